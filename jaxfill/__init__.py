@@ -1,0 +1,40 @@
+"""Repair missing and corrupt samples in EEG and other biosignals.
+
+The names in `__all__`, here and in `jaxfill.methods`, are the public interface. Every other module
+is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxfill.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxfill import methods
+    from jaxfill.engine.repair import repair
+    from jaxfill.engine.result import Result
+    from jaxfill.io import read
+    from jaxfill.recording import Recording
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Recording", "Result", "methods", "read", "repair"]
+
+# Imported on first use, so that `jaxfill --help` does not wait for JAX.
+_HOMES = {
+    "Recording": "jaxfill.recording",
+    "Result": "jaxfill.engine.result",
+    "read": "jaxfill.io",
+    "repair": "jaxfill.engine.repair",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "methods":
+        return importlib.import_module("jaxfill.methods")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'jaxfill' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from jaxfill.cli import main
+
+sys.exit(main())

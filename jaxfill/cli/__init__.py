@@ -1,0 +1,69 @@
+"""The `jaxfill` command. Each subcommand is a module with `define` and `run`."""
+
+import importlib
+import inspect
+import sys
+import textwrap
+from collections.abc import Sequence
+from types import ModuleType
+
+from absl import flags
+
+import jaxfill
+from jaxfill.errors import InputError, require_choice
+
+_COMMANDS = {
+    "repair": "fill the gaps of a recording, and say how far to trust the fill",
+    "demo": "damage simulated EEG, repair it, and save a picture",
+}
+_HELP = {"-h", "-help", "--help"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit code: 2 for a user's mistake."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        if not arguments or arguments[0] in _HELP:
+            print(_overview())
+        elif arguments[0] == "--version":
+            print(f"jaxfill {jaxfill.__version__}")
+        else:
+            _dispatch(arguments[0], arguments[1:])
+    except InputError as error:
+        print(f"jaxfill: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxfill: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(name: str, arguments: list[str]) -> None:
+    require_choice("command", name, _COMMANDS)
+    command = importlib.import_module(f"jaxfill.cli.{name}")
+    # Flags of its own keep other commands' and absl's out of a command's way.
+    values = flags.FlagValues()
+    command.define(values)
+    if _HELP & set(arguments):
+        print(_help(command, values))
+        return
+    try:
+        positional = values([name, *arguments])[1:]
+    except flags.Error as error:
+        raise InputError(f"{str(error).rstrip('.')}. See `jaxfill {name} --help`.") from None
+    command.run(values, positional)
+
+
+def _overview() -> str:
+    lines = [f"  {name:10}{purpose}" for name, purpose in _COMMANDS.items()]
+    return "\n".join(["Usage: jaxfill COMMAND [--help]", "", *lines])
+
+
+def _help(command: ModuleType, values: flags.FlagValues) -> str:
+    lines = [
+        textwrap.fill(
+            values[name].help or "", 88, initial_indent=f"  --{name:12}", subsequent_indent=" " * 16
+        )
+        for name in values
+    ]
+    return "\n".join([inspect.getdoc(command) or "", "", *lines])

@@ -1,0 +1,37 @@
+"""Usage: jaxfill demo [--out DIR]
+
+Damages simulated EEG, repairs it, prints the error beside the spline's, and saves a picture.
+
+    jaxfill demo --out demo
+"""
+
+import sys
+from pathlib import Path
+
+from absl import flags
+
+from jaxfill.cli.cache import cache_compilations
+from jaxfill.errors import InputError, listing
+
+
+def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("out", "demo", "The folder for the picture (default demo).", values)
+
+
+def run(values: flags.FlagValues, arguments: list[str]) -> None:
+    if arguments:
+        raise InputError(
+            f"demo takes no input, but got {listing(arguments)}. Use `jaxfill repair`."
+        )
+    folder = Path(values.out).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another --out."
+        ) from error
+    print("Repairing simulated EEG. The first run also compiles.", file=sys.stderr)
+    cache_compilations()
+    from jaxfill.report.demo import run_demo
+
+    print(run_demo(folder / "simulated_eeg.png"))

@@ -1,0 +1,67 @@
+"""Runs of exactly equal samples that are too long to be chance: flat, held and railed stretches."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill import spans
+from jaxfill.spans import Spans
+
+_SHORTEST_RAIL = 3
+
+
+class StuckRuns:
+    """Follows one channel chunk by chunk, so that a run may cross any number of chunks."""
+
+    def __init__(self, shortest: int) -> None:
+        self._shortest = max(shortest, 5)
+        self._runs = spans.as_spans()
+        self._values = np.zeros(0)
+        self._open = np.nan, 0  # value and start of the run that the last chunk ended in
+        self._low, self._high = np.inf, -np.inf
+        self._repeats = self._changes = 0
+
+    def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
+        """Takes the next samples, with NaN in the gaps that are already known."""
+        last_value, last_start = self._open
+        padded = np.r_[last_value, samples]
+        same = padded[1:] == padded[:-1]
+        repeats = spans.find(same)
+        runs, values = repeats + np.array([start - 1, start]), samples[repeats[:, 0]]
+        if same[0]:
+            runs[0, 0] = last_start
+            earlier = self._runs[:, 0] != last_start
+            self._runs, self._values = self._runs[earlier], self._values[earlier]
+        stop = start + len(samples)
+        self._open = (
+            (np.nan if ends_segment else samples[-1]),
+            (runs[-1, 0] if same[-1] else stop - 1),
+        )
+
+        self._low = np.fmin(self._low, np.fmin.reduce(samples))
+        self._high = np.fmax(self._high, np.fmax.reduce(samples))
+        self._repeats += spans.total(repeats[spans.lengths(runs) < self._shortest])
+        self._changes += int(np.isfinite(samples).sum() - same.sum())
+        runs, values = np.r_[self._runs, runs], np.r_[self._values, values]
+        kept = spans.lengths(runs) >= np.where(
+            self._at_rail(values), _SHORTEST_RAIL, self._shortest
+        )
+        self._runs, self._values = runs[kept], values[kept]
+
+    @property
+    def extent(self) -> float:
+        """The range of the samples so far; negative if there was none."""
+        return float(self._high - self._low)
+
+    def faults(self) -> dict[str, Spans]:
+        """The runs that are faults, by cause."""
+        # A quiet or coarsely stored channel repeats by chance, and needs a longer run as proof.
+        rarity = -np.log((self._repeats + 1e-9) / (self._repeats + self._changes + 1))
+        lengths = spans.lengths(self._runs)
+        long = lengths >= max(self._shortest, 40 / rarity)
+        flat = (self.extent == 0) | (long & (self._values == 0))
+        railed = ~flat & self._at_rail(self._values) & (lengths >= max(_SHORTEST_RAIL, 12 / rarity))
+        causes = {"flat": flat, "railed": railed, "held": long & ~flat & ~railed}
+        return {cause: spans.union(self._runs[which]) for cause, which in causes.items()}
+
+    def _at_rail(self, values: np.ndarray) -> np.ndarray:
+        return (values == self._low) | (values == self._high)

@@ -1,0 +1,64 @@
+"""One pass over a recording that finds each channel's gaps and their causes."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.detect.stuck import StuckRuns
+from jaxfill.labels import REPAIRED_KINDS
+from jaxfill.recording import Recording
+from jaxfill.spans import Spans
+
+Findings = dict[str, Spans]  # by cause; no sample has two
+
+LEVELS = ("marked", "obvious")
+# A heart's signal rests between beats, so it may stay level for longer than a brain's.
+_SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
+_VALUES_AT_ONCE = 1 << 22
+
+
+def survey(recording: Recording, level: str) -> list[Findings]:
+    findings: list[Findings] = [{} for _ in recording.channels]
+    for picks in recording.groups():
+        for pick, found in zip(picks, _survey_group(recording, picks, level), strict=True):
+            findings[pick] = {cause: rows for cause, rows in found.items() if len(rows)}
+    return findings
+
+
+def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> list[Findings]:
+    first = recording.channels[picks[0]]
+    marked = [recording.marked.get(pick, spans.as_spans()) for pick in picks]
+    invalid: list[list[Spans]] = [[] for _ in picks]
+    watchers = []
+    if level != "marked" and first.kind in REPAIRED_KINDS:
+        shortest = round(_SHORTEST_STUCK_SECONDS[first.kind] * first.sfreq)
+        watchers = [StuckRuns(shortest) for _ in picks]
+    for start, stop, ends_segment in _chunks(recording.segments(picks[0]), len(picks)):
+        signal = recording.source.read(picks, start, stop)
+        unusable = ~np.isfinite(signal)
+        for row in np.flatnonzero(unusable.any(axis=1)).tolist():
+            invalid[row].append(start + spans.find(unusable[row]))
+        for row, watcher in enumerate(watchers):
+            signal[row, unusable[row] | spans.to_mask(marked[row], start, stop)] = np.nan
+            watcher.feed(signal[row], start, ends_segment)
+
+    findings = [
+        {"marked": known, "invalid": spans.difference(spans.union(*rows), known)}
+        for known, rows in zip(marked, invalid, strict=True)
+    ]
+    typical = np.median([w.extent for w in watchers if w.extent > 0] or [0.0])
+    for found, watcher in zip(findings, watchers, strict=False):
+        # Filtering turns a flat channel into rounding noise.
+        if 0 <= watcher.extent <= 1e-9 * typical:
+            found["flat"] = spans.complement(spans.union(*found.values()), first.n_samples)
+        else:
+            found |= watcher.faults()
+    return findings
+
+
+def _chunks(segments: Spans, channels: int) -> Iterator[tuple[int, int, bool]]:
+    step = max(_VALUES_AT_ONCE // channels, 1)
+    for first, last in segments.tolist():
+        for start in range(first, last, step):
+            yield start, min(start + step, last), start + step >= last

@@ -1,0 +1,1 @@
+"""Choose a method, run it by chunks, check it, and build the result."""

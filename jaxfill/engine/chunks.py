@@ -1,0 +1,84 @@
+"""Fill a group chunk by chunk, without seams and without reaching across a segment's border."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.engine.group import Group
+from jaxfill.engine.team import Outcome, Team
+from jaxfill.methods.base import Chunk
+
+_VALUES_AT_ONCE = 1 << 21
+_LEAST_SECONDS = 30.0
+_CONTEXT_SECONDS = 6.0
+_FADE_SECONDS = 1.0
+_LEVEL_SECONDS = 4.0
+
+
+def fill_by_chunks(group: Group, team: Team, sample: bool) -> Iterator[tuple[int, Outcome]]:
+    """The start and the outcome of each chunk that has a gap, in the order of time."""
+    sfreq = group.sensors.sfreq
+    size = max(_VALUES_AT_ONCE // len(group.picks), round(_LEAST_SECONDS * sfreq))
+    context = max(round(_CONTEXT_SECONDS * sfreq), 2)
+    fade = min(max(round(_FADE_SECONDS * sfreq), 1), size // 2)
+    anywhere = spans.union(*group.gaps)
+    for first, last in group.segments.tolist():
+        edges = np.linspace(first, last, -(-(last - first) // size) + 1).astype(int).tolist()
+        tail = None
+        for start, stop in pairwise(edges):
+            if not len(spans.within(anywhere, start, stop)):
+                tail = None
+                continue
+            low, high = max(start - context, first), min(stop + context, last)
+            outcome = team.fill(_read_chunk(group, low, high, (first, last), sample))
+            body = _cut(outcome, start - low, stop - low)
+            if tail is not None:
+                _fade_in(tail, body)
+            tail = _cut(outcome, stop - low, stop - low + fade)
+            yield start, body
+
+
+def _cut(outcome: Outcome, start: int, stop: int) -> Outcome:
+    return Outcome(
+        outcome.values[:, start:stop],
+        None if outcome.std is None else outcome.std[:, start:stop],
+        {name: mask[:, start:stop] for name, mask in outcome.makers.items()},
+    )
+
+
+def _fade_in(earlier: Outcome, later: Outcome) -> None:
+    length = earlier.values.shape[1]
+    share = np.linspace(1, 0, length)
+    for old, new in ((earlier.values, later.values), (earlier.std, later.std)):
+        if old is not None and new is not None:
+            new[:, :length] += share * np.nan_to_num(old - new[:, :length])
+
+
+def _read_chunk(
+    group: Group, start: int, stop: int, segment: tuple[int, int], sample: bool
+) -> Chunk:
+    signal = group.read(start, stop)
+    line, level = np.full((2, len(signal), 2), np.nan)
+    for side, time in enumerate((start, stop - 1)):
+        for row in np.flatnonzero(np.isnan(signal[:, time - start]) & ~group.dead).tolist():
+            line[row, side], level[row, side] = _across_gap(group, row, time, segment)
+    return Chunk(signal, start, sample, line, level)
+
+
+def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:
+    """At `time` in a gap: the line between its edge samples, and between the levels beside it."""
+    gaps, reach = group.gaps[row], max(round(_LEVEL_SECONDS * group.sensors.sfreq), 1)
+    start, stop = gaps[np.searchsorted(gaps[:, 1], time, side="right")].tolist()
+    sides = []
+    if start > segment[0]:
+        before = group.read(max(start - reach, segment[0]), start, row)[0]
+        sides.append((start - 1, before[-1], np.nanmean(before)))
+    if stop < segment[1]:
+        after = group.read(stop, min(stop + reach, segment[1]), row)[0]
+        sides.append((stop, after[0], np.nanmean(after)))
+    if not sides:
+        return np.nan, np.nan
+    times, samples, levels = zip(*sides, strict=True)
+    return float(np.interp(time, times, samples)), float(np.interp(time, times, levels))

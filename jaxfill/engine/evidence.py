@@ -1,0 +1,84 @@
+"""Choose the bounded sample of a recording, and of its history, that methods learn from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfill import holdout, spans
+from jaxfill.detect import Findings
+from jaxfill.engine.group import Group
+from jaxfill.engine.inputs import counterparts
+from jaxfill.methods.base import Signal
+from jaxfill.recording import Recording
+from jaxfill.spans import Spans
+
+_SECONDS = 180.0
+_MOST_VALUES = 4_000_000
+_LEAST_SECONDS = 20.0
+_PARTS = 6
+_MOST_EXCERPTS = 128
+
+
+def excerpts(group: Group) -> list[Signal]:
+    return [group.read(start, stop) for start, stop in _choose(group).tolist()]
+
+
+def history_excerpts(
+    group: Group, history: Sequence[tuple[Recording, Sequence[Findings]]]
+) -> list[Signal]:
+    """Excerpts of the earlier recordings, in the rows of `group`."""
+    parts = []
+    for earlier, findings in history:
+        same = counterparts(group.recording, earlier)
+        found = {row: i for row, pick in enumerate(group.picks) if (i := same[pick]) is not None}
+        for excerpt in excerpts(Group.of(earlier, list(found.values()), findings)) if found else ():
+            parts.append(np.full((len(group.picks), excerpt.shape[1]), np.nan))
+            parts[-1][list(found)] = excerpt
+    return parts
+
+
+def gap_shapes(
+    group: Group, skipped: Spans, rng: np.random.Generator
+) -> list[list[holdout.GapShape]]:
+    """Samples of the spans and of the blackouts that are to be filled."""
+    dark = spans.union(group.blackouts)
+    lone = [
+        spans.as_spans() if dead else spans.difference(gaps, dark)
+        for gaps, dead in zip(group.gaps, group.dead, strict=True)
+    ]
+    everyone = np.flatnonzero(~group.dead)
+    blackouts = holdout.sample_shapes([spans.difference(dark, skipped)], rng)
+    return [
+        holdout.sample_shapes(lone, rng),
+        [holdout.GapShape(everyone, s.length) for s in blackouts],
+    ]
+
+
+def _choose(group: Group) -> Spans:
+    """Stretches spread over the recording, and more for channels that those would miss."""
+    sfreq = group.sensors.sfreq
+    affordable = max(_MOST_VALUES / len(group.picks), _LEAST_SECONDS * sfreq)
+    budget = max(min(_SECONDS * sfreq, affordable), 2048)
+    size = group.length if group.length <= budget else budget / _PARTS
+    cuts = [np.linspace(a, b, int(np.ceil((b - a) / size)) + 1) for a, b in group.segments]
+    slots = np.concatenate([spans.as_spans(np.c_[edges[:-1], edges[1:]]) for edges in cuts])
+    seen = np.array([spans.lengths(slots) - spans.overlaps(gaps, slots) for gaps in group.gaps])
+    useful = np.flatnonzero(seen.any(axis=0))
+    if not len(useful):
+        return spans.as_spans()
+    count = int(np.clip(round(budget / spans.lengths(slots[useful]).mean()), 1, _MOST_EXCERPTS))
+    strata = np.array_split(useful, min(count, len(useful)))
+    chosen = []
+    for stratum in strata:
+        total = seen[:, stratum].sum(axis=0)
+        good = stratum[total >= 0.9 * total.max()]
+        chosen.append(good[len(good) // 2])
+    needed = np.minimum(seen.sum(axis=1) / 2, budget / _PARTS)
+    for _ in range(4 * _PARTS):
+        short = (needed - seen[:, chosen].sum(axis=1)).clip(0)
+        gain = np.minimum(seen, short[:, None]).sum(axis=0)
+        gain[chosen] = 0
+        if not gain.any():
+            break
+        chosen.append(np.argmax(gain))
+    return slots[np.sort(chosen)]

@@ -1,0 +1,74 @@
+"""Channels of one kind and rate, read with their gaps blanked out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.detect import Findings
+from jaxfill.methods.base import Sensors, Signal
+from jaxfill.recording import Recording
+from jaxfill.spans import Spans
+
+# What a missing sample has left to go on. Methods are checked and calibrated on each apart.
+DAMAGES = ("channel", "span", "blackout")
+
+
+@dataclass(frozen=True)
+class Group:
+    recording: Recording
+    picks: Sequence[int]
+    gaps: Sequence[Spans]
+
+    @classmethod
+    def of(
+        cls, recording: Recording, picks: Sequence[int], findings: Sequence[Findings]
+    ) -> "Group":
+        return cls(recording, picks, [spans.union(*findings[pick].values()) for pick in picks])
+
+    @cached_property
+    def sensors(self) -> Sensors:
+        channels = [self.recording.channels[pick] for pick in self.picks]
+        return Sensors(
+            channels[0].kind,
+            channels[0].sfreq,
+            tuple(channel.name for channel in channels),
+            np.array([channel.position or (np.nan,) * 3 for channel in channels]),
+            self.recording.head_origin,
+        )
+
+    @property
+    def length(self) -> int:
+        return self.recording.channels[self.picks[0]].n_samples
+
+    @cached_property
+    def segments(self) -> Spans:
+        return self.recording.segments(self.picks[0])
+
+    @cached_property
+    def dead(self) -> np.ndarray:
+        return np.array([spans.total(gaps) == self.length for gaps in self.gaps])
+
+    @cached_property
+    def blackouts(self) -> Spans:
+        """Where every channel is missing, cut at the segments' borders."""
+        everywhere = reduce(spans.intersection, self.gaps)
+        return np.concatenate([spans.within(everywhere, *segment) for segment in self.segments])
+
+    def read(self, start: int, stop: int, row: int | None = None) -> Signal:
+        """Samples with NaN in the gaps, of every channel or of one."""
+        rows = range(len(self.picks)) if row is None else [row]
+        signal = self.recording.source.read([self.picks[row] for row in rows], start, stop)
+        for values, index in zip(signal, rows, strict=True):
+            if len(spans.within(self.gaps[index], start, stop)):
+                values[spans.to_mask(self.gaps[index], start, stop)] = np.nan
+        return signal
+
+
+def damage_masks(missing: np.ndarray, dead: np.ndarray) -> dict[str, np.ndarray]:
+    """Sorts the missing samples of (channel, time) by `DAMAGES`."""
+    in_live = missing & ~dead[:, None]
+    dark = missing.all(axis=0)
+    return {"channel": missing & dead[:, None], "span": in_live & ~dark, "blackout": in_live & dark}

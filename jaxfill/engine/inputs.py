@@ -1,0 +1,159 @@
+"""Turn whatever the user passes into a checked `Recording`."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import mne
+import numpy as np
+
+from jaxfill import io, labels, spans
+from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.io.arrays import from_array
+from jaxfill.io.mne_objects import from_mne
+from jaxfill.io.positions import with_positions, with_standard_positions
+from jaxfill.recording import Recording, flatten_epochs
+
+_SELF_DESCRIBING = (str, os.PathLike, Recording, mne.io.BaseRaw, mne.BaseEpochs)
+
+
+def prepare(
+    data: Any,
+    sfreq: float | None,
+    kind: str | Sequence[str] | None,
+    ch_names: Sequence[str] | None,
+    positions: Any,
+    mask: Any,
+    bads: str | Sequence[str] | None,
+) -> Recording:
+    if sfreq is not None and not (isinstance(sfreq, Real) and 0 < float(sfreq) < math.inf):
+        raise InputError(f"The sampling rate must be a positive number of Hz, not {sfreq!r}.")
+    names = None if ch_names is None else _as_names(ch_names)
+    recording = _open(data, None if sfreq is None else float(sfreq), names)
+    if sfreq is not None and not any(
+        math.isclose(c.sfreq, sfreq, rel_tol=1e-4) for c in recording.channels
+    ):
+        raise InputError(
+            f"sfreq is {sfreq:g} Hz, but the recording says {recording.channels[0].sfreq:g} Hz. "
+            "Leave sfreq out."
+        )
+    if names is not None and names != recording.ch_names:
+        raise InputError("ch_names differs from the recording's own names. Leave ch_names out.")
+    if kind is not None:
+        recording = _with_kinds(recording, kind)
+    if not any(channel.kind in labels.REPAIRED_KINDS for channel in recording.channels):
+        raise InputError(
+            f"None of the channels ({listing(recording.ch_names)}) is known to be EEG, "
+            "intracranial "
+            "EEG, ECG or PPG. Say which they are with `kind`, one for each channel if need be."
+        )
+    if positions is None:
+        recording = with_standard_positions(recording)
+    else:
+        recording = with_positions(recording, positions)
+    return _with_marks(recording, mask, _as_names(() if bads is None else bads))
+
+
+def prepare_history(history: Any, present: Recording) -> list[Recording]:
+    """The earlier recordings. An array is taken to have the present channels and rate."""
+    if history is None:
+        return []
+    several = isinstance(history, list | tuple) and all(
+        isinstance(part, _SELF_DESCRIBING) or np.ndim(part) >= min(len(present.channels), 2)
+        for part in history
+    )
+    recordings = []
+    for part in history if several else [history]:
+        try:
+            sfreq = None if isinstance(part, _SELF_DESCRIBING) else present.sfreq
+            recordings.append(_like(_open(part, sfreq, present.ch_names), present))
+        except InputError as error:
+            raise InputError(f"The history cannot be used. {error}") from None
+    return recordings
+
+
+def counterparts(present: Recording, earlier: Recording) -> list[int | None]:
+    """For each present channel, the index of the same sensor in an earlier recording."""
+    if present.ch_names == earlier.ch_names:
+        return list(range(len(present.channels)))
+    found = [labels.matches(name, earlier.ch_names) for name in present.ch_names]
+    return [indices[0] if len(indices) == 1 else None for indices in found]
+
+
+def _like(earlier: Recording, present: Recording) -> Recording:
+    """Checks that an earlier recording fits, and gives its channels the present kinds."""
+    channels, shared = list(earlier.channels), False
+    for channel, index in zip(present.channels, counterparts(present, earlier), strict=True):
+        if index is not None and channel.kind in labels.REPAIRED_KINDS:
+            if not math.isclose(channels[index].sfreq, channel.sfreq, rel_tol=1e-3):
+                raise InputError(
+                    f"Its rate is {channels[index].sfreq:g} Hz. Resample it to "
+                    f"{channel.sfreq:g} Hz."
+                )
+            channels[index], shared = replace(channels[index], kind=channel.kind), True
+    if not shared:
+        raise InputError(
+            f"Its channels ({listing(earlier.ch_names)}) are not those of the recording. Give the "
+            "same sensors the same names."
+        )
+    return replace(earlier, channels=tuple(channels))
+
+
+def _open(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Recording:
+    if isinstance(data, Recording):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return io.read(data)
+    if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
+        return from_mne(data)
+    return from_array(data, sfreq, ch_names)
+
+
+def _as_names(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _with_kinds(recording: Recording, kind: str | Sequence[str]) -> Recording:
+    if isinstance(kind, str):
+        require_choice("kind", kind, labels.REPAIRED_KINDS)
+        # One kind for all does not overrule a channel that says it is a trigger, an EOG or the like.
+        kinds = [
+            kind
+            if c.kind in ("eeg", "ieeg") or (c.kind == "misc" and labels.kind_of(c.name) is None)
+            else c.kind
+            for c in recording.channels
+        ]
+    else:
+        kinds = list(kind)
+        if len(kinds) != len(recording.channels):
+            raise InputError(
+                f"There are {len(recording.channels)} channels but {len(kinds)} kinds. Give one "
+                "kind for all, or one for each."
+            )
+        for each in kinds:
+            require_choice("kind", each, labels.KINDS)
+    channels = [replace(c, kind=k) for c, k in zip(recording.channels, kinds, strict=True)]
+    return replace(recording, channels=tuple(channels))
+
+
+def _with_marks(recording: Recording, mask: Any, bads: Sequence[str]) -> Recording:
+    marked = dict(recording.marked)
+    if mask is not None:
+        mask = np.asarray(mask)
+        if mask.shape != recording.shape:
+            raise InputError(
+                f"The mask has shape {mask.shape}, but the data has {recording.shape}. Give one "
+                "value for each sample; np.broadcast_to spreads one row over all channels."
+            )
+        if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+            raise InputError(
+                "The mask holds values other than True (missing) and False (observed)."
+            )
+        for index, row in enumerate(flatten_epochs(mask.astype(bool, copy=False))):
+            marked[index] = spans.union(spans.find(row), marked.get(index, spans.as_spans()))
+    for index in map(recording.index, bads):
+        marked[index] = spans.as_spans([0, recording.channels[index].n_samples])
+    return replace(recording, marked=marked)

@@ -1,0 +1,46 @@
+"""The running account of what happened to each channel."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.detect import Findings
+from jaxfill.spans import Spans
+
+
+@dataclass
+class Account:
+    found: Findings
+    left: dict[str, Spans] = field(default_factory=dict)  # by reason
+    methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
+    explained: float | None = None  # the estimated share of the lost variance that the fill has
+    doubt: float = 0.0  # sum of std² over the fills
+    swing: float = 0.0  # sum of the fills' squared distances from their chunk's mean
+    _filled: list[Spans] = field(default_factory=list)
+
+    def record(self, start: int, values: np.ndarray, std: np.ndarray | None) -> None:
+        known = np.isfinite(values)
+        self._filled.append(start + spans.find(known))
+        self.swing += float(values[known].var() * known.sum())
+        self.doubt += 0.0 if std is None else float(np.sum(std[known] ** 2))
+
+    def leave(self, reason: str, where: Spans | None = None) -> None:
+        """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""
+        rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
+        rest = rest if where is None else spans.intersection(rest, where)
+        if len(rest):
+            self.left[reason] = rest
+
+    @property
+    def gaps(self) -> Spans:
+        return spans.union(*self.found.values())
+
+    @property
+    def filled(self) -> Spans:
+        return spans.union(*self._filled)
+
+    @property
+    def unfilled(self) -> Spans:
+        return spans.union(*self.left.values())

@@ -1,0 +1,121 @@
+"""`jaxfill.repair`."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from jaxfill.detect import LEVELS, survey
+from jaxfill.engine import inputs
+from jaxfill.engine.group import Group
+from jaxfill.engine.ledger import Account
+from jaxfill.engine.result import Result
+from jaxfill.engine.run import Plan, repair_group
+from jaxfill.engine.store import FillStore
+from jaxfill.engine.summary import summarise
+from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.labels import REPAIRED_KINDS
+from jaxfill.methods import table
+from jaxfill.methods.base import Method
+
+ESTIMATES = ("mean", "mode", "sample")
+# Within a second of losing every channel, the best fill has faded to the mean.
+_MAX_GAP_SECONDS = 1.0
+
+
+def repair(
+    data: Any,
+    sfreq: float | None = None,
+    *,
+    kind: str | Sequence[str] | None = None,
+    ch_names: Sequence[str] | None = None,
+    positions: Any = None,
+    mask: Any = None,
+    bads: str | Sequence[str] = (),
+    history: Any = None,
+    method: str | Method = "auto",
+    estimate: str | None = None,
+    detect: str = "obvious",
+    max_gap: float | None = None,
+    seed: int = 0,
+) -> Result:
+    """Fills the gaps of a recording, and says how far to trust the fill.
+
+    Args:
+        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, or an array of shape (channel, time),
+            (time,) or (epoch, channel, time). It is not changed.
+        sfreq: An array's sampling rate, in Hz.
+        kind: "eeg", "ieeg", "ecg" or "ppg"; or one kind per channel, where "eog", "emg", "stim" and
+            "misc" pass through. Inferred from the names if None, with "eeg" for unknown ones.
+        ch_names: An array's channel names.
+        positions: (channel, 3) in metres with NaN where unknown, a dict by name, an MNE montage,
+            its name, or a file. If None, from the recording or from standard names.
+        mask: True where a sample is missing, in the shape of `data`. NaN and inf always are.
+        bads: Names of channels that are lost altogether.
+        history: An earlier recording of the same sensors in any form of `data`, or a list of them.
+        method: "auto", a method's name, or a method object such as `OptSpace(rank=8)`.
+        estimate: "mean" (the default) has the least squared error. "sample" is a draw that keeps
+            the spectrum and the rank. "mode", the most probable signal, equals the mean for EEG.
+        detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
+            "obvious" adds flat, held and railed stretches.
+        max_gap: Seconds, 1 by default. A longer gap during which no related channel was recorded
+            either is left missing. `inf` fills everything.
+        seed: For the self-check and for draws.
+
+    Raises:
+        InputError: If the input cannot be used.
+    """
+    require_choice("detect", detect, LEVELS)
+    plans = {each: _plan(each, method, estimate, max_gap, seed) for each in REPAIRED_KINDS}
+    recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads)
+    earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, recording)]
+    findings = survey(recording, detect)
+    groups = [Group.of(recording, picks, findings) for picks in recording.groups()]
+    repairable = [group for group in groups if group.sensors.kind in REPAIRED_KINDS]
+    _check_feasible(repairable, plans)
+
+    accounts, store, checks = [Account(found) for found in findings], FillStore(), []
+    for group in repairable:
+        plan, own = plans[group.sensors.kind], [accounts[pick] for pick in group.picks]
+        for check in repair_group(group, plan, earlier, own, store):
+            checks.append((recording.channels[group.picks[0]], plan.method.name, check))
+    for channel, account in zip(recording.channels, accounts, strict=True):
+        if channel.kind not in REPAIRED_KINDS:
+            account.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
+    has_std = all(plans[group.sensors.kind].method.has_std for group in repairable)
+    paths = [past.path for past, _ in earlier if past.path]
+    return Result(
+        recording, store, accounts, summarise(recording, accounts, checks), has_std, paths
+    )
+
+
+def _plan(
+    kind: str, method: str | Method, estimate: str | None, max_gap: float | None, seed: int
+) -> Plan:
+    is_auto = isinstance(method, str) and method == "auto"
+    if not isinstance(method, Method):
+        require_choice("method", method, ["auto", *table.METHODS])
+        method = table.METHODS[table.AUTO[kind] if is_auto else method]()
+    require_choice("estimate", "mean" if estimate is None else estimate, ESTIMATES)
+    sample = estimate == "sample"
+    if sample and not method.can_sample:
+        raise InputError(f"{method.name} cannot draw samples. Use gaussian, or estimate 'mean'.")
+    if max_gap is not None and not (isinstance(max_gap, Real) and float(max_gap) >= 0):
+        raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
+    limit = _MAX_GAP_SECONDS if max_gap is None else float(max_gap)
+    return Plan(method, is_auto and not sample, sample, limit, int(seed))
+
+
+def _check_feasible(groups: Sequence[Group], plans: dict[str, Plan]) -> None:
+    if all(group.dead.all() for group in groups):
+        raise InputError(
+            "There is no observed sample: every one is NaN, masked, flat or in `bads`. Check that "
+            "the mask is True where samples are missing, and that a channel is left to learn from."
+        )
+    method = plans[groups[0].sensors.kind].method
+    if method.needs_positions and not any(group.sensors.placed.any() for group in groups):
+        raise InputError(
+            f"{method.name} needs electrode positions, and none is known for "
+            f"{listing(groups[0].sensors.names)}. Give `positions`, or use the default method."
+        )

@@ -1,0 +1,118 @@
+"""Repair one group of channels: gather evidence, check the method, fill, and keep the account."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.detect import Findings
+from jaxfill.engine import evidence, selfcheck
+from jaxfill.engine.chunks import fill_by_chunks
+from jaxfill.engine.group import Group
+from jaxfill.engine.ledger import Account
+from jaxfill.engine.store import FillStore
+from jaxfill.engine.team import Team
+from jaxfill.methods.base import Evidence, Method
+from jaxfill.recording import Recording
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    may_fall_back: bool
+    sample: bool
+    max_gap: float
+    seed: int
+
+
+def repair_group(
+    group: Group,
+    plan: Plan,
+    history: Sequence[tuple[Recording, Sequence[Findings]]],
+    accounts: Sequence[Account],
+    store: FillStore,
+) -> list[selfcheck.Check]:
+    """Adds the group's fills to `store` and `accounts`, and returns its self-checks."""
+    sensors = group.sensors
+    if group.dead.all():
+        for account in accounts:
+            account.leave(f"no {sensors.kind} channel at this rate has an observed sample")
+        return []
+    too_long = spans.union(
+        group.blackouts[spans.lengths(group.blackouts) > plan.max_gap * sensors.sfreq]
+    )
+    shapes = evidence.gap_shapes(group, too_long, np.random.default_rng([plan.seed, 0]))
+    checks = []
+    if group.dead.any() or any(shapes):
+        known = Evidence(
+            sensors,
+            evidence.excerpts(group),
+            evidence.history_excerpts(group, history),
+            shapes[0],
+            plan.seed,
+        )
+        checks = selfcheck.run(plan.method, known, shapes, group.dead, plan.may_fall_back)
+        team = Team(
+            plan.method,
+            known,
+            group.dead,
+            takeovers={c.damage: c.rival for c in checks if c.rival and c.rival.name == c.used},
+            std_scales={c.damage: c.std_scales for c in checks if c.std_scales is not None},
+        )
+        _fill(group, team, plan.sample, too_long, accounts, store)
+    for row, account in enumerate(accounts):
+        account.explained = _explained(group, row, account, checks, plan.sample)
+        if group.dead[row] and not len(account.filled):
+            account.leave(_why_unrepairable(group, row))
+        account.leave(
+            f"no related channel was recorded for longer than max_gap ({plan.max_gap:g} s)",
+            too_long,
+        )
+        account.leave(f"{plan.method.name} and its substitutes have nothing to go on here")
+    return checks
+
+
+def _fill(
+    group: Group,
+    team: Team,
+    sample: bool,
+    skipped: spans.Spans,
+    accounts: Sequence[Account],
+    store: FillStore,
+) -> None:
+    for start, outcome in fill_by_chunks(group, team, sample):
+        wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
+        for row in np.flatnonzero((np.isfinite(outcome.values) & wanted).any(axis=1)).tolist():
+            values = np.where(wanted, outcome.values[row], np.nan)
+            std = None if outcome.std is None else outcome.std[row]
+            store.add(group.picks[row], start, values, std)
+            accounts[row].record(start, values, std)
+            for name, made in outcome.makers.items():
+                accounts[row].methods[name] += int(np.sum(made[row] & wanted))
+
+
+def _why_unrepairable(group: Group, row: int) -> str:
+    if group.sensors.placed[row]:
+        return "unrepairable: it is dead, and no working channel has a position; give positions"
+    return "unrepairable: it is dead, and has neither a position nor a history; give one of them"
+
+
+def _explained(
+    group: Group, row: int, account: Account, checks: Sequence[selfcheck.Check], sample: bool
+) -> float | None:
+    """The share of the lost variance that the mean fill is estimated to restore."""
+    filled = account.filled
+    if group.dead[row] and account.doubt > 0:
+        # The stand-ins lie elsewhere on the head. The calibrated std knows this electrode's place.
+        error = account.doubt / 2 if sample else account.doubt
+        return max(1 - error / (account.swing if sample else account.swing + error), 0.0)
+    dark = spans.total(spans.intersection(filled, spans.union(group.blackouts)))
+    samples = {"span": spans.total(filled) - dark, "blackout": dark}
+    if group.dead[row]:
+        samples = {"channel": spans.total(filled)}
+    tried = [check for check in checks if samples.get(check.damage)]
+    if not tried:
+        return None
+    errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
+    return 1 - float(np.average(errors, weights=[samples[check.damage] for check in tried]))

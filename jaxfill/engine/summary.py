@@ -1,0 +1,103 @@
+"""The account of a repair as plain data, ready for JSON. `docs/repair.md` lists the keys."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.engine.ledger import Account
+from jaxfill.engine.selfcheck import Check
+from jaxfill.errors import listing
+from jaxfill.recording import Channel, Recording
+from jaxfill.spans import Spans
+
+FORMAT_VERSION = 1
+_LITTLE = 0.3  # of the variance
+_DAMAGE_WORDS = {"channel": "dead channels", "span": "spans", "blackout": "losses of every channel"}
+
+
+def summarise(
+    recording: Recording, accounts: Sequence[Account], checks: Sequence[tuple[Channel, str, Check]]
+) -> dict[str, Any]:
+    """`checks` holds, for each, a channel of its group and the method that was asked for."""
+    channels = [_channel(*pair) for pair in zip(recording.channels, accounts, strict=True)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "duration": recording.duration,
+        "channels": channels,
+        "checks": [_check(channel, check) for channel, _, check in checks],
+        "notes": [*recording.notes, *_channel_notes(channels), *_check_notes(checks)],
+    }
+
+
+def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[str, Any]]:
+    rows = sorted(
+        (start, stop, label) for label, some in by_label.items() for start, stop in some.tolist()
+    )
+    return [{"onset": a / sfreq, "duration": (b - a) / sfreq, key: label} for a, b, label in rows]
+
+
+def _channel(channel: Channel, account: Account) -> dict[str, Any]:
+    filled = spans.total(account.filled)
+    return {
+        "name": channel.name,
+        "kind": channel.kind,
+        "sfreq": channel.sfreq,
+        "unit": channel.unit,
+        "found": _timed(account.found, "cause", channel.sfreq),
+        "left": _timed(account.left, "reason", channel.sfreq),
+        "found_seconds": spans.total(account.gaps) / channel.sfreq,
+        "filled_seconds": filled / channel.sfreq,
+        "left_seconds": spans.total(account.unfilled) / channel.sfreq,
+        "methods": {name: n / channel.sfreq for name, n in account.methods.most_common() if n},
+        "explained": account.explained,
+        "typical_error": float(np.sqrt(account.doubt / filled)) if account.doubt else None,
+    }
+
+
+def _check(channel: Channel, check: Check) -> dict[str, Any]:
+    return {
+        "kind": channel.kind,
+        "sfreq": channel.sfreq,
+        "damage": check.damage,
+        "hidden_gaps": check.gaps,
+        "hidden_seconds": check.samples / channel.sfreq,
+        "errors": check.errors,
+        "method": check.used,
+        "coverage": check.coverage,
+        "std_scale": None if check.std_scales is None else float(np.median(check.std_scales)),
+    }
+
+
+def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
+    notes = []
+    filled = [channel for channel in channels if channel["filled_seconds"]]
+    weak = [c["name"] for c in filled if c["explained"] is not None and c["explained"] < _LITTLE]
+    if weak:
+        notes.append(
+            f"The fill of {listing(weak)} explains little: an estimated share below {_LITTLE:.0%} "
+            "of the lost signal. Treat it as a placeholder, not as data."
+        )
+    if unchecked := [channel["name"] for channel in filled if channel["explained"] is None]:
+        notes.append(
+            f"The fill of {listing(unchecked)} is unchecked: there was too little good "
+            "data to hide."
+        )
+    by_reason: dict[str, dict[str, None]] = {}
+    for channel in channels:
+        for span in channel["left"]:
+            by_reason.setdefault(span["reason"], {})[channel["name"]] = None
+    return notes + [
+        f"Not filled in {listing(names)}: {reason}." for reason, names in by_reason.items()
+    ]
+
+
+def _check_notes(checks: Sequence[tuple[Channel, str, Check]]) -> list[str]:
+    return [
+        f"On hidden {_DAMAGE_WORDS[check.damage]}, {check.rival.name} did better than {asked} "
+        f"(error {check.errors[check.rival.name]:.2g} against {check.errors[asked]:.2g}), "
+        + ("so it was used for them." if check.used != asked else f"but {asked} was kept as asked.")
+        for _, asked, check in checks
+        if check.rival
+    ]

@@ -1,0 +1,65 @@
+"""A method, with the simpler ones that take over where it has no answer or a poor one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxfill.engine.group import damage_masks
+from jaxfill.methods import table
+from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal
+
+
+@dataclass(frozen=True)
+class Outcome:
+    values: Signal  # NaN where no method had an answer
+    std: Signal | None
+    makers: dict[str, np.ndarray]  # by method, the samples that it filled
+
+
+@dataclass
+class Team:
+    method: Method
+    evidence: Evidence
+    dead: np.ndarray
+    # From the self-check, by damage: a rival that takes over, and a factor on each channel's std.
+    takeovers: Mapping[str, Method] = field(default_factory=dict)
+    std_scales: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _fillers: dict[int | str, Filler] = field(default_factory=dict, init=False)
+
+    def ask(self, method: Method, chunk: Chunk) -> Fill:
+        """One method's own answer. It is fitted when it is first needed."""
+        if method.name not in self._fillers:
+            self._fillers[method.name] = method.fit(self.evidence)
+        return self._fillers[method.name](chunk)
+
+    def fill(self, chunk: Chunk) -> Outcome:
+        missing = np.isnan(chunk.signal)
+        damages = damage_masks(missing, self.dead)
+        own = self.ask(self.method, chunk)
+        values = np.full(missing.shape, np.nan)
+        makers: dict[str, np.ndarray] = {}
+
+        def take(method: Method, wanted: np.ndarray) -> None:
+            wanted = wanted & np.isnan(values)
+            if wanted.any():
+                fill = (
+                    own if method is self.method else self.ask(method, replace(chunk, sample=False))
+                )
+                wanted &= np.isfinite(fill.values)
+                values[wanted] = fill.values[wanted]
+                makers[method.name] = wanted | makers.get(method.name, False)
+
+        for damage, rival in self.takeovers.items():
+            take(rival, damages[damage])
+        take(self.method, missing)
+        # A method with error bars leaves only what is beyond repair; a substitute would have none.
+        for substitute in () if self.method.has_std else table.substitutes(self.evidence.sensors):
+            take(substitute, missing)
+        if own.std is None:
+            return Outcome(values, None, makers)
+        # A draw is as far from the mean as the truth is, so it is further from the truth.
+        std = own.std * (2**0.5 if chunk.sample else 1.0)
+        for damage, scales in self.std_scales.items():
+            np.multiply(std, scales[:, None], out=std, where=damages[damage])
+        return Outcome(values, std, makers)

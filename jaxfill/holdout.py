@@ -1,0 +1,68 @@
+"""Hide good samples in the shape of a recording's real gaps, so that a fill can be scored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxfill import spans
+from jaxfill.spans import Spans
+
+MOST_SHAPES = 400
+# Of a damaged channel's samples. More would make the trial much harder than the real task.
+HIDDEN_SHARE = 0.08
+
+
+@dataclass(frozen=True)
+class GapShape:
+    """Channels that are out together, and for how many samples."""
+
+    rows: Int[np.ndarray, " row"]
+    length: int
+
+
+def sample_shapes(gaps: Sequence[Spans], rng: np.random.Generator) -> list[GapShape]:
+    """Draws gaps at random, each with the channels whose own gap mostly coincides with it."""
+    owner = np.repeat(np.arange(len(gaps)), [len(rows) for rows in gaps])
+    every = np.concatenate([spans.as_spans(), *gaps])
+    drawn = every[rng.permutation(len(every))[:MOST_SHAPES]]
+    lengths = spans.lengths(every)
+    shapes = []
+    for start, stop in drawn:
+        shared = np.minimum(every[:, 1], stop) - np.maximum(every[:, 0], start)
+        together = shared > 0.7 * np.maximum(lengths, stop - start)
+        shapes.append(GapShape(np.unique(owner[together]), int(stop - start)))
+    return shapes
+
+
+def hide_like(
+    shapes: Sequence[GapShape],
+    observed: Sequence[Bool[np.ndarray, "channel time"]],
+    rng: np.random.Generator,
+) -> list[Bool[np.ndarray, "channel time"]]:
+    """Lays `shapes` over the observed parts of some excerpts; True where a sample is hidden."""
+    free = [seen.copy() for seen in observed]
+    sizes = np.array([seen.shape[1] for seen in observed])
+    budget = HIDDEN_SHARE * np.sum([seen.sum(axis=1) for seen in observed], axis=0)
+    for turn in range(MOST_SHAPES if shapes else 0):
+        shape = shapes[turn % len(shapes)]
+        if np.median(budget[shape.rows]) <= 0:
+            continue
+        places = [_place(shape, sizes, rng) for _ in range(6)]
+        # A trial gap that touches another gap would be longer than the real one.
+        room = [free[at][shape.rows, max(a - 8, 0) : b + 8].mean() for at, a, b in places]
+        at, start, stop = places[int(np.argmax(room))]
+        budget[shape.rows] -= free[at][shape.rows, start:stop].sum(axis=1)
+        free[at][shape.rows, start:stop] = False
+    return [seen & ~left for seen, left in zip(observed, free, strict=True)]
+
+
+def _place(
+    shape: GapShape, sizes: Int[np.ndarray, " excerpt"], rng: np.random.Generator
+) -> tuple[int, int, int]:
+    at = int(rng.choice(len(sizes), p=sizes / sizes.sum()))
+    longest = min(sizes[at], max(sizes.sum() // 6, 1))
+    length = int(min(shape.length, longest))
+    start = int(rng.integers(sizes[at] - length + 1))
+    return at, start, start + length

@@ -1,0 +1,52 @@
+"""Files in and out. A format is one line in each table below."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxfill.errors import InputError, listing
+from jaxfill.io import atomic, edf, edf_write
+from jaxfill.io.positions import with_standard_positions
+from jaxfill.recording import Recording, Repaired
+
+_READERS: dict[str, Callable[[Path], Recording]] = {".edf": edf.read}
+# A check that refuses what the format cannot hold, and a writer that returns notes for the user.
+_WRITERS = {".edf": (edf_write.check, edf_write.write)}
+
+
+def read(path: str | os.PathLike[str]) -> Recording:
+    """Opens a recording. Its samples stay in the file until they are asked for."""
+    path = Path(path).expanduser()
+    try:
+        if not path.exists():
+            raise InputError(f"There is no file {path}. Check the path.")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a recording inside it.")
+        if path.suffix.lower() not in _READERS:
+            raise InputError(
+                f"Cannot read {path.name}: the known input types are {listing(_READERS)}. Open it "
+                "with MNE-Python and pass the Raw object to jaxfill.repair, or export it to EDF."
+            )
+        return with_standard_positions(_READERS[path.suffix.lower()](path.resolve()))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
+        ) from error
+
+
+def check_output(path: Path, recording: Recording, overwrite: bool) -> None:
+    """Refuses an output that cannot be written, so that no work is done in vain."""
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(
+            f"Unknown output type {path.suffix or path.name!r}. End the name in "
+            f"{listing(_WRITERS)}."
+        )
+    atomic.check_not_input(path, [recording.path])
+    atomic.check_target(path, overwrite)
+    _WRITERS[path.suffix.lower()][0](recording)
+
+
+def write(path: Path, repaired: Repaired, overwrite: bool) -> list[str]:
+    check_output(path, repaired.original, overwrite)
+    with atomic.appearing_whole(path) as scratch:
+        return _WRITERS[path.suffix.lower()][1](scratch, repaired)

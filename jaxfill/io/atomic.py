@@ -1,0 +1,59 @@
+"""Outputs that appear whole or not at all, and never in the input's place."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jaxfill.errors import InputError
+
+
+def check_not_input(path: Path, inputs: Iterable[Path | None]) -> None:
+    with _explained(path):
+        if path.exists() and any(
+            source and source.exists() and path.samefile(source) for source in inputs
+        ):
+            raise InputError(
+                f"The output {path} is an input, which is never changed. Choose another name."
+            )
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    with _explained(path):
+        if path.is_dir():
+            raise InputError(f"The output {path} is a folder. Name a file inside it.")
+        if path.exists() and not overwrite:
+            raise InputError(
+                f"The output {path} exists. Choose another name, or replace it with --overwrite "
+                "(overwrite=True in Python)."
+            )
+        if not path.parent.is_dir():
+            raise InputError(f"There is no folder {path.parent} for the output. Create it first.")
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"The folder {path.parent} cannot be written to. Choose another.")
+
+
+@contextlib.contextmanager
+def appearing_whole(path: Path) -> Iterator[Path]:
+    """Yields a scratch path, which becomes `path` if the block ends without an error."""
+    scratch = path.with_name(f".jaxfill-{uuid.uuid4().hex[:12]}.partial")
+    with _explained(path):
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Make room there, or choose "
+            "another place."
+        ) from error

@@ -1,0 +1,157 @@
+"""Read EDF and EDF+ by records.
+
+The libraries for EDF hold a whole file in memory to write it, and rebuild its header. A repair must
+do neither, so we read and copy the records ourselves.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int16
+
+from jaxfill import labels
+from jaxfill.errors import InputError
+from jaxfill.io import edf_annotations
+from jaxfill.io.edf_header import Header, count, number, scaling, text, volts_per_unit
+from jaxfill.recording import Channel, Event, Recording, marked_by
+
+_WORDS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class EdfSource:
+    path: Path
+    header: Header
+    n_records: int
+    columns: list[slice]
+    signals: list[int]  # the header's signal for each channel
+    stamp: tuple[int, int]  # size and modification time when the file was opened
+    onsets: Float[np.ndarray, " record"]  # on the file's clock, which runs on through pauses
+
+    @property
+    def record_seconds(self) -> float:
+        return number(self.header.file, "record duration")
+
+    def records(self, first: int, last: int) -> Int16[np.ndarray, "record word"]:
+        if not self.path.exists() or _stamp(self.path) != self.stamp:
+            raise InputError(f"{self.path} has changed or gone since it was opened. Read it again.")
+        width = self.columns[-1].stop
+        offset = self.header.size + 2 * width * first
+        return np.fromfile(self.path, "<i2", (last - first) * width, offset=offset).reshape(
+            -1, width
+        )
+
+    def batches(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Records in batches of bounded size, each with the index of its first."""
+        step = max(_WORDS_AT_ONCE // self.columns[-1].stop, 1)
+        for at in range(first, last, step):
+            yield at, self.records(at, min(at + step, last))
+
+    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        signals = [self.signals[pick] for pick in picks]
+        size = count(self.header.signals[signals[0]], "samples per record")
+        first, last = start // size, -(-stop // size)
+        values = np.empty((len(signals), last - first, size))
+        for at, records in self.batches(first, last):
+            for row, signal in zip(values, signals, strict=True):
+                gain, offset = scaling(self.header.signals[signal])
+                stored = records[:, self.columns[signal]]
+                row[at - first : at - first + len(records)] = gain * stored + offset
+        return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
+
+    def to_file_clock(self, seconds: float) -> float:
+        record = min(int(seconds / self.record_seconds + 1e-9), self.n_records - 1)
+        return float(self.onsets[record]) + seconds - record * self.record_seconds
+
+    def from_file_clock(self, seconds: float) -> float:
+        record = max(int(np.searchsorted(self.onsets, seconds + 1e-9)) - 1, 0)
+        into = seconds - float(self.onsets[record])
+        is_last = record == self.n_records - 1
+        return record * self.record_seconds + (into if is_last else min(into, self.record_seconds))
+
+
+def read(path: Path) -> Recording:
+    try:
+        source = _open(path)
+        channels = _channels(source)
+        claimed = number(source.header.file, "number of records")
+    except InputError as error:
+        raise InputError(
+            f"Cannot read {path.name} as EDF: {error}. Check that the copy is complete, or export "
+            "it again."
+        ) from None
+    source, events = _read_annotations(source, {channel.name for channel in channels})
+    pauses = np.abs(np.diff(source.onsets) - source.record_seconds)
+    resumes = 1 + np.flatnonzero(pauses > 0.5 / max(channel.sfreq for channel in channels))
+    notes = []
+    if claimed not in (-1, source.n_records):
+        notes.append(
+            f"The header of {path.name} promises {claimed * source.record_seconds:g} s, but the "
+            f"file holds {source.n_records * source.record_seconds:g} s of whole records. Those "
+            "were read."
+        )
+    return Recording(
+        channels,
+        source,
+        events,
+        breaks=tuple((resumes * source.record_seconds).tolist()),
+        marked=marked_by(events, channels),
+        start_time=source.header.start_time(),
+        path=path,
+        notes=tuple(notes),
+    )
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _open(path: Path) -> EdfSource:
+    with path.open("rb") as stream:
+        header = Header.read(stream)
+    columns, stamp = header.columns(), _stamp(path)
+    signals = header.indices(annotations=False)
+    n_records = (stamp[0] - header.size) // (2 * columns[-1].stop)
+    seconds = number(header.file, "record duration")
+    if not signals:
+        raise InputError("it holds annotations but no signal")
+    if not 1e-7 <= seconds <= 1e8:
+        raise InputError(f"its record duration is {seconds:g} s")
+    if n_records < 1:
+        raise InputError("it holds no whole record of data")
+    return EdfSource(
+        path, header, n_records, columns, signals, stamp, seconds * np.arange(n_records)
+    )
+
+
+def _channels(source: EdfSource) -> tuple[Channel, ...]:
+    channels = []
+    for index in source.signals:
+        signal = source.header.signals[index]
+        scaling(signal)  # fails now, not in the middle of a repair
+        name, size = text(signal, "label"), count(signal, "samples per record")
+        is_voltage = volts_per_unit(signal) is not None
+        unit = "V" if is_voltage else text(signal, "unit")
+        kind = labels.kind_of(name) or ("eeg" if is_voltage else "misc")
+        rate = size / source.record_seconds
+        channels.append(Channel(name, kind, rate, size * source.n_records, unit))
+    return tuple(channels)
+
+
+def _read_annotations(source: EdfSource, names: set[str]) -> tuple[EdfSource, tuple[Event, ...]]:
+    """The events, and the source with the true onset of each record."""
+    columns = [source.columns[index] for index in source.header.indices(annotations=True)]
+    has_pauses = source.header.file["reserved"].startswith("EDF+D")
+    onsets, events = source.onsets.copy(), []
+    for at, records in source.batches(0, source.n_records if columns else 0):
+        for index, record in enumerate(records, at):
+            lists = [record[column].tobytes() for column in columns]
+            stamp = edf_annotations.record_onset(lists[0]) if has_pauses or not index else None
+            expected = onsets[index - 1] + source.record_seconds if index else 0.0
+            onsets[index] = expected if stamp is None else stamp
+            events += [event for data in lists for event in edf_annotations.decode(data, names)]
+    source = replace(source, onsets=onsets)
+    return source, tuple(replace(e, onset=source.from_file_clock(e.onset)) for e in events)

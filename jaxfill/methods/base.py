@@ -1,0 +1,87 @@
+"""What the engine hands to a method, and what it gets back.
+
+A method sees channels of one kind and one rate. Signals are float64 with NaN in every gap, so what
+a gap held cannot reach it.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.holdout import GapShape
+
+Signal = Float[np.ndarray, "channel time"]
+
+Z90 = 1.6449  # half-width of a central 90% normal interval, in standard deviations
+
+
+@dataclass(frozen=True)
+class Sensors:
+    kind: str
+    sfreq: float
+    names: tuple[str, ...]
+    positions: Float[np.ndarray, "channel 3"]  # NaN where unknown
+    head_origin: tuple[float, float, float] | None = None
+
+    @property
+    def placed(self) -> np.ndarray:
+        return np.isfinite(self.positions).all(axis=1)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A bounded sample of the recording, from which a method learns."""
+
+    sensors: Sensors
+    excerpts: Sequence[Signal]
+    history: Sequence[Signal] = ()  # same channels and rate; all NaN for a channel it lacks
+    gap_shapes: Sequence[GapShape] = ()
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A continuous stretch to fill, context included."""
+
+    signal: Signal
+    start: int = 0  # in the recording, so that overlapping chunks draw the same noise
+    sample: bool = False  # a draw is wanted, not the mean
+    # For a gap that runs past the chunk's first or last sample: the value there of a straight line
+    # between the samples (`line`) or the mean levels (`level`) on its two sides. Else NaN.
+    line: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
+    level: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Fill:
+    """Estimates for a chunk, NaN where the method has none. Only the gaps are read."""
+
+    values: Signal
+    std: Signal | None = None
+
+
+Filler = Callable[[Chunk], Fill]
+
+
+class Method(abc.ABC):
+    """A way to fill gaps. It holds options only; what it learns lives in the filler."""
+
+    name: ClassVar[str]
+    needs_positions: ClassVar[bool] = False
+    has_std: ClassVar[bool] = False
+    can_sample: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def fit(self, evidence: Evidence) -> Filler:
+        """Learns from `evidence`, and returns the function that fills chunks."""
+
+
+def observed_mean(signals: Sequence[Signal]) -> Float[np.ndarray, " channel"]:
+    """Each channel's mean, or NaN for a channel without samples."""
+    count = np.sum([np.isfinite(signal).sum(axis=1) for signal in signals], axis=0)
+    total = np.sum([np.nansum(signal, axis=1) for signal in signals], axis=0)
+    return total / np.where(count > 0, count, np.nan)

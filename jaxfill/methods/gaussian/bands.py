@@ -1,0 +1,97 @@
+"""Split channels into frequency bands, to measure and to mix them band by band.
+
+Band 0 is the slow drift. Then come octaves from 1 Hz, and last the narrow lines of the mains.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from scipy import ndimage
+
+from jaxfill.methods.base import Signal
+from jaxfill.methods.drift import KNOT_SECONDS, slow_part
+from jaxfill.methods.gaussian.spectrum import real_gram
+from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.methods.numerics import full_precision
+
+
+@jax.jit
+@full_precision
+def _band_sums(
+    windows: Float[ArrayLike, "window channel time"], shares: Float[ArrayLike, "band frequency"]
+) -> Float[Array, "band channel channel"]:
+    spectra = jnp.fft.rfft(windows)
+    sums = jax.lax.map(lambda share: real_gram(spectra * jnp.sqrt(share)), shares)
+    return sums / (spectra.shape[2] - 1)
+
+
+@jax.jit
+@full_precision
+def _mix(
+    weights: Float[ArrayLike, "band out channel"],
+    gains: Float[ArrayLike, "band frequency"],
+    window: Float[ArrayLike, "channel time"],
+) -> Float[Array, "out time"]:
+    spectra = jnp.fft.rfft(window)
+    real, imaginary = (
+        jnp.einsum("bof,bf->of", jnp.matmul(weights, part), gains)
+        for part in (spectra.real, spectra.imag)
+    )
+    return jnp.fft.irfft(jax.lax.complex(real, imaginary))
+
+
+@dataclass(frozen=True)
+class Bands:
+    windows: Windows
+    shares: Float[np.ndarray, "band frequency"]  # of each bin; bands after the drift
+    power: Float[np.ndarray, " frequency"]  # the channels' typical spectrum
+
+    @classmethod
+    def suited_to(cls, windows: Windows, power: Float[np.ndarray, " frequency"]) -> "Bands":
+        frequencies = windows.frequencies
+        octaves = int(np.clip(np.log2(frequencies[-1] / 1.5), 0, 7)) + 1
+        place = np.log2(frequencies.clip(1e-3))
+        # Soft edges keep the filters short, so that they end within a window's margin.
+        above = np.clip((place - np.arange(octaves)[:, None]) / 0.5 + 0.5, 0, 1)
+        shares = -np.diff(above, axis=0, prepend=1.0, append=0.0)
+        width = 2 * round(3 / frequencies[1]) + 1
+        peaks = (power > 5 * ndimage.median_filter(power, width)) & (frequencies > 15)
+        lines = ndimage.uniform_filter1d(ndimage.maximum_filter1d(peaks.astype(float), 9), 5)
+        lines = lines.clip(0, 1)
+        return cls(windows, np.vstack([shares * (1 - lines), lines]).astype(np.float32), power)
+
+    def covariances(
+        self, signals: Sequence[Signal], weights: Sequence[np.ndarray]
+    ) -> tuple[Float[np.ndarray, "band channel channel"], Float[np.ndarray, " band"]]:
+        """Each band's covariance, and the number of independent samples behind it."""
+        slow = [slow_part(signal, self.windows.sfreq) for signal in signals]
+        fast = [signal - drift for signal, drift in zip(signals, slow, strict=True)]
+        stack, samples = self.windows.tapered(fast, weights)
+        drift = np.concatenate(slow, axis=1)
+        drift -= drift.mean(axis=1, keepdims=True)
+        sums = np.asarray(_band_sums(stack, self.shares), np.float64)
+        counts = samples * np.r_[1 / (KNOT_SECONDS * self.windows.sfreq), self.shares.mean(axis=1)]
+        return np.concatenate([[drift @ drift.T / drift.shape[1]], sums / samples]), counts
+
+    def mix(self, weights: Float[np.ndarray, "band out channel"], signal: Signal) -> Signal:
+        """Applies each band's weights to that band of a signal."""
+        slow = slow_part(signal, self.windows.sfreq)
+        return weights[0] @ slow + self._filter(weights[1:], self.shares, signal - slow)
+
+    def colour(self, roots: Float[np.ndarray, "band out channel"], noise: Signal) -> Signal:
+        """Turns white noise into noise with covariance `root @ root.T` in each band."""
+        inside = np.mean(self.shares * self.power, axis=1, keepdims=True)
+        gains = self.shares * np.sqrt(self.power / np.maximum(inside, 1e-30))
+        return self._filter(roots[1:], gains.astype(np.float32), noise)
+
+    def _filter(self, weights: np.ndarray, gains: np.ndarray, signal: Signal) -> Signal:
+        closing, weights = self.windows.closing, weights.astype(np.float32)
+        windows = self.windows.cut(signal.astype(np.float32))
+        pieces = [_mix(weights, gains, window * closing) for window in windows]
+        return self.windows.join([np.asarray(piece) for piece in pieces], signal.shape[1])

@@ -1,0 +1,81 @@
+"""Small numerical tools that several methods share."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def full_precision(function: Function) -> Function:
+    """Traces with float32 matrix products; an accelerator's default would round them coarser."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(Function, wrapped)
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """Runs JAX in float64 on the CPU, for the few small problems that need it."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def power_of_two(least: float) -> int:
+    return 1 << max(int(np.ceil(least)) - 1, 0).bit_length()
+
+
+def pad_time(array: np.ndarray, length: int, value: float = 0) -> np.ndarray:
+    """Pads the last axis to `length`, so that inputs of many lengths share a compilation."""
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return np.pad(array, widths, constant_values=value)
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array],
+    residual: Array,
+    precondition: Callable[[Array], Array] = lambda residual: residual,
+    *,
+    steps: int | Array,
+    tolerance: float,
+    axis: int | None = None,
+) -> Array:
+    """Solves `operator(x) = residual` from zero, for a symmetric positive semidefinite operator.
+
+    Unlike JAX's own solver it takes independent systems side by side (`axis` is the one to sum
+    over), and stops on the preconditioned residual, which is what bounds the error.
+    """
+
+    def dot(first: Array, second: Array) -> Array:
+        return jnp.sum(first * second, axis=axis, keepdims=True)
+
+    def ratio(above: Array, below: Array) -> Array:
+        return jnp.where(below > 1e-30, above / jnp.maximum(below, 1e-30), 0.0)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, solution, residual, direction, size = state
+        image = operator(direction)
+        length = jnp.where(size > enough, ratio(size, dot(direction, image)), 0.0)
+        residual = residual - length * image
+        eased = precondition(residual)
+        new_size = dot(residual, eased)
+        turned = eased + ratio(new_size, size) * direction
+        return step + 1, solution + length * direction, residual, turned, new_size
+
+    direction = precondition(residual)
+    size = dot(residual, direction)
+    enough = tolerance**2 * size
+    start: tuple[Array, ...] = (jnp.int32(0), jnp.zeros_like(residual), residual, direction, size)
+    return jax.lax.while_loop(
+        lambda state: (state[0] < steps) & jnp.any(state[4] > enough), advance, start
+    )[1]

@@ -1,0 +1,71 @@
+"""Run OptSpace on the blocks of a long signal, spread over this host's devices."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float, Int
+
+from jaxfill.methods.base import Signal
+from jaxfill.methods.numerics import pad_time
+from jaxfill.methods.optspace.completion import complete
+
+_BLOCKS_PER_DEVICE = 16
+
+
+def block_starts(length: int, block: int, overlap: int) -> Int[np.ndarray, " block"]:
+    """The last block is moved back to end with the signal, so that it is no shorter."""
+    last = max(length - block, 0)
+    return np.r_[np.arange(0, last, block - overlap), last]
+
+
+@functools.cache
+def batched(rank: int) -> Callable[[np.ndarray, int, int], Array]:
+    """Completes a stack of blocks whose count the devices divide."""
+
+    def on_one_device(blocks: Array, iterations: int, seed: int) -> Array:
+        key = jax.random.key(seed)
+        return jax.lax.map(lambda one: complete(one, key, rank=rank, iterations=iterations), blocks)
+
+    split, whole = PartitionSpec("block"), PartitionSpec()
+    return jax.jit(
+        jax.shard_map(
+            on_one_device,
+            mesh=Mesh(np.array(jax.local_devices()), ("block",)),
+            in_specs=(split, whole, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+    )
+
+
+def complete_blocks(
+    blocks: Float[np.ndarray, "block channel time"], rank: int, iterations: int, seed: int
+) -> Float[np.ndarray, "block channel time"]:
+    count = _BLOCKS_PER_DEVICE * jax.local_device_count()
+    peak = np.max(np.abs(blocks), initial=0.0, where=np.isfinite(blocks)) or 1.0
+    padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
+    padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
+    models = [batched(rank)(batch, iterations, seed % 2**31) for batch in padded]
+    return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)
+
+
+def cut(signal: Signal, starts: np.ndarray, block: int) -> Float[np.ndarray, "block channel time"]:
+    padded = pad_time(signal, max(signal.shape[1], block), np.nan)
+    return padded[:, starts[:, None] + np.arange(block)].transpose(1, 0, 2)
+
+
+def join(
+    models: Float[np.ndarray, "block channel time"], starts: np.ndarray, length: int
+) -> Signal:
+    """Averages overlapping models, trusting each most in its middle. NaN where there is none."""
+    channels, block = models.shape[1:]
+    weight = np.minimum(np.arange(1, block + 1), np.arange(block, 0, -1))
+    total, weights = np.zeros((2, channels, max(length, block)))
+    for start, model in zip(starts, models, strict=True):
+        total[:, start : start + block] += weight * np.nan_to_num(model)
+        weights[:, start : start + block] += weight * np.isfinite(model)
+    return (total / np.where(weights > 0, weights, np.nan))[:, :length]

@@ -1,0 +1,24 @@
+"""Every method by name, and which to use for each kind of signal."""
+
+from jaxfill.methods.base import Method, Sensors
+from jaxfill.methods.gaussian import Gaussian
+from jaxfill.methods.optspace import OptSpace
+from jaxfill.methods.spatial import Neighbours, Regression, Spline
+from jaxfill.methods.temporal import Linear, Mean, Zero
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (Gaussian, OptSpace, Spline, Neighbours, Regression, Zero, Mean, Linear)
+}
+AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "gaussian", "ppg": "gaussian"}
+
+
+def rivals(sensors: Sensors) -> list[Method]:
+    """What a user would do without us: interpolate in space where that is possible, or in time."""
+    in_space = Spline() if sensors.kind == "eeg" else Neighbours()
+    return [in_space, Linear()] if sensors.placed.sum() >= 2 else [Linear()]
+
+
+def substitutes(sensors: Sensors) -> list[Method]:
+    """Tried in turn on the samples that a method leaves."""
+    return [Regression(), *rivals(sensors)]

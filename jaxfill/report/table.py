@@ -1,0 +1,93 @@
+"""A repair's summary as a short table for the terminal."""
+
+import io
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxfill.errors import listing
+
+_MOST_ROWS = 16
+_DAMAGE_WORDS = {"channel": "channels", "span": "spans", "blackout": "all-channel gaps"}
+
+
+def render(summary: Mapping[str, Any]) -> str:
+    damaged = [channel for channel in summary["channels"] if channel["found"]]
+    head = f"{len(summary['channels'])} channels, {summary['duration']:g} s: "
+    lines = [head + (f"damage in {len(damaged)}." if damaged else "no damage found.")]
+    if damaged:
+        lines += ["", _grid(damaged), ""]
+    for check in summary["checks"]:
+        errors = ", ".join(f"{name} {error:.2g}" for name, error in check["errors"].items())
+        lines.append(
+            f"Self-check on {check['hidden_gaps']} hidden {_DAMAGE_WORDS[check['damage']]}, "
+            f"error over variance: {errors}."
+        )
+    text = "\n".join([*lines, *summary["notes"]]).rstrip()
+    # Labels come from the file, and must not be able to steer the terminal.
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _grid(channels: Sequence[Mapping[str, Any]]) -> str:
+    alike: dict[tuple[str, ...], list[Mapping[str, Any]]] = {}
+    for channel in sorted(channels, key=lambda channel: -channel["found_seconds"]):
+        alike.setdefault(_damage_cells(channel), []).append(channel)
+    # A dropout of the amplifier hits every channel alike, and deserves one row.
+    rows = [
+        row for same in alike.values() for row in ([same] if len(same) > 8 else [[c] for c in same])
+    ]
+    table = Table(
+        "channel",
+        "found",
+        "filled",
+        "left",
+        "method",
+        "explained",
+        "error",
+        box=None,
+        pad_edge=False,
+    )
+    for same in rows[:_MOST_ROWS]:
+        cells = (
+            listing((c["name"] for c in same), 2),
+            *_damage_cells(same[0]),
+            *_quality_cells(same),
+        )
+        table.add_row(*map(Text, cells))
+    page = io.StringIO()
+    Console(file=page, width=120, color_system=None).print(table)
+    lines = [line.rstrip() for line in page.getvalue().splitlines()]
+    if hidden := sum(map(len, rows[_MOST_ROWS:])):
+        lines.append(f"and {hidden} channels with less damage; --json lists them all")
+    return "\n".join(lines)
+
+
+def _damage_cells(channel: Mapping[str, Any]) -> tuple[str, ...]:
+    causes: Counter[str] = Counter()
+    for span in channel["found"]:
+        causes[span["cause"]] += span["duration"]
+    found = ", ".join(f"{cause} {_seconds(seconds)}" for cause, seconds in causes.most_common())
+    amounts = [_seconds(channel[key]) for key in ("filled_seconds", "left_seconds")]
+    return found, *amounts, ", ".join(channel["methods"]) or "-"
+
+
+def _quality_cells(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
+    def middle(key: str) -> float | None:
+        values = sorted(channel[key] for channel in channels if channel[key] is not None)
+        return values[len(values) // 2] if values else None
+
+    explained, error, unit = middle("explained"), middle("typical_error"), channels[0]["unit"]
+    if error is not None and unit == "V":
+        error, unit = 1e6 * error, "uV"
+    return (
+        "-" if explained is None else f"{max(explained, 0):.0%}",
+        "-" if error is None else f"{error:.3g} {unit}".rstrip(),
+    )
+
+
+def _seconds(value: float) -> str:
+    return f"{value:.{3 if value < 100 else 6}g} s" if value else "-"

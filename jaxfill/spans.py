@@ -1,0 +1,67 @@
+"""Stretches of samples, as sorted rows of `[start, stop)`."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+Spans = Int[np.ndarray, "span 2"]
+
+
+def as_spans(rows: object = ()) -> Spans:
+    return np.asarray(rows, dtype=np.int64).reshape(-1, 2)
+
+
+def find(mask: Bool[np.ndarray, " time"]) -> Spans:
+    """The runs of True."""
+    return as_spans(np.flatnonzero(np.diff(mask, prepend=False, append=False)))
+
+
+def union(*parts: Spans) -> Spans:
+    """Merges spans that overlap or touch."""
+    rows = np.concatenate([as_spans(), *parts])
+    rows = rows[rows[:, 1] > rows[:, 0]]
+    if not len(rows):
+        return rows
+    rows = rows[np.argsort(rows[:, 0])]
+    reach = np.maximum.accumulate(rows[:, 1])
+    opens = np.r_[True, rows[1:, 0] > reach[:-1]]
+    return np.c_[rows[opens, 0], reach[np.r_[opens[1:], True]]]
+
+
+def complement(spans: Spans, length: int) -> Spans:
+    return union(as_spans(np.r_[0, spans.ravel(), length]))
+
+
+def intersection(first: Spans, second: Spans) -> Spans:
+    length = max(first.max(initial=0), second.max(initial=0))
+    return complement(union(complement(first, length), complement(second, length)), length)
+
+
+def difference(spans: Spans, removed: Spans) -> Spans:
+    return intersection(spans, complement(removed, removed.max(initial=spans.max(initial=0))))
+
+
+def within(spans: Spans, start: int, stop: int) -> Spans:
+    """The parts that lie in `[start, stop)`."""
+    first = np.searchsorted(spans[:, 1], start, side="right")
+    return spans[first : np.searchsorted(spans[:, 0], stop)].clip(start, stop)
+
+
+def to_mask(spans: Spans, start: int, stop: int) -> Bool[np.ndarray, " time"]:
+    edges = np.r_[start, within(spans, start, stop).ravel(), stop]
+    return np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))
+
+
+def lengths(spans: Spans) -> Int[np.ndarray, " span"]:
+    return spans[:, 1] - spans[:, 0]
+
+
+def total(spans: Spans) -> int:
+    return int(lengths(spans).sum())
+
+
+def overlaps(spans: Spans, others: Spans) -> Int[np.ndarray, " other"]:
+    """How many samples of `spans` lie in each of `others`."""
+    if not len(spans):
+        return np.zeros(len(others), np.int64)
+    covered = np.repeat(np.r_[0, np.cumsum(lengths(spans))], 2)[1:-1]
+    return lengths(np.interp(others, spans.ravel(), covered).round().astype(np.int64))
