@@ -11,7 +11,7 @@ from jaxfill.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfill import methods
-    from jaxfill.engine.repair import repair
+    from jaxfill.engine.api import repair
     from jaxfill.engine.result import Result
     from jaxfill.io import read
     from jaxfill.recording import Recording
@@ -24,7 +24,7 @@ _HOMES = {
     "Recording": "jaxfill.recording",
     "Result": "jaxfill.engine.result",
     "read": "jaxfill.io",
-    "repair": "jaxfill.engine.repair",
+    "repair": "jaxfill.engine.api",
 }
 
 

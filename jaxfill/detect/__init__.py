@@ -1,5 +1,5 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect.survey import LEVELS, Findings, survey
+from jaxfill.detect.scan import LEVELS, Findings, survey
 
 __all__ = ["LEVELS", "Findings", "survey"]

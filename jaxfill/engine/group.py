@@ -68,7 +68,10 @@ class Group:
 
 
 def damage_masks(missing: np.ndarray, dead: np.ndarray) -> dict[str, np.ndarray]:
-    """Sorts the missing samples of (channel, time) by `DAMAGES`."""
+    """Sorts the missing samples of (channel, time) by `DAMAGES`.
+
+    A dead channel during a blackout is none of them: it would blur both figures.
+    """
     in_live = missing & ~dead[:, None]
     dark = missing.all(axis=0)
-    return {"channel": missing & dead[:, None], "span": in_live & ~dark, "blackout": in_live & dark}
+    return {"channel": dead[:, None] & ~dark, "span": in_live & ~dark, "blackout": in_live & dark}

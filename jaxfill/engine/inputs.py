@@ -119,7 +119,7 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
 def _with_kinds(recording: Recording, kind: str | Sequence[str]) -> Recording:
     if isinstance(kind, str):
         require_choice("kind", kind, labels.REPAIRED_KINDS)
-        # One kind for all does not overrule a channel that says it is a trigger, an EOG or the like.
+        # One kind for all does not overrule a channel that says it is a trigger or the like.
         kinds = [
             kind
             if c.kind in ("eeg", "ieeg") or (c.kind == "misc" and labels.kind_of(c.name) is None)

@@ -118,13 +118,16 @@ class _Scorer:
     def check(
         self, damage: str, mask: np.ndarray, own: str, rivals: Sequence[Method], may_fall_back: bool
     ) -> Check:
+        # Methods are compared on the same samples, so one that leaves many does not take part.
+        able = [name for name, miss in self.misses.items() if np.isfinite(miss[mask]).mean() > 0.9]
+        mask = np.all([mask, *(np.isfinite(self.misses[name]) for name in able)], axis=0)
         rows = mask.any(axis=1)
         gaps = np.sum(np.diff(mask.astype(np.int8), prepend=0) > 0, axis=1)
         independent = {"channel": rows.sum(), "span": gaps.sum(), "blackout": gaps.max()}[damage]
         by_channel = {
             name: self._channel_errors(miss, mask, damage)
             for name, miss in self.misses.items()
-            if np.isfinite(miss[mask]).mean() > 0.9
+            if name in able
         }
         errors = {name: float(np.nanmean(values)) for name, values in by_channel.items()}
         best = min(errors, key=errors.__getitem__)

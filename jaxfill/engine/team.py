@@ -8,6 +8,7 @@ import numpy as np
 from jaxfill.engine.group import damage_masks
 from jaxfill.methods import table
 from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal
+from jaxfill.methods.temporal import Linear
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Team:
     # From the self-check, by damage: a rival that takes over, and a factor on each channel's std.
     takeovers: Mapping[str, Method] = field(default_factory=dict)
     std_scales: Mapping[str, np.ndarray] = field(default_factory=dict)
-    _fillers: dict[int | str, Filler] = field(default_factory=dict, init=False)
+    _fillers: dict[str, Filler] = field(default_factory=dict, init=False)
 
     def ask(self, method: Method, chunk: Chunk) -> Fill:
         """One method's own answer. It is fitted when it is first needed."""
@@ -37,15 +38,14 @@ class Team:
         missing = np.isnan(chunk.signal)
         damages = damage_masks(missing, self.dead)
         own = self.ask(self.method, chunk)
+        plain = replace(chunk, sample=False)
         values = np.full(missing.shape, np.nan)
         makers: dict[str, np.ndarray] = {}
 
-        def take(method: Method, wanted: np.ndarray) -> None:
+        def take(method: Method, wanted: np.ndarray, given: Chunk = plain) -> None:
             wanted = wanted & np.isnan(values)
             if wanted.any():
-                fill = (
-                    own if method is self.method else self.ask(method, replace(chunk, sample=False))
-                )
+                fill = own if method is self.method else self.ask(method, given)
                 wanted &= np.isfinite(fill.values)
                 values[wanted] = fill.values[wanted]
                 makers[method.name] = wanted | makers.get(method.name, False)
@@ -56,6 +56,10 @@ class Team:
         # A method with error bars leaves only what is beyond repair; a substitute would have none.
         for substitute in () if self.method.has_std else table.substitutes(self.evidence.sensors):
             take(substitute, missing)
+        if not self.method.has_std and self.dead.any() and missing.all(axis=0).any():
+            # Neither space nor time alone reaches a dead channel during a blackout.
+            partly = np.where(missing, values, chunk.signal)
+            take(Linear(), missing, Chunk(partly))
         if own.std is None:
             return Outcome(values, None, makers)
         # A draw is as far from the mean as the truth is, so it is further from the truth.

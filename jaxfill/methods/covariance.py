@@ -10,7 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxfill.methods.base import Signal
-from jaxfill.methods.numerics import conjugate_gradients, full_precision, pad_time
+from jaxfill.methods.numerics import (
+    conjugate_gradients,
+    full_precision,
+    pad_channels,
+    pad_time,
+    power_of_two,
+)
 
 _COLUMNS = 4096
 
@@ -19,7 +25,7 @@ def pick_columns(signals: Sequence[Signal]) -> Signal:
     """A fixed number of evenly spread instants that have data, padded with NaN."""
     joined = np.concatenate(signals, axis=1)
     useful = np.flatnonzero(np.isfinite(joined).any(axis=0))
-    count = max(_COLUMNS, 32 * len(joined))
+    count = max(_COLUMNS, power_of_two(32 * len(joined)))
     if len(useful) > count:
         useful = useful[np.linspace(0, len(useful) - 1, count).astype(int)]
     return pad_time(joined[:, useful], count, np.nan)
@@ -47,12 +53,20 @@ def condition(
     )
 
 
+def covariance_with_gaps(
+    columns: Signal, ridge: float, rounds: int = 10
+) -> Float[np.ndarray, "channel channel"]:
+    """Expectation-maximisation on centred samples of about unit size, with NaN in the gaps."""
+    padded = pad_channels(columns.astype(np.float32))
+    padded[:, np.isnan(columns).all(axis=0)] = np.nan
+    return np.asarray(_alternate(padded, ridge, rounds), np.float64)[: len(columns), : len(columns)]
+
+
 @jax.jit
 @full_precision
-def covariance_with_gaps(
-    columns: Float[ArrayLike, "channel column"], ridge: float, rounds: int = 10
+def _alternate(
+    columns: Float[ArrayLike, "channel column"], ridge: float, rounds: int
 ) -> Float[Array, "channel channel"]:
-    """Expectation-maximisation on centred samples of about unit size, with NaN in the gaps."""
     missing = jnp.isnan(columns)
     missing &= ~missing.all(axis=0)
     count = jnp.maximum(jnp.isfinite(columns).any(axis=0).sum(), 1)

@@ -9,19 +9,19 @@ KNOT_SECONDS = 6.0
 _MOST_KNOTS = 64
 
 
-def slow_part(signal: Signal, sfreq: float) -> Signal:
+def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) -> Signal:
     """A broken line through each channel's observed samples; NaN for an empty channel."""
     observed = np.isfinite(signal)
     length = signal.shape[1]
     count = observed.sum(axis=1, keepdims=True)
     mean = np.nansum(signal, axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
     rest = np.where(observed, signal - mean, 0.0)
-    pieces = min(round(length / (KNOT_SECONDS * sfreq)), _MOST_KNOTS)
-    if pieces < 1:
+    pieces = min(round(length / (knot_seconds * sfreq)), _MOST_KNOTS)
+    if length < 0.5 * KNOT_SECONDS * sfreq:
         return np.repeat(mean, length, axis=1)
     weight = observed.astype(np.float64)
     line = _straight_line(rest, weight)
-    return mean + line + _broken_line(weight * (rest - line), weight, pieces)
+    return mean + line + _broken_line(weight * (rest - line), weight, max(pieces, 1))
 
 
 def _straight_line(centred: Signal, weight: Signal) -> Signal:

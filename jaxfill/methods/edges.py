@@ -14,10 +14,8 @@ def neighbours_in_time(
     """Index of the last observed sample up to each one (or -1), and of the next (or `time`)."""
     length = missing.shape[1]
     time = jnp.arange(length)
-    before = jax.lax.associative_scan(jnp.maximum, jnp.where(missing, -1, time), axis=1)
-    after = jax.lax.associative_scan(
-        jnp.minimum, jnp.where(missing, length, time), axis=1, reverse=True
-    )
+    before = jax.lax.cummax(jnp.where(missing, -1, time), axis=1)
+    after = jax.lax.cummin(jnp.where(missing, length, time), axis=1, reverse=True)
     return before, after
 
 

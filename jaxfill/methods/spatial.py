@@ -132,7 +132,7 @@ class Regression(Method):
         columns = pick_columns([excerpt[rows] for excerpt in centred])
         spread = np.sqrt(np.nan_to_num(observed_mean([columns**2])))
         scaled = columns / np.where(spread > 0, spread, 1.0)[:, None]
-        correlation = np.asarray(covariance_with_gaps(scaled, 1e-3, rounds=30), np.float64)
+        correlation = covariance_with_gaps(scaled, 1e-3, rounds=30)
         spread = np.maximum(spread / (spread.max() or 1.0), 1e-9)
         covariance = correlation * np.outer(spread, spread)
         return _filler(rows, regression_weights, covariance, level[rows, None])

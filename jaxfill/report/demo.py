@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill.engine.repair import repair
+from jaxfill.engine.api import repair
 from jaxfill.evaluation import metrics
 from jaxfill.evaluation.simulate import Simulated, simulate_eeg
 from jaxfill.report.traces import plot_fills

@@ -18,7 +18,7 @@ from jaxfill.methods.base import Signal
 from jaxfill.methods.drift import KNOT_SECONDS, slow_part
 from jaxfill.methods.gaussian.spectrum import real_gram
 from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.methods.numerics import full_precision
+from jaxfill.methods.numerics import full_precision, pad_channels
 
 
 @jax.jit
@@ -75,7 +75,8 @@ class Bands:
         stack, samples = self.windows.tapered(fast, weights)
         drift = np.concatenate(slow, axis=1)
         drift -= drift.mean(axis=1, keepdims=True)
-        sums = np.asarray(_band_sums(stack, self.shares), np.float64)
+        sums = np.asarray(_band_sums(pad_channels(stack), self.shares), np.float64)
+        sums = sums[:, : len(drift), : len(drift)]
         counts = samples * np.r_[1 / (KNOT_SECONDS * self.windows.sfreq), self.shares.mean(axis=1)]
         return np.concatenate([[drift @ drift.T / drift.shape[1]], sums / samples]), counts
 
@@ -91,7 +92,8 @@ class Bands:
         return self._filter(roots[1:], gains.astype(np.float32), noise)
 
     def _filter(self, weights: np.ndarray, gains: np.ndarray, signal: Signal) -> Signal:
-        closing, weights = self.windows.closing, weights.astype(np.float32)
-        windows = self.windows.cut(signal.astype(np.float32))
+        closing, outputs = self.windows.closing, weights.shape[1]
+        weights = pad_channels(pad_channels(weights.astype(np.float32)).mT).mT
+        windows = self.windows.cut(pad_channels(signal.astype(np.float32)))
         pieces = [_mix(weights, gains, window * closing) for window in windows]
-        return self.windows.join([np.asarray(piece) for piece in pieces], signal.shape[1])
+        return self.windows.join([np.asarray(piece)[:outputs] for piece in pieces], signal.shape[1])

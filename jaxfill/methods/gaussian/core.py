@@ -9,20 +9,38 @@ from jaxtyping import Float
 
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
-from jaxfill.methods.drift import slow_part
+from jaxfill.methods.drift import KNOT_SECONDS, slow_part
 from jaxfill.methods.gaussian import solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.methods.numerics import pad_channels
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50
+_CALM_KNOT_SECONDS = 60.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """How signals are brought to windows of zero mean and unit variance."""
+
+    windows: Windows
+    knot_seconds: float
+    mean: Float[np.ndarray, "channel 1"]
+    spread: Float[np.ndarray, "channel 1"]
+
+    def split(self, signal: Signal, level: Signal | None = None) -> tuple[Signal, Signal]:
+        """The slow part, and the rest in float32. `level` is the slow part of an empty channel."""
+        slow = slow_part(signal, self.windows.sfreq, self.knot_seconds)
+        for otherwise in (level, self.mean):
+            if otherwise is not None and np.isnan(slow[:, 0]).any():
+                slow = np.where(np.isnan(slow), otherwise, slow)
+        return slow, ((signal - slow) / self.spread).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class Core:
-    windows: Windows
+    frame: Frame
     spectrum: spectrum.Spectrum
-    mean: Float[np.ndarray, " channel"]
-    spread: Float[np.ndarray, " channel"]
     # Filled samples are smoother than real ones, so the fitted power is short by this factor.
     shortfall: float
 
@@ -34,97 +52,93 @@ def well_observed(excerpts: Sequence[Signal]) -> np.ndarray:
 
 
 def fit(excerpts: Sequence[Signal], windows: Windows) -> tuple[Core, list[Signal]]:
-    """Alternates between filling the excerpts and fitting their spectrum; returns both."""
-    mean = observed_mean(excerpts)
+    """The model, and the excerpts as they were filled to fit it."""
+    frame = _frame(excerpts, windows)
     missing = [np.isnan(excerpt) for excerpt in excerpts]
-    slow = [_slow_part(excerpt, windows.sfreq, mean[:, None]) for excerpt in excerpts]
-    fast = [excerpt - drift for excerpt, drift in zip(excerpts, slow, strict=True)]
-    spread = np.sqrt(observed_mean([part**2 for part in fast]))
-    # A constant channel holds rounding error only, which must not be scaled up.
-    spread = np.maximum(spread, np.maximum(1e-9 * np.abs(mean), 1e-9 * spread.max() + 1e-100))
     trust = [windows.trust(gaps) for gaps in missing]
-    seen = sum(
-        (~gaps).mean(axis=0) @ weight**2 for gaps, weight in zip(missing, trust, strict=True)
-    )
+    seen = sum((~m).mean(axis=0) @ weight**2 for m, weight in zip(missing, trust, strict=True))
 
     def model_of(signals: Sequence[Signal]) -> Core:
-        scaled = [(x - slow_part(x, windows.sfreq)) / spread[:, None] for x in signals]
-        stack, samples = windows.tapered(scaled, trust)
-        knots = spectrum.smoothing_knots(windows.frequencies, len(mean), samples / windows.sfreq)
-        fitted = spectrum.estimate(stack, samples, knots)
-        return Core(windows, fitted, mean, spread, float(np.clip(samples / max(seen, 1), 1, 4)))
+        stack, samples = windows.tapered([frame.split(signal)[1] for signal in signals], trust)
+        seconds = samples / windows.sfreq
+        knots = spectrum.smoothing_knots(windows.frequencies, len(frame.mean), seconds)
+        fitted = spectrum.estimate(pad_channels(stack), samples, knots)
+        return Core(frame, fitted, float(np.clip(samples / max(seen, 1), 1, 4)))
 
-    if not any(gaps.any() for gaps in missing):
-        return model_of(excerpts), list(excerpts)
-    precision = _first_precision([part / spread[:, None] for part in fast])
-    guesses = [
-        _guess(excerpt, drift, spread, precision, windows)
-        for excerpt, drift in zip(excerpts, slow, strict=True)
-    ]
-    core = model_of(guesses)
-    filled = [
-        _refine(core, guess, gaps, None, _FIT_STEPS)[0]
-        for guess, gaps in zip(guesses, missing, strict=True)
-    ]
+    filled = list(excerpts)
+    if any(gaps.any() for gaps in missing):
+        precision = _first_precision([frame.split(excerpt)[1] for excerpt in excerpts])
+        filled = [_guess(frame, precision, excerpt, None) for excerpt in excerpts]
+        # One round: more let the model learn its own fills, and gain nothing.
+        core = model_of(filled)
+        pairs = zip(filled, missing, strict=True)
+        filled = [_refine(core, guess, gaps, None, _FIT_STEPS)[0] for guess, gaps in pairs]
     return model_of(filled), filled
 
 
 def fill(
     core: Core, signal: Signal, level: Signal | None, noise: Signal | None
 ) -> tuple[Signal, Signal]:
-    """The filled signal and its variance. `level` is the slow part of a channel that is empty."""
+    """The filled signal and its variance. With white `noise` the fill is a draw."""
     missing = np.isnan(signal)
     if not missing.any():
         return signal, np.zeros_like(signal)
-    level = (
-        core.mean[:, None]
-        if level is None
-        else np.where(np.isnan(level), core.mean[:, None], level)
-    )
-    slow = _slow_part(signal, core.windows.sfreq, level)
-    guess = _guess(signal, slow, core.spread, core.spectrum.broadband, core.windows)
+    guess = _guess(core.frame, core.spectrum.broadband, signal, level)
     return _refine(core, guess, missing, noise, _FILL_STEPS)
 
 
-def _slow_part(signal: Signal, sfreq: float, otherwise: np.ndarray) -> Signal:
-    slow = slow_part(signal, sfreq)
-    return np.where(np.isnan(slow), otherwise, slow)
+def _frame(excerpts: Sequence[Signal], windows: Windows) -> Frame:
+    mean = observed_mean(excerpts)
+    knots = KNOT_SECONDS, _CALM_KNOT_SECONDS
+    close, loose = (
+        observed_mean([(x - slow_part(x, windows.sfreq, seconds)) ** 2 for x in excerpts])
+        for seconds in knots
+    )
+    # Slow waves that the model can hold are better predicted than interpolated. Only drift that
+    # would drown the signal is followed closely.
+    drifting = np.mean(loose > 4 * close) > 0.1
+    spread = np.sqrt(close if drifting else loose)
+    # A constant channel holds rounding error only, which must not be scaled up.
+    spread = np.maximum(spread, np.maximum(1e-9 * np.abs(mean), 1e-9 * spread.max() + 1e-100))
+    return Frame(windows, knots[0] if drifting else knots[1], mean[:, None], spread[:, None])
 
 
 def _first_precision(scaled: Sequence[Signal]) -> np.ndarray:
     # Differences are nearly independent in time, so even a short recording has many of them.
     columns = pick_columns([part[:, 1:] - 0.95 * part[:, :-1] for part in scaled])
     size = np.sqrt(np.nansum(columns**2) / max(np.isfinite(columns).sum(), 1)) or 1.0
-    covariance = covariance_with_gaps((columns / size).astype(np.float32), 1e-3)
-    return np.linalg.inv(np.asarray(covariance, np.float64)).astype(np.float32)
+    inverse = np.linalg.inv(covariance_with_gaps(columns / size, ridge=1e-3))
+    precision = np.eye(len(pad_channels(inverse)), dtype=np.float32)
+    precision[: len(inverse), : len(inverse)] = inverse
+    return precision
 
 
-def _guess(
-    signal: Signal, slow: Signal, spread: np.ndarray, precision: ArrayLike, windows: Windows
-) -> Signal:
-    scaled = ((signal - slow) / spread[:, None]).astype(np.float32)
+def _guess(frame: Frame, precision: ArrayLike, signal: Signal, level: Signal | None) -> Signal:
+    slow, scaled = frame.split(signal, level)
     pieces = [
-        solver.first_guess(precision, window, windows.sfreq) if np.isnan(window).any() else window
-        for window in windows.cut(scaled)
+        solver.first_guess(precision, pad_channels(window), frame.windows.sfreq)
+        if np.isnan(window).any()
+        else window
+        for window in frame.windows.cut(scaled)
     ]
-    joined = windows.join([np.asarray(piece) for piece in pieces], signal.shape[1])
-    return np.where(np.isnan(signal), slow + spread[:, None] * joined, signal)
+    joined = frame.windows.join([np.asarray(p)[: len(signal)] for p in pieces], signal.shape[1])
+    return np.where(np.isnan(signal), slow + frame.spread * joined, signal)
 
 
 def _refine(
     core: Core, guess: Signal, missing: np.ndarray, noise: Signal | None, steps: int
 ) -> tuple[Signal, Signal]:
-    windows, spread = core.windows, core.spread[:, None]
+    windows, spread = core.frame.windows, core.frame.spread
     # Taken from the filled signal, the slow part no longer depends on where the gaps are.
-    slow = slow_part(guess, windows.sfreq)
-    scaled = ((guess - slow) / spread).astype(np.float32)
+    slow, scaled = core.frame.split(guess)
     noise = np.zeros_like(scaled) if noise is None else noise * np.float32(core.shortfall**0.5)
-    closing = windows.closing
-    pieces = [
-        solver.solve(core.spectrum, window * closing, gaps, push, windows.sfreq, steps)
-        if gaps.any()
-        else (window, np.zeros_like(window))
-        for window, gaps, push in zip(*map(windows.cut, (scaled, missing, noise)), strict=True)
-    ]
-    values, variance = windows.join([np.asarray(piece) for piece in pieces], guess.shape[1])
+    pieces = []
+    for window, gaps, push in zip(*map(windows.cut, (scaled, missing, noise)), strict=True):
+        if gaps.any():
+            padded = map(pad_channels, (window * windows.closing, gaps, push))
+            solved = solver.solve(core.spectrum, *padded, gaps.all(axis=0), windows.sfreq, steps)
+            pieces.append(np.asarray(solved)[:, : len(guess)])
+        else:
+            pieces.append(np.stack([window, np.zeros_like(window)]))
+    values, variance = windows.join(pieces, guess.shape[1])
     return np.where(missing, slow + spread * values, guess), core.shortfall * spread**2 * variance

@@ -33,12 +33,13 @@ class Prior(NamedTuple):
     reach: float  # of the broad part of the field; the local part reaches a third as far
     amplitude: float  # how much the field's strength varies over the head
     warp: float  # how far the electrodes may lie from where they are said to be
+    noise: float  # how much the electrodes' own noise differs
     stretch: float  # how much the reach differs between directions
 
 
 # Each prior alone overfits in its own way, so the fits are averaged.
-SCALP = (Prior(20.0, 1.2, 0.15, 0.0, 0.0), Prior(20.0, 1.2, 0.4, 0.1, 0.2))
-INTRACRANIAL = (Prior(10.0, 2.4, 0.15, 0.0, 0.0), Prior(5.0, 1.2, 0.4, 0.1, 0.3))
+SCALP = (Prior(20.0, 1.2, 0.15, 0.0, 1.0, 0.0), Prior(20.0, 1.2, 0.4, 0.1, 1.0, 0.2))
+INTRACRANIAL = (Prior(10.0, 2.4, 0.15, 0.0, 2.0, 0.0), Prior(5.0, 1.2, 0.4, 0.1, 2.0, 0.3))
 
 
 def standard_positions(positions: geometry.Positions, scalp: bool) -> geometry.Positions:
@@ -162,7 +163,9 @@ def _covariances(
             shared = field @ reference
             field = (field - shared - shared[:, None] + reference @ shared)[:count, :count]
         # A dead channel's own noise is unknown, and its mean lies above its most probable value.
-        noise = jnp.exp(2 * band["noise_level"] - 4 + band["noise"] + 0.25 * ~observed)
+        noise = jnp.exp(
+            2 * band["noise_level"] - 4 + prior.noise * band["noise"] + 0.25 * ~observed
+        )
         return field + jnp.exp(2 * band["common"] - 2) + jnp.diag(noise * amplitude**2 + 1e-4)
 
     return jax.vmap(one_band)(parameters["bands"])

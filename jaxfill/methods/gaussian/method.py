@@ -28,8 +28,11 @@ class Gaussian(Method):
         inner, filled = core.fit(parts, windows)
         beyond = None
         if not is_core.all():
-            power = np.median(np.asarray(inner.spectrum.whitening, np.float64) ** -2, axis=0)
-            unit = float(np.median(inner.spread[inner.spread > 1e-6 * inner.spread.max()]))
+            power = np.median(
+                np.asarray(inner.spectrum.own_power, np.float64)[: is_core.sum()], axis=0
+            )
+            spread = inner.frame.spread
+            unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
             beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(windows, power), unit)
         return _Fitted(is_core, inner, constraints.find(parts), beyond, evidence.seed)
 

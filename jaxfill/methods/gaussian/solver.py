@@ -19,7 +19,7 @@ Mask = Bool[Array, "channel time"]
 _TILES = 64  # stretches of a window within which the set of lost channels is taken as fixed
 _MEMORY_SECONDS = 0.05
 _RAMP_SECONDS = 0.02
-TOL = 3e-3
+_TOLERANCE = 3e-3
 
 
 @jax.jit
@@ -44,16 +44,20 @@ def solve(
     guess: Float[ArrayLike, "channel time"],
     missing: Bool[ArrayLike, "channel time"],
     noise: Float[ArrayLike, "channel time"],
+    dark_times: Bool[ArrayLike, " time"],
     sfreq: float,
     steps: int,
 ) -> tuple[Window, Window]:
-    """The filled window and its variance. White `noise` gives a draw, and zeros give the mean."""
+    """The filled window and its variance.
+
+    White `noise` gives a draw, and zeros give the mean. `dark_times` is where every channel is lost.
+    """
     guess, missing = jnp.asarray(guess), jnp.asarray(missing)
-    dark = missing & missing.all(axis=0)
+    dark = missing & dark_times
     coupling, inflation = _couple_tiles(spectrum.broadband, missing & ~dark)
     back, on = edges.edge_distances(missing)
     inside = 1 - jnp.exp(-jnp.minimum(back, on) / (_RAMP_SECONDS * sfreq))
-    inside_dark = dark * inside.min(axis=0)
+    inside_dark = dark_times * jnp.min(inside, axis=0, where=dark, initial=1.0)
 
     def ease_spans(residual: Window) -> Window:
         root = jnp.sqrt(spectrum.own_power)
@@ -63,9 +67,10 @@ def solve(
         return (missing & ~dark) * (inside * _filter(root, coupled) + at_edges)
 
     def ease_blackouts(residual: Window) -> Window:
-        power, turned = spectrum.whitening**-2, spectrum.components.T @ residual
+        power, turned = spectrum.whitening**-2, spectrum.components.T @ (dark * residual)
         smooth = inside_dark * _filter(power, inside_dark * turned)
-        return spectrum.components @ (smooth + (dark - inside_dark) * turned * _innovation(power))
+        at_edges = (dark_times - inside_dark) * turned * _innovation(power)
+        return dark * (spectrum.components @ (smooth + at_edges))
 
     def precondition(residual: Window) -> Window:
         spans = _if_any(missing & ~dark, ease_spans, residual)
@@ -76,7 +81,7 @@ def solve(
         missing * (apply_root(spectrum, jnp.asarray(noise)) - apply_precision(spectrum, guess)),
         precondition,
         steps=steps,
-        tolerance=TOL,
+        tolerance=_TOLERANCE,
     )
     whole_power = spectrum.components**2 @ spectrum.whitening**-2
     ceiling = _gap_variance(whole_power, back, on)

@@ -2,7 +2,7 @@
 
 Precision at frequency f is `U diag(a(f)) P(band) diag(a(f)) Uᵀ`. `U` turns channels into principal
 components and `a` whitens each with a finely resolved spectrum. `P` undoes the correlation that is
-left in each half-octave; it is shrunk towards the identity where a band has few samples.
+left in each octave; it is shrunk towards the identity where a band has few samples.
 """
 
 from itertools import pairwise
@@ -22,9 +22,8 @@ from jaxfill.methods.numerics import full_precision
 _COMPONENT_FLOOR = 1e-4
 _FREQUENCY_FLOOR = 1e-4
 # Weight of the prior for a band, and for its neighbourhood, in samples per channel.
-_BAND_PRIOR = 3.0
-_WIDE_PRIOR = 8.0
-WH = 0.25
+_BAND_PRIOR = 5.0
+_WIDE_PRIOR = 4.0
 
 
 class Spectrum(NamedTuple):
@@ -37,8 +36,8 @@ class Spectrum(NamedTuple):
 
 
 def band_edges(frequencies: int) -> list[int]:
-    """Half-octaves from bin 12, which is about 1 Hz."""
-    steps = [round(12 * 2 ** (step / 2)) for step in range(40)]
+    """Octaves from bin 12, which is about 1 Hz."""
+    steps = [12 * 2**step for step in range(20)]
     return [0, *(edge for edge in steps if edge < 0.8 * frequencies), frequencies]
 
 
@@ -85,7 +84,7 @@ def estimate(
     spectra = jnp.fft.rfft(windows)
     overall = _smooth(jnp.sum(jnp.abs(spectra) ** 2, axis=0).mean(axis=0, keepdims=True), fine)
     # Half-whitened, so that a few slow waves do not decide the components.
-    tilt = (overall + 1e-4 * overall.max() + 1e-12) ** -WH
+    tilt = (overall + 1e-4 * overall.max() + 1e-12) ** -0.25
     components = jnp.linalg.eigh(real_gram(spectra * tilt))[1]
     spectra = jnp.fft.rfft(components.T @ windows)
     whitening = _component_power(jnp.sum(jnp.abs(spectra) ** 2, axis=0), coarse, fine) ** -0.5
@@ -132,7 +131,7 @@ def _band_correlation(white: Array, samples_per_bin: float) -> Array:
     sums = samples_per_bin * jnp.stack([real_gram(white[..., a:b]) for a, b in pairwise(edges)])
     bins = np.diff(edges)
     apart = np.abs(np.arange(len(bins))[:, None] - np.arange(len(bins)))
-    kinship = np.exp(-apart / 2) * (apart > 0) * np.sqrt(bins[:, None] / bins)
+    kinship = np.exp(-apart) * (apart > 0) * np.sqrt(bins[:, None] / bins)
 
     def shrunk(total: Array, width: np.ndarray, prior: Array, strength: float) -> Array:
         seen = samples_per_bin * width[:, None, None]
@@ -144,12 +143,12 @@ def _band_correlation(white: Array, samples_per_bin: float) -> Array:
 
 
 def _mix_bands(matrices: Array, spectra: Array) -> Array:
-    bands = pairwise(band_edges(spectra.shape[1]))
-    parts = [
-        jax.lax.complex(matrix @ spectra[:, low:high].real, matrix @ spectra[:, low:high].imag)
-        for matrix, (low, high) in zip(matrices, bands, strict=True)
-    ]
-    return jnp.concatenate(parts, axis=1)
+    # Real and imaginary parts alternate, so that each band is one real matrix product.
+    pairs = jnp.stack([spectra.real, spectra.imag], axis=2).reshape(len(spectra), -1)
+    bands = zip(matrices, pairwise(band_edges(spectra.shape[1])), strict=True)
+    parts = [matrix @ pairs[:, 2 * low : 2 * high] for matrix, (low, high) in bands]
+    mixed = jnp.concatenate(parts, axis=1).reshape(len(spectra), -1, 2)
+    return jax.lax.complex(mixed[..., 0], mixed[..., 1])
 
 
 def apply_precision(
@@ -161,8 +160,9 @@ def apply_precision(
 
 
 def apply_root(
-    spectrum: Spectrum, noise: Float[Array, "component time"]
+    spectrum: Spectrum, noise: Float[Array, "channel time"]
 ) -> Float[Array, "channel time"]:
     """Turns white noise into noise whose covariance is the precision."""
-    mixed = spectrum.whitening * _mix_bands(spectrum.band_root, jnp.fft.rfft(noise))
+    white = jnp.fft.rfft(spectrum.components.T @ noise)
+    mixed = spectrum.whitening * _mix_bands(spectrum.band_root, white)
     return spectrum.components @ jnp.fft.irfft(mixed)

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import jax
+import mne
+import pytest
+from hypothesis import HealthCheck, settings
+
+from jaxfill.evaluation.simulate import simulate_eeg
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+mne.set_log_level("ERROR")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Shared with the commands that tests start, and away from the user's own."""
+    folder = str(tmp_path_factory.mktemp("compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("JAXFILL_DATA")
+    if not folder:
+        pytest.skip("needs real recordings: set JAXFILL_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def eeg():
+    """Simulated: 32 channels, 30 s at 160 Hz."""
+    simulated = simulate_eeg(seconds=30, seed=1)
+    simulated.data.flags.writeable = False
+    return simulated

@@ -1,0 +1,73 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import dead, repair, scattered, write_edf
+
+import jaxfill
+from jaxfill.engine import chunks, store
+from jaxfill.evaluation.metrics import nmse
+from jaxfill.evaluation.simulate import simulate_eeg
+
+NAMES = ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz")
+
+
+@pytest.fixture(scope="module")
+def long():
+    return simulate_eeg(400, 100.0, NAMES, seed=4)
+
+
+@pytest.fixture
+def use_small_chunks(monkeypatch):
+    return lambda: monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 8 * 4000)
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [
+        ({"method": "linear"}, 1e-9),
+        ({"method": "spline"}, 1e-9),
+        ({"method": "gaussian"}, 0.15),
+        ({"method": "gaussian", "estimate": "sample"}, 0.15),
+    ],
+)
+def test_chunks_leave_no_trace(long, use_small_chunks, options, tolerance):
+    missing = scattered(long.data.shape) | dead(long, "F4")
+    missing[0, 3950:4050] = missing[3, 7000:19000] = True
+    whole = repair(long, missing, **options)
+    use_small_chunks()
+    difference = (repair(long, missing, **options).data - whole.data) / long.data.std()
+    assert np.sqrt(np.mean(difference[missing] ** 2)) < tolerance
+    assert np.abs(np.diff(difference)[:, 3999::4000]).max() < tolerance
+
+
+def test_a_long_gap_follows_the_channels_own_offset(long, use_small_chunks):
+    use_small_chunks()
+    data = long.data + np.outer(np.arange(8), np.linspace(0.01, 0.0102, 40000))
+    missing = np.zeros(data.shape, bool)
+    missing[3, 7000:19000] = True
+    assert nmse(repair(long, missing, data).data - data + long.data, long.data, missing) < 1
+
+
+def test_a_channel_that_works_only_briefly_is_learned_from_there(long):
+    missing = dead(long, "Cz")
+    missing[3, 5000:7000] = False
+    result = repair(long, missing, ch_names=None)
+    np.testing.assert_array_equal(result.filled, missing)
+    assert nmse(result.data, long.data, missing) < 0.7
+
+
+def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch, use_small_chunks):
+    use_small_chunks()
+    monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1000)
+    monkeypatch.setattr("jaxfill.io.edf._WORDS_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.io.edf_write._SAMPLES_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 40000)
+    peaks = []
+    for repeats in (1, 1, 10):  # the first run compiles
+        path = write_edf(tmp_path / "in.edf", long, np.tile(long.data, repeats))
+        tracemalloc.start()
+        jaxfill.repair(path, bads=["Cz"]).save(tmp_path / "out.edf", overwrite=True)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]

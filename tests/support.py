@@ -1,0 +1,51 @@
+"""Damage and small files that several test modules use."""
+
+import edfio
+import mne
+import numpy as np
+
+import jaxfill
+
+
+def dead(eeg, *names):
+    return np.isin(eeg.ch_names, names)[:, None] & np.ones(eeg.data.shape, bool)
+
+
+def scattered(shape, count=40, longest=120, seed=0):
+    rng = np.random.default_rng(seed)
+    missing = np.zeros(shape, bool)
+    for _ in range(count):
+        start = rng.integers(shape[1] - longest)
+        missing[rng.integers(shape[0]), start : start + rng.integers(longest // 4, longest)] = True
+    return missing
+
+
+def blackouts(shape, length=10, every=400):
+    return np.broadcast_to((np.arange(shape[1]) + every // 2) % every < length, shape).copy()
+
+
+def repair(eeg, missing, data=None, **options):
+    damaged = np.where(missing, np.nan, eeg.data if data is None else data)
+    return jaxfill.repair(damaged, eeg.sfreq, **({"ch_names": eeg.ch_names} | options))
+
+
+def channel(result, name):
+    return next(entry for entry in result.summary["channels"] if entry["name"] == name)
+
+
+def as_raw(eeg):
+    raw = mne.io.RawArray(eeg.data.copy(), mne.create_info(list(eeg.ch_names), eeg.sfreq, "eeg"))
+    known = mne.channels.get_builtin_montages()
+    return raw.set_montage("colin27_1005" if "colin27_1005" in known else "standard_1005")
+
+
+def write_edf(path, eeg, data=None, *, extra=(), annotations=None):
+    """Plain EDF where there are no annotations."""
+    signals = [
+        edfio.EdfSignal(
+            1e6 * row, eeg.sfreq, label=name, physical_dimension="uV", physical_range=(-800, 800)
+        )
+        for name, row in zip(eeg.ch_names, eeg.data if data is None else data, strict=True)
+    ]
+    edfio.Edf([*signals, *extra], annotations=annotations).write(path)
+    return path
