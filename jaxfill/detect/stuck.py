@@ -7,6 +7,7 @@ from jaxfill import spans
 from jaxfill.spans import Spans
 
 _SHORTEST_RAIL = 3
+_LEAST_AT_RAIL = 6  # samples in all
 
 
 class StuckRuns:
@@ -60,6 +61,10 @@ class StuckRuns:
         long = lengths >= max(self._shortest, 40 / rarity)
         flat = (self.extent == 0) | (long & (self._values == 0))
         railed = ~flat & self._at_rail(self._values) & (lengths >= max(_SHORTEST_RAIL, 12 / rarity))
+        for rail in (self._low, self._high):
+            # The top of one slow wave can be level for a few samples.
+            there = railed & (self._values == rail)
+            railed &= ~there | long | (lengths[there].sum() >= _LEAST_AT_RAIL)
         causes = {"flat": flat, "railed": railed, "held": long & ~flat & ~railed}
         return {cause: spans.union(self._runs[which]) for cause, which in causes.items()}
 

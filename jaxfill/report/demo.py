@@ -52,10 +52,10 @@ def run_demo(picture: Path) -> str:
 
 def _damages(eeg: Simulated) -> dict[str, np.ndarray]:
     time = np.arange(eeg.data.shape[1]) / eeg.sfreq
-    dead = np.isin(eeg.ch_names, ["F3", "C3", "P4"])[:, None]
-    cable = np.isin(eeg.ch_names, ["P7", "P3", "PO3", "O1", "Oz"])[:, None]
+    dead = (np.arange(len(eeg.data)) % 4 == 2)[:, None]
+    cable = np.isin(eeg.ch_names, ["CP5", "P3", "Pz", "PO3", "O1"])[:, None]
     return {
-        "dead channels": dead & (time >= 0),
+        "every fourth dead": dead & (time >= 0),
         "neighbours out, 1 s": cable & (time % 10 >= 3) & (time % 10 < 4),
         "all out, 0.1 s": ~dead & (time % 5 >= 1) & (time % 5 < 1.1),
     }

@@ -113,15 +113,16 @@ def test_a_dead_channels_empty_range_is_widened(eeg, tmp_path):
 
 
 def test_a_fill_beyond_the_files_range_is_clipped_and_reported(eeg, tmp_path):
-    data = eeg.data.copy()
-    data[:, 1000:1010] += 1e-3
-    data[np.arange(32) != 15] /= 2
-    data[15] = (data[15] + 7.5e-4).clip(None, 8e-4)
-    result = jaxfill.repair(write_edf(tmp_path / "in.edf", eeg, data), method="regression")
+    source = write_edf(tmp_path / "in.edf", eeg)
+    edf = edfio.read_edf(source, lazy_load_data=False)
+    edf.signals[15].update_data(edf.signals[15].data.clip(-20, 20))
+    edf.write(source)
+    result = jaxfill.repair(source, method="spline")
     (note,) = result.save(tmp_path / "out.edf")
-    assert "Cz" in note
-    assert "clipped" in note
-    assert edfio.read_edf(tmp_path / "out.edf").signals[15].digital[1000:1010].min() == 32767
+    assert "Cz goes beyond the range" in note
+    assert np.abs(result.data[15]).max() > 25e-6
+    written = edfio.read_edf(tmp_path / "out.edf").signals[15].data
+    np.testing.assert_allclose(written, 1e6 * result.data[15].clip(-2e-5, 2e-5), atol=1e-3)
 
 
 def test_no_fill_reaches_across_a_pause(eeg, tmp_path):

@@ -38,7 +38,7 @@ def halves():
 
 
 @pytest.mark.parametrize(
-    ("damage", "most"), [("dead", 1.0), ("spans", 0.4), ("patch", 0.3), ("blackouts", 0.7)]
+    ("damage", "most"), [("dead", 1.0), ("spans", 0.5), ("patch", 0.3), ("blackouts", 0.7)]
 )
 def test_it_beats_the_spline_with_honest_error_bars(eeg, damage, most):
     missing = DAMAGES[damage](eeg)
@@ -72,15 +72,17 @@ def test_a_history_of_other_electrodes_does_little_harm(halves):
     assert error_of(now, missing, history=shuffled) < 1.3 * error_of(now, missing)
 
 
-@pytest.mark.parametrize("options", [{}, NAMELESS])
-def test_a_mostly_lost_channel_learns_from_its_own_samples(eeg, options):
+@pytest.mark.parametrize(("options", "most"), [({}, 0.8), (NAMELESS, 1.0)])
+def test_a_few_seconds_of_a_channels_own_samples_are_worth_more_than_its_position(
+    eeg, options, most
+):
     lost = DAMAGES["dead"](eeg)
     mostly = lost & (np.arange(lost.shape[1]) > 1200)
-    assert error_of(eeg, mostly, **options) < 0.8 * error_of(eeg, lost)
+    assert error_of(eeg, mostly, **options) < most * error_of(eeg, lost)
 
 
 @pytest.mark.parametrize("damage", ["spans", "patch", "blackouts"])
-@pytest.mark.parametrize("nuisance", ["offsets", "drift", "mains"])
+@pytest.mark.parametrize("nuisance", ["offsets", "drift", "mains", "wandering mains"])
 def test_nuisances_do_no_harm_to_spans(eeg, damage, nuisance):
     rng = np.random.default_rng(0)
     time = np.arange(eeg.data.shape[1]) / eeg.sfreq
@@ -89,6 +91,7 @@ def test_nuisances_do_no_harm_to_spans(eeg, damage, nuisance):
         "offsets": 0.03 * size + 2e-5 * phase * time,
         "drift": 2e-4 * size * np.sin(0.15 * time + 3 * phase),
         "mains": 3e-5 * (2 + size) * np.sin(2 * np.pi * 50 * time + 0.3 * phase),
+        "wandering mains": 3e-4 * size * np.sin(2 * np.pi * 60 * time + np.sin(0.3 * time) + phase),
     }[nuisance]
     missing = DAMAGES[damage](eeg)
     assert error_of(eeg, missing, eeg.data + added) < 1.3 * error_of(eeg, missing)

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from jaxfill.methods.base import Signal
 from jaxfill.methods.drift import KNOT_SECONDS, slow_part
+from jaxfill.methods.gaussian.core import Core
 from jaxfill.methods.gaussian.spectrum import real_gram
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import full_precision, pad_channels
@@ -50,10 +51,13 @@ def _mix(
 class Bands:
     windows: Windows
     shares: Float[np.ndarray, "band frequency"]  # of each bin; bands after the drift
-    power: Float[np.ndarray, " frequency"]  # the channels' typical spectrum
+    power: Float[np.ndarray, " frequency"]  # typical spectrum of what neighbours cannot predict
 
     @classmethod
-    def suited_to(cls, windows: Windows, power: Float[np.ndarray, " frequency"]) -> "Bands":
+    def suited_to(cls, core: Core) -> "Bands":
+        windows, spectrum = core.frame.windows, core.spectrum
+        power = np.median(np.asarray(spectrum.own_power, float)[: len(core.frame.mean)], axis=0)
+        overall = np.sum(np.asarray(spectrum.whitening, float) ** -2, axis=0)
         frequencies = windows.frequencies
         octaves = int(np.clip(np.log2(frequencies[-1] / 1.5), 0, 7)) + 1
         place = np.log2(frequencies.clip(1e-3))
@@ -61,7 +65,8 @@ class Bands:
         above = np.clip((place - np.arange(octaves)[:, None]) / 0.5 + 0.5, 0, 1)
         shares = -np.diff(above, axis=0, prepend=1.0, append=0.0)
         width = 2 * round(3 / frequencies[1]) + 1
-        peaks = (power > 5 * ndimage.median_filter(power, width)) & (frequencies > 15)
+        peaks = (overall > 5 * ndimage.median_filter(overall, width)) & (frequencies > 15)
+        peaks[np.searchsorted(frequencies, core.frame.lines)] = True
         lines = ndimage.uniform_filter1d(ndimage.maximum_filter1d(peaks.astype(float), 9), 5)
         lines = lines.clip(0, 1)
         return cls(windows, np.vstack([shares * (1 - lines), lines]).astype(np.float32), power)

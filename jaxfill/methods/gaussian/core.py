@@ -1,7 +1,7 @@
 """Spans in the channels that are mostly there, filled from their own cross-spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
 from jaxfill.methods.drift import KNOT_SECONDS, slow_part
-from jaxfill.methods.gaussian import solver, spectrum
+from jaxfill.methods.gaussian import hum, solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import pad_channels
 
@@ -25,15 +25,18 @@ class Frame:
 
     windows: Windows
     knot_seconds: float
+    lines: tuple[float, ...]  # Hz
     mean: Float[np.ndarray, "channel 1"]
     spread: Float[np.ndarray, "channel 1"]
 
     def split(self, signal: Signal, level: Signal | None = None) -> tuple[Signal, Signal]:
-        """The slow part, and the rest in float32. `level` is the slow part of an empty channel."""
+        """Drift and hum, and the rest in float32. `level` is the drift of an empty channel."""
         slow = slow_part(signal, self.windows.sfreq, self.knot_seconds)
         for otherwise in (level, self.mean):
             if otherwise is not None and np.isnan(slow[:, 0]).any():
                 slow = np.where(np.isnan(slow), otherwise, slow)
+        for line in self.lines:
+            slow += hum.hum_part(signal - slow, self.windows.sfreq, line)
         return slow, ((signal - slow) / self.spread).astype(np.float32)
 
 
@@ -88,19 +91,22 @@ def fill(
 
 
 def _frame(excerpts: Sequence[Signal], windows: Windows) -> Frame:
-    mean = observed_mean(excerpts)
-    knots = KNOT_SECONDS, _CALM_KNOT_SECONDS
-    close, loose = (
-        observed_mean([(x - slow_part(x, windows.sfreq, seconds)) ** 2 for x in excerpts])
-        for seconds in knots
-    )
+    mean = observed_mean(excerpts)[:, None]
+    # A constant channel holds rounding error only, which must not be scaled up.
+    size = np.nanmax([np.fmax.reduce(np.abs(x - mean), axis=None) for x in excerpts])
+    least = np.maximum(1e-9 * np.abs(mean), 1e-9 * size + 1e-100)
+    rough = Frame(windows, KNOT_SECONDS, (), mean, np.full_like(mean, size or 1.0))
+    lines = hum.find_lines([rough.split(excerpt)[1] for excerpt in excerpts], windows.sfreq)
+
+    def with_knots(seconds: float) -> Frame:
+        frame = replace(rough, knot_seconds=seconds, lines=lines)
+        squares = observed_mean([frame.split(x)[1].astype(np.float64) ** 2 for x in excerpts])
+        return replace(frame, spread=np.maximum(rough.spread * np.sqrt(squares)[:, None], least))
+
+    close, loose = with_knots(KNOT_SECONDS), with_knots(_CALM_KNOT_SECONDS)
     # Slow waves that the model can hold are better predicted than interpolated. Only drift that
     # would drown the signal is followed closely.
-    drifting = np.mean(loose > 4 * close) > 0.1
-    spread = np.sqrt(close if drifting else loose)
-    # A constant channel holds rounding error only, which must not be scaled up.
-    spread = np.maximum(spread, np.maximum(1e-9 * np.abs(mean), 1e-9 * spread.max() + 1e-100))
-    return Frame(windows, knots[0] if drifting else knots[1], mean[:, None], spread[:, None])
+    return close if np.mean(loose.spread > 2 * close.spread) > 0.1 else loose
 
 
 def _first_precision(scaled: Sequence[Signal]) -> np.ndarray:

@@ -28,12 +28,9 @@ class Gaussian(Method):
         inner, filled = core.fit(parts, windows)
         beyond = None
         if not is_core.all():
-            power = np.median(
-                np.asarray(inner.spectrum.own_power, np.float64)[: is_core.sum()], axis=0
-            )
             spread = inner.frame.spread
             unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
-            beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(windows, power), unit)
+            beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(inner), unit)
         return _Fitted(is_core, inner, constraints.find(parts), beyond, evidence.seed)
 
 

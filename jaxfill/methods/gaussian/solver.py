@@ -50,7 +50,7 @@ def solve(
 ) -> tuple[Window, Window]:
     """The filled window and its variance.
 
-    White `noise` gives a draw, and zeros give the mean. `dark_times` is where every channel is lost.
+    White `noise` gives a draw, and zeros give the mean. At `dark_times` all channels are out.
     """
     guess, missing = jnp.asarray(guess), jnp.asarray(missing)
     dark = missing & dark_times
