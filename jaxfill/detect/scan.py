@@ -49,8 +49,8 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
     ]
     typical = np.median([w.extent for w in watchers if w.extent > 0] or [0.0])
     for found, watcher in zip(findings, watchers, strict=False):
-        # Filtering turns a flat channel into rounding noise.
-        if 0 <= watcher.extent <= 1e-9 * typical:
+        # Not exactly zero, since filtering turns a flat channel into rounding noise.
+        if watcher.extent <= 1e-9 * typical:
             found["flat"] = spans.complement(spans.union(*found.values()), first.n_samples)
         else:
             found |= watcher.faults()

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jaxfill import spans
 from jaxfill.spans import Spans
 
+_SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3
 _LEAST_AT_RAIL = 6  # samples in all
 
@@ -14,12 +15,12 @@ class StuckRuns:
     """Follows one channel chunk by chunk, so that a run may cross any number of chunks."""
 
     def __init__(self, shortest: int) -> None:
-        self._shortest = max(shortest, 5)
+        self._shortest = max(shortest, _SHORTEST_RUN)
         self._runs = spans.as_spans()
         self._values = np.zeros(0)
         self._open = np.nan, 0  # value and start of the run that the last chunk ended in
         self._low, self._high = np.inf, -np.inf
-        self._repeats = self._changes = 0
+        self._seen = self._repeats = self._changes = 0
 
     def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
         """Takes the next samples, with NaN in the gaps that are already known."""
@@ -41,7 +42,9 @@ class StuckRuns:
         self._low = np.fmin(self._low, np.fmin.reduce(samples))
         self._high = np.fmax(self._high, np.fmax.reduce(samples))
         self._repeats += spans.total(repeats[spans.lengths(runs) < self._shortest])
-        self._changes += int(np.isfinite(samples).sum() - same.sum())
+        seen = int(np.isfinite(samples).sum())
+        self._seen += seen
+        self._changes += seen - int(same.sum())
         runs, values = np.r_[self._runs, runs], np.r_[self._values, values]
         kept = spans.lengths(runs) >= np.where(
             self._at_rail(values), _SHORTEST_RAIL, self._shortest
@@ -50,8 +53,8 @@ class StuckRuns:
 
     @property
     def extent(self) -> float:
-        """The range of the samples so far; negative if there was none."""
-        return float(self._high - self._low)
+        """The range of the samples so far; NaN if they are too few to tell."""
+        return float(self._high - self._low) if self._seen >= _SHORTEST_RUN else np.nan
 
     def faults(self) -> dict[str, Spans]:
         """The runs that are faults, by cause."""
@@ -59,7 +62,7 @@ class StuckRuns:
         rarity = -np.log((self._repeats + 1e-9) / (self._repeats + self._changes + 1))
         lengths = spans.lengths(self._runs)
         long = lengths >= max(self._shortest, 40 / rarity)
-        flat = (self.extent == 0) | (long & (self._values == 0))
+        flat = long & (self._values == 0)
         railed = ~flat & self._at_rail(self._values) & (lengths >= max(_SHORTEST_RAIL, 12 / rarity))
         for rail in (self._low, self._high):
             # The top of one slow wave can be level for a few samples.

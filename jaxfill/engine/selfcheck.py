@@ -177,7 +177,10 @@ def _std_scales(
         values = values[np.isfinite(values)]
         return float(np.log(np.quantile(values, 0.9).clip(1e-2, 1e2))) if len(values) else 0.0
 
-    each = np.array([log_factor(row) for row in surprise]) - log_factor(surprise)
-    each *= gaps / (gaps + 8)
+    own = np.array([log_factor(row) for row in surprise])
+    each = (own - log_factor(surprise)) * gaps / (gaps + 8)
     overall = log_factor(surprise / np.exp(each)[:, None])
+    if not gaps.any():
+        # One odd stand-in would decide the pooled quantile alone.
+        overall = (overall + own[np.isfinite(surprise).any(axis=1)].mean()) / 2
     return np.exp(each + overall * independent / (independent + 1))

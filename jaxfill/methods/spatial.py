@@ -10,7 +10,16 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfill.methods import geometry
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
+from jaxfill.methods.base import (
+    Chunk,
+    Evidence,
+    Fill,
+    Filler,
+    Method,
+    Sensors,
+    Signal,
+    observed_mean,
+)
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
 from jaxfill.methods.numerics import host_float64
 
@@ -22,8 +31,11 @@ Weights = Callable[[Square, Pattern], Square]
 _PATTERNS_AT_ONCE = 16
 
 
-def spline_kernel(directions: Float[np.ndarray, "channel 3"]) -> np.ndarray:
-    """Perrin's kernel between unit vectors: stiffness 4, 50 Legendre terms."""
+def spline_kernel(sensors: Sensors) -> Float[np.ndarray, "placed placed"]:
+    """Perrin's kernel between the channels with a position: stiffness 4, 50 Legendre terms."""
+    positions = sensors.positions[sensors.placed]
+    offsets = positions - (sensors.head_origin or geometry.sphere_centre(positions))
+    directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-30)
     order = np.arange(1.0, 51)
     terms = (2 * order + 1) / (4 * np.pi * (order * (order + 1)) ** 4)
     return np.polynomial.legendre.legval(directions @ directions.T, np.r_[0, terms])
@@ -54,6 +66,15 @@ def _weights_for_each(weights: Weights, matrix: Square, usable: Array) -> Array:
     return jax.lax.map(partial(weights, matrix), usable)
 
 
+def solve_patterns(
+    weights: Weights, matrix: np.ndarray, usable: Bool[np.ndarray, "pattern channel"]
+) -> Float[np.ndarray, "pattern channel channel"]:
+    """Weights for a few patterns, in float64 because the spline's system needs it."""
+    padded = np.resize(usable, (_PATTERNS_AT_ONCE, usable.shape[1]))
+    with host_float64():
+        return np.asarray(_weights_for_each(weights, matrix, padded))[: len(usable)]
+
+
 def times_by_pattern(missing: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
     """The `wanted` instants, grouped by which channels are missing."""
     times = np.flatnonzero(wanted)
@@ -71,10 +92,9 @@ def fill_by_pattern(signal: Signal, weights: Weights, matrix: np.ndarray) -> Sig
     groups = times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0))
     for first in range(0, len(groups), _PATTERNS_AT_ONCE):
         batch = groups[first : first + _PATTERNS_AT_ONCE]
-        usable = ~missing[:, np.resize([group[0] for group in batch], _PATTERNS_AT_ONCE)].T
-        with host_float64():
-            solved = np.asarray(_weights_for_each(weights, matrix, usable))
-        for group, seen, rows in zip(batch, usable, solved, strict=False):
+        usable = ~missing[:, [group[0] for group in batch]].T
+        solved = solve_patterns(weights, matrix, usable)
+        for group, seen, rows in zip(batch, usable, solved, strict=True):
             filled[np.ix_(~seen, group)] = rows[np.ix_(~seen, seen)] @ signal[np.ix_(seen, group)]
     return filled
 
@@ -97,11 +117,7 @@ class Spline(Method):
     needs_positions = True
 
     def fit(self, evidence: Evidence) -> Filler:
-        sensors = evidence.sensors
-        positions = sensors.positions[sensors.placed]
-        offsets = positions - (sensors.head_origin or geometry.sphere_centre(positions))
-        directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-30)
-        return _filler(sensors.placed, spline_weights, spline_kernel(directions))
+        return _filler(evidence.sensors.placed, spline_weights, spline_kernel(evidence.sensors))
 
 
 class Neighbours(Method):

@@ -163,9 +163,8 @@ def _covariances(
             shared = field @ reference
             field = (field - shared - shared[:, None] + reference @ shared)[:count, :count]
         # A dead channel's own noise is unknown, and its mean lies above its most probable value.
-        noise = jnp.exp(
-            2 * band["noise_level"] - 4 + prior.noise * band["noise"] + 0.25 * ~observed
-        )
+        own = prior.noise * band["noise"] + prior.noise**2 / 4 * ~observed
+        noise = jnp.exp(2 * band["noise_level"] - 4 + own)
         return field + jnp.exp(2 * band["common"] - 2) + jnp.diag(noise * amplitude**2 + 1e-4)
 
     return jax.vmap(one_band)(parameters["bands"])

@@ -47,9 +47,14 @@ def fit(
     earlier = prior.history_covariances([part / unit for part in evidence.history], bands)
     whole = prior.embed(measured, is_core)
     joint = prior.joint_covariances(whole, counts, informative, sensors, earlier)
-    weights = np.zeros((len(joint), len(seen), len(mean)))
-    weights[:, :, informative[is_core]], leftover = prior.conditional(joint, ~is_core, informative)
-    ties = [sensors.placed] + ([] if earlier is None else [earlier[1]])
+    remembered = np.zeros_like(is_core) if earlier is None else earlier[1]
+    weights, variance = np.zeros_like(joint), np.zeros(joint.shape[:2])
+    solved, leftover = prior.conditional(joint, ~is_core, informative)
+    weights[np.ix_(np.arange(len(joint)), ~is_core, informative)] = solved
+    variance[:, ~is_core] = np.diagonal(leftover, axis1=1, axis2=2)
+    pull = prior.pull_to_spline(weights, variance, whole, informative, sensors)
+    weights = prior.block(weights + pull * ~remembered[:, None], ~is_core, is_core)
+    ties = sensors.placed, remembered
     tied = np.any([rows & (rows & informative).any() for rows in ties], axis=0)
     level = _guess_level(mean, is_core, evidence.history)
     outer = Outer(bands, unit, mean, level, weights, leftover, tied[~is_core] | seen)

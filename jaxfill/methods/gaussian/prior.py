@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from jaxfill.methods.base import Sensors, Signal, observed_mean
 from jaxfill.methods.gaussian import core, field
 from jaxfill.methods.gaussian.bands import Bands
+from jaxfill.methods.spatial import solve_patterns, spline_kernel, spline_weights
 
 Covariances = Float[np.ndarray, "band channel channel"]
 Rows = Bool[np.ndarray, " channel"]
@@ -49,8 +50,37 @@ def joint_covariances(
         kinship[1:, 0] = kinship[:-1, -1] = 0
         wide = np.einsum("ab,bij->aij", kinship / kinship.sum(axis=1, keepdims=True), past)
         parts = np.stack([_extend(past, known, model), _extend(wide, known, model), model])
-        model = np.asarray(field.blend(parts, measured, observed, importance), np.float64)
+        blended = np.asarray(field.blend(parts, measured, observed, importance), np.float64)
+        # The likelihood sees only the working channels. For the others it is safer to lean further
+        # on the neighbouring bands, as far as the history has earned trust at all.
+        trust = np.clip(
+            np.linalg.solve(blended, parts[1]).trace(axis1=1, axis2=2) / len(known), 1, None
+        )
+        model = (blended + 0.4 * parts[1] / trust[:, None, None] ** 2) / 1.2
     return model * typical
+
+
+def pull_to_spline(
+    weights: Float[np.ndarray, "band channel channel"],
+    variance: Float[np.ndarray, "band channel"],
+    measured: Covariances,
+    given: Rows,
+    sensors: Sensors,
+) -> Float[np.ndarray, "band channel channel"]:
+    """A change that moves `weights`, whose error has `variance`, a little towards the spline's.
+
+    The fitted field now and then overfits. Where the cap is still dense the spline is a cheap
+    insurance against that, unless the field is sure that the spline is far off.
+    """
+    placed = sensors.placed
+    share = 0.25 * (2 * given[placed].mean() - 1) if placed.any() else 0.0
+    if sensors.kind != "eeg" or share <= 0:
+        return np.zeros_like(weights)
+    spline = solve_patterns(spline_weights, spline_kernel(sensors), given[None, placed])
+    change = (embed(spline, placed) - weights) * placed[:, None]
+    change[[0, -1]] = 0  # drift and mains are not smooth over the head
+    own, apart = variance[1:-1].sum(axis=0), np.sum(change @ measured * change, axis=(0, 2))
+    return share * np.minimum(3 * own / (own + apart + 1e-300), 1)[:, None] * change
 
 
 def history_covariances(history: Sequence[Signal], bands: Bands) -> tuple[Covariances, Rows] | None:
