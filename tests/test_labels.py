@@ -30,7 +30,7 @@ def test_labels_reduce_to_their_electrode(label, name):
         ("ppg", ["PLETH", "BVP"]),
         ("stim", ["Status", "STI 014", "TRIGGER", "Photic-REF"]),
         ("misc", ["Resp oro-nasal", "SpO2", "EXG1"]),
-        (None, ["G12", "E1", "7", "LAT3"]),
+        (None, ["G12", "E1", "7", "LAT3", "ACC1", "TEMP4"]),
     ],
 )
 def test_kind_follows_the_label(kind, names):

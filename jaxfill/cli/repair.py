@@ -66,26 +66,31 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         )
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
+    from rich.console import Console
+
     from jaxfill import io
     from jaxfill.report import table
 
     recording, out = io.read(arguments[0]), Path(values.out).expanduser()
     io.check_output(out, recording, values.overwrite)
     cache_compilations()
-    result = jaxfill.repair(
-        recording,
-        values.sfreq,
-        kind=values.kind[0] if values.kind and len(values.kind) == 1 else values.kind,
-        positions=values.positions,
-        bads=[name.strip() for names in values.bads for name in names.split(",") if name.strip()],
-        history=values.history,
-        method=values.method,
-        estimate=values.estimate,
-        detect=values.detect,
-        max_gap=values.max_gap,
-        seed=values.seed,
-    )
-    notes = [*result.summary["notes"], *result.save(out, overwrite=values.overwrite)]
+    with Console(stderr=True).status("Repairing. The first run on a montage also compiles."):
+        result = jaxfill.repair(
+            recording,
+            values.sfreq,
+            kind=values.kind[0] if values.kind and len(values.kind) == 1 else values.kind,
+            positions=values.positions,
+            bads=[
+                name.strip() for names in values.bads for name in names.split(",") if name.strip()
+            ],
+            history=values.history,
+            method=values.method,
+            estimate=values.estimate,
+            detect=values.detect,
+            max_gap=values.max_gap,
+            seed=values.seed,
+        )
+        notes = [*result.summary["notes"], *result.save(out, overwrite=values.overwrite)]
     summary = result.summary | {"notes": notes, "input": arguments[0], "output": str(out)}
     print(
         json.dumps(summary, indent=1) if values.json else f"{table.render(summary)}\nWrote {out}."

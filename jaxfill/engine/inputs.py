@@ -122,7 +122,9 @@ def _with_kinds(recording: Recording, kind: str | Sequence[str]) -> Recording:
         # One kind for all does not overrule a channel that says it is a trigger or the like.
         kinds = [
             kind
-            if c.kind in ("eeg", "ieeg") or (c.kind == "misc" and labels.kind_of(c.name) is None)
+            if c.kind in ("eeg", "ieeg")
+            or (c.kind == "misc" and labels.kind_of(c.name) is None)
+            or len(recording.channels) == 1
             else c.kind
             for c in recording.channels
         ]

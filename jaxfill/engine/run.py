@@ -103,10 +103,6 @@ def _explained(
 ) -> float | None:
     """The share of the lost variance that the mean fill is estimated to restore."""
     filled = account.filled
-    if group.dead[row] and account.doubt > 0:
-        # The stand-ins lie elsewhere on the head. The calibrated std knows this electrode's place.
-        error = account.doubt / 2 if sample else account.doubt
-        return max(1 - error / (account.swing if sample else account.swing + error), 0.0)
     dark = spans.total(spans.intersection(filled, spans.union(group.blackouts)))
     samples = {"span": spans.total(filled) - dark, "blackout": dark}
     if group.dead[row]:
@@ -115,4 +111,9 @@ def _explained(
     if not tried:
         return None
     errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
-    return 1 - float(np.average(errors, weights=[samples[check.damage] for check in tried]))
+    error = float(np.average(errors, weights=[samples[check.damage] for check in tried]))
+    if group.dead[row] and account.doubt > 0:
+        # The stand-ins lie elsewhere on the head. The calibrated std knows if this place is harder.
+        doubt = account.doubt / 2 if sample else account.doubt
+        error = max(error, doubt / max(account.swing if sample else account.swing + doubt, doubt))
+    return 1 - error

@@ -44,7 +44,11 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         return edf_export.write(path, repaired)
     signals = list(source.header.signals)
     for pick, index in enumerate(source.signals):
-        if spans.total(repaired.filled[pick]) == repaired.original.channels[pick].n_samples:
+        filled, length = (
+            spans.total(repaired.filled[pick]),
+            repaired.original.channels[pick].n_samples,
+        )
+        if filled and filled + spans.total(repaired.left[pick]) == length:
             signals[index] = _range_for_fill(signals[index], repaired, pick)
     marks = _mark_records(source, repaired)
     clipped: set[int] = set()
@@ -73,14 +77,15 @@ def _insert_fills(
         stored = records[:, source.columns[index]]
         start = at * stored.shape[1]
         filled = spans.to_mask(repaired.filled[pick], start, start + stored.size)
-        if filled.any():
+        rewritten = filled | (signals[index] != source.header.signals[index])
+        if rewritten.any():
             gain, offset = scaling(signals[index])
-            values = repaired.source.read([pick], start, start + stored.size)[0, filled]
+            values = repaired.source.read([pick], start, start + stored.size)[0, rewritten]
             wanted = np.round((values - offset) / (gain or 1.0))
             limits = np.sort([number(signals[index], name) for name in _FULL_RANGE])
             possible = wanted.clip(*limits.clip(-32768, 32767))
-            stored[filled.reshape(stored.shape)] = possible
-            if np.any(possible != wanted):
+            stored[rewritten.reshape(stored.shape)] = possible
+            if np.any((possible != wanted) & filled[rewritten]):
                 clipped.add(pick)
     return clipped
 
@@ -90,8 +95,10 @@ def _range_for_fill(signal: Fields, repaired: Repaired, pick: int) -> Fields:
     length = repaired.original.channels[pick].n_samples
     low, high = math.inf, -math.inf
     for start in range(0, length, _SAMPLES_AT_ONCE):
-        values = repaired.source.read([pick], start, min(start + _SAMPLES_AT_ONCE, length))
-        low, high = min(low, values.min()), max(high, values.max())
+        stop = min(start + _SAMPLES_AT_ONCE, length)
+        filled = spans.to_mask(repaired.filled[pick], start, stop)
+        values = repaired.source.read([pick], start, stop)[0, filled]
+        low, high = values.min(initial=low), values.max(initial=high)
     gain, offset = scaling(signal)
     least, most = sorted(gain * number(signal, name) + offset for name in _FULL_RANGE)
     if least <= low and high <= most and 0 < 32 * abs(gain) <= high - low:

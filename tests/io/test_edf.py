@@ -102,14 +102,15 @@ def test_what_is_left_is_marked_and_known_again_on_reading(eeg, tmp_path):
     assert (marked[0].tolist(), marked[1].tolist()) == ([[0, 4800]], [[1600, 1920]])
 
 
-def test_a_dead_channels_empty_range_is_widened(eeg, tmp_path):
-    source = write_edf(tmp_path / "in.edf", eeg)
+@pytest.mark.parametrize("kept", [4800, 4400])
+def test_a_dead_channels_empty_range_is_widened(eeg, tmp_path, kept):
+    source = write_edf(tmp_path / "in.edf", eeg, eeg.data * (np.arange(4800) < kept))
     rewrite_header(source, 15, physical_minimum="0", physical_maximum="0")
     result = jaxfill.repair(source, method="spline")
     result.save(tmp_path / "out.edf")
-    assert result.filled[15].all()
+    assert result.filled[15].sum() == kept
     written = mne.io.read_raw_edf(tmp_path / "out.edf").get_data()
-    np.testing.assert_allclose(written, result.data, rtol=0, atol=5e-9)
+    np.testing.assert_allclose(written[:, :kept], result.data[:, :kept], rtol=0, atol=5e-9)
 
 
 def test_a_fill_beyond_the_files_range_is_clipped_and_reported(eeg, tmp_path):

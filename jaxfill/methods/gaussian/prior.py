@@ -51,12 +51,7 @@ def joint_covariances(
         wide = np.einsum("ab,bij->aij", kinship / kinship.sum(axis=1, keepdims=True), past)
         parts = np.stack([_extend(past, known, model), _extend(wide, known, model), model])
         blended = np.asarray(field.blend(parts, measured, observed, importance), np.float64)
-        # The likelihood sees only the working channels. For the others it is safer to lean further
-        # on the neighbouring bands, as far as the history has earned trust at all.
-        trust = np.clip(
-            np.linalg.solve(blended, parts[1]).trace(axis1=1, axis2=2) / len(known), 1, None
-        )
-        model = (blended + 0.4 * parts[1] / trust[:, None, None] ** 2) / 1.2
+        model = _shrink(blended, parts[1])
     return model * typical
 
 
@@ -132,6 +127,19 @@ def _field(
     ]
     mean = np.mean(np.asarray(fits, np.float64), axis=0) * spread[:, None] * spread[..., None]
     return np.where(placed[:, None] & placed, mean, unrelated)
+
+
+def _shrink(blended: Covariances, wide: Covariances) -> Covariances:
+    """Leans further on the neighbouring bands and on noise than the likelihood asks for.
+
+    It sees only the working channels, and so not the chance in the dead ones' rows. A history that
+    the blend rejected gets no such weight.
+    """
+    precision = np.linalg.inv(blended)
+    misfit = np.sum(precision * wide, axis=(1, 2), keepdims=True) / wide.shape[1]
+    own_noise = np.eye(wide.shape[1]) / np.diagonal(precision, axis1=1, axis2=2)[:, None]
+    weight = 0.5 / np.maximum(misfit / 2, 1) ** 2
+    return (blended + weight * (wide + 0.5 * own_noise)) / (1 + weight)
 
 
 def _extend(past: Covariances, known: Rows, model: Covariances) -> Covariances:
