@@ -22,7 +22,8 @@ _KIND_PATTERNS = {
     "ecg": r"ecg|ekg|^(ml)?i{1,3}$|^av[rlf]$",
     "ppg": r"ppg|pleth|^bvp",
     "emg": r"emg|^chin|^leg\b",
-    "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|erg|exg|aux|misc|abp|abd|thor|chest|"
+    "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|gsr|eda|"
+    r"accel|acc[ _]?[xyz]$|gyr|erg|exg|aux|misc|abp|abd|thor|chest|"
     r"airflow|flow|snore|pulse|time|counter|battery|ibi|bursts|suppr)|^hr$",
     "ieeg": r"^(ecog|seeg|ieeg|lfp|dbs)",
     "eeg": r"^eeg",

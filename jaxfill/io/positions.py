@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxfill import labels
 from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.io import electrode_table
 from jaxfill.recording import Recording
 
 Places = Mapping[str, Sequence[float] | np.ndarray]
@@ -92,11 +93,13 @@ def _named(name: str) -> Places:
         require_choice("montage", name, sorted({*known, "standard_1005", "standard_1020"}))
         return _builtin(name)
     try:
+        if path.suffix.lower() in electrode_table.SUFFIXES:
+            return electrode_table.read(path)
         return _in_head_frame(mne.channels.read_custom_montage(path))
     except Exception as error:  # each of MNE-Python's readers fails in its own way
         raise InputError(
-            f"Cannot read positions from {path.name}: {error}. Use a file that "
-            "mne.channels.read_custom_montage opens, such as a .tsv with name, x, y and z."
+            f"Cannot read positions from {path.name}: {error}. Use a .tsv or .csv with the "
+            "columns name, x, y and z, or a file that mne.channels.read_custom_montage opens."
         ) from error
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from jaxfill import InputError
 from jaxfill.io.arrays import from_array
 from jaxfill.io.positions import standard_places, with_positions, with_standard_positions
 
@@ -32,11 +33,35 @@ def test_a_montage_is_taken_by_name(montage):
     assert 0.04 < right[0] < 0.09
 
 
-def test_positions_are_read_from_a_file(tmp_path):
-    path = tmp_path / "electrodes.tsv"
-    path.write_text("name\tx\ty\tz\nG2\t0.02\t0\t0.05\nG1\t0.01\t0\t0.05\n")
-    assert places(with_positions(named("G1", "G2", "G3"), path)) == [
-        (0.01, 0, 0.05),
-        (0.02, 0, 0.05),
-        None,
-    ]
+TABLE = "name\tx\ty\tz\nG2\t0.02\t0\t0.05\nG1\t-0.01\t0\t0.05\nG3\tn/a\tn/a\tn/a\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE.encode(),
+        TABLE.encode("utf-16"),
+        TABLE.replace("\t", ",").replace("\n", "\r\n\r\n").encode("utf-8-sig"),
+        ("Größe\n" + TABLE.replace("\t", ";").replace(".", ",")).encode("cp1252"),
+        b"Z,Y,X,Label,size\n0.05,0,0.02,G2,4\n0.05,0,-0.01,G1,4\n",
+    ],
+)
+def test_positions_are_read_from_a_table_however_it_was_saved(tmp_path, content):
+    path = tmp_path / "electrodes.TSV"
+    path.write_bytes(content)
+    found = places(with_positions(named("G1", "G2", "G3"), path))
+    assert found == [(-0.01, 0, 0.05), (0.02, 0, 0.05), None]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "column titles"),
+        (TABLE.replace("0.02", "left"), "line 2 has 'left'"),
+        (TABLE.replace("G1", "G2"), "line 3 names 'G2' a second time"),
+    ],
+)
+def test_a_faulty_table_is_refused_by_line(tmp_path, text, message):
+    (tmp_path / "electrodes.tsv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        with_positions(named("G1"), tmp_path / "electrodes.tsv")

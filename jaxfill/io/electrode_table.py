@@ -1,0 +1,56 @@
+"""A table of electrode positions, as BIDS or a spreadsheet writes it."""
+
+import codecs
+import csv
+import math
+import unicodedata
+from pathlib import Path
+
+from jaxfill.errors import InputError
+
+SUFFIXES = (".tsv", ".csv")
+
+_NAME_COLUMNS = ("name", "label", "ch_name", "channel", "electrode")
+_UNKNOWN = ("", "n/a", "na", "nan")
+
+
+def read(path: Path) -> dict[str, list[float]]:
+    """Positions by name, from the columns `name`, `x`, `y` and `z`; NaN where unknown."""
+    lines = _decode(path.read_bytes()).splitlines()
+    for delimiter in "\t;,":
+        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+        for at, row in enumerate(rows):
+            titles = [cell.lower() for cell in row]
+            names = [title for title in _NAME_COLUMNS if title in titles]
+            if names and {"x", "y", "z"} <= set(titles):
+                columns = [titles.index(title) for title in (names[0], "x", "y", "z")]
+                return _places(rows[at + 1 :], columns, first_line=at + 2)
+    raise InputError("no line has the column titles name, x, y and z")
+
+
+def _decode(data: bytes) -> str:
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+
+
+def _places(rows: list[list[str]], columns: list[int], first_line: int) -> dict[str, list[float]]:
+    places: dict[str, list[float]] = {}
+    for line, row in enumerate(rows, first_line):
+        name, *cells = (row[column] if column < len(row) else "" for column in columns)
+        if name in places:
+            raise InputError(f"line {line} names {name!r} a second time")
+        if name:
+            places[name] = [_number(cell, line) for cell in cells]
+    return places
+
+
+def _number(cell: str, line: int) -> float:
+    try:
+        # No coordinate needs a thousands separator, so a comma is a decimal mark.
+        return math.nan if cell.lower() in _UNKNOWN else float(cell.replace(",", "."))
+    except ValueError:
+        raise InputError(f"line {line} has {cell!r} where a number or n/a belongs") from None
