@@ -40,12 +40,13 @@ def hide_like(
     shapes: Sequence[GapShape],
     observed: Sequence[Bool[np.ndarray, "channel time"]],
     rng: np.random.Generator,
+    most: int = MOST_SHAPES,
 ) -> list[Bool[np.ndarray, "channel time"]]:
-    """Lays `shapes` over the observed parts of some excerpts; True where a sample is hidden."""
+    """Lays up to `most` gaps over the observed parts of excerpts; True where one is hidden."""
     free = [seen.copy() for seen in observed]
     sizes = np.array([seen.shape[1] for seen in observed])
     budget = HIDDEN_SHARE * np.sum([seen.sum(axis=1) for seen in observed], axis=0)
-    for turn in range(MOST_SHAPES if shapes else 0):
+    for turn in range(most if shapes else 0):
         shape = shapes[turn % len(shapes)]
         if np.median(budget[shape.rows]) <= 0:
             continue

@@ -149,6 +149,14 @@ def test_a_draw_gives_dead_channels_their_rank_back_and_follows_the_seed(eeg):
     assert np.all(first[missing] != second[missing])
 
 
+def test_a_draw_keeps_the_rank_of_a_real_ica_cleaned_file(data_dir):
+    truth = jaxfill.read(data_dir / "eegmat/Subject01_2.edf").get_data()[:19, :20000]
+    missing = np.zeros(truth.shape, bool)
+    missing[:5] = blackouts((5, 20000), length=500, every=2500)
+    result = jaxfill.repair(truth, 500, mask=missing, estimate="sample")
+    assert [np.linalg.matrix_rank(data, rtol=1e-3) for data in (truth, result.data)] == [18, 18]
+
+
 def test_half_of_all_samples_lost_at_random(eeg):
     missing = np.random.default_rng(0).random(eeg.data.shape) < 0.5
     assert error_of(eeg, missing) < 0.6 * error_of(eeg, missing, method="linear")

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxfill.methods.base import Signal
 from jaxfill.methods.spatial import times_by_pattern
 
-_EXACT = 1e-9  # variance of a relation, relative to a channel's
+_EXACT = 1e-6  # variance of a relation over a channel's; leaves room for 16-bit rounding
 
 
 @dataclass(frozen=True)
@@ -20,19 +20,21 @@ class Constraints:
     mean: Float[np.ndarray, "channel 1"]
     spread: Float[np.ndarray, "channel 1"]
     null: Float[np.ndarray, "channel relation"]
+    slack: Float[np.ndarray, " relation"]  # each relation's variance
 
 
-def find(excerpts: Sequence[Signal]) -> Constraints | None:
+def find(excerpts: Sequence[Signal], spread: Float[np.ndarray, "channel 1"]) -> Constraints | None:
     """The relations that hold wherever all channels were observed, if that is often enough."""
     whole = np.concatenate([part[:, np.isfinite(part).all(axis=0)] for part in excerpts], axis=1)
     if whole.shape[1] < 20 * len(whole):
         return None
-    mean, spread = whole.mean(axis=1, keepdims=True), whole.std(axis=1, keepdims=True)
-    spread = np.maximum(spread, 1e-9 * (spread.max() + np.abs(mean)) + 1e-100)
+    mean = whole.mean(axis=1, keepdims=True)
     scaled = (whole - mean) / spread
     variances, axes = np.linalg.eigh(scaled @ scaled.T / scaled.shape[1])
     exact = variances < _EXACT
-    return Constraints(mean, spread, axes[:, exact]) if exact.any() else None
+    return (
+        Constraints(mean, spread, axes[:, exact], variances[exact].clip(0)) if exact.any() else None
+    )
 
 
 def enforce(constraints: Constraints, filled: Signal, missing: np.ndarray) -> Signal:
@@ -43,6 +45,6 @@ def enforce(constraints: Constraints, filled: Signal, missing: np.ndarray) -> Si
     for times in times_by_pattern(missing, np.count_nonzero(missing, axis=0) > 0):
         lost = missing[:, times[0]]
         # The ridge spares a channel that is hardly part of any relation.
-        ridged = null[lost].T @ null[lost] + 1e-7 * np.eye(null.shape[1])
+        ridged = null[lost].T @ null[lost] + np.diag(10 * constraints.slack + 1e-9)
         change[np.ix_(lost, times)] = null[lost] @ np.linalg.solve(ridged, violation[:, times])
     return filled - constraints.spread * change

@@ -31,7 +31,9 @@ class Gaussian(Method):
             spread = inner.frame.spread
             unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
             beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(inner), unit)
-        return _Fitted(is_core, inner, constraints.find(parts), beyond, evidence.seed)
+        return _Fitted(
+            is_core, inner, constraints.find(parts, inner.frame.spread), beyond, evidence.seed
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxfill import holdout
 from jaxfill.errors import InputError
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal
+from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
 from jaxfill.methods.drift import slow_part
 from jaxfill.methods.optspace import blocks
 from jaxfill.methods.optspace.completion import estimate_rank
@@ -76,15 +76,14 @@ def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
     shapes = [
         holdout.GapShape(s.rows, min(s.length, 3 * block // 4 + 1)) for s in evidence.gap_shapes
     ]
-    masks = holdout.hide_like(shapes, [np.isfinite(part) for part in centred], rng)
-
-    def stacked(signals: list[Signal]) -> np.ndarray:
-        parts = [blocks.cut(s, blocks.block_starts(s.shape[1], block, 0), block) for s in signals]
-        return np.concatenate(parts)
-
-    truth, hidden = stacked(centred), stacked([mask * 1.0 for mask in masks]) == 1
-    chosen = np.lexsort((rng.random(len(truth)), ~hidden.any(axis=(1, 2))))[:_TRIAL_BLOCKS]
-    truth, hidden = truth[chosen], hidden[chosen]
+    truth = np.concatenate(
+        [blocks.cut(part, blocks.block_starts(part.shape[1], block, 0), block) for part in centred]
+    )
+    is_empty = np.isnan(truth).all(axis=(1, 2))
+    truth = truth[np.lexsort((rng.random(len(truth)), is_empty))[:_TRIAL_BLOCKS]]
+    hidden = np.array(holdout.hide_like(shapes, list(np.isfinite(truth)), rng, most=2000))
+    # Each channel counts alike, so that a few large ones do not decide.
+    spread = np.sqrt(observed_mean([part**2 for part in centred]))[:, None].clip(1e-100)
     trial = np.where(hidden, np.nan, truth)
     guess = _typical_rank(trial)
     errors: dict[int, float] = {}
@@ -92,7 +91,7 @@ def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
         if rank > 1 and rank >= min(truth.shape[1:]):
             break
         models = blocks.complete_blocks(trial, rank, iterations, evidence.seed)
-        errors[rank] = float(np.sum((np.nan_to_num(models) - truth)[hidden] ** 2))
+        errors[rank] = float(np.sum(((np.nan_to_num(models) - truth) / spread)[hidden] ** 2))
         recent = list(errors.values())[-2:]
         if rank > guess and min(recent) > 1.1 * min(errors.values()):
             break
