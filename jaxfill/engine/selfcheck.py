@@ -124,11 +124,7 @@ class _Scorer:
         rows = mask.any(axis=1)
         gaps = np.sum(np.diff(mask.astype(np.int8), prepend=0) > 0, axis=1)
         independent = {"channel": rows.sum(), "span": gaps.sum(), "blackout": gaps.max()}[damage]
-        by_channel = {
-            name: self._channel_errors(miss, mask, damage)
-            for name, miss in self.misses.items()
-            if name in able
-        }
+        by_channel = {name: self._channel_errors(self.misses[name], mask, damage) for name in able}
         errors = {name: float(np.nanmean(values)) for name, values in by_channel.items()}
         best = min(errors, key=errors.__getitem__)
         clearly = (
@@ -145,7 +141,7 @@ class _Scorer:
                 miss -= observed_mean([miss])[:, None]
             surprise = np.abs(miss) / np.maximum(self.std, 1e-300) / Z90
             coverage = float(np.mean(surprise[np.isfinite(surprise)] <= 1))
-            scales = _std_scales(surprise, independent, gaps * (damage != "channel"))
+            scales = _std_scales(surprise, independent, None if damage == "channel" else gaps)
         return Check(
             damage,
             int(independent),
@@ -169,18 +165,24 @@ class _Scorer:
 
 
 def _std_scales(
-    surprise: Signal, independent: int, gaps: np.ndarray
+    surprise: Signal, independent: int, gaps: np.ndarray | None
 ) -> Float[np.ndarray, " channel"]:
-    """Factors that make the 90% interval hold, trusted as far as there were gaps to try."""
+    """Factors that make the 90% interval hold, trusted as far as there were gaps to try.
+
+    `gaps` counts each channel's own. Stand-ins have none, and give one factor for all channels.
+    """
 
     def log_factor(values: np.ndarray) -> float:
         values = values[np.isfinite(values)]
         return float(np.log(np.quantile(values, 0.9).clip(1e-2, 1e2))) if len(values) else 0.0
 
     own = np.array([log_factor(row) for row in surprise])
-    each = (own - log_factor(surprise)) * gaps / (gaps + 8)
-    overall = log_factor(surprise / np.exp(each)[:, None])
-    if not gaps.any():
+    pooled = log_factor(surprise)
+    if gaps is None:
         # One odd stand-in would decide the pooled quantile alone.
-        overall = (overall + own[np.isfinite(surprise).any(axis=1)].mean()) / 2
+        each = np.zeros_like(own)
+        overall = (pooled + own[np.isfinite(surprise).any(axis=1)].mean()) / 2
+    else:
+        each = (own - pooled) * gaps / (gaps + 8)
+        overall = log_factor(surprise / np.exp(each)[:, None])
     return np.exp(each + overall * independent / (independent + 1))

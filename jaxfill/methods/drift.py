@@ -15,13 +15,13 @@ def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) 
     length = signal.shape[1]
     count = observed.sum(axis=1, keepdims=True)
     mean = np.nansum(signal, axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
-    rest = np.where(observed, signal - mean, 0.0)
-    pieces = min(round(length / (knot_seconds * sfreq)), _MOST_KNOTS)
     if length < 0.5 * KNOT_SECONDS * sfreq:
         return np.repeat(mean, length, axis=1)
+    rest = np.where(observed, signal - mean, 0.0)
+    pieces = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS)
     weight = observed.astype(np.float64)
     line = _straight_line(rest, weight)
-    return mean + line + _broken_line(weight * (rest - line), weight, max(pieces, 1))
+    return mean + line + _broken_line(weight * (rest - line), weight, pieces)
 
 
 def _straight_line(centred: Signal, weight: Signal) -> Signal:

@@ -41,12 +41,11 @@ def pad_time(array: np.ndarray, length: int, value: float = 0) -> np.ndarray:
     return np.pad(array, widths, constant_values=value)
 
 
-def pad_channels(array: np.ndarray, value: float = 0) -> np.ndarray:
+def pad_channels(array: np.ndarray) -> np.ndarray:
     """Adds rows up to a round count, so that losing a few channels needs no new compilation."""
     rows = array.shape[-2]
-    step = min(power_of_two(rows), 32) if rows <= 16 or rows > 24 else 24
-    widths = [(0, 0)] * (array.ndim - 2) + [(0, -rows % step), (0, 0)]
-    return np.pad(array, widths, constant_values=value)
+    padded = next((count for count in (1, 2, 4, 8, 16, 24) if rows <= count), rows + -rows % 32)
+    return np.pad(array, [(0, 0)] * (array.ndim - 2) + [(0, padded - rows), (0, 0)])
 
 
 def conjugate_gradients(

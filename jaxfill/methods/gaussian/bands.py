@@ -17,6 +17,7 @@ from scipy import ndimage
 from jaxfill.methods.base import Signal
 from jaxfill.methods.drift import KNOT_SECONDS, slow_part
 from jaxfill.methods.gaussian.core import Core
+from jaxfill.methods.gaussian.hum import LOWEST_HZ
 from jaxfill.methods.gaussian.spectrum import real_gram
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import full_precision, pad_channels
@@ -65,7 +66,7 @@ class Bands:
         above = np.clip((place - np.arange(octaves)[:, None]) / 0.5 + 0.5, 0, 1)
         shares = -np.diff(above, axis=0, prepend=1.0, append=0.0)
         width = 2 * round(3 / frequencies[1]) + 1
-        peaks = (overall > 5 * ndimage.median_filter(overall, width)) & (frequencies > 15)
+        peaks = (overall > 5 * ndimage.median_filter(overall, width)) & (frequencies > LOWEST_HZ)
         peaks[np.searchsorted(frequencies, core.frame.lines)] = True
         lines = ndimage.uniform_filter1d(ndimage.maximum_filter1d(peaks.astype(float), 9), 5)
         lines = lines.clip(0, 1)

@@ -138,10 +138,10 @@ def _refine(
     # Taken from the filled signal, the slow part no longer depends on where the gaps are.
     slow, scaled = core.frame.split(guess)
     noise = np.zeros_like(scaled) if noise is None else noise * np.float32(core.shortfall**0.5)
-    pieces = []
+    closing, pieces = windows.closing, []
     for window, gaps, push in zip(*map(windows.cut, (scaled, missing, noise)), strict=True):
         if gaps.any():
-            padded = map(pad_channels, (window * windows.closing, gaps, push))
+            padded = map(pad_channels, (window * closing, gaps, push))
             solved = solver.solve(core.spectrum, *padded, gaps.all(axis=0), windows.sfreq, steps)
             pieces.append(np.asarray(solved)[:, : len(guess)])
         else:

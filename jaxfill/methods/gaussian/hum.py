@@ -12,7 +12,7 @@ from scipy import ndimage
 from jaxfill.methods.base import Signal
 from jaxfill.methods.numerics import pad_time, power_of_two
 
-_LOWEST_HZ = 15.0
+LOWEST_HZ = 15.0  # below it, a narrow peak is a rhythm of the brain
 _LEAST_SHARE = 0.02  # of the channels' variance
 _MOST_LINES = 4
 _BLOCK_SECONDS = 0.2  # whole cycles of 50 and of 60 Hz
@@ -34,7 +34,7 @@ def find_lines(signals: Sequence[Signal], sfreq: float) -> tuple[float, ...]:
     inside = width * ndimage.uniform_filter1d(share, width)
     around = width * ndimage.median_filter(share, 5 * width)
     is_line = (share == ndimage.maximum_filter1d(share, 5 * width)) & (inside > 10 * around)
-    is_line &= (inside > _LEAST_SHARE) & (frequencies > _LOWEST_HZ) & (frequencies < sfreq / 2 - 2)
+    is_line &= (inside > _LEAST_SHARE) & (frequencies > LOWEST_HZ) & (frequencies < sfreq / 2 - 2)
     peaks = np.flatnonzero(is_line)
     return tuple(frequencies[peaks[np.argsort(-inside[peaks])][:_MOST_LINES]].tolist())
 
