@@ -1,5 +1,7 @@
 """Damage and small files that several test modules use."""
 
+import json
+
 import edfio
 import mne
 import numpy as np
@@ -49,3 +51,31 @@ def write_edf(path, eeg, data=None, *, extra=(), annotations=None):
     ]
     edfio.Edf([*signals, *extra], annotations=annotations).write(path)
     return path
+
+
+def prepare(dataset, source, data_dir, **options):
+    """The prepared corpus, and its description."""
+    from jaxfill.data_pipelines import builder_class, prepared
+
+    builder = builder_class(dataset)(source=source, data_dir=data_dir, **options)
+    builder.download_and_prepare()
+    return prepared.open_corpus(builder.folder), prepared.description(builder.folder)
+
+
+def assert_same_windows(one, other):
+    assert (one.layout, one.ranges) == (other.layout, other.ranges)
+    for split, windows in one.windows.items():
+        for ours, theirs in zip(windows, other.windows[split], strict=True):
+            np.testing.assert_equal(tuple(ours), tuple(theirs))
+
+
+def tiny_config(name="smoke", **changes):
+    """Write a config key's dots as two underscores."""
+    from jaxfill.training import config
+
+    return config.load(name, [f"--config.{k.replace('__', '.')}={v}" for k, v in changes.items()])
+
+
+def metrics(workdir, key="loss"):
+    lines = map(json.loads, (workdir / "metrics.jsonl").read_text().splitlines())
+    return {line["step"]: line[key] for line in lines if key in line}

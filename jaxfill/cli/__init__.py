@@ -15,7 +15,12 @@ from jaxfill.errors import InputError, require_choice
 _COMMANDS = {
     "repair": "fill the gaps of a recording, and say how far to trust the fill",
     "demo": "damage simulated EEG, repair it, and save a picture",
+    "prepare": "turn recordings into a data set for training",
+    "train": "train a model, or resume its training",
+    "export": "write a trained model as a folder that repairs",
 }
+_TRAINING_STACK = "array_record grain h5py ml_collections requests tensorboardX tensorflow_datasets"
+_EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {"apache_beam": "beam"}
 _HELP = {"-h", "-help", "--help"}
 
 
@@ -28,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif arguments[0] == "--version":
             print(f"jaxfill {jaxfill.__version__}")
         else:
-            _dispatch(arguments[0], arguments[1:])
+            return _dispatch(arguments[0], arguments[1:])
     except InputError as error:
         print(f"jaxfill: {error}", file=sys.stderr)
         return 2
@@ -38,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(name: str, arguments: list[str]) -> None:
+def _dispatch(name: str, arguments: list[str]) -> int:
     require_choice("command", name, _COMMANDS)
     command = importlib.import_module(f"jaxfill.cli.{name}")
     # Flags of its own keep other commands' and absl's out of a command's way.
@@ -46,12 +51,22 @@ def _dispatch(name: str, arguments: list[str]) -> None:
     command.define(values)
     if _HELP & set(arguments):
         print(_help(command, values))
-        return
+        return 0
     try:
-        positional = values([name, *arguments])[1:]
+        # A config's keys are flags too, but only the command can tell which there are.
+        positional = values([name, *arguments], known_only=name == "train")[1:]
     except flags.Error as error:
         raise InputError(f"{str(error).rstrip('.')}. See `jaxfill {name} --help`.") from None
-    command.run(values, positional)
+    try:
+        return command.run(values, positional) or 0
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        raise InputError(
+            f"`jaxfill {name}` needs {error.name}. In jaxfill's folder, run: "
+            f'pip install ".[{extra}]"'
+        ) from None
 
 
 def _overview() -> str:
@@ -62,7 +77,7 @@ def _overview() -> str:
 def _help(command: ModuleType, values: flags.FlagValues) -> str:
     lines = [
         textwrap.fill(
-            values[name].help or "", 88, initial_indent=f"  --{name:12}", subsequent_indent=" " * 16
+            values[name].help or "", 88, initial_indent=f"  --{name:14}", subsequent_indent=" " * 18
         )
         for name in values
     ]

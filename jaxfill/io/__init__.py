@@ -34,6 +34,11 @@ def read(path: str | os.PathLike[str]) -> Recording:
         ) from error
 
 
+def is_readable(path: Path) -> bool:
+    """Whether `path` is a file of a type that `read` knows."""
+    return path.suffix.lower() in _READERS and not path.is_dir()
+
+
 def check_output(path: Path, recording: Recording, overwrite: bool) -> None:
     """Refuses an output that cannot be written, so that no work is done in vain."""
     if path.suffix.lower() not in _WRITERS:
