@@ -13,7 +13,12 @@ test: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/shellcheck launch/* .ci/run
+	@# mypy cannot follow `package-dir`, so it gets the package in the shape that is installed.
+	rm -rf build/typed && mkdir -p build/typed && cp -Rp jaxfill build/typed/
+	cp -Rp configs data_pipelines build/typed/jaxfill/
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache jaxfill ../../benchmarks
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

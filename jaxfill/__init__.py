@@ -12,17 +12,19 @@ from jaxfill.errors import InputError
 if TYPE_CHECKING:
     from jaxfill import methods
     from jaxfill.engine.api import repair
+    from jaxfill.engine.load import load
     from jaxfill.engine.result import Result
     from jaxfill.io import read
     from jaxfill.recording import Recording
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Recording", "Result", "methods", "read", "repair"]
+__all__ = ["InputError", "Recording", "Result", "load", "methods", "read", "repair"]
 
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
     "Recording": "jaxfill.recording",
     "Result": "jaxfill.engine.result",
+    "load": "jaxfill.engine.load",
     "read": "jaxfill.io",
     "repair": "jaxfill.engine.api",
 }

@@ -21,7 +21,14 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "method",
         "auto",
-        "auto (default), gaussian, optspace, spline, neighbours, regression, linear, mean or zero.",
+        "auto (default), gaussian, optspace, spline, neighbours, regression, linear, mean, zero, "
+        "or the folder of an exported model.",
+        values,
+    )
+    flags.DEFINE_string(
+        "participant",
+        None,
+        "Whose layers of an exported M-CNNAE to use. By default, those that fit best.",
         values,
     )
     flags.DEFINE_string(
@@ -74,6 +81,9 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     recording, out = io.read(arguments[0]), Path(values.out).expanduser()
     io.check_output(out, recording, values.overwrite)
     cache_compilations()
+    method = (
+        jaxfill.load(values.method, values.participant) if values.participant else values.method
+    )
     with Console(stderr=True).status("Repairing. The first run on a montage also compiles."):
         result = jaxfill.repair(
             recording,
@@ -84,7 +94,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
                 name.strip() for names in values.bads for name in names.split(",") if name.strip()
             ],
             history=values.history,
-            method=values.method,
+            method=method,
             estimate=values.estimate,
             detect=values.detect,
             max_gap=values.max_gap,

@@ -1,11 +1,14 @@
 """`jaxfill.repair`."""
 
+import os
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from jaxfill.detect import LEVELS, survey
-from jaxfill.engine import inputs
+from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.result import Result
@@ -32,7 +35,7 @@ def repair(
     mask: Any = None,
     bads: str | Sequence[str] = (),
     history: Any = None,
-    method: str | Method = "auto",
+    method: str | os.PathLike[str] | Method = "auto",
     estimate: str | None = None,
     detect: str = "obvious",
     max_gap: float | None = None,
@@ -52,7 +55,8 @@ def repair(
         mask: True where a sample is missing, in the shape of `data`. NaN and inf always are.
         bads: Names of channels that are lost altogether.
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
-        method: "auto", a method's name, or a method object such as `OptSpace(rank=8)`.
+        method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, or the folder
+            of an exported model.
         estimate: "mean" (the default) has the least squared error. "sample" is a draw that keeps
             the spectrum and the rank. "mode", the most probable signal, equals the mean for EEG.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
@@ -65,17 +69,22 @@ def repair(
         InputError: If the input cannot be used.
     """
     require_choice("detect", detect, LEVELS)
-    plans = {each: _plan(each, method, estimate, max_gap, seed) for each in REPAIRED_KINDS}
+    named = _loaded_if_folder(method)
+    plans = {each: _plan(each, named, estimate, max_gap, seed) for each in REPAIRED_KINDS}
     recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads)
     earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, recording)]
     findings = survey(recording, detect)
     groups = [Group.of(recording, picks, findings) for picks in recording.groups()]
     repairable = [group for group in groups if group.sensors.kind in REPAIRED_KINDS]
     _check_feasible(repairable, plans)
+    asked = [plans[group.sensors.kind].method for group in repairable]
+    methods, notes = choice.choose(asked, repairable, seed)
+    recording = replace(recording, notes=(*recording.notes, *notes))
 
     accounts, store, checks = [Account(found) for found in findings], FillStore(), []
-    for group in repairable:
-        plan, own = plans[group.sensors.kind], [accounts[pick] for pick in group.picks]
+    for group, chosen in zip(repairable, methods, strict=True):
+        plan = replace(plans[group.sensors.kind], method=chosen)
+        own = [accounts[pick] for pick in group.picks]
         for check in repair_group(group, plan, earlier, own, store):
             checks.append((recording.channels[group.picks[0]], plan.method.name, check))
     for channel, account in zip(recording.channels, accounts, strict=True):
@@ -86,6 +95,17 @@ def repair(
     return Result(
         recording, store, accounts, summarise(recording, accounts, checks), has_std, paths
     )
+
+
+def _loaded_if_folder(method: str | os.PathLike[str] | Method) -> str | Method:
+    if not isinstance(method, str | os.PathLike) or method in ("auto", *table.METHODS):
+        return method
+    path = Path(method).expanduser()
+    if isinstance(method, str) and not path.exists() and len(path.parts) < 2:
+        return method
+    from jaxfill.engine.load import load
+
+    return load(path)
 
 
 def _plan(

@@ -7,10 +7,9 @@ a gap held cannot reach it.
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfill.holdout import GapShape
 
@@ -70,10 +69,18 @@ Filler = Callable[[Chunk], Fill]
 class Method(abc.ABC):
     """A way to fill gaps. It holds options only; what it learns lives in the filler."""
 
-    name: ClassVar[str]
-    needs_positions: ClassVar[bool] = False
-    has_std: ClassVar[bool] = False
-    can_sample: ClassVar[bool] = False
+    name: str
+    needs_positions: bool = False
+    has_std: bool = False
+    can_sample: bool = False
+
+    def variants(self, sensors: Sensors, damaged: Bool[np.ndarray, " channel"]) -> list["Method"]:
+        """The forms of it that serve these channels, of which the engine takes the best.
+
+        Raises:
+            InputError: If none does.
+        """
+        return [self]
 
     @abc.abstractmethod
     def fit(self, evidence: Evidence) -> Filler:

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxfill.models.batch import Batch, Prediction
+from jaxfill.models.remat import recomputed
 
 Features = Float[Array, "batch time feature"]
 
@@ -55,8 +56,16 @@ class Autoencoder(nnx.Module):
     """Features to a code at an eighth of the rate, and back to `width` features."""
 
     def __init__(
-        self, in_features: int, width: int, code_size: int, *, dtype: DTypeLike, rngs: nnx.Rngs
+        self,
+        in_features: int,
+        width: int,
+        code_size: int,
+        *,
+        dtype: DTypeLike,
+        remat: bool,
+        rngs: nnx.Rngs,
     ) -> None:
+        self.remat = remat
         self.encoder = nnx.List(
             nnx.Conv(size, width, 4, strides=2, dtype=dtype, rngs=rngs)
             for size in (in_features, width, width)
@@ -79,6 +88,6 @@ class Autoencoder(nnx.Module):
         features = self.upsample(code).reshape(batch, STRIDE * code.shape[1], -1)
         decoded = features
         for gated in self.wavenet:
-            features, skip = gated(features)
+            features, skip = recomputed(gated, self.remat)(features)
             decoded = decoded + skip
         return decoded[:, :length], code

@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 Signals = Float[Array, "batch channel time"]
 Mask = Bool[Array, "batch channel time"]
+Scalar = Float[Array, ""]
+Terms = dict[str, Scalar]
 
 
 class Batch(NamedTuple):
@@ -17,6 +20,9 @@ class Batch(NamedTuple):
     participant: Int[Array, " batch"]
     positions: Float[Array, "batch channel 3"]  # metres; anything for padding
 
+    def without(self, hidden: Mask) -> "Batch":
+        return self._replace(missing=self.missing | hidden)
+
 
 class Prediction(NamedTuple):
     """Gaussians for each sample and for its step from the one before."""
@@ -26,3 +32,13 @@ class Prediction(NamedTuple):
     step_mean: Signals
     step_variance: Signals
     code: Float[Array, "batch step code"]
+
+
+def mean_where(values: Array, counted: Bool[Array, "..."]) -> Scalar:
+    """Zero if nothing is counted."""
+    return jnp.sum(jnp.where(counted, values, 0.0)) / jnp.maximum(counted.sum(), 1)
+
+
+def hidden_mse(estimate: Signals, truth: Batch, hidden: Mask) -> Scalar:
+    error = estimate - jnp.where(truth.missing, 0.0, truth.signal)
+    return mean_where(error**2, hidden & ~truth.missing)

@@ -18,9 +18,12 @@ class CNNAE(nnx.Module):
         width: int = 256,
         code_size: int = 64,
         dtype: DTypeLike = jnp.float32,
+        remat: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
-        self.core = Autoencoder(2 * electrodes, width, code_size, dtype=dtype, rngs=rngs)
+        self.core = Autoencoder(
+            2 * electrodes, width, code_size, dtype=dtype, remat=remat, rngs=rngs
+        )
         self.heads = nnx.LinearGeneral(
             width, (electrodes, HEADS), kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
         )

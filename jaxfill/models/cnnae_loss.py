@@ -4,20 +4,30 @@ The papers name the penalties but give neither their form nor their weights. The
 reading of the slow autoencoder of Dieleman et al. (2021), and the weights are ours.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxfill.models.batch import Batch, Mask, Prediction, Signals
+from jaxfill.models.batch import (
+    Batch,
+    Mask,
+    Prediction,
+    Scalar,
+    Signals,
+    Terms,
+    hidden_mse,
+    mean_where,
+)
 
 Code = Float[Array, "batch step code"]
-Scalar = Float[Array, ""]
 
 
 def gaussian_nll(target: Signals, mean: Signals, variance: Signals, scored: Mask) -> Scalar:
     """The mean negative log-likelihood of the `scored` samples; the rest may hold NaN."""
     error = jnp.where(scored, target, 0.0) - mean
-    return _mean_where(0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 / variance), scored)
+    return mean_where(0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 / variance), scored)
 
 
 def margin(code: Code) -> Float[Array, " batch"]:
@@ -41,7 +51,7 @@ def cnnae_loss(
     *,
     margin_weight: float = 1.0,
     slowness_weight: float = 0.01,
-) -> tuple[Scalar, dict[str, Scalar]]:
+) -> tuple[Scalar, Terms]:
     """The loss and its terms. Each recorded sample of `truth` counts, shown or hidden."""
     observed = ~truth.missing
     known = jnp.where(observed, truth.signal, 0.0)
@@ -54,12 +64,29 @@ def cnnae_loss(
             prediction.step_variance[..., 1:],
             observed[..., 1:] & observed[..., :-1],
         ),
-        "margin": _mean_where(margin(prediction.code), real_windows),
-        "slowness": _mean_where(slowness(prediction.code), real_windows),
+        "margin": mean_where(margin(prediction.code), real_windows),
+        "slowness": mean_where(slowness(prediction.code), real_windows),
     }
     penalties = margin_weight * terms["margin"] + slowness_weight * terms["slowness"]
     return terms["signal_nll"] + terms["step_nll"] + penalties, terms
 
 
-def _mean_where(values: Array, counted: Bool[Array, "..."]) -> Scalar:
-    return jnp.sum(jnp.where(counted, values, 0.0)) / jnp.maximum(counted.sum(), 1)
+def masked_loss(
+    model: Callable[[Batch], Prediction],
+    truth: Batch,
+    hidden: Mask,
+    key: Array | None,
+    *,
+    margin_weight: float = 1.0,
+    slowness_weight: float = 0.01,
+) -> tuple[Scalar, Terms]:
+    prediction = model(truth.without(hidden))
+    loss, terms = cnnae_loss(
+        prediction, truth, margin_weight=margin_weight, slowness_weight=slowness_weight
+    )
+    return loss, terms | {"hidden_mse": hidden_mse(prediction.mean, truth, hidden)}
+
+
+def impute(model: Callable[[Batch], Prediction], batch: Batch) -> dict[str, Signals]:
+    prediction = model(batch)
+    return {"mean": prediction.mean, "variance": prediction.variance}

@@ -33,6 +33,7 @@ class CoordinateCNNAE(nnx.Module):
         width: int = 256,
         code_size: int = 64,
         dtype: DTypeLike = jnp.float32,
+        remat: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
         self.place = nnx.Sequential(
@@ -44,7 +45,7 @@ class CoordinateCNNAE(nnx.Module):
         # Large at the start, so that each pool begins with electrodes of its own.
         distinct = nnx.initializers.variance_scaling(100.0, "fan_in", "normal")
         self.affinity = nnx.Linear(width, pools, use_bias=False, kernel_init=distinct, rngs=rngs)
-        self.core = Autoencoder(3 * pools, width, code_size, dtype=dtype, rngs=rngs)
+        self.core = Autoencoder(3 * pools, width, code_size, dtype=dtype, remat=remat, rngs=rngs)
         self.head_weights = nnx.LinearGeneral(
             width, (HEADS, width + 1), kernel_init=nnx.initializers.zeros, dtype=dtype, rngs=rngs
         )

@@ -30,10 +30,11 @@ class MultiCNNAE(nnx.Module):
         width: int = 256,
         code_size: int = 64,
         dtype: DTypeLike = jnp.float32,
+        remat: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
         self.dtype = dtype
-        self.core = Autoencoder(width, width, code_size, dtype=dtype, rngs=rngs)
+        self.core = Autoencoder(width, width, code_size, dtype=dtype, remat=remat, rngs=rngs)
         self.input_kernel = OwnParam(jnp.zeros((0, 0, 2, width)))
         self.head_kernel = OwnParam(jnp.zeros((0, 0, HEADS, width)))
         self.head_bias = OwnParam(jnp.zeros((0, 0, HEADS)))

@@ -1,0 +1,29 @@
+"""Usage: jaxfill export --workdir DIR --out DIR [flags]
+
+Writes a trained model as a folder that stands alone, and that `jaxfill repair --method` takes.
+"""
+
+import logging
+from pathlib import Path
+
+from absl import flags
+
+from jaxfill.errors import InputError
+
+
+def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("workdir", None, "The folder of the training run.", values)
+    flags.DEFINE_string("out", None, "The folder to write.", values)
+    flags.DEFINE_string("checkpoint", "best", "best (default), by validation, or latest.", values)
+    flags.DEFINE_boolean("overwrite", False, "Replace an export that exists.", values)
+
+
+def run(values: flags.FlagValues, arguments: list[str]) -> None:
+    if arguments or not values.workdir or not values.out:
+        raise InputError("Name the run and the output, as in --workdir runs/smoke --out model.")
+    from jaxfill.training.export import export
+
+    logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
+    workdir, out = (Path(name).expanduser() for name in (values.workdir, values.out))
+    step = export(workdir, out, values.checkpoint, values.overwrite)
+    print(f"Wrote the model of step {step} to {out}.")

@@ -1,0 +1,56 @@
+"""Which form of a method serves each group of channels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfill.engine import evidence
+from jaxfill.engine.group import Group
+from jaxfill.errors import InputError
+from jaxfill.methods.base import Chunk, Evidence, Method
+
+_TRIAL_SECONDS = 30.0
+_HIDDEN_SHARE = 0.25
+
+
+def choose(
+    methods: Sequence[Method], groups: Sequence[Group], seed: int
+) -> tuple[list[Method], list[str]]:
+    """A method for each group, and notes. A refusal counts where it leaves a gap or no work."""
+    chosen, notes, refusals = [], [], []
+    for method, group in zip(methods, groups, strict=True):
+        damaged = np.array([len(gaps) > 0 for gaps in group.gaps])
+        try:
+            variants = method.variants(group.sensors, damaged)
+        except InputError as refusal:
+            if damaged.any():
+                raise
+            refusals.append(refusal)
+            variants = [method]
+        if len(variants) > 1 and damaged.any() and not group.dead.all():
+            chosen.append(_best(variants, group, seed))
+            notes.append(
+                f"Of {len(variants)} participants whose layers could serve, {chosen[-1].name} "
+                "predicted hidden channels best, and was used. `participant` overrules that."
+            )
+        else:
+            chosen.append(variants[0])
+    if len(refusals) == len(groups):
+        raise refusals[0]
+    return chosen, notes
+
+
+def _best(variants: Sequence[Method], group: Group, seed: int) -> Method:
+    truth = max(evidence.excerpts(group), key=lambda excerpt: np.isfinite(excerpt).sum())
+    truth = truth[:, : round(_TRIAL_SECONDS * group.sensors.sfreq)]
+    live = np.random.default_rng([seed, 3]).permutation(np.flatnonzero(~group.dead))
+    hidden = live[: max(round(_HIDDEN_SHARE * len(live)), 1)]
+    trial = truth.copy()
+    trial[hidden] = np.nan
+    known = Evidence(group.sensors, [trial], seed=seed)
+    fills = np.array([each.fit(known)(Chunk(trial)).values[hidden] for each in variants])
+    # On steps, so that no offset counts. A channel that a variant does not know counts as all lost.
+    steps = np.diff(truth[hidden])
+    misses = np.nansum((np.nan_to_num(np.diff(fills)) - steps) ** 2, axis=2)
+    errors = misses / np.nansum(steps**2, axis=1).clip(1e-300)
+    return variants[int(errors.mean(axis=1).argmin())]

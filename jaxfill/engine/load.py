@@ -1,0 +1,42 @@
+"""`jaxfill.load`."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.io import exported
+from jaxfill.methods.base import Method
+from jaxfill.methods.learned import Learned
+from jaxfill.models.network import Network
+
+
+def load(folder: str | os.PathLike[str], participant: str | None = None) -> Method:
+    """Opens an exported model as a method of `jaxfill.repair`.
+
+    Args:
+        folder: What `jaxfill export` wrote.
+        participant: Whose layers of an M-CNNAE to use. If None, each repair takes those that best
+            predict the recording's good channels, and says which.
+
+    Raises:
+        InputError: If the folder is not a whole export.
+    """
+    export = exported.read(Path(folder).expanduser())
+    network = Network(export.config["model"], export.layout)
+    if wrong := [
+        name
+        for name, wanted in network.shapes.items()
+        if name not in export.weights or export.weights[name].shape != wanted.shape
+    ]:
+        raise InputError(
+            f"The weights in {folder} do not fit its config (at {listing(wrong, 3)}). Export the "
+            "model again."
+        )
+    if participant is not None:
+        require_choice("participant", participant, export.layout.names)
+    impute = partial(jax.jit(network.impute), jax.device_put(export.weights))
+    recipe = network.recipe
+    return Learned(network.name, impute, export.layout, recipe.serves, recipe.has_std, participant)

@@ -1,0 +1,62 @@
+"""A model as pure functions of a flat dictionary of weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+
+from jaxfill.corpus import Layout
+from jaxfill.errors import require_choice
+from jaxfill.models.batch import Batch, Signals
+from jaxfill.models.multi_cnnae import OwnParam
+from jaxfill.models.table import MODELS
+
+# Checkpoints and exports store these names, so renaming a module's attribute needs a migration.
+Weights = dict[str, Array]
+
+
+class Network:
+    """`model` is that part of a config: a name, and the network's options."""
+
+    def __init__(
+        self,
+        model: Mapping[str, Any],
+        layout: Layout,
+        precision: str = "float32",
+        remat: bool = False,
+    ) -> None:
+        self.name, self.layout = model["name"], layout
+        require_choice("model", self.name, MODELS)
+        self.recipe = MODELS[self.name]
+        self._options = {key: value for key, value in model.items() if key != "name"}
+        self._options |= {"dtype": jnp.dtype(precision), "remat": remat}
+        self._graph, state = nnx.split(nnx.eval_shape(lambda: self._build(jax.random.key(0))))
+        self._structure = jax.tree.structure(state)
+        self.shapes: dict[str, Any] = _flat(state)
+        self.own_layers = frozenset(_flat(nnx.filter_state(state, OwnParam)))
+
+    def init(self, key: Array) -> Weights:
+        return _flat(nnx.state(self._build(key)))
+
+    def bind(self, weights: Mapping[str, Any]) -> Any:
+        leaves = [weights[name] for name in self.shapes]
+        return nnx.merge(self._graph, jax.tree.unflatten(self._structure, leaves))
+
+    def impute(self, weights: Weights, batch: Batch) -> dict[str, Signals]:
+        return self.recipe.impute(self.bind(weights), batch)
+
+    def _build(self, key: Array) -> nnx.Module:
+        counts = self.layout.counts
+        sizes: Any = {"one": counts[:1], "each": [counts]}.get(self.recipe.serves, [])
+        return self.recipe.network(*sizes, **self._options, rngs=nnx.Rngs(key))
+
+
+def _flat(state: nnx.State) -> Weights:
+    # The last part of each path is the variable's value.
+    return {
+        jax.tree_util.keystr(path[:-1], simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }

@@ -1,0 +1,45 @@
+"""Joining other processes, as `launch/train.sh` asks for it through the environment."""
+
+import os
+from collections.abc import Mapping
+
+import jax
+
+from jaxfill.errors import InputError, require_choice
+
+# None lets JAX tell the kinds of TPU pod apart, for which it asks the cloud's metadata server.
+_DETECTION = {"slurm": "slurm", "mpi": "ompi", "tpu": None}
+
+
+def join(environment: Mapping[str, str] = os.environ) -> None:
+    """Does nothing unless told to. It must come before the first use of a device."""
+    cluster, coordinator = (environment.get(f"JAXFILL_{key}") for key in ("CLUSTER", "COORDINATOR"))
+    if not cluster and not coordinator:
+        return
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.config.update("jax_enable_preemption_service", False)  # the loop answers SIGTERM itself
+    if cluster:
+        require_choice("JAXFILL_CLUSTER", cluster, _DETECTION)
+        try:
+            jax.distributed.initialize(cluster_detection_method=_DETECTION[cluster])
+        except ValueError as error:
+            raise InputError(
+                f"JAXFILL_CLUSTER is {cluster}, but no such cluster was found: {error}"
+            ) from error
+        return
+    try:
+        count, index = (int(environment[f"JAXFILL_PROCESS_{key}"]) for key in ("COUNT", "ID"))
+    except (KeyError, ValueError):
+        raise InputError(
+            "JAXFILL_COORDINATOR needs whole numbers in JAXFILL_PROCESS_COUNT and "
+            "JAXFILL_PROCESS_ID."
+        ) from None
+    on_one_machine = str(coordinator).startswith(("127.", "localhost:"))
+    jax.distributed.initialize(
+        coordinator,
+        count,
+        index,
+        local_device_ids=[index] if on_one_machine else None,  # a GPU each, where there are any
+        coordinator_bind_address=coordinator if on_one_machine else None,
+        cluster_detection_method="deactivate",
+    )

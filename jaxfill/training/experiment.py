@@ -1,0 +1,58 @@
+"""Everything that a config determines. Making it refuses a wrong config, and compiles nothing."""
+
+import math
+from pathlib import Path
+
+import jax
+from ml_collections import ConfigDict
+
+from jaxfill.corpus import Layout
+from jaxfill.errors import InputError, listing
+from jaxfill.io import exported
+from jaxfill.models.network import Network
+from jaxfill.training import config as configs
+from jaxfill.training.batches import Share
+from jaxfill.training.selection import select
+from jaxfill.training.sharding import Placement
+from jaxfill.training.step import Steps
+
+
+class Experiment:
+    def __init__(self, config: ConfigDict) -> None:
+        self.config = config = configs.checked(config)
+        self.placement = Placement(config.shard_parameters)
+        self.placement.check_batch(config.batch_size, config.optimiser.accumulate)
+        self.share = Share(jax.process_index(), jax.process_count())
+        parent = exported.read(Path(config.init_from).expanduser()) if config.init_from else None
+        self.selection = select(config, parent.layout if parent else None)
+        layout = self.selection.layout
+        self.network = Network(config.model.to_dict(), layout, config.precision, config.remat)
+        self.inherited = {}
+        if parent:
+            _require_fit(parent, layout, self.network)
+            self.inherited = parent.weights
+        windows = sum(map(len, self.selection.ranges("train").values()))
+        self.total = config.steps or math.ceil(config.epochs * windows / config.batch_size)
+        self.steps = Steps(config, self.network, self.placement, self.total)
+
+
+def _require_fit(parent: exported.Export, layout: Layout, network: Network) -> None:
+    for what in ("kind", "sfreq", "scaling"):
+        old, new = getattr(parent.layout, what), getattr(layout, what)
+        # Starting from another kind of signal is transfer learning, unless participants stay on.
+        if old != new and network.own_layers:
+            raise InputError(f"The model in init_from has the {what} {old}, and this run {new}.")
+
+    def shape(name: str, full: tuple[int, ...]) -> tuple[int, ...]:
+        return full[2:] if name in network.own_layers else full
+
+    if unfit := [
+        name
+        for name, old in parent.weights.items()
+        if name not in network.shapes
+        or shape(name, old.shape) != shape(name, network.shapes[name].shape)
+    ]:
+        raise InputError(
+            f"The model in init_from does not fit this config's (at {listing(unfit, 3)}). It was "
+            f"trained with {parent.config['model']}."
+        )

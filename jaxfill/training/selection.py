@@ -1,0 +1,110 @@
+"""Which participants and channels of a corpus an experiment uses, and so its model's layout."""
+
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jaxfill.corpus import Corpus, Layout, Participant
+from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.models.table import MODELS
+from jaxfill.training.simulated import simulated_corpus
+
+
+@dataclass(frozen=True)
+class Selection:
+    corpus: Corpus
+    layout: Layout  # the model's; it may know participants whom the corpus lacks
+    rows: dict[str, list[int]]  # by participant, the stored channels in the model's order
+
+    def ranges(self, split: str) -> dict[str, range]:
+        stored = self.corpus.ranges.get(split, {})
+        return {name: stored[name] for name in self.rows if stored.get(name)}
+
+
+def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
+    """`inherited` is the layout of the model that training starts from."""
+    corpus, serves = _open(config.data), MODELS[config.model.name].serves
+    stored = corpus.layout
+    wanted = [name.strip() for name in config.data.participants.split(",") if name.strip()]
+    for name in wanted:
+        require_choice("participant", name, stored.names)
+    if config.data.window > stored.window:
+        raise InputError(
+            f"data.window is {config.data.window}, but the stored windows have {stored.window} "
+            "samples. Choose fewer, or prepare longer windows."
+        )
+    is_common = config.data.common_scale or serves == "positions"
+    scaling = "common" if is_common and stored.scaling == "channel" else stored.scaling
+    layout = replace(stored, window=config.data.window or stored.window, scaling=scaling)
+
+    known = {who.name: who for who in inherited.participants} if inherited else {}
+    known = known if serves == "each" else {}
+    rows = {}
+    for index, who in enumerate(stored.participants):
+        if who.name not in (wanted or stored.names):
+            continue
+        if who.name in known:
+            rows[who.name] = _rows_of(known[who.name], who)
+            continue
+        rows[who.name] = _subset(who, tuple(config.data.electrodes), is_first=index == 0)
+        if serves == "positions":
+            rows[who.name] = _placed(who, rows[who.name])
+        known[who.name] = _scaled(who.subset(rows[who.name]), scaling)
+    selection = Selection(corpus, replace(layout, participants=tuple(known.values())), rows)
+    if serves == "one" and len(rows) > 1:
+        raise InputError(
+            f"{config.model.name} serves one participant, and the data set has {listing(rows)}. "
+            f"Choose one, as in --config.data.participants={next(iter(rows))}."
+        )
+    if idle := [name for name in rows if name not in selection.ranges("train")]:
+        raise InputError(
+            f"There is no training window of {listing(idle)}. Choose the others with "
+            "--config.data.participants."
+        )
+    return selection
+
+
+def _open(data: ConfigDict) -> Corpus:
+    if data.path:
+        from jaxfill.data_pipelines.prepared import open_corpus
+
+        return open_corpus(data.path)
+    if not data.simulated:
+        raise InputError("Name a prepared data set, as in --config.data.path=data.")
+    return simulated_corpus(data.simulated)
+
+
+def _subset(who: Participant, counts: tuple[int, ...], is_first: bool) -> list[int]:
+    """The same for every seed, so that runs can be compared. The first gets the most."""
+    if not any(counts):
+        return list(range(len(who.ch_names)))
+    if len(counts) != 2 or not 0 < counts[0] <= counts[1]:
+        raise InputError(
+            f"data.electrodes must be a least and a most, as in (40,64), not {counts}."
+        )
+    rng = np.random.default_rng(zlib.crc32(who.name.encode()))
+    count = counts[1] if is_first else rng.integers(counts[0], counts[1] + 1)
+    return sorted(rng.permutation(len(who.ch_names))[:count].tolist())
+
+
+def _placed(who: Participant, rows: list[int]) -> list[int]:
+    placed = [row for row in rows if who.positions[row]]
+    if not placed:
+        raise InputError(f"This model reads positions, and no channel of {who.name} has one.")
+    return placed
+
+
+def _rows_of(known: Participant, stored: Participant) -> list[int]:
+    if absent := [name for name in known.ch_names if name not in stored.ch_names]:
+        raise InputError(
+            f"The model in init_from knows a {known.name} with the channels {listing(absent)}, "
+            "which this data set's lacks. If it is another person, give their folder another name."
+        )
+    return [stored.ch_names.index(name) for name in known.ch_names]
+
+
+def _scaled(who: Participant, scaling: str) -> Participant:
+    same = {"common": float(np.median(who.scales)), "own": 1.0}.get(scaling)
+    return who if same is None else replace(who, scales=(same,) * len(who.scales))

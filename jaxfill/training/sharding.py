@@ -1,0 +1,50 @@
+"""Where every array lives. No other module decides that."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxfill.errors import InputError
+
+Tree = TypeVar("Tree")
+
+_AXIS = "data"
+
+
+class Placement:
+    """Batches are split over all devices. The state is copied to each, or split as well."""
+
+    def __init__(self, shard_parameters: bool, devices: Sequence[Any] | None = None) -> None:
+        # In this order, each process's rows of a batch follow those of the one before.
+        ordered = sorted(devices or jax.devices(), key=lambda d: (d.process_index, d.id))
+        self._mesh = Mesh(np.array(ordered), (_AXIS,))
+        self._shard_parameters = shard_parameters
+        self.rows = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+        self.replicated = NamedSharding(self._mesh, PartitionSpec())
+
+    def check_batch(self, batch_size: int, accumulate: int) -> None:
+        unit = self._mesh.size * accumulate
+        if batch_size % unit:
+            parts = f" and {accumulate} parts (optimiser.accumulate)" if accumulate > 1 else ""
+            raise InputError(
+                f"A batch of {batch_size} does not divide over {self._mesh.size} devices{parts}. "
+                f"Use a multiple of {unit}, as in "
+                f"--config.batch_size={-(-batch_size // unit) * unit}."
+            )
+
+    def of_state(self, shapes: Tree) -> Tree:
+        return jax.tree.map(lambda array: self._of_array(array.shape), shapes)
+
+    def put_rows(self, local: Tree) -> Tree:
+        """One batch over all devices, from this process's rows."""
+        return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.rows, x), local)
+
+    def _of_array(self, shape: tuple[int, ...]) -> NamedSharding:
+        axes = [axis for axis, size in enumerate(shape) if size % self._mesh.size == 0]
+        if not self._shard_parameters or len(shape) < 2 or not axes:
+            return self.replicated
+        longest = max(axes, key=shape.__getitem__)
+        return NamedSharding(self._mesh, PartitionSpec(*[None] * longest, _AXIS))

@@ -1,0 +1,123 @@
+"""The state of training, and the pure functions that advance and score it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jaxtyping import Bool, Int
+from ml_collections import ConfigDict
+
+from jaxfill.evaluation.masks import MASKS
+from jaxfill.models.batch import Batch, Scalar, Terms
+from jaxfill.models.network import Network, Weights
+from jaxfill.training import optimiser
+from jaxfill.training.config import options
+from jaxfill.training.sharding import Placement
+
+_INIT, _TRAIN, _VALIDATE = range(3)
+
+
+class State(NamedTuple):
+    step: Int[Array, ""]
+    weights: Weights
+    optimiser: Any
+
+
+class Steps:
+    """`init`, `train` and `score`, compiled on their first call.
+
+    Every window has a key of its own and is scored alone. So the loss depends neither on the
+    devices nor on how a batch is cut up, and an empty window adds nothing.
+    """
+
+    def __init__(
+        self, config: ConfigDict, network: Network, placement: Placement, total: int
+    ) -> None:
+        self._config, self._network = config, network
+        self._draw = MASKS[config.masks.name](**options(config.masks))
+        self._rate = optimiser.schedule(config.optimiser, total)
+        self._optimiser = optimiser.adamw(config.optimiser, self._rate, network)
+        self._trained = sorted(network.own_layers if config.own_layers_only else network.shapes)
+
+        shapes = jax.eval_shape(self._init, {})
+        state, rows, everywhere = placement.of_state(shapes), placement.rows, placement.replicated
+        self.abstract = jax.tree.map(
+            lambda x, place: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), shapes, state
+        )
+        self.init = jax.jit(self._init, out_shardings=state)
+        self.train = jax.jit(
+            self._train,
+            in_shardings=(state, rows, rows),
+            out_shardings=(state, everywhere),
+            donate_argnums=0,
+        )
+        self.score = jax.jit(
+            self._score, in_shardings=(state.weights, rows, None), out_shardings=everywhere
+        )
+
+    def _init(self, inherited: Weights) -> State:
+        weights = self._network.init(self._key(_INIT, 0))
+        for name, old in inherited.items():
+            # A stack of participants' layers may have grown since.
+            weights[name] = weights[name].at[tuple(slice(size) for size in old.shape)].set(old)
+        trained = {name: weights[name] for name in self._trained}
+        return State(jnp.zeros((), jnp.int32), weights, self._optimiser.init(trained))
+
+    def _train(
+        self, state: State, batch: Batch, halt: Bool[Array, " batch"]
+    ) -> tuple[State, Terms]:
+        """`halt` rides along so that all processes learn of a signal at the same step."""
+
+        def summed(trained: Weights, batch: Batch, keys: Array) -> tuple[Scalar, Terms]:
+            sums = self._sums(state.weights | trained, batch, keys, training=True)
+            return sums["loss"], sums
+
+        trained = {name: state.weights[name] for name in self._trained}
+        in_parts = self._in_parts(partial(jax.grad(summed, has_aux=True), trained), batch)
+        gradient, sums = in_parts(batch, self._keys(_TRAIN, state.step, batch))
+        windows = jnp.maximum(sums.pop("windows"), 1)
+        gradient, terms = jax.tree.map(lambda total: total / windows, (gradient, sums))
+        updates, moments = self._optimiser.update(gradient, state.optimiser, trained)
+        weights = state.weights | optax.apply_updates(trained, updates)
+        return State(state.step + 1, weights, moments), terms | {
+            "gradient_norm": optax.tree.norm(gradient),
+            "learning_rate": self._rate(state.step),
+            "halt": halt.any(),
+        }
+
+    def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""]) -> Terms:
+        """Sums over a validation batch, under masks that depend on its `index` alone."""
+        in_parts = self._in_parts(partial(self._sums, weights, training=False), batch)
+        return in_parts(batch, self._keys(_VALIDATE, index, batch))
+
+    def _sums(self, weights: Weights, batch: Batch, keys: Array, training: bool) -> Terms:
+        def one(window: Batch, key_data: Array) -> Terms:
+            mask_key, loss_key = jax.random.split(jax.random.wrap_key_data(key_data))
+            loss, terms = self._network.recipe.loss(
+                self._network.bind(weights),
+                jax.tree.map(lambda array: array[None], window),
+                self._draw(mask_key, window.missing)[None],
+                loss_key if training else None,
+                **self._config.loss,
+            )
+            return terms | {"loss": loss, "windows": jnp.ones(())}
+
+        real = ~batch.missing.all(axis=(1, 2))
+        return jax.tree.map(lambda each: each.sum(where=real), jax.vmap(one)(batch, keys))
+
+    def _in_parts(self, function: Any, batch: Batch) -> Any:
+        parts = self._config.optimiser.accumulate
+        size = len(batch.signal) // parts
+        return optax.microbatch(function, (0, 1), size) if parts > 1 else function
+
+    def _key(self, purpose: int, index: int | Array) -> Array:
+        root = jax.random.fold_in(jax.random.key(self._config.seed), purpose)
+        return jax.random.fold_in(root, index)
+
+    def _keys(self, purpose: int, index: Array, batch: Batch) -> Array:
+        rows = jnp.arange(len(batch.signal))
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(self._key(purpose, index), rows)
+        return jax.random.key_data(keys)

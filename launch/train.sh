@@ -1,0 +1,64 @@
+#!/usr/bin/env bash
+# Usage: launch/train.sh CONFIG WORKDIR [--config.KEY=VALUE ...]
+#
+# Trains on every device of this machine. It looks for other processes only when told to:
+#   JAXFILL_PROCESSES=N       start N processes here, joined over loopback
+#   JAXFILL_CLUSTER=slurm     this is one task of a Slurm step; see train.sbatch
+#   JAXFILL_CLUSTER=tpu       this is one worker of a TPU pod; see tpu_pod.sh
+#   JAXFILL_CLUSTER=mpi       this is one rank under Open MPI's mpirun
+#   JAXFILL_COORDINATOR=HOST:PORT, JAXFILL_PROCESS_COUNT and JAXFILL_PROCESS_ID join hosts by hand.
+# JAXFILL_PYTHON names the interpreter. The default is the project's .venv, or else python3.
+set -euo pipefail
+
+refuse() {
+  echo "train.sh: $1" >&2
+  exit 2
+}
+
+if [[ ${1:-} == -h || ${1:-} == --help ]]; then
+  sed -n '2,/^[^#]/s/^# \{0,1\}//p' "$0"
+  exit 0
+fi
+[[ $# -ge 2 && $1 != -* && $2 != -* ]] || refuse "usage: launch/train.sh CONFIG WORKDIR [flags]"
+
+python=${JAXFILL_PYTHON:-$(cd "$(dirname "$0")/.." && pwd)/.venv/bin/python}
+[[ -n ${JAXFILL_PYTHON:-} || -x $python ]] || python=python3
+train=("$python" -m jaxfill train --config "$1" --workdir "$2" "${@:3}")
+
+processes=${JAXFILL_PROCESSES:-1}
+[[ $processes =~ ^[1-9][0-9]*$ ]] || refuse "JAXFILL_PROCESSES must be 1 or more, not '$processes'"
+if ((processes == 1)); then
+  exec "${train[@]}"
+fi
+[[ -z ${JAXFILL_CLUSTER:-} ]] || refuse "set JAXFILL_PROCESSES or JAXFILL_CLUSTER, not both"
+
+port=$("$python" -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])')
+export JAXFILL_COORDINATOR=127.0.0.1:$port JAXFILL_PROCESS_COUNT=$processes
+
+pids=()
+trap 'kill -TERM ${pids[@]+"${pids[@]}"} 2>/dev/null || true' TERM INT
+for ((id = 0; id < processes; id++)); do
+  JAXFILL_PROCESS_ID=$id "${train[@]}" &
+  pids+=($!)
+done
+
+# Polling, because macOS's bash has no `wait -n`. Once one process has ended, the others get a
+# while to do so too; beyond that they would wait for it for ever.
+status=0 grace=150
+while ((${#pids[@]})); do
+  sleep 0.2 || true
+  running=()
+  for pid in "${pids[@]}"; do
+    if kill -0 "$pid" 2>/dev/null; then
+      running+=("$pid")
+    else
+      wait "$pid" && code=0 || code=$?
+      ((status)) || status=$code
+    fi
+  done
+  pids=(${running[@]+"${running[@]}"})
+  if ((status && ${#pids[@]} && --grace < 0)); then
+    kill -KILL "${pids[@]}" 2>/dev/null || true
+  fi
+done
+exit "$status"
