@@ -7,5 +7,6 @@ from jaxfill.configs import small
 
 def get_config() -> ConfigDict:
     config = small.autoencoder("coordinate_cnnae")
+    config.steps = 5000
     config.data.common_scale = True
     return config

@@ -57,8 +57,12 @@ class CoordinateCNNAE(nnx.Module):
         weights = jax.nn.softmax(self.affinity(place), axis=1, where=present)
         # Means over what is observed at each instant, and how much of its weight each pool has.
         share = jnp.einsum("bct,bcp->btp", observed.astype(weights.dtype), weights)[..., None]
-        pooled = jnp.einsum("btci,bcp->btpi", masked_inputs(batch), weights) / (share + 1e-3)
-        features = jnp.concatenate([pooled, 1 - share], axis=-1)
+        # The step into a gap is not zero, and a small share would blow it up.
+        inputs = masked_inputs(batch) * observed.swapaxes(1, 2)[..., None]
+        pooled = jnp.einsum("btci,bcp->btpi", inputs, weights) / (share + 1e-3)
+        # Training may never show a loss of every channel, so that must read as plain zeros.
+        lack = (1 - share) * observed.any(axis=1)[..., None, None]
+        features = jnp.concatenate([pooled, lack], axis=-1)
         decoded, code = self.core(features.reshape(*features.shape[:2], -1))
         with_bias = jnp.pad(decoded, ((0, 0), (0, 0), (0, 1)), constant_values=1)
         heads = jnp.einsum("btf,bchf->btch", with_bias, self.head_weights(place))

@@ -154,3 +154,13 @@ def test_the_loss_terms_have_their_known_values():
     assert float(margin(code)[0]) == pytest.approx(4 * 2**2 / 6)
     assert float(slowness(code)[0]) == pytest.approx(1.5**2, rel=1e-3)
     assert np.isfinite(jax.grad(lambda still: slowness(still).sum())(jnp.zeros((1, 3, 2)))).all()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_loss_of_every_channel_reads_as_silence(name):
+    model, batch = shaken(MODELS[name]()), simulated([1])
+    dark = predict(model, batch._replace(missing=np.ones_like(batch.missing)))
+    silent = predict(model, batch._replace(signal=np.zeros_like(batch.signal)))
+    np.testing.assert_allclose(dark.mean, silent.mean, atol=1e-3)
+    cut = predict(model, batch._replace(missing=batch.missing | (np.arange(32) > 15)))
+    assert np.abs(cut.mean).max() < 3 * np.abs(predict(model, batch).mean).max()
