@@ -10,7 +10,13 @@ if TYPE_CHECKING:
 
 __all__ = ["builder_class"]
 
-_BUILDERS = {"ajile12": "Ajile12", "recordings": "Recordings"}
+_BUILDERS = {
+    "ajile12": "Ajile12",
+    "mimic": "Mimic",
+    "ptbxl": "Ptbxl",
+    "pulseimpute": "Pulseimpute",
+    "recordings": "Recordings",
+}
 
 
 def builder_class(name: str) -> "type[WindowBuilder]":

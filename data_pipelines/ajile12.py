@@ -2,7 +2,6 @@
 
 import re
 import zlib
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,11 +11,11 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import Layout, Participant, Window, log_spread
+from jaxfill.corpus import Layout, Window, log_spread
 from jaxfill.data_pipelines import dandi, remote
 from jaxfill.data_pipelines.ajile12_file import SFREQ, Day, open_day
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder, split_of
-from jaxfill.data_pipelines.staging import Task, describe
+from jaxfill.data_pipelines.staging import Tally, Task
 from jaxfill.errors import InputError, listing
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.resampling import resample
@@ -50,7 +49,7 @@ def procedure_a(day: Day) -> Iterator[Cut]:
         yield start, blocks, moves | _activities(day, start, stop)
 
 
-def procedure_b(day: Day, rng: np.random.Generator, rejected: Counter[str]) -> Iterator[Cut]:
+def procedure_b(day: Day, rng: np.random.Generator, tally: Tally) -> Iterator[Cut]:
     """4 s at 250 Hz around each reach's onset, and as many windows of rest."""
     moves = [(onset - _EVENT_SECONDS / 2, "move") for onset in day.reaches]
     rests = [(start, "rest") for start in rng.permutation(_rests(day))[: len(moves)]]
@@ -58,7 +57,7 @@ def procedure_b(day: Day, rng: np.random.Generator, rejected: Counter[str]) -> I
         first = round(start * SFREQ) - _FILTER_MARGIN
         last = first + round(_EVENT_SECONDS * SFREQ) + 2 * _FILTER_MARGIN
         if first < 0 or last > day.length:
-            rejected["events at the edge of a recording"] += 1
+            tally.rejected["events at the edge of a recording"] += 1
             continue
         halved = resample(day.read(first, last), Fraction(1, 2))
         signal = halved[:, _FILTER_MARGIN // 2 : -_FILTER_MARGIN // 2]
@@ -96,15 +95,15 @@ class _DayTask(Task):
     procedure: str
     is_test: bool
 
-    def windows(self, rejected: Counter[str]) -> Iterator[tuple[str, Window]]:
+    def windows(self, tally: Tally) -> Iterator[tuple[str, Window]]:
         with open_day(self.asset) as day:
             if day.participant("").ch_names != self.participant.ch_names:
                 raise InputError("its electrodes differ from those of the participant's first day")
             rng = np.random.default_rng(zlib.crc32(self.name.rpartition("/")[2].encode()))
-            cuts = procedure_a(day) if self.procedure == "a" else procedure_b(day, rng, rejected)
+            cuts = procedure_a(day) if self.procedure == "a" else procedure_b(day, rng, tally)
             for start, signal, labels in cuts:
                 if np.isnan(signal[day.good]).sum() >= signal[day.good].size / 2:
-                    rejected["windows that are half missing"] += 1
+                    tally.rejected["windows that are half missing"] += 1
                     continue
                 split = split_of(start, day.length / SFREQ, self.is_test)
                 yield split, Window(signal, day.good, self.name, start, tuple(sorted(labels)))
@@ -128,12 +127,12 @@ class Ajile12(WindowBuilder):
 
     def _plan(self) -> Plan:
         days: dict[str, list[tuple[int, dandi.Asset]]] = {}
-        skipped = {}
+        tally = Tally()
         for asset in self._assets():
             if named := _NAME.search(asset.name):
                 days.setdefault(named[1], []).append((int(named[2]), asset))
             else:
-                skipped[asset.name] = "its name does not begin like sub-01_ses-3"
+                tally.skipped[asset.name] = "its name does not begin like sub-01_ses-3"
         if unknown := sorted(set(self._only) - set(days)):
             raise InputError(f"{self.source} has no {listing(unknown)}. It has: {listing(days)}.")
         if not days:
@@ -143,11 +142,13 @@ class Ajile12(WindowBuilder):
             own = sorted(days[name], key=lambda pair: (pair[0], pair[1].name))
             who = None
             for number, asset in own:
-                who = who or _participant(name, asset, skipped)
+                if who is None:
+                    with tally.skipping(asset.name), open_day(asset) as day:
+                        who = day.participant(name)
                 is_test = own[0][0] < number == own[-1][0]
                 if who:
                     tasks.append(_DayTask(asset.name, who, asset, procedure, is_test))
-        return Plan(LAYOUTS[procedure], tasks, skipped)
+        return Plan(LAYOUTS[procedure], tasks, tally.skipped)
 
     def _assets(self) -> list[dandi.Asset]:
         source = dandi.API if self.source == "dandi" else self.source
@@ -164,14 +165,3 @@ class Ajile12(WindowBuilder):
 def _size(path: Path) -> int:
     # A DataLad clone has dangling links for the files that were not fetched.
     return path.stat().st_size if path.exists() else 0
-
-
-def _participant(name: str, asset: dandi.Asset, skipped: dict[str, str]) -> Participant | None:
-    try:
-        with open_day(asset) as day:
-            return day.participant(name)
-    except remote.Unreachable:
-        raise
-    except Exception as error:  # a damaged file can fail in any way
-        skipped[asset.name] = describe(error)
-        return None

@@ -153,15 +153,15 @@ def _shards(done: Sequence[tuple[Task, Report]], split: str, window: int) -> lis
 
 
 def _describe(plan: Plan, done: Sequence[tuple[Task, Report]]) -> dict[str, Any]:
-    skipped = plan.skipped | {task.name: report.failure for task, report in done if report.failure}
+    skipped = plan.skipped | {name: why for _, r in done for name, why in r.skipped.items()}
     rejected = sum((Counter(report.rejected) for _, report in done), Counter[str]())
     reports: dict[Participant, list[Report]] = {}
     for task, report in done:
         if report.counts:
             reports.setdefault(task.participant, []).append(report)
     if not reports:
-        causes = [f"{name}: {why}" for name, why in skipped.items()]
-        causes += [f"{count} rejected: {why}" for why, count in rejected.items()]
+        causes = [f"Rejected {count} {why}." for why, count in rejected.items()]
+        causes += [f"Skipped {name}: {why}" for name, why in skipped.items()]
         raise InputError("\n  ".join(["The source gave no usable window.", *causes[:12]]))
     counts = {
         split: {who.name: sum(r.counts.get(split, 0) for r in own) for who, own in reports.items()}

@@ -14,7 +14,7 @@ import tensorflow_datasets as tfds
 from jaxfill import io, labels
 from jaxfill.corpus import Layout, Participant, Window
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder, split_of
-from jaxfill.data_pipelines.staging import Task, describe
+from jaxfill.data_pipelines.staging import Tally, Task
 from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
@@ -36,7 +36,7 @@ class _File(Task):
     layout: Layout
     is_test: bool
 
-    def windows(self, rejected: Counter[str]) -> Iterator[tuple[str, Window]]:
+    def windows(self, tally: Tally) -> Iterator[tuple[str, Window]]:
         recording, picks = _open(Path(self.path), self.layout.kind)
         group = Group.of(recording, picks, survey(recording, "obvious"))
         known = [labels.electrode(name) for name in self.participant.ch_names]
@@ -45,7 +45,7 @@ class _File(Task):
         seconds = self.layout.window / self.layout.sfreq
         for start, cut in _cut(group, self.layout):
             if np.isnan(cut[~group.dead]).sum() >= cut[~group.dead].size / 2:
-                rejected["windows that are half missing"] += 1
+                tally.rejected["windows that are half missing"] += 1
                 continue
             signal = np.full((len(known), self.layout.window), np.nan)
             signal[rows] = cut
@@ -89,13 +89,11 @@ class Recordings(WindowBuilder):
             raise InputError(f"{folder} has no {listing(unknown)}. It has: {listing(files)}.")
         files = {who: names for who, names in files.items() if who in (self._only or files)}
         tests = self._test_files(files)
-        channels, skipped = {}, {}
+        channels, tally = {}, Tally()
         for name in (name for names in files.values() for name in names):
-            try:
+            with tally.skipping(name):
                 recording, picks = _open(folder / name, kind)
                 channels[name] = [recording.channels[pick] for pick in picks]
-            except Exception as error:  # a damaged file can fail in any way
-                skipped[name] = describe(error)
         rates = Counter(found[0].sfreq for found in channels.values())
         sfreq = self._sfreq or max(rates, key=rates.__getitem__, default=1.0)
         layout = Layout(kind, sfreq, max(round(self._seconds * sfreq), 2), "channel", ())
@@ -107,7 +105,7 @@ class Recordings(WindowBuilder):
                 stamp = stat.st_size, stat.st_mtime_ns
                 path, is_test = str(folder / name), name in tests
                 tasks.append(_File(name, participant, path, stamp, layout, is_test))
-        return Plan(layout, tasks, skipped)
+        return Plan(layout, tasks, tally.skipped)
 
     def _test_files(self, files: dict[str, list[str]]) -> set[str]:
         if self._test is None:

@@ -111,7 +111,7 @@ class RemoteFile(io.RawIOBase):
     def prefetch(self, spans: Iterable[tuple[int, int]]) -> None:
         """Fetches in parallel exactly the byte spans that are about to be read."""
         wanted = list(spans)
-        self._ahead = dict(zip(wanted, _pool().map(self._fetch, wanted), strict=True))
+        self._ahead = dict(zip(wanted, pool().map(self._fetch, wanted), strict=True))
 
     def _fetch_block(self, index: int) -> bytes:
         return self._fetch((index * _BLOCK, min((index + 1) * _BLOCK, self._size)))
@@ -133,6 +133,6 @@ class RemoteFile(io.RawIOBase):
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def pool() -> ThreadPoolExecutor:
     """Shared, so that its threads keep their connections."""
     return ThreadPoolExecutor(_PARALLEL)

@@ -25,6 +25,24 @@ from jaxfill.data_pipelines.remote import Unreachable
 from jaxfill.io import atomic
 
 
+@dataclass
+class Tally:
+    """What a task leaves out."""
+
+    rejected: Counter[str] = field(default_factory=Counter)  # by reason
+    skipped: dict[str, str] = field(default_factory=dict)  # bad files, with the reason
+
+    @contextlib.contextmanager
+    def skipping(self, name: str) -> Iterator[None]:
+        """Notes a failure of the block as the fault of the file `name`, and goes on after it."""
+        try:
+            yield
+        except (Unreachable, MemoryError):
+            raise
+        except Exception as error:  # a damaged file can fail in any way
+            self.skipped[name] = str(error).strip() or type(error).__name__
+
+
 @dataclass(frozen=True)
 class Task(abc.ABC):
     """Its fields are all that its windows depend on, and its `repr` shows them."""
@@ -33,8 +51,8 @@ class Task(abc.ABC):
     participant: Participant
 
     @abc.abstractmethod
-    def windows(self, rejected: Counter[str]) -> Iterator[tuple[str, Window]]:
-        """Each window with its split. Counts what it leaves out in `rejected`, by reason."""
+    def windows(self, tally: Tally) -> Iterator[tuple[str, Window]]:
+        """Each window with its split. If this fails, none of them is kept."""
 
     @property
     def key(self) -> str:
@@ -47,7 +65,7 @@ class Report:
     rejected: dict[str, int] = field(default_factory=dict)
     # Over the training windows, for each channel: the sum of its log spreads, and their number.
     log_spreads: list[list[float]] = field(default_factory=list)
-    failure: str = ""
+    skipped: dict[str, str] = field(default_factory=dict)
 
 
 def stage_all(tasks: Sequence[Task], folder: Path, beam_options: Sequence[str] | None) -> None:
@@ -92,31 +110,29 @@ def staged(task: Task, folder: Path, split: str, rows: range) -> Iterator[bytes]
             yield reader.read([row])[0]
 
 
-def describe(error: Exception) -> str:
-    return str(error).strip() or type(error).__name__
-
-
 def _is_done(task: Task, folder: Path) -> bool:
-    return (folder / f"{task.key}.json").exists() and not report_of(task, folder).failure
+    return (folder / f"{task.key}.json").exists() and task.name not in report_of(
+        task, folder
+    ).skipped
 
 
 def _write_windows(task: Task, paths: dict[str, Path]) -> Report:
     counts: Counter[str] = Counter()
-    rejected: Counter[str] = Counter()
+    tally = Tally()
     sums = np.zeros((2, len(task.participant.ch_names)))
     with contextlib.ExitStack() as stack:
         writers: dict[str, ArrayRecordWriter] = {}
-        windows = task.windows(rejected)
+        windows = task.windows(tally)
         while True:
             # Only the reading is forgiven: a full disk is no fault of the file.
-            try:
-                split, window = next(windows)
-            except StopIteration:
-                return Report(dict(counts), dict(rejected), sums.tolist())
-            except (Unreachable, MemoryError):
-                raise
-            except Exception as error:  # a damaged file can fail in any way
-                return Report(failure=describe(error))
+            failure = Tally()
+            with failure.skipping(task.name):
+                found = next(windows, None)
+            if failure.skipped:
+                return Report(skipped=failure.skipped)
+            if found is None:
+                return Report(dict(counts), dict(tally.rejected), sums.tolist(), tally.skipped)
+            split, window = found
             if split not in writers:
                 writers[split] = ArrayRecordWriter(str(paths[split]), "group_size:1,uncompressed")
                 stack.callback(writers[split].close)

@@ -79,3 +79,25 @@ def tiny_config(name="smoke", **changes):
 def metrics(workdir, key="loss"):
     lines = map(json.loads, (workdir / "metrics.jsonl").read_text().splitlines())
     return {line["step"]: line[key] for line in lines if key in line}
+
+
+def pulses(seconds, sfreq, seed=0):
+    """A simulated PPG."""
+    rng, time = np.random.default_rng(seed), np.arange(round(seconds * sfreq)) / sfreq
+    phase = 2 * np.pi * rng.uniform(1, 1.6) * time + 0.3 * np.sin(1.5 * time)
+    return np.sin(phase) + 0.35 * np.sin(2 * phase - 0.5) + 0.002 * rng.normal(size=len(time))
+
+
+def write_wfdb(folder, name, signals, sfreq, fmt="16", comments=None):
+    import wfdb
+
+    wfdb.wrsamp(
+        name,
+        sfreq,
+        ["mV"] * len(signals),
+        list(signals),
+        p_signal=np.stack(list(signals.values()), axis=1),
+        fmt=[fmt] * len(signals),
+        comments=comments,
+        write_dir=str(folder),
+    )

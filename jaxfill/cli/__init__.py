@@ -16,10 +16,13 @@ _COMMANDS = {
     "repair": "fill the gaps of a recording, and say how far to trust the fill",
     "demo": "damage simulated EEG, repair it, and save a picture",
     "prepare": "turn recordings into a data set for training",
+    "patterns": "list where a PPG's beats are poor, as gaps to train with",
     "train": "train a model, or resume its training",
     "export": "write a trained model as a folder that repairs",
 }
-_TRAINING_STACK = "array_record grain h5py ml_collections requests tensorboardX tensorflow_datasets"
+_TRAINING_STACK = (
+    "array_record grain h5py ml_collections pandas requests tensorboardX tensorflow_datasets wfdb"
+)
 _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {"apache_beam": "beam"}
 _HELP = {"-h", "-help", "--help"}
 

@@ -5,6 +5,10 @@ command goes on from the files that it has finished. DATASET is one of:
 
     recordings   your own folder; --config eeg (default), ieeg, ecg or ppg
     ajile12      a folder of its NWB files, or --source dandi; --config a (default) or b
+    ptbxl        its folder, or --source physionet; --config official_100 (default),
+                 official_500, pulseimpute_100 or pulseimpute_500
+    mimic        a folder of WFDB records, or --source physionet; --config ecg (default) or ppg
+    pulseimpute  the authors' files; --config mimic_ecg (default), mimic_ppg or ptbxl
 
     jaxfill prepare recordings --source study/ --data_dir data/
 """
@@ -20,7 +24,8 @@ from absl import flags
 from jaxfill.data_pipelines import builder_class
 from jaxfill.errors import InputError, listing
 
-_DATASET_FLAGS = ("participants", "seconds", "sfreq", "test", "release")
+_MOST_NAMED = 30
+_DATASET_FLAGS = ("participants", "seconds", "sfreq", "test", "release", "windows")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -38,6 +43,9 @@ def define(values: flags.FlagValues) -> None:
         "recordings: a part of the test files' names, such as run-3; '' for none. By default, "
         "each participant's last file.",
         values,
+    )
+    flags.DEFINE_integer(
+        "windows", None, "mimic: the most five-minute windows of a signal (1).", flag_values=values
     )
     flags.DEFINE_string("release", None, "ajile12: the version on DANDI.", values)
     flags.DEFINE_string(
@@ -80,11 +88,13 @@ def _render(description: Mapping[str, Any]) -> str:
     layout = description["layout"]
     sizes = [f"{sum(own.values())} {split}" for split, own in description["counts"].items()]
     names = [participant["name"] for participant in layout["participants"]]
+    skipped = [f"Skipped {name}: {why}" for name, why in description["skipped"].items()]
     lines = [
         f"Windows of {layout['window']} samples at {layout['sfreq']:g} Hz: {listing(sizes)}.",
         f"Participants: {listing(names)}.",
         *(f"Rejected {count} {why}." for why, count in description["rejected"].items()),
-        *(f"Skipped {name}: {why}" for name, why in description["skipped"].items()),
+        *skipped[:_MOST_NAMED],
+        *([f"--json names all {len(skipped)} skipped files."] if skipped[_MOST_NAMED:] else []),
         f"Train on it with --config.data.path={description['folder']}",
     ]
     return "\n".join(lines)

@@ -22,7 +22,7 @@ def define(values: flags.FlagValues) -> None:
         "method",
         "auto",
         "auto (default), gaussian, optspace, spline, neighbours, regression, linear, mean, zero, "
-        "or the folder of an exported model.",
+        "fft, knn, factorization, or the folder of an exported model.",
         values,
     )
     flags.DEFINE_string(

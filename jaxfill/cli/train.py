@@ -13,6 +13,7 @@ from pathlib import Path
 from absl import flags
 
 from jaxfill.cli.cache import cache_compilations
+from jaxfill.cli.memory import reuse_freed_memory
 from jaxfill.errors import InputError
 
 
@@ -24,6 +25,7 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, arguments: list[str]) -> int:
     if not values.config or not values.workdir:
         raise InputError("Name a config and a folder, as in --config smoke --workdir runs/smoke.")
+    reuse_freed_memory()
     import jax
 
     from jaxfill.training import cluster, config, loop

@@ -1,12 +1,11 @@
 """A table of electrode positions, as BIDS or a spreadsheet writes it."""
 
-import codecs
 import csv
 import math
-import unicodedata
 from pathlib import Path
 
 from jaxfill.errors import InputError
+from jaxfill.io.text import decode
 
 SUFFIXES = (".tsv", ".csv")
 
@@ -16,7 +15,7 @@ _UNKNOWN = ("", "n/a", "na", "nan")
 
 def read(path: Path) -> dict[str, list[float]]:
     """Positions by name, from the columns `name`, `x`, `y` and `z`; NaN where unknown."""
-    lines = _decode(path.read_bytes()).splitlines()
+    lines = decode(path.read_bytes()).splitlines()
     for delimiter in "\t;,":
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
         for at, row in enumerate(rows):
@@ -26,15 +25,6 @@ def read(path: Path) -> dict[str, list[float]]:
                 columns = [titles.index(title) for title in (names[0], "x", "y", "z")]
                 return _places(rows[at + 1 :], columns, first_line=at + 2)
     raise InputError("no line has the column titles name, x, y and z")
-
-
-def _decode(data: bytes) -> str:
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
 
 
 def _places(rows: list[list[str]], columns: list[int], first_line: int) -> dict[str, list[float]]:

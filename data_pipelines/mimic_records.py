@@ -1,0 +1,114 @@
+"""Finding the records of a WFDB database, and the unbroken stretches of each of their signals."""
+
+import posixpath
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfill.data_pipelines import remote
+from jaxfill.data_pipelines.files import Files
+from jaxfill.data_pipelines.staging import Tally
+from jaxfill.errors import InputError
+from jaxfill.io.text import decode
+
+_SEGMENT = re.compile(r"_(\d{4}|layout)$")
+_NUMERICS = re.compile(r"\dn$")
+_PATIENT_COMMENT = re.compile(r"\s*patient\s+(\S+)", re.IGNORECASE)
+_PATIENT_NAME = re.compile(r"[ps]\d{5,6}(?=-\d{4}-)")
+
+
+class Segment(NamedTuple):
+    record: str
+    length: int
+
+
+@dataclass
+class Stretch:
+    """One signal, for as long as consecutive segments have it."""
+
+    name: str
+    sfreq: float
+    start: int  # in the record
+    segments: list[Segment] = field(default_factory=list)
+
+    @property
+    def length(self) -> int:
+        return sum(segment.length for segment in self.segments)
+
+    def read(self, files: Files, start: int, stop: int) -> np.ndarray:
+        """Each segment has its own gain and order of signals, so each is read by itself."""
+        parts = []
+        for record, length in self.segments:
+            if start < length and stop > 0:
+                parts.append(
+                    files.samples(record, [self.name], max(start, 0), min(stop, length))[0][0]
+                )
+            start, stop = start - length, stop - length
+        return np.concatenate(parts)
+
+
+def entries(files: Files, folder: str = "") -> list[str]:
+    """What `RECORDS` lists, where a slash ends a folder. Without that file, every header."""
+    try:
+        return [folder + line for line in decode(files.read(f"{folder}RECORDS")).split()]
+    except remote.Unreachable:
+        raise
+    except InputError:
+        if files.is_remote or not Path(files.root, folder).is_dir():
+            raise
+    headers = sorted(Path(files.root, folder).rglob("*.hea"))
+    return [path.relative_to(files.root).with_suffix("").as_posix() for path in headers]
+
+
+def records_among(files: Files, names: Sequence[str], tally: Tally) -> list[str]:
+    """Leaves out numerics, and the segments that belong to a record's master header."""
+    waveforms = [name for name in names if not _NUMERICS.search(name)]
+    parts = {name for name in waveforms if _SEGMENT.search(name)}
+    claimed: set[str] = set()
+    for name in waveforms if parts else ():
+        if name not in parts:
+            with tally.skipping(name):
+                listed = getattr(files.header(name), "seg_name", ())
+                claimed |= {_beside(name, segment) for segment in listed}
+    return [name for name in waveforms if name not in claimed and not name.endswith("_layout")]
+
+
+def patient_of(record: str, header: Any) -> str:
+    """From a comment, or from the matched subset's names. Else a record set is one patient's."""
+    for comment in header.comments or ():
+        if named := _PATIENT_COMMENT.match(comment):
+            return named[1]
+    name = posixpath.basename(record)
+    return named[0] if (named := _PATIENT_NAME.match(name)) else _SEGMENT.sub("", name)
+
+
+def stretches(
+    files: Files, record: str, header: Any, is_wanted: Callable[[str], bool], tally: Tally
+) -> Iterator[Stretch]:
+    segments = [Segment(record, header.sig_len)]
+    if hasattr(header, "seg_name"):
+        listed = zip(header.seg_name, header.seg_len, strict=True)
+        segments = [
+            Segment(_beside(record, name), int(length)) for name, length in listed if length
+        ]
+    running: dict[str, Stretch] = {}
+    start = 0
+    for segment in segments:
+        names: list[str] = []
+        if not segment.record.endswith("~"):  # a gap
+            with tally.skipping(segment.record):
+                own = header if segment.record == record else files.header(segment.record)
+                names = [name for name in dict.fromkeys(own.sig_name or ()) if is_wanted(name)]
+        yield from [running.pop(name) for name in list(running) if name not in names]
+        for name in names:
+            running.setdefault(name, Stretch(name, header.fs, start)).segments.append(segment)
+        start += segment.length
+    yield from running.values()
+
+
+def _beside(record: str, name: str) -> str:
+    return posixpath.join(posixpath.dirname(record), name)

@@ -1,0 +1,52 @@
+"""Usage: jaxfill patterns INPUT... --out FILE.csv [flags]
+
+Finds the poor beats of PPG recordings, and writes a pattern of gaps for each five minutes. Train
+with them by --config.masks.path, to prepare a model for the way your own device fails.
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+import jaxfill
+from jaxfill.errors import InputError, listing
+
+
+def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("out", None, "The CSV file to write.", values)
+    flags.DEFINE_string("channel", None, "The PPG's name. By default, every PPG channel.", values)
+    flags.DEFINE_boolean("overwrite", False, "Replace an output that exists.", values)
+
+
+def run(values: flags.FlagValues, arguments: list[str]) -> None:
+    if not arguments or not values.out:
+        raise InputError(
+            "Name recordings and the output, as in: jaxfill patterns a.edf --out a.csv"
+        )
+    from jaxfill import spans
+    from jaxfill.data_pipelines.ppg_patterns import patterns
+    from jaxfill.io import atomic
+    from jaxfill.io import patterns as pattern_files
+
+    out = Path(values.out).expanduser()
+    atomic.check_not_input(out, map(Path, arguments))
+    atomic.check_target(out, values.overwrite)
+    found: list[pattern_files.Pattern | None] = []
+    for name in arguments:
+        recording = jaxfill.read(name)
+        picks = [index for index, each in enumerate(recording.channels) if each.kind == "ppg"]
+        picks = [recording.index(values.channel)] if values.channel else picks
+        if not picks:
+            raise InputError(
+                f"Say with --channel which is the PPG of {name}: {listing(recording.ch_names)}."
+            )
+        found += [pattern for pick in picks for pattern in patterns(recording, pick)]
+    usable = [pattern for pattern in found if pattern]
+    if not usable:
+        raise InputError("The recordings have no unbroken five minutes with a steady pulse.")
+    pattern_files.write(out, usable)
+    share = sum(spans.total(each.gaps) / each.length for each in usable) / len(usable)
+    print(
+        f"Wrote {len(usable)} patterns to {out}, {share:.1%} missing on average. "
+        f"{len(found) - len(usable)} stretches had no steady pulse."
+    )

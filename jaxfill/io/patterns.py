@@ -1,0 +1,54 @@
+"""Patterns of missingness, in PulseImpute's CSV: a row of "(flag, length)" runs, 0 for missing."""
+
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfill import spans
+from jaxfill.errors import InputError
+from jaxfill.io import atomic
+from jaxfill.io.text import decode
+from jaxfill.spans import Spans
+
+_RUN = re.compile(r"\(\s*([01])(?:\.0*)?\s*,\s*(\d+)(?:\.0*)?\s*\)")
+_BETWEEN_RUNS = " \t,;\"'\x1a"
+
+
+class Pattern(NamedTuple):
+    gaps: Spans
+    length: int
+
+
+def read(path: Path) -> list[Pattern]:
+    try:
+        lines = decode(path.read_bytes()).splitlines()
+    except OSError as error:
+        raise InputError(f"Cannot read the patterns in {path}: {error.strerror}.") from error
+    patterns = []
+    for number, line in enumerate(lines, 1):
+        if stray := _RUN.sub("", line).strip(_BETWEEN_RUNS):
+            raise InputError(
+                f'Line {number} of {path} has {stray[:20]!r}, which is not a run like "(1, 250)".'
+            )
+        if runs := _RUN.findall(line):
+            flags, lengths = np.array(runs, np.int64).T
+            stops = np.cumsum(lengths)
+            gaps = np.c_[stops - lengths, stops][(flags == 0) & (lengths > 0)]
+            patterns.append(Pattern(spans.union(spans.as_spans(gaps)), int(stops[-1])))
+    lengths = sorted({pattern.length for pattern in patterns})
+    if len(lengths) != 1 or not lengths[0]:
+        found = f"rows of {lengths[0]} to {lengths[-1]} samples" if lengths else "no row"
+        raise InputError(f"{path} must hold patterns of one length, but has {found}.")
+    return patterns
+
+
+def write(path: Path, patterns: Iterable[Pattern]) -> None:
+    with atomic.appearing_whole(path) as scratch, scratch.open("w", newline="") as file:
+        for gaps, length in patterns:
+            runs = np.diff(np.r_[0, gaps.ravel(), length]).tolist()
+            cells = [f"({1 - place % 2}, {run})" for place, run in enumerate(runs) if run]
+            csv.writer(file).writerow(cells)
