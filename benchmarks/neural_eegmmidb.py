@@ -10,9 +10,9 @@ from pathlib import Path
 from statistics import fmean
 
 import numpy as np
+import runs
 
 import jaxfill
-from jaxfill import cli
 from jaxfill.corpus import Corpus, Participant
 from jaxfill.data_pipelines.prepared import open_corpus
 from jaxfill.evaluation import neural
@@ -24,22 +24,9 @@ MISSING, MASKS = 0.5, 3
 UNSEEN = 3  # people whom the coordinate model is not trained on
 
 
-def command(*arguments: object) -> None:
-    if cli.main([str(argument) for argument in arguments]):
-        sys.exit(1)
-
-
 def trained(out: Path, config: str, name: str, participants: list[str]) -> Path:
-    model, workdir = out / "models" / name, out / "runs" / name
-    if not model.exists():
-        command(
-            *("train", "--config", config, "--workdir", workdir),
-            f"--config.data.path={out / 'data'}",
-            "--config.data.electrodes=(40,64)",
-            f"--config.data.participants={','.join(participants)}",
-        )
-        command("export", "--workdir", workdir, "--out", model)
-    return model
+    who = f"--config.data.participants={','.join(participants)}"
+    return runs.trained(out, config, name, "--config.data.electrodes=(40,64)", who)
 
 
 def signals(corpus: Corpus, who: Participant, splits: list[str]) -> list[Signal]:
@@ -61,7 +48,9 @@ def show(title: str, rows: dict[str, dict[str, float]]) -> None:
 
 
 def main(source: Path, out: Path) -> None:
-    command("prepare", "recordings", "--source", source, "--data_dir", out / "data", "--test=R11")
+    runs.command(
+        "prepare", "recordings", "--source", source, "--data_dir", out / "data", "--test=R11"
+    )
     corpus = open_corpus(out / "data")
     people = corpus.layout.names
     shared = trained(out, "m_cnnae_small", "m_cnnae", people)

@@ -29,6 +29,8 @@ def defaults(model: str, masks: str = "electrodes") -> ConfigDict:
             "path": "",  # of a prepared data set
             "simulated": 0,  # instead of a path: this many participants with simulated EEG
             "participants": "",  # only these, with commas between
+            "channels": "",  # likewise
+            "separate_channels": False,  # each is a signal of its own, for a one-channel model
             "electrodes": (0, 0),  # gives each participant a random subset of this many, or between
             "window": 0,  # samples, cut at random from the stored windows; 0 for all
             "common_scale": False,  # one scale for a participant, not one for each channel
@@ -54,6 +56,16 @@ def defaults(model: str, masks: str = "electrodes") -> ConfigDict:
         "validation_windows": 512,  # at most
         "checkpoint_every": 500,  # and at each validation
     }
+    if MODELS[model].contest:
+        config["adversarial"] = {
+            "steps": 0,  # after the others; each updates either the critic or the generator
+            "warm_steps": 2000,  # the critic trains alone for at most this many,
+            "warm_below": 0.3,  # or until it believes in the fills less than this
+            "critic_turns": 3,  # for each of the generator's
+            "generator_below": 0.8,  # which is left out unless the belief is below this
+            "critic_rate": 1e-3,
+            "generator_rate": 1e-6,
+        }
     return ConfigDict(config).lock()
 
 

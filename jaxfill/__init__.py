@@ -16,15 +16,26 @@ if TYPE_CHECKING:
     from jaxfill.engine.result import Result
     from jaxfill.io import read
     from jaxfill.recording import Recording
+    from jaxfill.report.attention import plot_attention
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Recording", "Result", "load", "methods", "read", "repair"]
+__all__ = [
+    "InputError",
+    "Recording",
+    "Result",
+    "load",
+    "methods",
+    "plot_attention",
+    "read",
+    "repair",
+]
 
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
     "Recording": "jaxfill.recording",
     "Result": "jaxfill.engine.result",
     "load": "jaxfill.engine.load",
+    "plot_attention": "jaxfill.report.attention",
     "read": "jaxfill.io",
     "repair": "jaxfill.engine.api",
 }

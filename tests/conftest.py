@@ -6,8 +6,10 @@ import mne
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxfill.cli.memory import reuse_freed_memory
 from jaxfill.evaluation.simulate import simulate_eeg
 
+reuse_freed_memory()
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -10,7 +10,7 @@ from jaxfill.errors import InputError, listing, require_choice
 from jaxfill.io import exported
 from jaxfill.methods.base import Method
 from jaxfill.methods.learned import Learned
-from jaxfill.models.network import Network
+from jaxfill.models.network import Network, Weights
 
 
 def load(folder: str | os.PathLike[str], participant: str | None = None) -> Method:
@@ -24,6 +24,14 @@ def load(folder: str | os.PathLike[str], participant: str | None = None) -> Meth
     Raises:
         InputError: If the folder is not a whole export.
     """
+    network, weights = open_network(folder)
+    if participant is not None:
+        require_choice("participant", participant, network.layout.names)
+    impute, recipe = partial(jax.jit(network.impute), weights), network.recipe
+    return Learned(network.name, impute, network.layout, recipe.serves, recipe.has_std, participant)
+
+
+def open_network(folder: str | os.PathLike[str]) -> tuple[Network, Weights]:
     export = exported.read(Path(folder).expanduser())
     network = Network(export.config["model"], export.layout)
     if wrong := [
@@ -35,8 +43,4 @@ def load(folder: str | os.PathLike[str], participant: str | None = None) -> Meth
             f"The weights in {folder} do not fit its config (at {listing(wrong, 3)}). Export the "
             "model again."
         )
-    if participant is not None:
-        require_choice("participant", participant, export.layout.names)
-    impute = partial(jax.jit(network.impute), jax.device_put(export.weights))
-    recipe = network.recipe
-    return Learned(network.name, impute, export.layout, recipe.serves, recipe.has_std, participant)
+    return network, jax.device_put(export.weights)

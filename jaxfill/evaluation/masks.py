@@ -4,13 +4,17 @@ Each channel draws from a key of its own, so padding a window with channels chan
 """
 
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
 from jaxfill.errors import InputError
+from jaxfill.io import patterns as pattern_files
 
 WindowMask = Bool[Array, "channel time"]
 Draw = Callable[[Array, WindowMask], WindowMask]  # from a key and what is missing already
@@ -21,7 +25,7 @@ def electrodes(*, least: float = 0.05, most: float = 0.1, partial: float = 0.0) 
 
     A hidden electrode is lost for the whole window or, with the chance `partial`, for a span.
     """
-    require_shares(least=least, most=most, partial=partial)
+    _require_shares(least=least, most=most, partial=partial)
     if least > most:
         raise InputError(f"masks.least ({least}) must not exceed masks.most ({most}).")
 
@@ -39,10 +43,66 @@ def electrodes(*, least: float = 0.05, most: float = 0.1, partial: float = 0.0) 
     return draw
 
 
-MASKS: dict[str, Callable[..., Draw]] = {"electrodes": electrodes}
+def transient(*, share: float = 0.3, block: int = 5) -> Draw:
+    """Lost packets: each aligned block of samples is hidden with the chance `share`."""
+    _require_shares(share=share)
+    if block < 1:
+        raise InputError(f"masks.block must be at least 1, not {block}.")
+
+    def draw(key: Array, missing: WindowMask) -> WindowMask:
+        channels, length = missing.shape
+        lost = _by_channel(key, channels, -(-length // block)) < share
+        return lost[:, jnp.arange(length) // block] & ~missing
+
+    return draw
 
 
-def require_shares(**shares: float) -> None:
+def extended(*, share: float = 0.3) -> Draw:
+    """One gap in each channel, of `share` of the window."""
+    _require_shares(share=share)
+
+    def draw(key: Array, missing: WindowMask) -> WindowMask:
+        channels, length = missing.shape
+        size, time = round(share * length), jnp.arange(length)
+        start = jnp.floor(_by_channel(key, channels, 1) * (length - size + 1))
+        return (start <= time) & (time < start + size) & ~missing
+
+    return draw
+
+
+def patterns(*, path: str = "") -> Draw:
+    """Real gaps, from a CSV file. A shorter window gets a random part, and a longer one repeats."""
+    if not path:
+        raise InputError(
+            "Name a file of patterns, as in --config.masks.path=missing_ppg_train.csv."
+        )
+    rows = pattern_files.read(Path(path).expanduser())
+    period = rows[0].length
+    edges = np.full((len(rows), max(row.gaps.size for row in rows) + 1), period, np.int32)
+    for own, row in zip(edges, rows, strict=True):
+        own[: row.gaps.size] = row.gaps.ravel()
+
+    def draw(key: Array, missing: WindowMask) -> WindowMask:
+        channels, length = missing.shape
+        which, where = _by_channel(key, channels, 2).T
+        chosen = jnp.asarray(edges)[(which * len(edges)).astype(int)]
+        start = (where * (max(period - length, 0) + 1)).astype(int)
+        time = (start[:, None] + jnp.arange(length)) % period
+        passed = jax.vmap(partial(jnp.searchsorted, side="right"))(chosen, time)
+        return (passed % 2 == 1) & ~missing
+
+    return draw
+
+
+MASKS: dict[str, Callable[..., Draw]] = {
+    "electrodes": electrodes,
+    "transient": transient,
+    "extended": extended,
+    "patterns": patterns,
+}
+
+
+def _require_shares(**shares: float) -> None:
     for name, share in shares.items():
         if not 0 <= share <= 1:
             raise InputError(f"masks.{name} must lie between 0 and 1, not {share}.")

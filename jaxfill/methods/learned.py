@@ -23,7 +23,7 @@ from jaxfill.methods.base import (
 from jaxfill.methods.drift import slow_part
 from jaxfill.methods.edges import bridge
 from jaxfill.methods.resampling import rate_ratio, resample
-from jaxfill.methods.tiling import Windows, by_windows
+from jaxfill.methods.tiling import Windows, by_windows, fill_each_channel
 from jaxfill.models.batch import Batch
 
 _SPREAD_SECONDS = 4.0
@@ -96,8 +96,10 @@ class Learned(Method):
         def fill(chunk: Chunk) -> Fill:
             values, std = np.full((2, *chunk.signal.shape), np.nan)
             signal = chunk.signal[wiring.rows]
-            if np.isfinite(signal).any():
-                slow = slow_part(signal, sfreq)
+            if np.isfinite(signal).any() and np.isnan(signal).any():
+                # The pulse models know a wandering baseline, and only need the offset taken off.
+                is_pulse = self.serves == "everybody"
+                slow = observed_mean([signal])[:, None] if is_pulse else slow_part(signal, sfreq)
                 rest = (signal - slow) / scales
                 outputs = self._run(resample(rest, ratio), wiring)
                 back = {k: resample(x, 1 / ratio)[:, : rest.shape[1]] for k, x in outputs.items()}
@@ -108,7 +110,7 @@ class Learned(Method):
                 )
                 values[wiring.rows] = np.where(np.isnan(slow), levels, slow) + scales * joined
                 if self.has_std:
-                    floor = outputs["variance"].min()  # resampling may overshoot
+                    floor = np.nanmin(outputs["variance"])  # resampling may overshoot
                     std[wiring.rows] = scales * np.sqrt(back["variance"].clip(floor))
             return Fill(values, std if self.has_std else None)
 
@@ -124,10 +126,17 @@ class Learned(Method):
             )
             return self.impute(Batch(*arrays))
 
+        if self._takes_one_channel:
+            return {"mean": fill_each_channel(impute, signal, self.layout.window)}
         slotted = np.full((len(wiring.positions), signal.shape[1]), np.nan)
         slotted[wiring.slots] = signal
-        outputs = by_windows(impute, slotted, self.layout.window)
+        wanted = np.isnan(signal).any(axis=0)
+        outputs = by_windows(impute, slotted, self.layout.window, wanted)
         return {name: values[wiring.slots] for name, values in outputs.items()}
+
+    @property
+    def _takes_one_channel(self) -> bool:
+        return self.serves == "everybody" and max(self.layout.counts) == 1
 
     def _trained_on(self) -> Participant:
         return self.layout.participants[
@@ -139,6 +148,9 @@ class Learned(Method):
             rows = np.flatnonzero(sensors.placed)
             positions = sensors.positions[rows].astype(np.float32)
             return _Wiring(rows, np.arange(len(rows)), np.ones(len(rows)), 0, positions)
+        if self._takes_one_channel:
+            rows = np.arange(len(sensors.names))
+            return _Wiring(rows, 0 * rows, np.ones(len(rows)), 0, np.zeros((1, 3), np.float32))
         who = self._trained_on()
         found = [labels.matches(name, list(sensors.names)) for name in who.ch_names]
         slots = np.flatnonzero([len(rows) == 1 for rows in found])

@@ -16,7 +16,9 @@ def rate_ratio(sfreq: float, new_sfreq: float) -> Fraction:
 
 
 def resample(signal: Signal, ratio: Fraction) -> Signal:
-    """Polyphase resampling. A new sample is NaN if an old one on either side of it is."""
+    """Polyphase resampling. A new sample is NaN if the old one on either side of it is, or one
+    of those that it replaces. So no gap slips through.
+    """
     if ratio == 1:
         return signal
     missing, time = np.isnan(signal), np.arange(signal.shape[1])
@@ -30,4 +32,7 @@ def resample(signal: Signal, ratio: Fraction) -> Signal:
     )
     old = (np.arange(resampled.shape[1]) * ratio.denominator / ratio.numerator).clip(0, time[-1])
     beside_gap = missing[:, np.floor(old).astype(int)] | missing[:, np.ceil(old).astype(int)]
+    rows, gaps = np.nonzero(missing)
+    nearest = np.round(gaps * float(ratio)).astype(int).clip(0, len(old) - 1)
+    beside_gap[rows, nearest] = True
     return np.where(beside_gap, np.nan, resampled)

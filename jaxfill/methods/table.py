@@ -1,6 +1,7 @@
 """Every method by name, and which to use for each kind of signal."""
 
 from jaxfill.methods.base import Method, Sensors
+from jaxfill.methods.classical import Factorization, Fourier, Knn
 from jaxfill.methods.gaussian import Gaussian
 from jaxfill.methods.optspace import OptSpace
 from jaxfill.methods.spatial import Neighbours, Regression, Spline
@@ -8,7 +9,19 @@ from jaxfill.methods.temporal import Linear, Mean, Zero
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (Gaussian, OptSpace, Spline, Neighbours, Regression, Zero, Mean, Linear)
+    for method in (
+        Gaussian,
+        OptSpace,
+        Spline,
+        Neighbours,
+        Regression,
+        Zero,
+        Mean,
+        Linear,
+        Fourier,
+        Knn,
+        Factorization,
+    )
 }
 AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "gaussian", "ppg": "gaussian"}
 

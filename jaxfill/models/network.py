@@ -50,7 +50,7 @@ class Network:
 
     def _build(self, key: Array) -> nnx.Module:
         counts = self.layout.counts
-        sizes: Any = {"one": counts[:1], "each": [counts]}.get(self.recipe.serves, [])
+        sizes: Any = {"positions": [], "each": [counts]}.get(self.recipe.serves, counts[:1])
         return self.recipe.network(*sizes, **self._options, rngs=nnx.Rngs(key))
 
 

@@ -70,6 +70,8 @@ def _row(
     window, rows = selection.corpus.windows[split][index], selection.rows[name]
     number = layout.names.index(name)
     who = layout.participants[number]
+    if len(rows) > len(who.ch_names):  # each is a signal of its own
+        rows = [rng.choice(rows)]
     start = rng.integers(window.signal.shape[1] - layout.window + 1)
     sign = rng.choice([-1, 1]) if flip else 1
     cut = sign * window.signal[rows, start : start + layout.window] / np.array(who.scales)[:, None]

@@ -18,8 +18,12 @@ _AT_LEAST_ONE = (
 
 
 def load(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
-    """`name` is a file, or the name of a config that ships. Overrides read `--config.key=value`."""
-    source = f"--config={_locate(name)}"
+    """`name` is a file or a config that ships, and after a colon the argument of its `get_config`.
+
+    Overrides read `--config.key=value`.
+    """
+    file, colon, argument = name.partition(":")
+    source = f"--config={_locate(file)}{colon}{argument}"
     keys = flatten(_parse(name, [source]).to_dict())
     for override in overrides:
         if override.startswith("-") and not override[1:2].isdigit():
@@ -48,7 +52,7 @@ def checked(config: ConfigDict) -> ConfigDict:
         if type(value) in (int, float) and not value >= least:
             raise InputError(f"The config's {key} must be at least {least}, not {value}.")
     require_choice("precision", whole.precision, ("float32", "bfloat16"))
-    if not whole.steps and not whole.epochs:
+    if not (whole.steps or whole.epochs or flatten(whole.to_dict()).get("adversarial.steps")):
         raise InputError(
             "The config has neither steps nor epochs. Set one, as in --config.steps=9."
         )

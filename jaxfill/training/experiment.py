@@ -11,6 +11,7 @@ from jaxfill.errors import InputError, listing
 from jaxfill.io import exported
 from jaxfill.models.network import Network
 from jaxfill.training import config as configs
+from jaxfill.training.adversarial import AdversarialSteps
 from jaxfill.training.batches import Share
 from jaxfill.training.selection import select
 from jaxfill.training.sharding import Placement
@@ -32,8 +33,11 @@ class Experiment:
             _require_fit(parent, layout, self.network)
             self.inherited = parent.weights
         windows = sum(map(len, self.selection.ranges("train").values()))
-        self.total = config.steps or math.ceil(config.epochs * windows / config.batch_size)
-        self.steps = Steps(config, self.network, self.placement, self.total)
+        ordinary = config.steps or math.ceil(config.epochs * windows / config.batch_size)
+        contested = config.adversarial.steps if self.network.recipe.contest else 0
+        self.total = ordinary + contested
+        kind = AdversarialSteps if self.network.recipe.contest else Steps
+        self.steps = kind(config, self.network, self.placement, ordinary)
 
 
 def _require_fit(parent: exported.Export, layout: Layout, network: Network) -> None:

@@ -40,8 +40,7 @@ def export(folder: Path, out: Path, checkpoint: str = "best", overwrite: bool = 
 def _program(network: Network) -> bytes:
     """StableHLO for any number of windows. Plain arguments let it run without jaxfill."""
     layout = network.layout
-    is_fixed = network.recipe.serves in ("one", "each")
-    channels = max(layout.counts) if is_fixed else "channel"
+    channels = "channel" if network.recipe.serves == "positions" else max(layout.counts)
     shape = jax.export.symbolic_shape(f"batch, {channels}, {layout.window}")
 
     def impute(weights: Any, *arrays: Any) -> Any:

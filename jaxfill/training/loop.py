@@ -65,7 +65,7 @@ def _run(
     with contextlib.closing(stream):
         rows, began = next_rows(), time.monotonic()
         for step in range(start + 1, total + 1):
-            state, terms = steps.train(state, *rows)
+            state, terms = steps.train_at(step)(state, *rows)
             rows, position = next_rows(), position + config.batch_size  # while the devices work
             values = {name: float(value) for name, value in jax.device_get(terms).items()}
             halted = bool(values.pop("halt")) and step < total

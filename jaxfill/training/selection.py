@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from jaxfill.corpus import Corpus, Layout, Participant
 from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.labels import electrode, find_one
 from jaxfill.models.table import MODELS
 from jaxfill.training.simulated import simulated_corpus
 
@@ -27,7 +28,7 @@ def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
     """`inherited` is the layout of the model that training starts from."""
     corpus, serves = _open(config.data), MODELS[config.model.name].serves
     stored = corpus.layout
-    wanted = [name.strip() for name in config.data.participants.split(",") if name.strip()]
+    wanted, channels = _names(config.data.participants), _names(config.data.channels)
     for name in wanted:
         require_choice("participant", name, stored.names)
     if config.data.window > stored.window:
@@ -48,15 +49,25 @@ def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
         if who.name in known:
             rows[who.name] = _rows_of(known[who.name], who)
             continue
-        rows[who.name] = _subset(who, tuple(config.data.electrodes), is_first=index == 0)
+        named = [find_one(name, list(who.ch_names)) for name in channels]
+        rows[who.name] = named or _subset(who, tuple(config.data.electrodes), is_first=index == 0)
         if serves == "positions":
             rows[who.name] = _placed(who, rows[who.name])
-        known[who.name] = _scaled(who.subset(rows[who.name]), scaling)
+        shown = rows[who.name][:1] if config.data.separate_channels else rows[who.name]
+        known[who.name] = _scaled(who.subset(shown), scaling)
     selection = Selection(corpus, replace(layout, participants=tuple(known.values())), rows)
     if serves == "one" and len(rows) > 1:
         raise InputError(
             f"{config.model.name} serves one participant, and the data set has {listing(rows)}. "
             f"Choose one, as in --config.data.participants={next(iter(rows))}."
+        )
+    if config.data.separate_channels and serves != "everybody":
+        raise InputError(f"{config.model.name} needs its channels together, not separate_channels.")
+    sets = {tuple(map(electrode, who.ch_names)) for who in known.values()}
+    if serves == "everybody" and len(sets) > 1 and max(selection.layout.counts) > 1:
+        raise InputError(
+            f"{config.model.name} needs the same channels of everybody. Choose them with "
+            "--config.data.channels, or set --config.data.separate_channels."
         )
     if idle := [name for name in rows if name not in selection.ranges("train")]:
         raise InputError(
@@ -64,6 +75,10 @@ def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
             "--config.data.participants."
         )
     return selection
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _open(data: ConfigDict) -> Corpus:

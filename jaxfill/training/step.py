@@ -1,5 +1,6 @@
 """The state of training, and the pure functions that advance and score it."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,13 +18,15 @@ from jaxfill.training import optimiser
 from jaxfill.training.config import options
 from jaxfill.training.sharding import Placement
 
+Loss = Callable[..., tuple[Scalar, Terms]]
+
 _INIT, _TRAIN, _VALIDATE = range(3)
 
 
 class State(NamedTuple):
     step: Int[Array, ""]
     weights: Weights
-    optimiser: Any
+    optimiser: dict[str, Any]  # by what it trains
 
 
 class Steps:
@@ -36,26 +39,39 @@ class Steps:
     def __init__(
         self, config: ConfigDict, network: Network, placement: Placement, total: int
     ) -> None:
-        self._config, self._network = config, network
+        self._config, self._network, self._placement = config, network, placement
+        self._total = total
         self._draw = MASKS[config.masks.name](**options(config.masks))
+        self._loss = partial(network.recipe.loss, **config.loss)
         self._rate = optimiser.schedule(config.optimiser, total)
-        self._optimiser = optimiser.adamw(config.optimiser, self._rate, network)
+        self._adam = optimiser.adamw(config.optimiser, self._rate, network)
         self._trained = sorted(network.own_layers if config.own_layers_only else network.shapes)
+        self._compile()
 
+    def train_at(self, step: int) -> Any:
+        """The function that makes this step."""
+        return self.train
+
+    def _compile(self) -> None:
         shapes = jax.eval_shape(self._init, {})
-        state, rows, everywhere = placement.of_state(shapes), placement.rows, placement.replicated
+        self._places = places = self._placement.of_state(shapes)
         self.abstract = jax.tree.map(
-            lambda x, place: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), shapes, state
+            lambda x, place: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), shapes, places
         )
-        self.init = jax.jit(self._init, out_shardings=state)
-        self.train = jax.jit(
-            self._train,
-            in_shardings=(state, rows, rows),
-            out_shardings=(state, everywhere),
-            donate_argnums=0,
-        )
+        self.init = jax.jit(self._init, out_shardings=places)
+        self.train = self._as_training_step(self._train)
         self.score = jax.jit(
-            self._score, in_shardings=(state.weights, rows, None), out_shardings=everywhere
+            self._score,
+            in_shardings=(places.weights, self._placement.rows, None),
+            out_shardings=self._placement.replicated,
+        )
+
+    def _as_training_step(self, function: Callable[..., tuple[State, Terms]]) -> Any:
+        return jax.jit(
+            function,
+            in_shardings=(self._places, self._placement.rows, self._placement.rows),
+            out_shardings=(self._places, self._placement.replicated),
+            donate_argnums=0,
         )
 
     def _init(self, inherited: Weights) -> State:
@@ -63,47 +79,58 @@ class Steps:
         for name, old in inherited.items():
             # A stack of participants' layers may have grown since.
             weights[name] = weights[name].at[tuple(slice(size) for size in old.shape)].set(old)
-        trained = {name: weights[name] for name in self._trained}
-        return State(jnp.zeros((), jnp.int32), weights, self._optimiser.init(trained))
+        moments = self._adam.init({name: weights[name] for name in self._trained})
+        return State(jnp.zeros((), jnp.int32), weights, {"model": moments})
 
     def _train(
         self, state: State, batch: Batch, halt: Bool[Array, " batch"]
     ) -> tuple[State, Terms]:
         """`halt` rides along so that all processes learn of a signal at the same step."""
+        moved, terms = self._update(state, batch, "model", self._trained, self._adam, self._loss)
+        return moved, terms | {"learning_rate": self._rate(state.step), "halt": halt.any()}
+
+    def _update(
+        self,
+        state: State,
+        batch: Batch,
+        slot: str,
+        names: Sequence[str],
+        adam: optax.GradientTransformation,
+        loss: Loss,
+    ) -> tuple[State, Terms]:
+        """One step of the weights `names`, whose optimiser's state is in `slot`."""
 
         def summed(trained: Weights, batch: Batch, keys: Array) -> tuple[Scalar, Terms]:
-            sums = self._sums(state.weights | trained, batch, keys, training=True)
+            sums = self._sums(loss, state.weights | trained, batch, keys, training=True)
             return sums["loss"], sums
 
-        trained = {name: state.weights[name] for name in self._trained}
+        trained = {name: state.weights[name] for name in names}
         in_parts = self._in_parts(partial(jax.grad(summed, has_aux=True), trained), batch)
         gradient, sums = in_parts(batch, self._keys(_TRAIN, state.step, batch))
         windows = jnp.maximum(sums.pop("windows"), 1)
         gradient, terms = jax.tree.map(lambda total: total / windows, (gradient, sums))
-        updates, moments = self._optimiser.update(gradient, state.optimiser, trained)
+        updates, moments = adam.update(gradient, state.optimiser[slot], trained)
         weights = state.weights | optax.apply_updates(trained, updates)
-        return State(state.step + 1, weights, moments), terms | {
-            "gradient_norm": optax.tree.norm(gradient),
-            "learning_rate": self._rate(state.step),
-            "halt": halt.any(),
-        }
+        moved = State(state.step + 1, weights, state.optimiser | {slot: moments})
+        return moved, terms | {"gradient_norm": optax.tree.norm(gradient)}
 
     def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""]) -> Terms:
         """Sums over a validation batch, under masks that depend on its `index` alone."""
-        in_parts = self._in_parts(partial(self._sums, weights, training=False), batch)
+        in_parts = self._in_parts(partial(self._sums, self._loss, weights, training=False), batch)
         return in_parts(batch, self._keys(_VALIDATE, index, batch))
 
-    def _sums(self, weights: Weights, batch: Batch, keys: Array, training: bool) -> Terms:
+    def _sums(
+        self, loss: Loss, weights: Weights, batch: Batch, keys: Array, training: bool
+    ) -> Terms:
         def one(window: Batch, key_data: Array) -> Terms:
             mask_key, loss_key = jax.random.split(jax.random.wrap_key_data(key_data))
-            loss, terms = self._network.recipe.loss(
+            value, terms = loss(
                 self._network.bind(weights),
                 jax.tree.map(lambda array: array[None], window),
                 self._draw(mask_key, window.missing)[None],
                 loss_key if training else None,
-                **self._config.loss,
             )
-            return terms | {"loss": loss, "windows": jnp.ones(())}
+            return terms | {"loss": value, "windows": jnp.ones(())}
 
         real = ~batch.missing.all(axis=(1, 2))
         return jax.tree.map(lambda each: each.sum(where=real), jax.vmap(one)(batch, keys))

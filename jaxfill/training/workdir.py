@@ -21,7 +21,7 @@ METRICS = "metrics.jsonl"
 # These say how long, where and how loudly a run goes, and may change when it resumes.
 _FREE_KEYS = (
     "steps epochs log_every validate_every checkpoint_every shard_parameters remat "
-    "optimiser.accumulate data.path data.threads"
+    "optimiser.accumulate adversarial.steps data.path data.threads"
 )
 
 

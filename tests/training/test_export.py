@@ -94,9 +94,13 @@ def test_another_rate_is_served_as_well_as_the_model_s_own(model, people):
 @pytest.mark.parametrize("length", [5, 64, 1000, 9001])
 def test_windows_are_joined_without_seams(length):
     ramp = np.arange(float(length))[None]
-    assert by_windows(lambda x: {"same": x}, ramp, 64)["same"] == pytest.approx(ramp)
+    assert by_windows(lambda x: {"same": x}, ramp, 64, np.ones(length, bool))[
+        "same"
+    ] == pytest.approx(ramp)
     # Each window answers with its own first value, so windows that merely abutted would jump by 64.
-    levels = by_windows(lambda x: {"first": x[..., :1] + np.zeros(64)}, ramp, 64)["first"]
+    levels = by_windows(
+        lambda x: {"first": x[..., :1] + np.zeros(64)}, ramp, 64, np.ones(length, bool)
+    )["first"]
     assert np.abs(np.diff(levels)).max() < 3
 
 

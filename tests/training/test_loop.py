@@ -95,9 +95,12 @@ def test_the_latest_and_the_best_checkpoint_are_kept(tmp_path, monkeypatch):
         assert {int(path.name) for path in tmp_path.glob("checkpoints/*")} == {8, steps}
 
 
-@pytest.mark.parametrize("name", SHIPPED)
-def test_every_shipped_config_makes_a_training_step(name):
-    options = {"data__simulated": 1, "data__window": 64}
+@pytest.mark.parametrize("name", [*SHIPPED, "bdc:extended", "naomi_small:extended"])
+def test_every_shipped_config_makes_a_training_step(name, tmp_path):
+    options = {"data__simulated": 1, "data__window": 64, "data__channels": "Cz"}
+    if "mimic" in name:
+        options["masks__path"] = tmp_path / "gaps.csv"
+        options["masks__path"].write_text('"(1, 9)","(0, 1)"')
     experiment = Experiment(tiny_config(name, **options))
     assert experiment.total > 0
     assert experiment.steps.abstract.weights.keys() == experiment.network.shapes.keys()

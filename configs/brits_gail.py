@@ -1,0 +1,10 @@
+"""BRITS with GAIL, which is NAOMI with steps of one, with PulseImpute's settings for PTB-XL."""
+
+from ml_collections import ConfigDict
+
+from jaxfill.configs import pulse
+
+
+def get_config(masks: str = "transient") -> ConfigDict:
+    config = pulse.naomi(1, masks)
+    return config

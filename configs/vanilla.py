@@ -1,0 +1,11 @@
+"""The vanilla transformer with PulseImpute's settings for PTB-XL."""
+
+from ml_collections import ConfigDict
+
+from jaxfill.configs import pulse
+
+
+def get_config(masks: str = "transient") -> ConfigDict:
+    config = pulse.ptbxl("transformer", masks)
+    config.model.query_key = "dense"
+    return config

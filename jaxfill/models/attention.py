@@ -1,0 +1,119 @@
+"""Attention over a whole signal, or over a dilated window that slides along it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+Heads = Float[Array, "batch time head feature"]
+
+_LARGEST_BLOCK = 256
+
+
+def dropout(values: Array, rate: float, key: Array | None) -> Array:
+    if key is None or not rate:
+        return values
+    return jnp.where(jax.random.bernoulli(key, rate, values.shape), 0, values / (1 - rate))
+
+
+def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
+    """Whether a query sees a key that lies `distance` samples away. A `reach` of 0 sees all."""
+    return (reach == 0) | (jnp.abs(distance) <= reach * dilation) & (distance % dilation == 0)
+
+
+def weights(
+    query: Heads, keys: Heads, visible: Bool[Array, "#batch 1 query key"] | None
+) -> Float[Array, "batch head query key"]:
+    # With the heads in front, no transpose of the large array is needed.
+    scores = query.swapaxes(1, 2) / math.sqrt(query.shape[-1]) @ keys.transpose(0, 2, 3, 1)
+    scores = scores.astype(jnp.float32)
+    return jax.nn.softmax(scores if visible is None else jnp.where(visible, scores, -1e30))
+
+
+def dense(
+    query: Heads,
+    keys: Heads,
+    values: Heads,
+    visible: Bool[Array, "#batch 1 query key"] | None = None,
+    rate: float = 0.0,
+    key: Array | None = None,
+) -> Heads:
+    """`rate` is that of dropout on the weights, which the fused kernel cannot do."""
+    if (key is None or not rate) and _can_fuse(query, keys):
+        shape = (len(query), 1, query.shape[1], keys.shape[1])
+        mask = None if visible is None else jnp.broadcast_to(visible, shape)
+        return jax.nn.dot_product_attention(query, keys, values, mask=mask, implementation="cudnn")
+    shares = dropout(weights(query, keys, visible), rate, key).astype(values.dtype)
+    return (shares @ values.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def sliding(
+    query: Heads,
+    keys: Heads,
+    values: Heads,
+    reach: int,
+    dilation: int,
+    rate: float = 0.0,
+    key: Array | None = None,
+) -> Heads:
+    """Query t sees the keys t + dilation * j, for |j| <= reach. Time and memory are linear.
+
+    That is a plain band within each residue of t. Blocks of queries go through it one at a time,
+    and their weights are recomputed for the gradient rather than kept.
+    """
+    batch, length = query.shape[:2]
+    block = min(-(-reach // 8) * 8, _LARGEST_BLOCK)
+    blocks = -(-length // (dilation * block))
+
+    def by_residue(array: Heads, margin: int) -> Array:
+        ends = (margin * dilation, (blocks * block + margin) * dilation - length)
+        padded = jnp.pad(array, ((0, 0), ends, (0, 0), (0, 0)))
+        split = padded.reshape(batch, -1, dilation, *array.shape[2:]).swapaxes(1, 2)
+        return split.reshape(batch * dilation, -1, *array.shape[2:])
+
+    def in_blocks(array: Array, count: int) -> Array:
+        return array.reshape(batch * dilation, count, block, *array.shape[2:]).swapaxes(0, 1)
+
+    # Each block's keys are laid out beforehand. Slicing them inside the loop would make its
+    # gradient add a whole signal's worth of zeros in every round, which is quadratic.
+    side = -(-reach // block)
+
+    def neighbourhoods(array: Heads) -> Array:
+        parts = in_blocks(by_residue(array, side * block), blocks + 2 * side)
+        return jnp.concatenate([parts[i : i + blocks] for i in range(2 * side + 1)], axis=2)
+
+    offsets = jnp.arange(-side * block, (side + 1) * block)
+    in_band = jnp.abs(offsets - jnp.arange(block)[:, None]) <= reach
+    residue = jnp.arange(batch * dilation)[:, None, None, None] % dilation
+
+    @jax.checkpoint
+    def one(inputs: tuple[Array, Array, Array, Array]) -> Array:
+        index, *arrays = inputs
+        time = (index * block + offsets) * dilation + residue
+        own_key = None if key is None else jax.random.fold_in(key, index)
+        visible = in_band & (time >= 0) & (time < length)
+        return dense(arrays[0], arrays[1], arrays[2], visible, rate, own_key)
+
+    queries = in_blocks(by_residue(query, 0), blocks)
+    mixed = jax.lax.map(
+        one, (jnp.arange(blocks), queries, neighbourhoods(keys), neighbourhoods(values))
+    )
+    mixed = mixed.swapaxes(0, 1).reshape(batch, dilation, blocks * block, *values.shape[2:])
+    return mixed.swapaxes(1, 2).reshape(batch, -1, *values.shape[2:])[:, :length]
+
+
+def _can_fuse(query: Heads, keys: Heads) -> bool:
+    """cuDNN's flash attention needs an Ampere GPU or later, half precision, and round sizes."""
+    capability = str(getattr(jax.local_devices()[0], "compute_capability", "")).partition(".")[0]
+    size = query.shape[-1]
+    return (
+        query.dtype == jnp.bfloat16
+        and jax.default_backend() == "gpu"
+        and capability.isdigit()
+        and int(capability) >= 8
+        and size % 8 == 0
+        and size <= 128
+        and query.shape[1] % 2 == keys.shape[1] % 2 == 0
+    )

@@ -1,0 +1,124 @@
+"""The ways to make queries and keys, which is all that tells the PulseImpute transformers apart.
+
+Each maps (batch, time, width) to twice that width: the query, then the key.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
+
+from jaxfill.models.attention import dropout
+from jaxfill.models.autoencoder import Features
+from jaxfill.models.remat import recomputed
+
+Seen = Bool[Array, "batch time 1"]
+
+
+def sinusoids(length: int, width: int) -> Float[Array, "time width"]:
+    angles = jnp.arange(length)[:, None] / 10_000 ** (jnp.arange(width) // 2 * 2 / width)
+    return jnp.where(jnp.arange(width) % 2 == 0, jnp.sin(angles), jnp.cos(angles))
+
+
+class SignalNorm(nnx.Module):
+    """Batch normalisation within one signal, by the statistics of its observed instants."""
+
+    def __init__(self, width: int) -> None:
+        self.scale, self.bias = nnx.Param(jnp.ones(width)), nnx.Param(jnp.zeros(width))
+
+    def __call__(self, features: Features, seen: Seen) -> Features:
+        share = seen / seen.sum(axis=1, keepdims=True).clip(1)
+        centred = features - jnp.sum(share * features, axis=1, keepdims=True)
+        gain = jax.lax.rsqrt(jnp.sum(share * centred**2, axis=1, keepdims=True) + 1e-5)
+        return (centred * (gain * self.scale[...]) + self.bias[...]).astype(features.dtype)
+
+
+class Convolved(nnx.Module):
+    """With a kernel of 1, the vanilla transformer's dense layer."""
+
+    def __init__(self, width: int, kernel: int, *, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
+        self.conv = nnx.Conv(width, 2 * width, kernel, dtype=dtype, rngs=rngs)
+
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+        return self.conv(features)
+
+
+class GroupedConv(nnx.Module):
+    """Dilated and zero-padded. Matrix products are faster for it than `lax.conv` on CPUs."""
+
+    def __init__(
+        self, sizes: tuple[int, int], kernel: int, dilation: int, groups: int, *, rngs: nnx.Rngs
+    ) -> None:
+        self.dilation = dilation
+        shape = (groups, kernel, sizes[0] // groups, sizes[1] // groups)
+        spread = (kernel * shape[2]) ** -0.5
+        self.kernel = nnx.Param(spread * jax.random.normal(rngs.params(), shape))
+        self.bias = nnx.Param(jnp.zeros(sizes[1]))
+
+    def __call__(self, features: Features) -> Features:
+        (batch, length, _), (groups, taps, size, _) = features.shape, self.kernel.shape
+        span = (taps - 1) * self.dilation
+        grouped = features.reshape(batch, length, groups, size).transpose(2, 0, 1, 3)
+        padded = jnp.pad(grouped, ((0, 0), (0, 0), (span // 2, span - span // 2), (0, 0)))
+        shifts = [padded[:, :, i : i + length] for i in range(0, span + 1, self.dilation)]
+        kernel = self.kernel[...].reshape(groups, taps * size, -1).astype(features.dtype)
+        mixed = jnp.einsum("gbti,gio->btgo", jnp.concatenate(shifts, axis=-1), kernel)
+        return mixed.reshape(batch, length, -1) + self.bias[...].astype(features.dtype)
+
+
+class _BottleneckBlock(nnx.Module):
+    def __init__(
+        self, width: int, kernel: int, dilation: int, groups: int, is_first: bool, rngs: nnx.Rngs
+    ) -> None:
+        inputs, neck = (width if is_first else 2 * width), width // 4
+        self.bottleneck = GroupedConv((inputs, neck), 1, 1, 1 if is_first else groups, rngs=rngs)
+        self.dilated = GroupedConv((neck, 2 * width), kernel, dilation, groups, rngs=rngs)
+        self.norm = SignalNorm(2 * width)
+
+    def __call__(self, features: Features, seen: Seen) -> Features:
+        active = jax.nn.relu(self.dilated(self.bottleneck(features)))
+        residual = jnp.tile(features, active.shape[-1] // features.shape[-1])
+        return self.norm(active + residual, seen)
+
+
+class BottleneckDilated(nnx.Module):
+    """BDC: a wide view for few parameters, so that like beats find each other."""
+
+    def __init__(
+        self,
+        width: int,
+        kernel: int,
+        dilations: Sequence[int],
+        groups: int,
+        *,
+        remat: bool,
+        rngs: nnx.Rngs,
+    ) -> None:
+        self.remat = remat
+        self.blocks = nnx.List(
+            _BottleneckBlock(width, kernel, dilation, groups, place == 0, rngs)
+            for place, dilation in enumerate(dilations)
+        )
+
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+        for block in self.blocks:
+            features = recomputed(block, self.remat)(features, seen)
+        return features
+
+
+class Neighbouring(nnx.Module):
+    """DeepMVI's: from the tokens before and after, so that a lost token has a sound query."""
+
+    def __init__(self, width: int, rate: float, *, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
+        self.rate = rate
+        self.context = nnx.Linear(2 * width, width, dtype=dtype, rngs=rngs)
+        self.project = nnx.Linear(width, 2 * width, dtype=dtype, rngs=rngs)
+
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+        padded = jnp.pad(features, ((0, 0), (1, 1), (0, 0)))
+        context = self.context(jnp.concatenate([padded[:, :-2], padded[:, 2:]], axis=-1))
+        return self.project(dropout(context + sinusoids(*features.shape[1:]), self.rate, key))
