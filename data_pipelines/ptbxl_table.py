@@ -55,11 +55,14 @@ def rows(
 
 
 def _table(name: str, content: bytes, columns: Sequence[str]) -> pd.DataFrame:
+    text = decode(content)
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)  # a spreadsheet's choice
     try:
-        table = pd.read_csv(io.StringIO(decode(content)), dtype=str, index_col=False)
+        table = pd.read_csv(io.StringIO(text), sep=delimiter, dtype=str, index_col=False)
     except ValueError as error:
-        raise InputError(f"{name} cannot be read: {error}. Fetch it again.") from error
-    table = table.rename(columns=str.strip).dropna(how="all").fillna("").map(str.strip)
+        raise InputError(f"{name} cannot be read: {str(error).strip()}. Fetch it again.") from error
+    table = table.rename(columns=lambda title: title.strip().lower())
+    table = table.dropna(how="all").fillna("").map(str.strip)
     if absent := [column for column in columns if column not in table]:
         raise InputError(f"{name} lacks the columns {listing(absent)}. Use PhysioNet's own file.")
     return table

@@ -90,8 +90,6 @@ class Learned(Method):
         wiring, sfreq = self._wiring(evidence.sensors), evidence.sensors.sfreq
         ratio = rate_ratio(sfreq, self.layout.sfreq)
         scales = self._scales(evidence, wiring)[:, None]
-        # Nothing tells a dead channel's offset, so it gets that of the others.
-        levels = or_median(observed_mean(evidence.excerpts)[wiring.rows])[:, None]
 
         def fill(chunk: Chunk) -> Fill:
             values, std = np.full((2, *chunk.signal.shape), np.nan)
@@ -108,10 +106,14 @@ class Learned(Method):
                 joined = back["mean"] + np.asarray(
                     bridge(miss, np.isnan(rest), _JOIN_SECONDS * sfreq)
                 )
-                values[wiring.rows] = np.where(np.isnan(slow), levels, slow) + scales * joined
+                # Nothing tells a dead channel's offset and drift, so it gets the others'.
+                slow = np.where(np.isnan(slow), np.nanmedian(slow, axis=0), slow)
+                values[wiring.rows] = slow + scales * joined
                 if self.has_std:
-                    floor = np.nanmin(outputs["variance"])  # resampling may overshoot
-                    std[wiring.rows] = scales * np.sqrt(back["variance"].clip(floor))
+                    # Resampling may overshoot. And a network that never met a loss of every
+                    # channel takes it for silence, when the whole typical spread is in doubt.
+                    floor = np.where(np.isnan(rest).all(axis=0), 1, np.nanmin(outputs["variance"]))
+                    std[wiring.rows] = scales * np.sqrt(np.maximum(back["variance"], floor))
             return Fill(values, std if self.has_std else None)
 
         return fill

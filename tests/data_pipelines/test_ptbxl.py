@@ -8,6 +8,7 @@ from servers import serving
 from support import assert_same_windows, prepare
 
 from jaxfill import InputError
+from jaxfill.data_pipelines import ptbxl_table
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +97,10 @@ def test_the_authors_mimic_arrays(tmp_path, kind, shape):
     )
     assert description["rejected"] == {"signals without a valid sample": 2}
     assert list(description["skipped"]) == [f"mimic_{kind}_test.npy"]
+
+
+def test_a_table_that_a_spreadsheet_saved_reads_the_same(source):
+    table, statements = source / "ptbxl_database.csv", (source / "scp_statements.csv").read_bytes()
+    saved = pd.read_csv(table).rename(columns=str.upper).to_csv(sep=";").encode("utf-16")
+    expected = ptbxl_table.rows(table.read_bytes(), statements, "official", 100)
+    assert ptbxl_table.rows(saved, statements, "official", 100) == expected

@@ -70,6 +70,17 @@ def test_an_export_repairs_with_error_bars_and_finds_the_participant(model, peop
     assert nmse(wrong.data, bob.data, missing) > nmse(result.data, bob.data, missing)
 
 
+def test_a_dead_channel_gets_the_common_drift_and_wide_error_bars_in_a_blackout(model, people):
+    ann = later(people, "ann")
+    drift, dark = np.linspace(-1e-3, 1e-3, 4800), abs(np.arange(4800) - 2000) < 40
+    result = repair(
+        ann, dead(ann, "Cz") | dark, ann.data + drift, method=jaxfill.load(model, "ann")
+    )
+    row = CAP.index("Cz")
+    assert np.std(result.data[row] - drift) < 1.5 * ann.data[row].std()
+    assert result.std[row, dark].min() > 0.8 * ann.data[row].std()
+
+
 def test_unit_offset_order_and_length_do_not_matter(model, people):
     ann, method = later(people, "ann"), jaxfill.load(model, "ann")
     missing = dead(ann, "Cz")
