@@ -127,6 +127,9 @@ def _by_participant(folder: Path) -> dict[str, list[str]]:
         for path in paths
         if path.parts[0] not in _BIDS_COPIES and not any(p.startswith(".") for p in path.parts)
     ]
+    # A segment of a WFDB record is read through its master header.
+    segments = {path for parent in {p.parent for p in paths} for path in _segments(folder, parent)}
+    paths = [path for path in paths if path not in segments]
     if not paths:
         raise InputError(f"{folder} holds no recording of a type that jaxfill reads.")
     files: dict[str, list[str]] = {}
@@ -135,6 +138,14 @@ def _by_participant(folder: Path) -> dict[str, list[str]]:
         who = subject[1] if subject else path.parts[0] if len(path.parts) > 1 else folder.name
         files.setdefault(who, []).append(path.as_posix())
     return files
+
+
+def _segments(root: Path, parent: Path) -> list[Path]:
+    files = (file for file in (root / parent).glob("*.hea") if file.is_file())
+    headers = (file.read_text(errors="replace") for file in files)
+    masters = (text for text in headers if re.search(r"^[-\w]+/\d+ ", text, re.MULTILINE))
+    names = (name for text in masters for name in re.findall(r"(?m)^(\S+) \d+\s*$", text))
+    return [parent / f"{name}.hea" for name in names]
 
 
 def _open(path: Path, kind: str) -> tuple[Recording, list[int]]:

@@ -21,7 +21,7 @@ _COMMANDS = {
     "export": "write a trained model as a folder that repairs",
 }
 _TRAINING_STACK = (
-    "array_record grain h5py ml_collections pandas requests tensorboardX tensorflow_datasets wfdb"
+    "array_record grain h5py ml_collections pandas requests tensorboardX tensorflow_datasets"
 )
 _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {"apache_beam": "beam"}
 _HELP = {"-h", "-help", "--help"}

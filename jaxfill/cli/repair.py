@@ -16,7 +16,7 @@ from jaxfill.errors import InputError, listing
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("out", None, "The file to write (.edf).", values)
+    flags.DEFINE_string("out", None, "The file to write (.edf or .hea).", values)
     flags.DEFINE_multi_string("bads", [], "Channels that are lost altogether, as in Cz,C3.", values)
     flags.DEFINE_string(
         "method",

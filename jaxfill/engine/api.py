@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+from jaxfill import io
 from jaxfill.detect import LEVELS, survey
 from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
@@ -91,7 +92,7 @@ def repair(
         if channel.kind not in REPAIRED_KINDS:
             account.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
     has_std = all(plans[group.sensors.kind].method.has_std for group in repairable)
-    paths = [past.path for past, _ in earlier if past.path]
+    paths = [path for past, _ in earlier for path in io.files_of(past)]
     return Result(
         recording, store, accounts, summarise(recording, accounts, checks), has_std, paths
     )

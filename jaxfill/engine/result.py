@@ -12,7 +12,7 @@ import numpy as np
 from jaxfill import io, spans
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore, PatchedSource
-from jaxfill.io import atomic, mne_objects
+from jaxfill.io import mne_objects
 from jaxfill.labels import REPAIRED_KINDS
 from jaxfill.recording import Recording, Repaired, restore_shape
 
@@ -79,9 +79,7 @@ class Result:
         Returns:
             Notes on whatever the format could not hold exactly.
         """
-        path = Path(path).expanduser()
-        atomic.check_not_input(path, self._history)
-        return io.write(path, self._repaired, overwrite)
+        return io.write(Path(path).expanduser(), self._repaired, overwrite, self._history)
 
     def to_mne(self) -> mne_objects.Instance:
         """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values."""

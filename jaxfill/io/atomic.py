@@ -2,8 +2,9 @@
 
 import contextlib
 import os
+import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from jaxfill.errors import InputError
@@ -46,6 +47,34 @@ def appearing_whole(path: Path) -> Iterator[Path]:
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def appearing_together(
+    path: Path, inputs: Collection[Path | None], overwrite: bool, stale: Iterable[Path] = ()
+) -> Iterator[Path]:
+    """Yields a path of that name in a scratch folder. All that is written there moves beside it.
+
+    `path` itself comes last, so it never points to files that are not whole. `stale` files belong
+    to an earlier output of that name, and go with it.
+    """
+    with (
+        _explained(path),
+        tempfile.TemporaryDirectory(".partial", ".jaxfill-", path.parent) as folder,
+    ):
+        yield Path(folder, path.name)
+        written = sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name)
+        targets = [path.with_name(file.name) for file in written]
+        for target in (*targets, *stale):
+            check_not_input(target, inputs)
+            check_target(target, overwrite)
+        for file in written:
+            with file.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        for old in (path, *stale):
+            old.unlink(missing_ok=True)
+        for file, target in zip(written, targets, strict=True):
+            file.replace(target)
 
 
 @contextlib.contextmanager

@@ -15,6 +15,8 @@ def check(recording: Recording) -> None:
         raise InputError(
             "Epochs and joined recordings cannot be saved as EDF. Use result.to_mne().save(...)."
         )
+    if len({channel.sfreq for channel in recording.channels}) > 1:
+        raise InputError("Channels of several rates can be converted to WFDB only. Use .hea.")
     unfit = [name for name in recording.ch_names if len(name) > 16 or not name.isascii()]
     if unfit:
         raise InputError(
