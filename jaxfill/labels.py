@@ -2,10 +2,12 @@
 
 import difflib
 import re
+from collections.abc import Sequence
 
 from jaxfill.errors import InputError, listing
 
 REPAIRED_KINDS = ("eeg", "ieeg", "ecg", "ppg")
+HEART_KINDS = ("ecg", "ppg")
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 
 _OLD_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
@@ -15,11 +17,12 @@ _TEN_FIVE = re.compile(
     r"(n|nfp|fp|afp|af|aff|f|ffc|fft|fc|ft|fcc|ftt|c|t|ccp|ttp|cp|tp|cpp|tpp|p|ppo|po|poo|o|oi|i)"
     r"(z|10h?|[1-9]h?)|[am][12]"
 )
+_LIMB_LEAD = r"(ml)?i{1,3}|av[rlf]"
 # The first match wins.
 _KIND_PATTERNS = {
     "stim": r"status|trig|^sti\b|^sti\d|^stim|marker|^mkr|^event|^dc\d|photic|^sync",
     "eog": r"eog|^[lr]oc\b|^[hv]eo|^[ils]o[12]$",
-    "ecg": r"ecg|ekg|^(ml)?i{1,3}$|^av[rlf]$",
+    "ecg": rf"ecg|ekg|^({_LIMB_LEAD})$",
     "ppg": r"ppg|pleth|^bvp",
     "emg": r"emg|^chin|^leg\b",
     "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|gsr|eda|"
@@ -44,6 +47,16 @@ def kind_of(label: str) -> str | None:
             return kind
     is_scalp = all(_TEN_FIVE.fullmatch(part.strip()) for part in electrode(label).split("-"))
     return "eeg" if is_scalp else None
+
+
+def kinds_of(labels: Sequence[str]) -> list[str | None]:
+    """`V1` is a chest lead in the company of a limb lead. Elsewhere it may be a depth contact."""
+    names = [electrode(label) for label in labels]
+    is_ecg = any(re.fullmatch(_LIMB_LEAD, name) for name in names)
+    return [
+        "ecg" if is_ecg and re.fullmatch(r"v[1-9]?r?", name) else kind_of(label)
+        for label, name in zip(labels, names, strict=True)
+    ]
 
 
 def is_numbered(label: str) -> bool:

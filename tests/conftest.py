@@ -6,8 +6,8 @@ import mne
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxfill.cli.memory import reuse_freed_memory
 from jaxfill.evaluation.simulate import simulate_eeg
+from jaxfill.memory import reuse_freed_memory
 
 reuse_freed_memory()
 settings.register_profile(

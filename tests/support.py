@@ -101,3 +101,24 @@ def write_wfdb(folder, name, signals, sfreq, fmt="16", comments=None):
         comments=comments,
         write_dir=str(folder),
     )
+
+
+def heart(kind, seconds, sfreq, bpm=70, seed=0):
+    """A simulated ECG or PPG whose rate follows the breath, and the times of its beats."""
+    rng, time = np.random.default_rng(seed), np.arange(round(seconds * sfreq)) / sfreq
+    period, count = 60 / bpm, np.arange(int(seconds * bpm / 60) + 4)
+    beats = period * (np.cumsum(1 + 0.01 * np.sin(1.3 * count)) - 2.3)
+    # A wave's delay, width and height. The waves draw together as the heart speeds up.
+    waves = {
+        "ecg": [(-0.18, 0.025, 0.12), (0, 0.015, 1), (0.035, 0.015, -0.25), (0.27, 0.05, 0.3)],
+        "ppg": [(0.3, 0.06, 0.8), (0.42, 0.1, 0.6), (0.65, 0.12, 0.3)],
+    }[kind]
+    offsets = (time - beats[:, None]) / min(period, 1) ** (0.6 if kind == "ecg" else 1)
+    signal = sum(h * np.exp(-0.5 * ((offsets - at) / w) ** 2).sum(axis=0) for at, w, h in waves)
+    return signal + 0.005 * rng.normal(size=len(time)), beats
+
+
+def during(signal, sfreq, *stretches):
+    time = np.arange(signal.shape[-1]) / sfreq
+    inside = np.any([(start <= time) & (time < stop) for start, stop in stretches], axis=0)
+    return np.broadcast_to(inside, signal.shape).copy()

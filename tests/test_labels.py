@@ -45,3 +45,8 @@ def test_an_exact_name_wins_over_a_synonym():
 def test_an_ambiguous_name_is_refused():
     with pytest.raises(InputError, match="fits 2 channels"):
         labels.find_one("C3", ["C3-A1", "C3-A2"])
+
+
+def test_a_chest_lead_is_told_from_a_depth_contact_by_its_company():
+    assert labels.kinds_of(["II", "V1", "V", "Cz"]) == ["ecg", "ecg", "ecg", "eeg"]
+    assert labels.kinds_of(["V1", "V2", "ECG"]) == [None, None, "ecg"]

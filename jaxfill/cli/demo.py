@@ -1,6 +1,7 @@
 """Usage: jaxfill demo [--out DIR]
 
-Damages simulated EEG, repairs it, prints the error beside the spline's, and saves a picture.
+Damages simulated EEG and a real ECG, repairs them, prints the errors, and saves pictures. The ECG
+needs the `demo` extra.
 
     jaxfill demo --out demo
 """
@@ -15,7 +16,7 @@ from jaxfill.errors import InputError, listing
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("out", "demo", "The folder for the picture (default demo).", values)
+    flags.DEFINE_string("out", "demo", "The folder for the pictures (default demo).", values)
 
 
 def run(values: flags.FlagValues, arguments: list[str]) -> None:
@@ -33,5 +34,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     print("Repairing simulated EEG. The first run also compiles.", file=sys.stderr)
     cache_compilations()
     from jaxfill.report.demo import run_demo
+    from jaxfill.report.ecg_demo import run_ecg_demo
 
-    print(run_demo(folder / "simulated_eeg.png"))
+    print(run_demo(folder / "simulated_eeg.png"), end="\n\n", flush=True)
+    print(run_ecg_demo(folder / "real_ecg.png"))

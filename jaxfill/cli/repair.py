@@ -21,8 +21,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "method",
         "auto",
-        "auto (default), gaussian, optspace, spline, neighbours, regression, linear, mean, zero, "
-        "fft, knn, factorization, or the folder of an exported model.",
+        "auto (default), gaussian, beats, optspace, spline, neighbours, regression, linear, mean, "
+        "zero, fft, knn, factorization, or the folder of an exported model.",
         values,
     )
     flags.DEFINE_string(
@@ -41,7 +41,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "estimate",
         None,
-        "mean (default) has the least error; sample keeps the spectrum and the rank.",
+        "mean (default for EEG) has the least error; mode (default for ECG and PPG) has beats at "
+        "full height; sample keeps the spectrum and the rank.",
         values,
     )
     flags.DEFINE_list("kind", None, "eeg, ieeg, ecg or ppg, or one kind for each channel.", values)
@@ -55,8 +56,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "max_gap",
         None,
-        "Seconds (default 1). A longer loss of every channel is left missing; inf "
-        "fills everything.",
+        "Seconds (default 1, or 10 for ECG and PPG). A longer loss of every related channel is "
+        "left missing; inf fills everything.",
         flag_values=values,
     )
     flags.DEFINE_integer("seed", 0, "For the self-check and for draws.", flag_values=values)

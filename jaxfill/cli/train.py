@@ -13,8 +13,8 @@ from pathlib import Path
 from absl import flags
 
 from jaxfill.cli.cache import cache_compilations
-from jaxfill.cli.memory import reuse_freed_memory
 from jaxfill.errors import InputError
+from jaxfill.memory import reuse_freed_memory
 
 
 def define(values: flags.FlagValues) -> None:

@@ -17,13 +17,13 @@ from jaxfill.engine.run import Plan, repair_group
 from jaxfill.engine.store import FillStore
 from jaxfill.engine.summary import summarise
 from jaxfill.errors import InputError, listing, require_choice
-from jaxfill.labels import REPAIRED_KINDS
+from jaxfill.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Method
 
 ESTIMATES = ("mean", "mode", "sample")
-# Within a second of losing every channel, the best fill has faded to the mean.
-_MAX_GAP_SECONDS = 1.0
+# So long after losing every channel, the best fill has faded to the mean.
+_MAX_GAP_SECONDS = {"eeg": 1.0, "ieeg": 1.0, "ecg": 10.0, "ppg": 10.0}
 
 
 def repair(
@@ -58,12 +58,13 @@ def repair(
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
         method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, or the folder
             of an exported model.
-        estimate: "mean" (the default) has the least squared error. "sample" is a draw that keeps
-            the spectrum and the rank. "mode", the most probable signal, equals the mean for EEG.
+        estimate: "mean" has the least squared error. "sample" is a draw that keeps the spectrum and
+            the rank. "mode" has the most probable beats at full height, and equals the mean for
+            EEG. The default is "mode" for ECG and PPG, and "mean" otherwise.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
             "obvious" adds flat, held and railed stretches.
-        max_gap: Seconds, 1 by default. A longer gap during which no related channel was recorded
-            either is left missing. `inf` fills everything.
+        max_gap: Seconds; by default 1, or 10 for ECG and PPG. A longer gap during which no related
+            channel was recorded either is left missing. `inf` fills everything.
         seed: For the self-check and for draws.
 
     Raises:
@@ -86,7 +87,8 @@ def repair(
     for group, chosen in zip(repairable, methods, strict=True):
         plan = replace(plans[group.sensors.kind], method=chosen)
         own = [accounts[pick] for pick in group.picks]
-        for check in repair_group(group, plan, earlier, own, store):
+        helped = _with_companions(group, repairable) if chosen.uses_helpers else group
+        for check in repair_group(helped, plan, earlier, own, store):
             checks.append((recording.channels[group.picks[0]], plan.method.name, check))
     for channel, account in zip(recording.channels, accounts, strict=True):
         if channel.kind not in REPAIRED_KINDS:
@@ -96,6 +98,12 @@ def repair(
     return Result(
         recording, store, accounts, summarise(recording, accounts, checks), has_std, paths
     )
+
+
+def _with_companions(group: Group, groups: Sequence[Group]) -> Group:
+    """ECG gives the beats' times for PPG, and PPG for ECG."""
+    others = [g for g in groups if {g.sensors.kind, group.sensors.kind} == set(HEART_KINDS)]
+    return replace(group, companions=[other for other in others if not other.dead.all()][:1])
 
 
 def _loaded_if_folder(method: str | os.PathLike[str] | Method) -> str | Method:
@@ -116,16 +124,18 @@ def _plan(
     if not isinstance(method, Method):
         require_choice("method", method, ["auto", *table.METHODS])
         method = table.METHODS[table.AUTO[kind] if is_auto else method]()
-    require_choice("estimate", "mean" if estimate is None else estimate, ESTIMATES)
+    if estimate is None:
+        estimate = "mode" if kind in HEART_KINDS else "mean"
+    require_choice("estimate", estimate, ESTIMATES)
     sample = estimate == "sample"
     if sample and not method.can_sample:
-        raise InputError(f"{method.name} cannot draw samples. Use gaussian, or estimate 'mean'.")
+        raise InputError(f"{method.name} cannot draw samples. Use the default, or estimate 'mean'.")
     if max_gap is not None and not (isinstance(max_gap, Real) and float(max_gap) >= 0):
         raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
-    limit = _MAX_GAP_SECONDS if max_gap is None else float(max_gap)
-    return Plan(method, is_auto and not sample, sample, limit, int(seed))
+    limit = _MAX_GAP_SECONDS[kind] if max_gap is None else float(max_gap)
+    return Plan(method, is_auto and not sample, estimate, limit, int(seed))
 
 
 def _check_feasible(groups: Sequence[Group], plans: dict[str, Plan]) -> None:

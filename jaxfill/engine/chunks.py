@@ -17,7 +17,7 @@ _FADE_SECONDS = 1.0
 _LEVEL_SECONDS = 4.0
 
 
-def fill_by_chunks(group: Group, team: Team, sample: bool) -> Iterator[tuple[int, Outcome]]:
+def fill_by_chunks(group: Group, team: Team, estimate: str) -> Iterator[tuple[int, Outcome]]:
     """The start and the outcome of each chunk that has a gap, in the order of time."""
     sfreq = group.sensors.sfreq
     size = max(_VALUES_AT_ONCE // len(group.picks), round(_LEAST_SECONDS * sfreq))
@@ -32,7 +32,7 @@ def fill_by_chunks(group: Group, team: Team, sample: bool) -> Iterator[tuple[int
                 tail = None
                 continue
             low, high = max(start - context, first), min(stop + context, last)
-            outcome = team.fill(_read_chunk(group, low, high, (first, last), sample))
+            outcome = team.fill(_read_chunk(group, low, high, (first, last), estimate))
             body = _cut(outcome, start - low, stop - low)
             if tail is not None:
                 _fade_in(tail, body)
@@ -41,10 +41,12 @@ def fill_by_chunks(group: Group, team: Team, sample: bool) -> Iterator[tuple[int
 
 
 def _cut(outcome: Outcome, start: int, stop: int) -> Outcome:
+    times = outcome.beats[:, 0].round()
     return Outcome(
         outcome.values[:, start:stop],
         None if outcome.std is None else outcome.std[:, start:stop],
         {name: mask[:, start:stop] for name, mask in outcome.makers.items()},
+        outcome.beats[(start <= times) & (times < stop)] - [start, 0],
     )
 
 
@@ -57,14 +59,22 @@ def _fade_in(earlier: Outcome, later: Outcome) -> None:
 
 
 def _read_chunk(
-    group: Group, start: int, stop: int, segment: tuple[int, int], sample: bool
+    group: Group, start: int, stop: int, segment: tuple[int, int], estimate: str
 ) -> Chunk:
     signal = group.read(start, stop)
     line, level = np.full((2, len(signal), 2), np.nan)
     for side, time in enumerate((start, stop - 1)):
         for row in np.flatnonzero(np.isnan(signal[:, time - start]) & ~group.dead).tolist():
             line[row, side], level[row, side] = _across_gap(group, row, time, segment)
-    return Chunk(signal, start, sample, line, level)
+    return Chunk(
+        signal,
+        start,
+        estimate == "sample",
+        line,
+        level,
+        estimate == "mode",
+        group.helpers(start, stop),
+    )
 
 
 def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:

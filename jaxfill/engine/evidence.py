@@ -8,7 +8,7 @@ from jaxfill import holdout, spans
 from jaxfill.detect import Findings
 from jaxfill.engine.group import Group
 from jaxfill.engine.inputs import counterparts
-from jaxfill.methods.base import Signal
+from jaxfill.methods.base import Helper, Signal
 from jaxfill.recording import Recording
 from jaxfill.spans import Spans
 
@@ -21,6 +21,13 @@ _MOST_EXCERPTS = 128
 
 def excerpts(group: Group) -> list[Signal]:
     return [group.read(start, stop) for start, stop in _choose(group).tolist()]
+
+
+def excerpt_helpers(group: Group) -> list[list[Helper]]:
+    """None if the real gaps mostly go without, since the self-check must be no easier than they."""
+    if not group.companions or 2 * spans.total(group.unhelped) > spans.total(group.blackouts):
+        return []
+    return [group.helpers(start, stop) for start, stop in _choose(group).tolist()]
 
 
 def history_excerpts(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfill import spans
 from jaxfill.detect import Findings
-from jaxfill.methods.base import Sensors, Signal
+from jaxfill.methods.base import Helper, Sensors, Signal
 from jaxfill.recording import Recording
 from jaxfill.spans import Spans
 
@@ -21,6 +21,7 @@ class Group:
     recording: Recording
     picks: Sequence[int]
     gaps: Sequence[Spans]
+    companions: Sequence["Group"] = ()  # of the other kind of heart signal
 
     @classmethod
     def of(
@@ -56,6 +57,24 @@ class Group:
         """Where every channel is missing, cut at the segments' borders."""
         everywhere = reduce(spans.intersection, self.gaps)
         return np.concatenate([spans.within(everywhere, *segment) for segment in self.segments])
+
+    @cached_property
+    def unhelped(self) -> Spans:
+        """The blackouts during which no companion was recorded either."""
+        lost = self.blackouts
+        for other in self.companions:
+            theirs = np.round(other.blackouts * self.sensors.sfreq / other.sensors.sfreq)
+            lost = spans.intersection(lost, spans.union(spans.as_spans(theirs)))
+            lost = np.concatenate([spans.within(lost, *segment) for segment in self.segments])
+        return lost
+
+    def helpers(self, start: int, stop: int) -> list[Helper]:
+        found = []
+        for other in self.companions:
+            kind, sfreq = other.sensors.kind, other.sensors.sfreq
+            low, high = (round(sample / self.sensors.sfreq * sfreq) for sample in (start, stop))
+            found.append(Helper(kind, sfreq, other.read(low, min(high, other.length))))
+        return found
 
     def read(self, start: int, stop: int, row: int | None = None) -> Signal:
         """Samples with NaN in the gaps, of every channel or of one."""

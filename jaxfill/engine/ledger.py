@@ -18,6 +18,7 @@ class Account:
     explained: float | None = None  # the estimated share of the lost variance that the fill has
     doubt: float = 0.0  # sum of std² over the fills
     swing: float = 0.0  # sum of the fills' squared distances from their chunk's mean
+    beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     _filled: list[Spans] = field(default_factory=list)
 
     def record(self, start: int, values: np.ndarray, std: np.ndarray | None) -> None:

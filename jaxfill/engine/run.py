@@ -13,6 +13,7 @@ from jaxfill.engine.group import Group
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore
 from jaxfill.engine.team import Team
+from jaxfill.labels import HEART_KINDS
 from jaxfill.methods.base import Evidence, Method
 from jaxfill.recording import Recording
 
@@ -21,9 +22,13 @@ from jaxfill.recording import Recording
 class Plan:
     method: Method
     may_fall_back: bool
-    sample: bool
+    estimate: str
     max_gap: float
     seed: int
+
+    @property
+    def sample(self) -> bool:
+        return self.estimate == "sample"
 
 
 def repair_group(
@@ -40,7 +45,7 @@ def repair_group(
             account.leave(f"no {sensors.kind} channel at this rate has an observed sample")
         return []
     too_long = spans.union(
-        group.blackouts[spans.lengths(group.blackouts) > plan.max_gap * sensors.sfreq]
+        group.unhelped[spans.lengths(group.unhelped) > plan.max_gap * sensors.sfreq]
     )
     shapes = evidence.gap_shapes(group, too_long, np.random.default_rng([plan.seed, 0]))
     checks = []
@@ -51,6 +56,7 @@ def repair_group(
             evidence.history_excerpts(group, history),
             shapes[0],
             plan.seed,
+            evidence.excerpt_helpers(group),
         )
         checks = selfcheck.run(plan.method, known, shapes, group.dead, plan.may_fall_back)
         team = Team(
@@ -60,7 +66,7 @@ def repair_group(
             takeovers={c.damage: c.rival for c in checks if c.rival and c.rival.name == c.used},
             std_scales={c.damage: c.std_scales for c in checks if c.std_scales is not None},
         )
-        _fill(group, team, plan.sample, too_long, accounts, store)
+        _fill(group, team, plan.estimate, too_long, accounts, store)
     for row, account in enumerate(accounts):
         account.explained = _explained(group, row, account, checks, plan.sample)
         if group.dead[row] and not len(account.filled):
@@ -76,23 +82,31 @@ def repair_group(
 def _fill(
     group: Group,
     team: Team,
-    sample: bool,
+    estimate: str,
     skipped: spans.Spans,
     accounts: Sequence[Account],
     store: FillStore,
 ) -> None:
-    for start, outcome in fill_by_chunks(group, team, sample):
+    for start, outcome in fill_by_chunks(group, team, estimate):
         wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
         for row in np.flatnonzero((np.isfinite(outcome.values) & wanted).any(axis=1)).tolist():
             values = np.where(wanted, outcome.values[row], np.nan)
             std = None if outcome.std is None else outcome.std[row]
             store.add(group.picks[row], start, values, std)
             accounts[row].record(start, values, std)
+            if len(outcome.beats):
+                made = outcome.makers.get(team.method.name, np.zeros(outcome.values.shape, bool))
+                restored = (made[row] & wanted)[outcome.beats[:, 0].round().astype(int)]
+                accounts[row].beats += [
+                    (start + at, sure) for at, sure in outcome.beats[restored].tolist()
+                ]
             for name, made in outcome.makers.items():
                 accounts[row].methods[name] += int(np.sum(made[row] & wanted))
 
 
 def _why_unrepairable(group: Group, row: int) -> str:
+    if group.sensors.kind in HEART_KINDS:
+        return "unrepairable: it is dead; that needs a history, or standard names for several leads"
     if group.sensors.placed[row]:
         return "unrepairable: it is dead, and no working channel has a position; give positions"
     return "unrepairable: it is dead, and has neither a position nor a history; give one of them"

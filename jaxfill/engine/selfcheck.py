@@ -42,7 +42,10 @@ def run(
 ) -> list[Check]:
     rng = np.random.default_rng([evidence.seed, 2])
     observed = [np.isfinite(excerpt) for excerpt in evidence.excerpts]
-    stand_ins = _stand_ins(evidence, dead, rng)
+    named = method.stand_ins(evidence.sensors, dead)
+    stand_ins = (
+        _stand_ins(evidence, dead, rng) if named is None else np.isin(range(len(dead)), named)
+    )
     hidden = [seen & stand_ins[:, None] for seen in observed]
     for kind in shapes:
         hidden = [
@@ -54,7 +57,8 @@ def run(
 
     as_dead = np.isnan(observed_mean(trial))
     team = Team(method, replace(_as_if_dead(evidence, stand_ins, dead), excerpts=trial), as_dead)
-    outcomes = [team.fill(Chunk(signal)) for signal in trial]
+    helpers = evidence.helpers or [()] * len(trial)
+    outcomes = [team.fill(Chunk(x, helpers=own)) for x, own in zip(trial, helpers, strict=True)]
     rivals = [rival for rival in table.rivals(evidence.sensors) if rival.name != method.name]
     fills = {method.name: [outcome.values for outcome in outcomes]}
     fills |= {rival.name: [team.ask(rival, Chunk(x)).values for x in trial] for rival in rivals}

@@ -9,6 +9,7 @@ from jaxfill import spans
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.selfcheck import Check
 from jaxfill.errors import listing
+from jaxfill.labels import HEART_KINDS
 from jaxfill.recording import Channel, Recording
 from jaxfill.spans import Spans
 
@@ -51,6 +52,7 @@ def _channel(channel: Channel, account: Account) -> dict[str, Any]:
         "filled_seconds": filled / channel.sfreq,
         "left_seconds": spans.total(account.unfilled) / channel.sfreq,
         "methods": {name: n / channel.sfreq for name, n in account.methods.most_common() if n},
+        "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in account.beats],
         "explained": account.explained,
         "typical_error": float(np.sqrt(account.doubt / filled)) if account.doubt else None,
     }
@@ -84,6 +86,19 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
             f"The fill of {listing(unchecked)} is unchecked: there was too little good "
             "data to hide."
         )
+    if plain := [channel["name"] for channel in filled if "kriging" in channel["methods"]]:
+        notes.append(
+            f"No repeating beat was found around some gaps of {listing(plain)}. Those were kriged "
+            "from the samples beside them, and hold no beats."
+        )
+    if any(channel["kind"] in HEART_KINDS for channel in filled):
+        beats = [beat["confidence"] for channel in filled for beat in channel["beats"]]
+        sure = (
+            f" Restored beats: {len(beats)}, at a mean confidence of {np.mean(beats):.0%}."
+            if beats
+            else ""
+        )
+        notes.append(f"Filled beats are estimates, not for diagnosis.{sure}")
     by_reason: dict[str, dict[str, None]] = {}
     for channel in channels:
         for span in channel["left"]:

@@ -16,6 +16,7 @@ class Outcome:
     values: Signal  # NaN where no method had an answer
     std: Signal | None
     makers: dict[str, np.ndarray]  # by method, the samples that it filled
+    beats: np.ndarray  # rows of sample and confidence
 
 
 @dataclass
@@ -60,10 +61,15 @@ class Team:
             # Neither space nor time alone reaches a dead channel during a blackout.
             partly = np.where(missing, values, chunk.signal)
             take(Linear(), missing, Chunk(partly))
+        if own.fallback and self.method.name in makers:
+            name, where = own.fallback
+            makers[name] = makers[self.method.name] & where
+            makers[self.method.name] &= ~where
+        beats = np.zeros((0, 2)) if own.beats is None else own.beats
         if own.std is None:
-            return Outcome(values, None, makers)
+            return Outcome(values, None, makers, beats)
         # A draw is as far from the mean as the truth is, so it is further from the truth.
         std = own.std * (2**0.5 if chunk.sample else 1.0)
         for damage, scales in self.std_scales.items():
             np.multiply(std, scales[:, None], out=std, where=damages[damage])
-        return Outcome(values, std, makers)
+        return Outcome(values, std, makers, beats)

@@ -31,7 +31,10 @@ def from_array(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -
         raise InputError(
             f"There are {len(samples)} channels but {len(names)} ch_names. Name each one."
         )
-    channels = [Channel(n, labels.kind_of(n) or "eeg", sfreq, samples.shape[1]) for n in names]
+    channels = [
+        Channel(name, kind or "eeg", sfreq, samples.shape[1])
+        for name, kind in zip(names, labels.kinds_of(names), strict=True)
+    ]
     return Recording(
         tuple(channels),
         ArraySource(samples),

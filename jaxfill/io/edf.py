@@ -129,13 +129,16 @@ def _open(path: Path) -> EdfSource:
 
 def _channels(source: EdfSource) -> tuple[Channel, ...]:
     channels = []
-    for index in source.signals:
+    named = labels.kinds_of(
+        [text(source.header.signals[index], "label") for index in source.signals]
+    )
+    for index, announced in zip(source.signals, named, strict=True):
         signal = source.header.signals[index]
         scaling(signal)  # fails now, not in the middle of a repair
         name, size = text(signal, "label"), count(signal, "samples per record")
         is_voltage = volts_per_unit(signal) is not None
         unit = "V" if is_voltage else text(signal, "unit")
-        kind = labels.kind_of(name) or ("eeg" if is_voltage else "misc")
+        kind = announced or ("eeg" if is_voltage else "misc")
         rate = size / source.record_seconds
         channels.append(Channel(name, kind, rate, size * source.n_records, unit))
     return tuple(channels)

@@ -43,8 +43,13 @@ def from_mne(original: Instance) -> Recording:
     info = instance.info
     length = instance.n_times if layout is None else layout[0] * layout[2]
     channels = tuple(
-        _channel(entry, kind, info["sfreq"], int(length))
-        for entry, kind in zip(info["chs"], instance.get_channel_types(), strict=True)
+        _channel(entry, kind, announced, info["sfreq"], int(length))
+        for entry, kind, announced in zip(
+            info["chs"],
+            instance.get_channel_types(),
+            labels.kinds_of(info["ch_names"]),
+            strict=True,
+        )
     )
     events = _events(instance) if is_raw else ()
     joins = [event.onset for event in events if "boundary" in event.description.lower()]
@@ -96,11 +101,13 @@ def to_mne(repaired: Repaired) -> Instance:
     return instance
 
 
-def _channel(entry: dict, mne_type: str, sfreq: float, length: int) -> Channel:
+def _channel(
+    entry: dict, mne_type: str, announced: str | None, sfreq: float, length: int
+) -> Channel:
     name, kind = entry["ch_name"], _KINDS.get(mne_type, "misc")
     # MNE-Python calls every channel of an EDF file EEG, and has no type for PPG.
-    if mne_type == "eeg" or labels.kind_of(name) == "ppg":
-        kind = labels.kind_of(name) or kind
+    if mne_type == "eeg" or announced == "ppg":
+        kind = announced or kind
     position = as_position(entry["loc"][:3]) if entry["loc"][:3].any() else None
     unit = "V" if entry["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V else ""
     return Channel(name, kind, sfreq, length, unit, position)

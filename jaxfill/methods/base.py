@@ -7,6 +7,7 @@ a gap held cannot reach it.
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -31,6 +32,14 @@ class Sensors:
         return np.isfinite(self.positions).all(axis=1)
 
 
+class Helper(NamedTuple):
+    """The other kind of heart signal, over the same time as a signal of ECG or PPG."""
+
+    kind: str
+    sfreq: float
+    signal: Signal
+
+
 @dataclass(frozen=True)
 class Evidence:
     """A bounded sample of the recording, from which a method learns."""
@@ -40,6 +49,7 @@ class Evidence:
     history: Sequence[Signal] = ()  # same channels and rate; all NaN for a channel it lacks
     gap_shapes: Sequence[GapShape] = ()
     seed: int = 0
+    helpers: Sequence[Sequence[Helper]] = ()  # for each excerpt, or for none
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Chunk:
     # between the samples (`line`) or the mean levels (`level`) on its two sides. Else NaN.
     line: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
     level: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
+    sharp: bool = False  # the mode is wanted, where that differs from the mean
+    helpers: Sequence[Helper] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,9 @@ class Fill:
 
     values: Signal
     std: Signal | None = None
+    beats: Float[np.ndarray, "beat 2"] | None = None  # the sample and the confidence of each
+    # The name of a simpler way that the method had to take, and where.
+    fallback: tuple[str, Bool[np.ndarray, "channel time"]] | None = None
 
 
 Filler = Callable[[Chunk], Fill]
@@ -73,6 +88,7 @@ class Method(abc.ABC):
     needs_positions: bool = False
     has_std: bool = False
     can_sample: bool = False
+    uses_helpers: bool = False
 
     def variants(self, sensors: Sensors, damaged: Bool[np.ndarray, " channel"]) -> list["Method"]:
         """The forms of it that serve these channels, of which the engine takes the best.
@@ -81,6 +97,10 @@ class Method(abc.ABC):
             InputError: If none does.
         """
         return [self]
+
+    def stand_ins(self, sensors: Sensors, dead: Bool[np.ndarray, " channel"]) -> list[int] | None:
+        """The good channels that the self-check should treat as dead. None if any will do."""
+        return None
 
     @abc.abstractmethod
     def fit(self, evidence: Evidence) -> Filler:

@@ -1,6 +1,7 @@
 """Every method by name, and which to use for each kind of signal."""
 
 from jaxfill.methods.base import Method, Sensors
+from jaxfill.methods.beats import Beats
 from jaxfill.methods.classical import Factorization, Fourier, Knn
 from jaxfill.methods.gaussian import Gaussian
 from jaxfill.methods.optspace import OptSpace
@@ -11,6 +12,7 @@ METHODS: dict[str, type[Method]] = {
     method.name: method
     for method in (
         Gaussian,
+        Beats,
         OptSpace,
         Spline,
         Neighbours,
@@ -23,7 +25,7 @@ METHODS: dict[str, type[Method]] = {
         Factorization,
     )
 }
-AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "gaussian", "ppg": "gaussian"}
+AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats"}
 
 
 def rivals(sensors: Sensors) -> list[Method]:

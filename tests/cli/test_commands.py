@@ -81,9 +81,18 @@ def test_the_demo_beats_the_spline_and_saves_a_picture(tmp_path, capsys):
     printed = capsys.readouterr().out
     errors = np.array(re.findall(r" (\d\.\d{3}) +(\d\.\d{3}) ", printed), float)
     assert "Simulated" in printed
-    assert errors.shape == (3, 2)
+    assert "MIT-BIH" in printed
+    assert errors.shape == (5, 2)
     assert np.all(errors[:, 0] < errors[:, 1])
-    assert (tmp_path / "new" / "simulated_eeg.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("simulated_eeg.png", "real_ecg.png"):
+        assert (tmp_path / "new" / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_says_how_to_get_its_ecg(tmp_path, monkeypatch):
+    from jaxfill.report.ecg_demo import run_ecg_demo
+
+    monkeypatch.setitem(sys.modules, "sleepecg", None)
+    assert 'pip install "jaxfill[demo]"' in run_ecg_demo(tmp_path / "ecg.png")
 
 
 def test_help_loads_no_heavy_library():

@@ -1,0 +1,68 @@
+"""Averages over the observed samples of a signal with gaps."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal as dsp
+
+Series = Float[np.ndarray, " time"]  # NaN where missing
+
+
+def smooth(values: Series, width: float, weights: Series | float = 1.0) -> Series:
+    """A Gaussian mean of the observed samples; NaN where none is within four widths."""
+    time = np.arange(-np.ceil(4 * width), np.ceil(4 * width) + 1)
+    bell = np.exp(-0.5 * (time / width) ** 2)
+    weight = np.isfinite(values) * weights
+    total, count = (dsp.convolve(x, bell, "same") for x in (weight * np.nan_to_num(values), weight))
+    return total / np.where(count > 1e-5, count, np.nan)
+
+
+def joined(values: Series) -> Series:
+    """Straight lines across the NaN; zeros if there is nothing else."""
+    known, time = np.isfinite(values), np.arange(len(values))
+    return np.interp(time, time[known], values[known]) if known.any() else np.zeros(len(values))
+
+
+def covariance(one: Series, other: Series, lags: int) -> Float[np.ndarray, " 2*lags+1"]:
+    """The mean of one[t + lag] * other[t] for lags from -`lags`, shrunk where pairs are few."""
+
+    def by_lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return dsp.correlate(np.pad(first, lags), second, "valid", method="fft")
+
+    pairs = by_lag(1.0 * np.isfinite(one), 1.0 * np.isfinite(other))
+    return by_lag(np.nan_to_num(one), np.nan_to_num(other)) / np.maximum(
+        pairs, 0.15 * pairs.max() + 1e-9
+    )
+
+
+def robust_spread(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(1.48 * np.median(np.abs(known - np.median(known)))) if len(known) else 0.0
+
+
+def local_slope(values: Series, width: float) -> Series:
+    """Of a line through the observed samples nearby; NaN where they lie mostly to one side."""
+    time = np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1)
+    bell, seen, known = (
+        np.exp(-0.5 * (time / width) ** 2),
+        np.isfinite(values),
+        np.nan_to_num(values),
+    )
+
+    def moment(array: np.ndarray, power: int) -> np.ndarray:
+        return np.convolve(array, bell * (-time) ** power)[len(time) // 2 :][: len(values)]
+
+    count = moment(seen, 0).clip(1e-9)
+    middle = moment(seen, 1) / count
+    spread = moment(seen, 2) / count - middle**2
+    rise = (moment(known, 1) - middle * moment(known, 0)) / count
+    return rise / np.where(
+        (np.abs(middle) < 0.5 * width) & (spread > 0.1 * width**2), spread, np.nan
+    )
+
+
+def baseline(values: Series, width: float) -> Series:
+    """A smooth level everywhere. Deep in a gap it is a line between the levels on both sides."""
+    seen = smooth(1.0 * np.isfinite(values), width)
+    level = smooth(values, width)
+    enough = seen >= min(0.3, seen.max())
+    return joined(np.where(enough, level, np.nan))

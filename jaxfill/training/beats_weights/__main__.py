@@ -1,0 +1,70 @@
+"""python -m jaxfill.training.beats_weights PTBXL_FOLDER BIDMC_FOLDER WORK_FOLDER OUT_FOLDER
+
+The work folder keeps the examples, so that a second run resumes.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.memory import reuse_freed_memory
+from jaxfill.methods.base import Signal
+from jaxfill.methods.beats import lead_prior
+from jaxfill.training.beats_weights import examples, fitting, sources
+
+SHARD = 50  # examples
+SHARDS = {"ppg": {"train": 28, "validation": 1}, "ecg": {"train": 56, "validation": 4}}
+STEPS = {"ppg": 5000, "ecg": 5000}
+_SPACING = 64  # steps between two examples
+
+
+def lead_covariances(records: Sequence[Signal]) -> Float[np.ndarray, "record band 8 8"]:
+    """The covariances of each record's eight independent leads, scaled to a trace of one."""
+    found = []
+    for record in records:
+        signal = record[list(lead_prior.INDEPENDENT)]
+        if np.isfinite(signal).all() and signal.std(axis=1).all():
+            split = lead_prior.bands(signal, sources.PTBXL_SFREQ)
+            each = split @ split.swapaxes(1, 2)
+            found.append(each / np.trace(each, axis1=1, axis2=2)[:, None, None])
+    return np.array(found, np.float32)
+
+
+def prepared(
+    kind: str, split: str, records: Sequence[Sequence[Signal]], work: Path
+) -> fitting.Steps:
+    paths = [work / f"{kind}_{split}_{shard}.npy" for shard in range(SHARDS[kind][split])]
+    for shard, path in enumerate(paths):
+        if not path.exists():
+            rng = np.random.default_rng([shard, kind == "ecg", split == "train"])
+            made = [examples.example(kind, records[0], records[1], rng) for _ in range(SHARD)]
+            spaced = [np.pad(x, ((0, _SPACING), (0, 0))) for x in made if x is not None]
+            np.save(work / "partial.npy", np.concatenate(spaced))
+            (work / "partial.npy").replace(path)
+            print(f"{kind} {split}: shard {shard + 1} of {len(paths)}", file=sys.stderr)
+    return np.concatenate([np.load(path) for path in paths])
+
+
+def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
+    for folder in (work, out):
+        folder.mkdir(parents=True, exist_ok=True)
+    records = {
+        split: (sources.ptbxl(ptbxl, split), sources.bidmc(bidmc, split))
+        for split in ("train", "validation")
+    }
+    np.save(out / lead_prior.FILE, lead_covariances(records["train"][0]))
+    for kind, steps in STEPS.items():
+        train, validation = (prepared(kind, split, own, work) for split, own in records.items())
+        for step, weights, error in fitting.fit(train, validation, steps):
+            print(f"{kind} step {step}: validation error {error:.3f} of the plain blend's")
+            np.savez(out / f"{kind}.npz", **{k: np.float16(v) for k, v in weights.items()})
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 5:
+        sys.exit(__doc__)
+    reuse_freed_memory()
+    main(*map(Path, sys.argv[1:]))

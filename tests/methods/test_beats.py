@@ -1,0 +1,171 @@
+"""`beats` on simulated ECG and PPG, whose beat times are known."""
+
+import numpy as np
+import pytest
+from support import during, heart
+
+import jaxfill
+from jaxfill.engine import chunks
+from jaxfill.methods.beats import path, series
+
+GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))
+
+
+def mend(signal, missing, sfreq=100, kind="ecg", **options):
+    return jaxfill.repair(np.where(missing, np.nan, signal), sfreq, kind=kind, **options)
+
+
+def error(result, truth, missing):
+    return np.mean((result.data - truth)[missing] ** 2) / truth.var()
+
+
+def listed(result, row=0):
+    beats = result.summary["channels"][row]["beats"]
+    return np.array([(beat["time"], beat["confidence"]) for beat in beats]).reshape(-1, 2).T
+
+
+@pytest.mark.parametrize(
+    ("kind", "sfreq", "bpm"),
+    [
+        ("ecg", 100, 30),
+        ("ecg", 250, 220),
+        ("ecg", 2000, 70),
+        ("ecg", 62.47, 70),
+        ("ppg", 25, 70),
+        ("ppg", 64, 30),
+        ("ppg", 125, 220),
+    ],
+)
+def test_beats_are_restored_at_any_sampling_rate_and_heart_rate(kind, sfreq, bpm):
+    truth, _ = heart(kind, 30 if bpm > 30 else 60, sfreq, bpm)
+    missing = during(truth, sfreq, *GAPS)
+    result = mend(truth, missing, sfreq, kind, estimate="mean")
+    assert list(result.summary["channels"][0]["methods"]) == ["beats"]
+    assert error(result, truth, missing) < 0.25
+
+
+def test_the_summary_lists_each_restored_beat_and_warns():
+    truth, beats = heart("ecg", 30, 100)
+    missing = during(truth, 100, *GAPS)
+    result = mend(truth, missing)
+    times, confidences = listed(result)
+    hidden = [beat for beat in beats if any(start <= beat < stop for start, stop in GAPS)]
+    np.testing.assert_allclose(times, hidden, atol=0.025)
+    assert confidences.min() > 0.9
+    assert any("not for diagnosis" in note for note in result.summary["notes"])
+    assert result.summary["checks"][0]["errors"]["beats"] < 0.3
+
+
+@pytest.mark.parametrize("kind", ["ecg", "ppg"])
+def test_unit_offset_and_polarity_do_not_matter(kind):
+    truth, _ = heart(kind, 30, 100)
+    missing = during(truth, 100, *GAPS)
+    plain, other = mend(truth, missing, kind=kind), mend(5 - 1e-3 * truth, missing, kind=kind)
+    np.testing.assert_allclose(1e3 * (5 - other.data), plain.data, atol=1e-3)
+    np.testing.assert_allclose(1e3 * other.std, plain.std, atol=1e-3)
+
+
+@pytest.mark.parametrize("estimate", ["mean", "mode"])
+def test_a_fill_joins_a_wandering_baseline_without_a_step_and_reaches_both_ends(estimate):
+    beats, _ = heart("ppg", 30, 100)
+    truth = beats + np.sin(np.arange(3000) / 300)
+    missing = during(truth, 100, (0, 1), *GAPS, (29, 30))
+    result = mend(truth, missing, kind="ppg", estimate=estimate)
+    edges = np.diff(missing)
+    assert np.abs(np.diff(result.data - truth)[edges]).max() < 0.04
+    assert np.mean((result.data - truth)[missing] ** 2) < 0.2 * beats.var()
+
+
+def test_in_a_long_gap_the_mean_fades_but_the_mode_and_a_draw_keep_their_height():
+    truth, _ = heart("ecg", 100, 100)
+    missing = during(truth, 100, (50, 100))
+    mean, mode, one, two = (
+        mend(truth, missing, max_gap=np.inf, **options)
+        for options in (
+            {"estimate": "mean"},
+            {},
+            {"estimate": "sample"},
+            {"estimate": "sample", "seed": 1},
+        )
+    )
+    assert np.ptp(mean.data[-1000:]) < 0.5 * np.ptp(truth)
+    for sharp in (mode, one):
+        assert np.ptp(sharp.data[-1000:]) == pytest.approx(np.ptp(truth), rel=0.25)
+    assert np.abs(one.data - two.data).max() > 0.5
+    confidences = listed(mode)[1]
+    assert confidences[0] > 0.9 > 0.4 > confidences[-1]
+
+
+@pytest.mark.parametrize("kinds", [["ecg", "ppg"], ["ppg", "ecg"]])
+def test_the_other_kind_of_signal_gives_the_times_beyond_max_gap(kinds):
+    truth = np.array([heart(kind, 60, 100)[0] for kind in kinds])
+    # A sudden change of rate inside the gap, which only the other signal shows.
+    time = np.interp(np.arange(6000), [0, 2500, 3500, 6000], [0, 2500, 3400, 5900])
+    truth = np.array([np.interp(time, np.arange(6000), row) for row in truth])
+    missing = during(truth, 100, (22, 40)) & [[True], [False]]
+    helped = mend(truth, missing, kind=kinds)
+    assert np.array_equal(helped.filled, missing)
+    assert np.mean((helped.data - truth)[missing] ** 2) < 0.25 * truth[0].var()
+
+
+def test_a_gap_beyond_max_gap_stays_missing_with_its_reason():
+    truth, _ = heart("ecg", 40, 100)
+    result = mend(truth, during(truth, 100, (5, 7), (15, 26)))
+    assert np.array_equal(np.isnan(result.data), during(truth, 100, (15, 26)))
+    assert "max_gap (10 s)" in result.summary["channels"][0]["left"][0]["reason"]
+    assert listed(result)[0].max() < 7
+
+
+@pytest.mark.parametrize(("kind", "length"), [("ecg", 3000), ("ppg", 3000), ("ecg", 60)])
+def test_without_beats_a_simpler_method_takes_over_and_says_so(kind, length):
+    noise = np.random.default_rng(0).normal(size=length).cumsum()
+    result = mend(noise, np.arange(length) % 500 // 20 == 1, kind=kind)
+    assert np.isfinite(result.data).all()
+    assert "beats" not in result.summary["channels"][0]["methods"]
+    assert not len(listed(result)[0])
+    assert any("No repeating beat" in note for note in result.summary["notes"])
+
+
+def test_a_pause_of_the_heart_is_kept_but_an_exactly_constant_stretch_is_a_listed_fault():
+    signal, _ = heart("ecg", 30, 100)
+    signal[500:900] = 0.005 * np.random.default_rng(0).normal(size=400)
+    signal[2000:2200] = signal[2000]
+    result = jaxfill.repair(signal, 100, kind="ecg")
+    assert np.array_equal(result.filled, during(signal, 100, (20, 22)))
+    assert result.summary["channels"][0]["found"] == [{"onset": 20, "duration": 2, "cause": "held"}]
+
+
+def test_a_gap_across_two_chunks_is_filled_as_well_and_its_beats_are_listed_once(monkeypatch):
+    truth, beats = heart("ecg", 60, 100)
+    missing = during(truth, 100, (26, 34))
+    monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 3000)
+    result = mend(truth, missing)
+    np.testing.assert_allclose(listed(result)[0], beats[(beats > 26) & (beats < 34)], atol=0.025)
+    assert error(result, truth, missing) < 0.3
+
+
+def test_beats_refuses_eeg(eeg):
+    with pytest.raises(jaxfill.InputError, match="ECG and PPG, not eeg"):
+        jaxfill.repair(eeg.data, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"], method="beats")
+
+
+def test_both_searches_find_a_train_that_is_hidden_in_its_middle():
+    intervals, truth = np.arange(30, 78), np.arange(20, 1024, 50)
+    votes = np.where(np.isin(np.arange(1024), truth), 8.0, -8.0) * (
+        np.abs(np.arange(1024) - 500) > 130
+    )
+    scores = np.tile(votes[:, None], len(intervals)).astype(np.float32)
+    transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (len(intervals), 1))
+    beats, _ = path.best_path(scores, transitions, intervals, range(960, 1010))
+    np.testing.assert_array_equal(beats[1:], truth[:-1])
+    chances = np.asarray(path.beat_chances(scores, transitions, intervals))
+    assert chances[320] == pytest.approx(1, abs=0.02)
+    assert chances[510:530].sum() == pytest.approx(1, abs=0.02)
+    assert chances[520] < 0.4
+
+
+def test_breathing_is_carried_across_lost_beats():
+    truth = np.sin(2 * np.pi * 0.23 * np.arange(60))
+    lost = np.abs(np.arange(60) - 30) < 4
+    mean, _ = series.completed(truth, np.where(lost, np.inf, 1e-3))
+    np.testing.assert_allclose(mean[lost], truth[lost], atol=0.35)

@@ -1,0 +1,105 @@
+"""`beats` on real recordings that its weights never saw."""
+
+import numpy as np
+import pytest
+import wfdb
+from support import during
+
+import jaxfill
+from jaxfill.cli import main
+from jaxfill.evaluation import metrics
+
+LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
+
+
+@pytest.fixture(scope="module")
+def records(data_dir):
+    import pandas as pd
+
+    table = pd.read_csv(data_dir / "ptbxl" / "ptbxl_database.csv")
+    names = table.filename_lr[table.strat_fold == 9][:7]
+    return [wfdb.rdrecord(str(data_dir / "ptbxl" / name)).p_signal.T for name in names]
+
+
+def mend(truth, missing, **options):
+    damaged = np.where(missing, np.nan, truth)
+    return jaxfill.repair(damaged, 100, **({"ch_names": LEADS, "estimate": "mean"} | options))
+
+
+def shape_error(result, truth, missing):
+    """Nothing can tell a dead lead's own offset."""
+    offset = np.mean(result.data - truth, axis=1, keepdims=True)
+    return metrics.nmse(result.data - offset, truth, missing)
+
+
+def dead(*names):
+    return np.isin(LEADS, names)[:, None] & np.ones(1000, bool)
+
+
+@pytest.mark.parametrize("lost", [["I"], ["aVF"], ["I", "II", "aVR", "aVL"]])
+def test_a_limb_lead_follows_from_any_two_others(records, lost):
+    result = mend(records[0], dead(*lost))
+    np.testing.assert_allclose(result.data, records[0], atol=0.005)
+
+
+def test_limb_leads_that_were_rescaled_one_by_one_are_not_derived(records):
+    truth = records[0] / records[0].std(axis=1, keepdims=True) * np.arange(1, 13)[:, None]
+    missing = during(truth, 100, (4, 6)) & dead("III")
+    assert metrics.nmse(mend(truth, missing).data, truth, missing) < 0.01
+
+
+def test_the_prior_restores_a_chest_lead_in_any_order_of_the_leads(records):
+    results = [mend(truth, dead("V4")) for truth in records]
+    errors = [shape_error(r, x, dead("V4")) for r, x in zip(results, records, strict=True)]
+    assert np.median(errors) < 0.12
+    assert results[0].summary["checks"][0]["errors"]["beats"] > 1e-3  # no limb lead stood in
+    turned = mend(records[0][::-1], dead("V4")[::-1], ch_names=LEADS[::-1])
+    np.testing.assert_allclose(turned.data[::-1], results[0].data, atol=1e-6)
+
+
+def test_a_history_beats_the_prior(records):
+    errors = {"prior": [], "history": []}
+    for truth in records[:3]:
+        now, missing = truth[:, 500:], dead("V1")[:, 500:]
+        for name, history in (("prior", None), ("history", truth[:, :500])):
+            errors[name].append(shape_error(mend(now, missing, history=history), now, missing))
+    assert np.mean(errors["history"]) < np.mean(errors["prior"])
+
+
+def test_a_dead_lead_without_a_standard_name_is_left_with_its_reason(records):
+    result = mend(records[0][:3], dead("I")[:3], ch_names=["a", "b", "c"], kind="ecg")
+    assert np.isnan(result.data[0]).all()
+    assert "standard names" in result.summary["channels"][0]["left"][0]["reason"]
+
+
+def test_a_paper_printout_is_completed(records):
+    missing = np.arange(12)[:, None] // 3 != np.arange(1000) // 250
+    missing[1] = False
+    errors = [metrics.nmse(mend(truth, missing).data, truth, missing) for truth in records[:3]]
+    assert np.median(errors) < 0.25
+
+
+def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir):
+    def outcome(name, row=0):
+        recording = jaxfill.read(data_dir / f"{name}.hea")
+        sfreq, truth = recording.sfreq, recording.get_data()[row, : round(100 * recording.sfreq)]
+        missing = during(truth, sfreq, *((start, start + 4) for start in range(6, 90, 12)))
+        result = jaxfill.repair(truth, sfreq, kind="ecg", mask=missing, estimate="mean")
+        assert metrics.coverage(result.data, result.std, truth, missing) > 0.8
+        return np.mean([beat["confidence"] for beat in result.summary["channels"][0]["beats"]])
+
+    assert outcome("mitdb/103") > 0.8
+    assert outcome("mitdb/201") < 0.45
+    assert outcome("mitdb/106") < 0.7
+    assert outcome("formats/wfdb/mimic_perform_af_019", row=1) < 0.45
+
+
+def test_a_record_at_three_rates_is_repaired_from_the_command_line(data_dir, tmp_path, capsys):
+    source = data_dir / "formats" / "wfdb" / "mixed_rates" / "mixedsignals.hea"
+    assert main(["repair", str(source), "--out", str(tmp_path / "fixed.hea")]) == 0
+    assert "not for diagnosis" in capsys.readouterr().out
+    before, after = jaxfill.read(source), jaxfill.read(tmp_path / "fixed.hea")
+    old, new = before.get_channel("II"), after.get_channel("II")
+    assert np.isnan(old).any()
+    assert np.isfinite(new).all()
+    np.testing.assert_array_equal(new[np.isfinite(old)], old[np.isfinite(old)])
