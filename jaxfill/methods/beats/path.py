@@ -100,7 +100,7 @@ def beat_chances(
 
 
 def best_path(
-    scores: Float[Array, "time interval"],
+    scores: Float[Array, "time interval"] | np.ndarray,
     transitions: Float[np.ndarray, "previous interval"],
     intervals: Int[np.ndarray, " interval"],
     end: range,

@@ -60,7 +60,11 @@ def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
         train, validation = (prepared(kind, split, own, work) for split, own in records.items())
         for step, weights, error in fitting.fit(train, validation, steps):
             print(f"{kind} step {step}: validation error {error:.3f} of the plain blend's")
-            np.savez(out / f"{kind}.npz", **{k: np.float16(v) for k, v in weights.items()})
+            np.savez(
+                out / (f"{kind}.npz"),
+                allow_pickle=False,
+                **{k: np.float16(v) for k, v in weights.items()},
+            )
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def example(
 
 
 def _resting_ecg(records: Sequence[Signal], rng: np.random.Generator) -> _Case:
-    signal, sfreq = records[rng.integers(len(records))], PTBXL_SFREQ
+    signal, sfreq = records[int(rng.integers(len(records)))], PTBXL_SFREQ
     signal = signal[rng.permutation(len(signal))[: 3 if rng.random() < 0.15 else 1]]
     if rng.random() < 0.3:
         signal = damage.high_passed(signal, sfreq)
@@ -69,7 +69,10 @@ def _resting_ecg(records: Sequence[Signal], rng: np.random.Generator) -> _Case:
 
 
 def _bedside(kind: str, records: Sequence[Signal], rng: np.random.Generator) -> _Case:
-    both, length = records[rng.integers(len(records))], round(rng.uniform(50, 110) * BIDMC_SFREQ)
+    both, length = (
+        records[int(rng.integers(len(records)))],
+        round(rng.uniform(50, 110) * BIDMC_SFREQ),
+    )
     both = both[:, rng.integers(both.shape[1] - length) :][:, :length]
     if rng.random() < 0.3:
         both = damage.high_passed(both, BIDMC_SFREQ)
