@@ -19,6 +19,7 @@ from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
 from jaxfill.errors import InputError, listing
+from jaxfill.io import folders
 from jaxfill.methods.drift import slow_part
 from jaxfill.methods.resampling import rate_ratio, resample
 from jaxfill.recording import Channel, Recording
@@ -26,7 +27,6 @@ from jaxfill.recording import Channel, Recording
 _SECONDS_AT_ONCE = 60.0
 _CONTEXT_SECONDS = 6.0
 _BIDS_SUBJECT = re.compile(r"(?:^|[/_])(sub-[A-Za-z0-9]+)")
-_BIDS_COPIES = {"derivatives", "sourcedata"}
 
 
 @dataclass(frozen=True)
@@ -121,31 +121,12 @@ class Recordings(WindowBuilder):
 
 def _by_participant(folder: Path) -> dict[str, list[str]]:
     """The recordings' names within `folder`, in natural order."""
-    paths = [path.relative_to(folder) for path in folder.rglob("*") if io.is_readable(path)]
-    paths = [
-        path
-        for path in paths
-        if path.parts[0] not in _BIDS_COPIES and not any(p.startswith(".") for p in path.parts)
-    ]
-    # A segment of a WFDB record is read through its master header.
-    segments = {path for parent in {p.parent for p in paths} for path in _segments(folder, parent)}
-    paths = [path for path in paths if path not in segments]
-    if not paths:
-        raise InputError(f"{folder} holds no recording of a type that jaxfill reads.")
     files: dict[str, list[str]] = {}
-    for path in sorted(paths, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p))):
+    for path in folders.recordings(folder):
         subject = _BIDS_SUBJECT.search(path.as_posix())
         who = subject[1] if subject else path.parts[0] if len(path.parts) > 1 else folder.name
         files.setdefault(who, []).append(path.as_posix())
     return files
-
-
-def _segments(root: Path, parent: Path) -> list[Path]:
-    files = (file for file in (root / parent).glob("*.hea") if file.is_file())
-    headers = (file.read_text(errors="replace") for file in files)
-    masters = (text for text in headers if re.search(r"^[-\w]+/\d+ ", text, re.MULTILINE))
-    names = (name for text in masters for name in re.findall(r"(?m)^(\S+) \d+\s*$", text))
-    return [parent / f"{name}.hea" for name in names]
 
 
 def _open(path: Path, kind: str) -> tuple[Recording, list[int]]:

@@ -1,6 +1,6 @@
 """A recording: what its channels are, and a way to read any stretch of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfill.errors import InputError
-from jaxfill.labels import find_one
-from jaxfill.spans import Spans, as_spans, total, union
+from jaxfill.labels import REPAIRED_KINDS, find_one
+from jaxfill.spans import Spans, as_spans, to_mask, total, union
 
 # Texts of our annotations. Saved files hold them, so they never change.
 FILLED = "jaxfill filled"
 MISSING = "jaxfill missing"
+
+_VALUES_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Event:
     duration: float
     description: str
     ch_names: tuple[str, ...] = ()
+
+    @property
+    def is_boundary(self) -> bool:
+        return "boundary" in self.description.lower()
 
 
 class Source(Protocol):
@@ -63,6 +69,8 @@ class Recording:
     start_time: datetime | None = None
     head_origin: tuple[float, float, float] | None = None  # from a digitised head shape
     path: Path | None = None
+    companions: tuple[Path, ...] = ()  # its other files
+    format: str = ""  # of the file
     notes: tuple[str, ...] = ()  # what the reader wants the user to know
     # How the user holds the samples, so that a result can come back in the same form.
     layout: tuple[int, ...] | None = None  # (time,) or (epoch, channel, time)
@@ -92,6 +100,19 @@ class Recording:
     def shape(self) -> tuple[int, ...]:
         return self.layout or (len(self.channels), round(self.duration * self.sfreq))
 
+    @property
+    def files(self) -> list[Path]:
+        return [self.path, *self.companions] if self.path else []
+
+    def portable_events(self) -> list[Event]:
+        """The events, and MNE-Python's pair of boundary marks at each break that has none."""
+        known = {event.onset for event in self.events if event.is_boundary}
+        joins = [at for at in self.breaks if at not in known]
+        return [
+            *self.events,
+            *(Event(at, 0, f"{kind} boundary") for at in joins for kind in ("BAD", "EDGE")),
+        ]
+
     def index(self, name: str) -> int:
         """The index of the one channel that `name` stands for."""
         return find_one(name, self.ch_names)
@@ -120,6 +141,12 @@ class Recording:
         return as_spans(np.c_[edges[:-1], edges[1:]])
 
 
+def batches(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
+    """Stretches that are small enough for memory, at `width` values for each step."""
+    step = max(_VALUES_AT_ONCE // width, 1)
+    return ((low, min(low + step, stop)) for low in range(start, stop, step))
+
+
 def flatten_epochs(array: np.ndarray) -> np.ndarray:
     """Turns (time,) or (epoch, channel, time) into (channel, time)."""
     if array.ndim == 3:
@@ -142,6 +169,19 @@ class Repaired:
     source: Source  # the original's samples, with the fills in place
     filled: Sequence[Spans]
     left: Sequence[Spans]
+    std: Callable[[int, int, int], np.ndarray] | None = None  # of a channel, from and to a sample
+
+    def lost(self, pick: int, start: int, stop: int) -> np.ndarray:
+        """True where a gap was left. A channel that passes through keeps what it had."""
+        is_ours = self.original.channels[pick].kind in REPAIRED_KINDS
+        return to_mask(self.left[pick] if is_ours else as_spans(), start, stop)
+
+    def blanked(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """The samples, with NaN where a gap was left."""
+        values = self.source.read(picks, start, stop)
+        for row, pick in zip(values, picks, strict=True):
+            row[self.lost(pick, start, stop)] = np.nan
+        return values
 
     def marks(self) -> list[Event]:
         """An annotation for each span that was filled or left, with its channel."""

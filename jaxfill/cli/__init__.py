@@ -13,16 +13,15 @@ import jaxfill
 from jaxfill.errors import InputError, require_choice
 
 _COMMANDS = {
-    "repair": "fill the gaps of a recording, and say how far to trust the fill",
-    "demo": "damage simulated EEG, repair it, and save a picture",
+    "repair": "fill the gaps of a recording or a study, and say how far to trust the fill",
+    "inspect": "say what is wrong with a recording, and change nothing",
+    "demo": "damage simulated EEG and a real ECG, repair them, and save pictures",
     "prepare": "turn recordings into a data set for training",
     "patterns": "list where a PPG's beats are poor, as gaps to train with",
     "train": "train a model, or resume its training",
     "export": "write a trained model as a folder that repairs",
 }
-_TRAINING_STACK = (
-    "array_record grain h5py ml_collections pandas requests tensorboardX tensorflow_datasets"
-)
+_TRAINING_STACK = "array_record grain ml_collections requests tensorboardX tensorflow_datasets"
 _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {"apache_beam": "beam"}
 _HELP = {"-h", "-help", "--help"}
 

@@ -1,22 +1,31 @@
 """Usage: jaxfill repair INPUT --out OUTPUT [flags]
 
-Fills the gaps of a recording and writes a copy in which each filled span is annotated.
+Fills the gaps of a recording and writes a copy in which each filled span is annotated. Given a
+folder, it does so for every recording in it, and resumes where it stopped.
 
-    jaxfill repair run.edf --bads Cz,C3 --out fixed.edf
+    jaxfill repair run.edf --bads Cz,C3 --out fixed.edf --report fixed.html
+    jaxfill repair study --out repaired --detect artifacts
 """
 
 import json
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
 import jaxfill
+from jaxfill.cli import options
 from jaxfill.cli.cache import cache_compilations
-from jaxfill.errors import InputError, listing
+from jaxfill.errors import InputError
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("out", None, "The file to write (.edf or .hea).", values)
+    flags.DEFINE_string(
+        "out",
+        None,
+        "The file to write, whose extension picks the format; or a folder, for a folder.",
+        values,
+    )
     flags.DEFINE_multi_string("bads", [], "Channels that are lost altogether, as in Cz,C3.", values)
     flags.DEFINE_string(
         "method",
@@ -32,23 +41,13 @@ def define(values: flags.FlagValues) -> None:
         values,
     )
     flags.DEFINE_string(
-        "detect",
-        "obvious",
-        "obvious (default) finds flat, held and railed stretches; marked takes only --bads and the "
-        "file's own marks.",
-        values,
-    )
-    flags.DEFINE_string(
         "estimate",
         None,
         "mean (default for EEG) has the least error; mode (default for ECG and PPG) has beats at "
         "full height; sample keeps the spectrum and the rank.",
         values,
     )
-    flags.DEFINE_list("kind", None, "eeg, ieeg, ecg or ppg, or one kind for each channel.", values)
-    flags.DEFINE_float(
-        "sfreq", None, "The rate in Hz; it must agree with the file's.", flag_values=values
-    )
+    options.define_reading(values, detect="obvious")
     flags.DEFINE_string("positions", None, "A montage's name, or a file of positions.", values)
     flags.DEFINE_multi_string(
         "history", [], "An earlier recording of the same sensors; may repeat.", values
@@ -61,48 +60,73 @@ def define(values: flags.FlagValues) -> None:
         flag_values=values,
     )
     flags.DEFINE_integer("seed", 0, "For the self-check and for draws.", flag_values=values)
-    flags.DEFINE_boolean("json", False, "Print the summary as JSON.", values)
+    flags.DEFINE_string(
+        "report",
+        None,
+        "An HTML page to write. For a folder, `each` writes one beside each output.",
+        values,
+    )
+    flags.DEFINE_boolean(
+        "masks", False, "Also write NAME_masks.npz: what was filled, and its std.", values
+    )
+    flags.DEFINE_string("shard", None, "i/n: repair only the ith of n shares of a folder.", values)
     flags.DEFINE_boolean("overwrite", False, "Replace an output that exists.", values)
 
 
-def run(values: flags.FlagValues, arguments: list[str]) -> None:
-    if len(arguments) != 1:
-        given = f"{len(arguments)}: {listing(arguments)}" if arguments else "none"
-        raise InputError(
-            f"repair takes one input file, but got {given}. Write lists without spaces, as in "
-            "--bads Cz,C3."
-        )
+def run(values: flags.FlagValues, arguments: list[str]) -> int:
+    path = options.one_input("repair", arguments)
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
-    from rich.console import Console
-
     from jaxfill import io
-    from jaxfill.report import table
 
-    recording, out = io.read(arguments[0]), Path(values.out).expanduser()
-    io.check_output(out, recording, values.overwrite)
-    cache_compilations()
-    method = (
-        jaxfill.load(values.method, values.participant) if values.participant else values.method
-    )
-    with Console(stderr=True).status("Repairing. The first run on a montage also compiles."):
-        result = jaxfill.repair(
-            recording,
-            values.sfreq,
-            kind=values.kind[0] if values.kind and len(values.kind) == 1 else values.kind,
-            positions=values.positions,
-            bads=[
-                name.strip() for names in values.bads for name in names.split(",") if name.strip()
-            ],
-            history=values.history,
-            method=method,
-            estimate=values.estimate,
-            detect=values.detect,
-            max_gap=values.max_gap,
-            seed=values.seed,
-        )
-        notes = [*result.summary["notes"], *result.save(out, overwrite=values.overwrite)]
-    summary = result.summary | {"notes": notes, "input": arguments[0], "output": str(out)}
+    if path.is_dir() and not io.is_bundle(path):
+        from jaxfill.cli.study import repair_study
+
+        return repair_study(path, values, _settings(values), _arguments(values))
+    if values.shard:
+        raise InputError(f"--shard splits a folder, and {path} is one recording.")
+    from jaxfill.cli.bar import progress_bar
+    from jaxfill.report import page, table
+
+    out = Path(values.out).expanduser()
+    with progress_bar():
+        recording = io.read(path, values.sfreq)
+        io.check_output(out, recording, values.overwrite, values.masks)
+        if values.report:
+            page.check_output(Path(values.report).expanduser(), recording.files, values.overwrite)
+        result = jaxfill.repair(recording, **_arguments(values))
+        notes = result.save(out, overwrite=values.overwrite, masks=values.masks)
+        if values.report:
+            result.report(values.report, overwrite=values.overwrite)
+    summary = result.summary | {
+        "notes": [*result.summary["notes"], *notes],
+        "input": arguments[0],
+        "output": str(out),
+    }
+    written = " and ".join(filter(None, (str(out), values.report)))
     print(
-        json.dumps(summary, indent=1) if values.json else f"{table.render(summary)}\nWrote {out}."
+        json.dumps(summary, indent=1)
+        if values.json
+        else f"{table.render(summary)}\nWrote {written}."
     )
+    return 0
+
+
+def _settings(values: flags.FlagValues) -> dict[str, Any]:
+    plain = ("sfreq", "positions", "history", "method", "participant", "estimate", "detect", "seed")
+    return {name: values[name].value for name in plain} | {
+        "kind": options.kind(values),
+        "bads": [
+            name.strip() for names in values.bads for name in names.split(",") if name.strip()
+        ],
+        "max_gap": None if values.max_gap is None else str(values.max_gap),  # JSON has no inf
+    }
+
+
+def _arguments(values: flags.FlagValues) -> dict[str, Any]:
+    """For `jaxfill.repair`."""
+    cache_compilations()
+    arguments = _settings(values) | {"max_gap": values.max_gap}
+    if participant := arguments.pop("participant"):
+        arguments["method"] = jaxfill.load(values.method, participant)
+    return arguments

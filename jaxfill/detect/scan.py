@@ -1,10 +1,11 @@
-"""One pass over a recording that finds each channel's gaps and their causes."""
+"""Each channel's gaps and their causes, found chunk by chunk."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill import progress, spans
+from jaxfill.detect import artifacts
 from jaxfill.detect.stuck import StuckRuns
 from jaxfill.labels import REPAIRED_KINDS
 from jaxfill.recording import Recording
@@ -12,7 +13,7 @@ from jaxfill.spans import Spans
 
 Findings = dict[str, Spans]  # by cause; no sample has two
 
-LEVELS = ("marked", "obvious")
+LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
 _SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
 _VALUES_AT_ONCE = 1 << 22
@@ -35,6 +36,7 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         shortest = round(_SHORTEST_STUCK_SECONDS[first.kind] * first.sfreq)
         watchers = [StuckRuns(shortest) for _ in picks]
     for start, stop, ends_segment in _chunks(recording.segments(picks[0]), len(picks)):
+        progress.report("Looking for gaps", start / first.n_samples)
         signal = recording.source.read(picks, start, stop)
         unusable = ~np.isfinite(signal)
         for row in np.flatnonzero(unusable.any(axis=1)).tolist():
@@ -54,6 +56,12 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
             found["flat"] = spans.complement(spans.union(*found.values()), first.n_samples)
         else:
             found |= watcher.faults()
+    if watchers and level != "obvious":
+        known = [spans.union(*found.values()) for found in findings]
+        for found, more in zip(
+            findings, artifacts.find(recording, picks, known, level), strict=True
+        ):
+            found |= more
     return findings
 
 

@@ -7,7 +7,6 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from jaxfill import io
 from jaxfill.detect import LEVELS, survey
 from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
@@ -47,7 +46,7 @@ def repair(
     Args:
         data: A path, an MNE `Raw` or `Epochs`, a `Recording`, or an array of shape (channel, time),
             (time,) or (epoch, channel, time). It is not changed.
-        sfreq: An array's sampling rate, in Hz.
+        sfreq: The sampling rate in Hz, of an array or of a file that does not state it.
         kind: "eeg", "ieeg", "ecg" or "ppg"; or one kind per channel, where "eog", "emg", "stim" and
             "misc" pass through. Inferred from the names if None, with "eeg" for unknown ones.
         ch_names: An array's channel names.
@@ -62,7 +61,8 @@ def repair(
             the rank. "mode" has the most probable beats at full height, and equals the mean for
             EEG. The default is "mode" for ECG and PPG, and "mean" otherwise.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
-            "obvious" adds flat, held and railed stretches.
+            "obvious" adds flat, held and railed stretches. "artifacts" adds pops, loose and bridged
+            electrodes, lead-off and motion. "optspace" adds the thresholds of that paper instead.
         max_gap: Seconds; by default 1, or 10 for ECG and PPG. A longer gap during which no related
             channel was recorded either is left missing. `inf` fills everything.
         seed: For the self-check and for draws.
@@ -70,9 +70,7 @@ def repair(
     Raises:
         InputError: If the input cannot be used.
     """
-    require_choice("detect", detect, LEVELS)
-    named = _loaded_if_folder(method)
-    plans = {each: _plan(each, named, estimate, max_gap, seed) for each in REPAIRED_KINDS}
+    plans = make_plans(method, estimate, detect, max_gap, seed)
     recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads)
     earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, recording)]
     findings = survey(recording, detect)
@@ -94,10 +92,29 @@ def repair(
         if channel.kind not in REPAIRED_KINDS:
             account.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
     has_std = all(plans[group.sensors.kind].method.has_std for group in repairable)
-    paths = [path for past, _ in earlier for path in io.files_of(past)]
-    return Result(
-        recording, store, accounts, summarise(recording, accounts, checks), has_std, paths
-    )
+    paths = [path for past, _ in earlier for path in past.files]
+    used = {group.sensors.kind: plans[group.sensors.kind] for group in repairable}
+    settings = {
+        "detect": detect,
+        "estimate": {kind: plan.estimate for kind, plan in used.items()},
+        "seed": int(seed),
+        "histories": len(earlier),
+    }
+    summary = summarise(recording, accounts, checks, settings)
+    return Result(recording, store, accounts, summary, has_std, paths)
+
+
+def make_plans(
+    method: str | os.PathLike[str] | Method,
+    estimate: str | None,
+    detect: str,
+    max_gap: float | None,
+    seed: int,
+) -> dict[str, Plan]:
+    """By kind of signal. Refuses what would be wrong for any recording."""
+    require_choice("detect", detect, LEVELS)
+    named = _loaded_if_folder(method)
+    return {kind: _plan(kind, named, estimate, max_gap, seed) for kind in REPAIRED_KINDS}
 
 
 def _with_companions(group: Group, groups: Sequence[Group]) -> Group:

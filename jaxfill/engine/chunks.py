@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill import progress, spans
 from jaxfill.engine.group import Group
 from jaxfill.engine.team import Outcome, Team
 from jaxfill.methods.base import Chunk
@@ -28,6 +28,7 @@ def fill_by_chunks(group: Group, team: Team, estimate: str) -> Iterator[tuple[in
         edges = np.linspace(first, last, -(-(last - first) // size) + 1).astype(int).tolist()
         tail = None
         for start, stop in pairwise(edges):
+            progress.report("Filling", start / group.length)
             if not len(spans.within(anywhere, start, stop)):
                 tail = None
                 continue

@@ -69,6 +69,8 @@ def prepare_history(history: Any, present: Recording) -> list[Recording]:
     for part in history if several else [history]:
         try:
             sfreq = None if isinstance(part, _SELF_DESCRIBING) else present.sfreq
+            if isinstance(part, str | os.PathLike):
+                sfreq = present.channels[0].sfreq  # for a file that states none
             recordings.append(_like(_open(part, sfreq, present.ch_names), present))
         except InputError as error:
             raise InputError(f"The history cannot be used. {error}") from None
@@ -106,7 +108,7 @@ def _open(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Rec
     if isinstance(data, Recording):
         return data
     if isinstance(data, str | os.PathLike):
-        return io.read(data)
+        return io.read(data, sfreq)
     if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
         return from_mne(data)
     return from_array(data, sfreq, ch_names)

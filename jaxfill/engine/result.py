@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxfill import io, spans
 from jaxfill.engine.ledger import Account
-from jaxfill.engine.store import FillStore, PatchedSource
-from jaxfill.io import mne_objects
+from jaxfill.engine.store import FillStore, PatchedSource, StdSource
+from jaxfill.io import atomic, mne_objects
 from jaxfill.labels import REPAIRED_KINDS
 from jaxfill.recording import Recording, Repaired, restore_shape
 
@@ -37,9 +37,12 @@ class Result:
         history: Sequence[Path],
     ) -> None:
         self.summary = summary
-        self._store, self._has_std, self._history = store, has_std, history
+        self._store, self._history = store, history
         filled, left = [a.filled for a in accounts], [a.unfilled for a in accounts]
-        self._repaired = Repaired(original, PatchedSource(original.source, store, {}), filled, left)
+        std = StdSource(store, left) if has_std else None
+        self._repaired = Repaired(
+            original, PatchedSource(original.source, store, {}), filled, left, std
+        )
         self._blanked = {
             pick: left[pick]
             for pick, channel in enumerate(original.channels)
@@ -57,12 +60,12 @@ class Result:
 
         None for a method without error bars.
         """
-        if not self._has_std:
+        if not (read := self._repaired.std):
             return None
-        std = np.where(self._mask(self._repaired.left), np.nan, 0.0)
-        for pick, row in enumerate(std):
-            self._store.paste("std", pick, 0, row)
-        return self._as_input(std)
+        length = round(self._whole.duration * self._whole.sfreq)
+        return self._as_input(
+            np.array([read(pick, 0, length) for pick in range(len(self._whole.channels))])
+        )
 
     @cached_property
     def filled(self) -> np.ndarray:
@@ -73,13 +76,28 @@ class Result:
         """One repaired channel at its own rate, for recordings whose rates differ."""
         return self._whole.get_channel(name)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, masks: bool = False
+    ) -> list[str]:
         """Writes the recording, whole or not at all, in the format that the extension names.
+
+        Args:
+            path: The file, or the header of a format with several files.
+            overwrite: Replace an output that exists. An input is never replaced.
+            masks: Also write `NAME_masks.npz`, with `filled`, `missing` and `std`.
 
         Returns:
             Notes on whatever the format could not hold exactly.
         """
-        return io.write(Path(path).expanduser(), self._repaired, overwrite, self._history)
+        return io.write(Path(path).expanduser(), self._repaired, overwrite, self._history, masks)
+
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes one HTML page, which works offline, on what was done and how far to trust it."""
+        from jaxfill.report import page
+
+        path = Path(path).expanduser()
+        page.check_output(path, [*self._repaired.original.files, *self._history], overwrite)
+        atomic.write_text(path, page.render(self._repaired, self.summary))
 
     def to_mne(self) -> mne_objects.Instance:
         """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values."""

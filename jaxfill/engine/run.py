@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill import progress, spans
 from jaxfill.detect import Findings
 from jaxfill.engine import evidence, selfcheck
 from jaxfill.engine.chunks import fill_by_chunks
@@ -50,6 +50,7 @@ def repair_group(
     shapes = evidence.gap_shapes(group, too_long, np.random.default_rng([plan.seed, 0]))
     checks = []
     if group.dead.any() or any(shapes):
+        progress.report("Checking the method; a first run also compiles", 0)
         known = Evidence(
             sensors,
             evidence.excerpts(group),

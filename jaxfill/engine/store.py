@@ -80,3 +80,16 @@ class PatchedSource:
                 row[spans.to_mask(self.blanked[pick], start, stop)] = np.nan
             self.store.paste("value", pick, start, row)
         return signal
+
+
+@dataclass(frozen=True)
+class StdSource:
+    """A channel's error bars: 0 where observed, and NaN where a gap was `left`."""
+
+    store: FillStore
+    left: Sequence[Spans]
+
+    def __call__(self, pick: int, start: int, stop: int) -> np.ndarray:
+        std = np.where(spans.to_mask(self.left[pick], start, stop), np.nan, 0.0)
+        self.store.paste("std", pick, start, std)
+        return std

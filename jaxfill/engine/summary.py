@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+import jaxfill
 from jaxfill import spans
+from jaxfill.detect import Findings
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.selfcheck import Check
 from jaxfill.errors import listing
@@ -19,16 +21,39 @@ _DAMAGE_WORDS = {"channel": "dead channels", "span": "spans", "blackout": "losse
 
 
 def summarise(
-    recording: Recording, accounts: Sequence[Account], checks: Sequence[tuple[Channel, str, Check]]
+    recording: Recording,
+    accounts: Sequence[Account],
+    checks: Sequence[tuple[Channel, str, Check]],
+    settings: Mapping[str, Any],
 ) -> dict[str, Any]:
     """`checks` holds, for each, a channel of its group and the method that was asked for."""
     channels = [_channel(*pair) for pair in zip(recording.channels, accounts, strict=True)]
     return {
         "format_version": FORMAT_VERSION,
+        "jaxfill": jaxfill.__version__,
+        "settings": dict(settings),
         "duration": recording.duration,
         "channels": channels,
         "checks": [_check(channel, check) for channel, _, check in checks],
         "notes": [*recording.notes, *_channel_notes(channels), *_check_notes(checks)],
+    }
+
+
+def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[str, Any]:
+    """The part of a summary that needs no repair."""
+    kept = ("name", "kind", "sfreq", "unit", "found", "found_seconds")
+    full = [
+        _channel(c, Account(found)) for c, found in zip(recording.channels, findings, strict=True)
+    ]
+    return {
+        "format_version": FORMAT_VERSION,
+        "duration": recording.duration,
+        "pauses": list(recording.breaks),
+        "channels": [
+            {key: entry[key] for key in kept} | {"has_position": channel.position is not None}
+            for entry, channel in zip(full, recording.channels, strict=True)
+        ],
+        "notes": list(recording.notes),
     }
 
 

@@ -1,86 +1,111 @@
-"""Files in and out. A format is one line in each table below."""
+"""Files in and out. A format is one line in `formats.py`."""
 
 import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from jaxfill import spans
 from jaxfill.errors import InputError, listing
-from jaxfill.io import atomic, edf, edf_write, wfdb_marks, wfdb_read, wfdb_write
-from jaxfill.io.positions import with_standard_positions
+from jaxfill.io import atomic, bids, formats, guards, masks
+from jaxfill.io.formats import FORMATS
+from jaxfill.io.positions import in_metres, with_standard_positions
 from jaxfill.recording import Recording, Repaired
 
-_READERS: dict[str, Callable[[Path], Recording]] = {".edf": edf.read, ".hea": wfdb_read.read}
-# A check that refuses what the format cannot hold, and a writer that returns notes for the user.
-_WRITERS = {
-    ".edf": (edf_write.check, edf_write.write),
-    ".hea": (wfdb_write.check, wfdb_write.write),
-}
 
+def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
+    """Opens a recording. Its samples stay in the file until they are asked for.
 
-def read(path: str | os.PathLike[str]) -> Recording:
-    """Opens a recording. Its samples stay in the file until they are asked for."""
+    Args:
+        path: The file, or the header of a recording in several files.
+        sfreq: The rate in Hz, for an array or a table that does not state it.
+    """
     path = Path(path).expanduser()
+    form = FORMATS.get(formats.suffix_of(path), formats.OTHER)
     try:
         if not path.exists():
             raise InputError(f"There is no file {path}. Check the path.")
-        if path.is_dir():
+        if path.is_dir() and not is_bundle(path):
             raise InputError(f"{path} is a folder. Name a recording inside it.")
-        if path.suffix.lower() not in _READERS and path.with_suffix(".hea").exists():
-            raise InputError(f"Name the record's header, {path.with_suffix('.hea')}.")
-        if path.suffix.lower() not in _READERS:
-            raise InputError(
-                f"Cannot read {path.name}: the known input types are {listing(_READERS)}. Open it "
-                "with MNE-Python and pass the Raw object to jaxfill.repair, or export it to EDF."
+        if header := formats.header_of(path):
+            raise InputError(f"Name the record's header, {header}.")
+        # A link keeps its name, as in a DataLad data set: the other files lie beside the link.
+        path = path.parent.resolve() / path.name
+        with guards.reading(path, form.title):
+            recording = formats.function(form.read)(
+                *((path, sfreq) if form.is_generic else (path,))
             )
-        return with_standard_positions(_READERS[path.suffix.lower()](path.resolve()))
+            for channel in recording.channels:
+                guards.check_size(len(recording.channels), channel.n_samples, channel.sfreq)
     except OSError as error:
         raise InputError(
             f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
         ) from error
+    joins = {event.onset for event in recording.events if event.is_boundary}
+    recording = replace(
+        recording, format=form.name, breaks=tuple(sorted({*recording.breaks, *joins}))
+    )
+    return with_standard_positions(in_metres(bids.with_sidecars(recording, path)))
 
 
-def is_readable(path: Path) -> bool:
-    """Whether `path` is a file of a type that `read` knows."""
-    return path.suffix.lower() in _READERS and not path.is_dir()
+def is_bundle(path: Path) -> bool:
+    """Whether a folder is one recording, as those of EGI are."""
+    return formats.suffix_of(path) in formats.OTHER_SUFFIXES
 
 
-def check_output(path: Path, recording: Recording, overwrite: bool) -> None:
+def check_output(
+    path: Path, recording: Recording, overwrite: bool, with_masks: bool = False
+) -> None:
     """Refuses an output that cannot be written, so that no work is done in vain."""
-    if path.suffix.lower() not in _WRITERS:
+    form = FORMATS.get(formats.suffix_of(path))
+    if form is None:
         raise InputError(
             f"Unknown output type {path.suffix or path.name!r}. End the name in "
-            f"{listing(_WRITERS)}."
+            f"{listing(FORMATS, 20)}."
         )
-    targets = [path]
-    if path.suffix.lower() == ".hea":
-        wfdb_write.check_name(path)
-        targets += [path.with_suffix(".dat"), _marks_of(path)]
-    for target in targets:
-        atomic.check_not_input(target, files_of(recording))
+    if form.name == "wfdb" and not re.fullmatch(r"[-\w]+\.hea", path.name, re.ASCII):
+        raise InputError(
+            f"{path.name} is no name for a WFDB record. Use letters, digits, - and _ before .hea."
+        )
+    for target in [path, *_companions(path), *[masks.path_for(path)] * with_masks]:
+        atomic.check_not_input(target, recording.files)
         atomic.check_target(target, overwrite)
-    _WRITERS[path.suffix.lower()][0](recording)
+    formats.function(form.check)(recording)
 
 
 def write(
-    path: Path, repaired: Repaired, overwrite: bool, history: Sequence[Path] = ()
+    path: Path,
+    repaired: Repaired,
+    overwrite: bool,
+    history: Sequence[Path] = (),
+    with_masks: bool = False,
 ) -> list[str]:
     """`history` holds the files of other inputs, which must not be replaced either."""
+    recording = repaired.original
     atomic.check_not_input(path, history)
-    check_output(path, repaired.original, overwrite)
-    appearing = atomic.appearing_whole(path)
-    if path.suffix == ".hea":
-        inputs = [*files_of(repaired.original), *history]
-        appearing = atomic.appearing_together(path, inputs, overwrite, stale=[_marks_of(path)])
-    with appearing as scratch:
-        return _WRITERS[path.suffix.lower()][1](scratch, repaired)
+    check_output(path, recording, overwrite, with_masks)
+    form, inputs = FORMATS[formats.suffix_of(path)], [*recording.files, *history]
+    # Masks of an earlier output would now tell of other samples.
+    stale = [*_companions(path), *[masks.path_for(path)] * path.exists()]
+    with atomic.appearing_together(path, inputs, overwrite, stale) as scratch:
+        notes: list[str] = formats.function(form.write)(scratch, repaired)
+        if with_masks:
+            masks.write(masks.path_for(scratch), repaired)
+    is_epochs = len(recording.layout or ()) == 3
+    if (
+        (is_epochs or not form.has_marks)
+        and not with_masks
+        and any(map(spans.total, repaired.filled))
+    ):
+        notes.append(
+            "The output does not mark its fills. --masks (masks=True) saves them beside it."
+        )
+    if recording.breaks and not is_epochs and form.name != recording.format:
+        how = "marked as boundaries" if form.has_marks or form.name == "npz" else "not marked"
+        notes.append(f"Pauses are closed up in this conversion, and {how}.")
+    return notes
 
 
-def files_of(recording: Recording) -> list[Path]:
-    source = recording.source
-    if isinstance(source, wfdb_read.WfdbSource):
-        return list(source.files)
-    return [recording.path] if recording.path else []
-
-
-def _marks_of(header: Path) -> Path:
-    return header.with_suffix(f".{wfdb_marks.ANNOTATOR}")
+def _companions(path: Path) -> list[Path]:
+    return [path.with_suffix(suffix) for suffix in FORMATS[formats.suffix_of(path)].companions]

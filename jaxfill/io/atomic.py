@@ -49,6 +49,16 @@ def appearing_whole(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with appearing_whole(path) as scratch:
+        scratch.write_bytes(text.encode(errors="replace"))
+
+
+def make_folder(folder: Path) -> None:
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+
+
 @contextlib.contextmanager
 def appearing_together(
     path: Path, inputs: Collection[Path | None], overwrite: bool, stale: Iterable[Path] = ()
@@ -71,7 +81,8 @@ def appearing_together(
         for file in written:
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
-        for old in (path, *stale):
+        # One file alone replaces its old self in one step.
+        for old in (*[path] * (len(written) > 1), *stale):
             old.unlink(missing_ok=True)
         for file, target in zip(written, targets, strict=True):
             file.replace(target)

@@ -1,4 +1,4 @@
-"""Read EDF and EDF+ by records.
+"""Read EDF, BDF and their + forms by records.
 
 The libraries for EDF hold a whole file in memory to write it, and rebuild its header. A repair must
 do neither, so we read and copy the records ourselves.
@@ -6,15 +6,25 @@ do neither, so we read and copy the records ourselves.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Int16
+from jaxtyping import Float, Int
 
 from jaxfill import labels
 from jaxfill.errors import InputError
-from jaxfill.io import edf_annotations
-from jaxfill.io.edf_header import Header, count, number, scaling, text, volts_per_unit
+from jaxfill.io import edf_annotations, guards
+from jaxfill.io.edf_header import (
+    Header,
+    count,
+    number,
+    scaling,
+    text,
+    to_bytes,
+    to_words,
+    volts_per_unit,
+)
 from jaxfill.recording import Channel, Event, Recording, marked_by
 
 _WORDS_AT_ONCE = 1 << 22
@@ -27,21 +37,20 @@ class EdfSource:
     n_records: int
     columns: list[slice]
     signals: list[int]  # the header's signal for each channel
-    stamp: tuple[int, int]  # size and modification time when the file was opened
+    stamps: guards.Stamps
     onsets: Float[np.ndarray, " record"]  # on the file's clock, which runs on through pauses
 
     @property
     def record_seconds(self) -> float:
         return number(self.header.file, "record duration")
 
-    def records(self, first: int, last: int) -> Int16[np.ndarray, "record word"]:
-        if not self.path.exists() or _stamp(self.path) != self.stamp:
-            raise InputError(f"{self.path} has changed or gone since it was opened. Read it again.")
-        width = self.columns[-1].stop
-        offset = self.header.size + 2 * width * first
-        return np.fromfile(self.path, "<i2", (last - first) * width, offset=offset).reshape(
-            -1, width
+    def records(self, first: int, last: int) -> Int[np.ndarray, "record word"]:
+        self.stamps.check()
+        size = self.header.width * self.columns[-1].stop
+        data = np.fromfile(
+            self.path, np.uint8, (last - first) * size, offset=self.header.size + size * first
         )
+        return to_words(data.reshape(-1, size), self.header.width)
 
     def batches(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray]]:
         """Records in batches of bounded size, each with the index of its first."""
@@ -73,19 +82,13 @@ class EdfSource:
 
 
 def read(path: Path) -> Recording:
-    try:
-        source = _open(path)
-        channels = _channels(source)
-        claimed = number(source.header.file, "number of records")
-    except InputError as error:
-        raise InputError(
-            f"Cannot read {path.name} as EDF: {error}. Check that the copy is complete, or export "
-            "it again."
-        ) from None
+    source = _open(path)
+    channels = _channels(source)
+    claimed = number(source.header.file, "number of records")
     source, events = _read_annotations(source, {channel.name for channel in channels})
     pauses = np.abs(np.diff(source.onsets) - source.record_seconds)
     resumes = 1 + np.flatnonzero(pauses > 0.5 / max(channel.sfreq for channel in channels))
-    notes = []
+    notes, start = [], source.header.start_time()
     if claimed not in (-1, source.n_records):
         notes.append(
             f"The header of {path.name} promises {claimed * source.record_seconds:g} s, but the "
@@ -98,23 +101,18 @@ def read(path: Path) -> Recording:
         events,
         breaks=tuple((resumes * source.record_seconds).tolist()),
         marked=marked_by(events, channels),
-        start_time=source.header.start_time(),
+        start_time=start and start + timedelta(seconds=float(source.onsets[0] % 1)),
         path=path,
         notes=tuple(notes),
     )
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
 def _open(path: Path) -> EdfSource:
     with path.open("rb") as stream:
         header = Header.read(stream)
-    columns, stamp = header.columns(), _stamp(path)
+    columns, stamps = header.columns(), guards.Stamps.of(path)
     signals = header.indices(annotations=False)
-    n_records = (stamp[0] - header.size) // (2 * columns[-1].stop)
+    n_records = (path.stat().st_size - header.size) // (header.width * columns[-1].stop)
     seconds = number(header.file, "record duration")
     if not signals:
         raise InputError("it holds annotations but no signal")
@@ -123,7 +121,7 @@ def _open(path: Path) -> EdfSource:
     if n_records < 1:
         raise InputError("it holds no whole record of data")
     return EdfSource(
-        path, header, n_records, columns, signals, stamp, seconds * np.arange(n_records)
+        path, header, n_records, columns, signals, stamps, seconds * np.arange(n_records)
     )
 
 
@@ -147,11 +145,11 @@ def _channels(source: EdfSource) -> tuple[Channel, ...]:
 def _read_annotations(source: EdfSource, names: set[str]) -> tuple[EdfSource, tuple[Event, ...]]:
     """The events, and the source with the true onset of each record."""
     columns = [source.columns[index] for index in source.header.indices(annotations=True)]
-    has_pauses = source.header.file["reserved"].startswith("EDF+D")
+    has_pauses = source.header.file["reserved"].startswith(("EDF+D", "BDF+D"))
     onsets, events = source.onsets.copy(), []
     for at, records in source.batches(0, source.n_records if columns else 0):
         for index, record in enumerate(records, at):
-            lists = [record[column].tobytes() for column in columns]
+            lists = [to_bytes(record[column], source.header.width).tobytes() for column in columns]
             stamp = edf_annotations.record_onset(lists[0]) if has_pauses or not index else None
             expected = onsets[index - 1] + source.record_seconds if index else 0.0
             onsets[index] = expected if stamp is None else stamp

@@ -1,8 +1,11 @@
 """EDF+ annotations. A channel is named after `@@`, as MNE-Python does it."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
+import numpy as np
+
+from jaxfill.io.edf_header import to_bytes
 from jaxfill.recording import Event
 
 _LIST = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14([^\0]*)")
@@ -40,6 +43,26 @@ def encode(event: Event) -> bytes:
 
 def time_stamp(onset: float) -> bytes:
     return f"{_seconds(onset, '+')}\x14\x14\0".encode()
+
+
+def spread(events: Sequence[Event], onsets: np.ndarray, width: int, stamped: bool) -> list[bytes]:
+    """Each record's share of the events, padded to one length. `onsets` are the records'."""
+    # An annotation may stand in any record. Spreading them evenly keeps the records short.
+    encoded, each = [encode(event) for event in events], -(-len(events) // len(onsets))
+    shares = [
+        (time_stamp(onset) if stamped else b"") + b"".join(encoded[i * each : (i + 1) * each])
+        for i, onset in enumerate(onsets.tolist())
+    ]
+    size = width * (max(map(len, shares)) // width + 1)
+    return [share.ljust(size, b"\0") for share in shares]
+
+
+def joined(records: np.ndarray, shares: list[bytes], at: int, width: int) -> bytes:
+    """Records of words from record `at` on, each followed by its share."""
+    marks = np.frombuffer(b"".join(shares[at : at + len(records)]), np.uint8)
+    return np.hstack(
+        [to_bytes(records, width), marks.reshape(len(records), len(marks) // len(records))]
+    ).tobytes()
 
 
 def _seconds(value: float, sign: str) -> str:

@@ -1,4 +1,4 @@
-"""The header of an EDF file, kept as the text that was read so that it can be written back."""
+"""The header of an EDF or BDF file, kept as the text that was read, to be written back."""
 
 import math
 import re
@@ -6,9 +6,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import BinaryIO
 
-from jaxfill.errors import InputError
+import numpy as np
 
-ANNOTATIONS = "EDF Annotations"
+from jaxfill.errors import InputError
+from jaxfill.io import guards
+
+_NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+_BDF_VERSION = "\xffBIOSEMI"
 
 _FILE_FIELDS = {
     "version": 8,
@@ -81,6 +86,73 @@ def blank_signal(**values: str) -> Fields:
     return dict.fromkeys(_SIGNAL_FIELDS, "") | {k.replace("_", " "): v for k, v in values.items()}
 
 
+def full_range(width: int) -> Fields:
+    limit = 2 ** (8 * width - 1)
+    return {"digital minimum": str(-limit), "digital maximum": str(limit - 1)}
+
+
+def annotation_signal(size: int, width: int) -> Fields:
+    """For `size` bytes in each record."""
+    return blank_signal(
+        label=f"{_NAMES[width]} Annotations",
+        physical_minimum="-1",
+        physical_maximum="1",
+        samples_per_record=str(size // width),
+    ) | full_range(width)
+
+
+def plus_fields(start: datetime | None, width: int) -> Fields:
+    """What EDF+ asks for, at the least."""
+    date = f"{start.day:02}-{_MONTHS.split()[start.month - 1]}-{start.year}" if start else "X"
+    return {
+        "patient": "X X X X",
+        "recording": f"Startdate {date} X X X",
+        "reserved": f"{_NAMES[width]}+C",
+    }
+
+
+def file_fields(start: datetime | None, records: int, seconds: float, width: int) -> Fields:
+    is_datable = start is not None and 1985 <= start.year < 2085
+    return plus_fields(start if is_datable else None, width) | {
+        "version": "0" if width == 2 else _BDF_VERSION,
+        "date": f"{start:%d.%m.%y}" if is_datable else "01.01.85",
+        "time": f"{start:%H.%M.%S}" if start else "00.00.00",
+        "number of records": str(records),
+        "record duration": f"{seconds:.6f}"[:8].rstrip("0").rstrip(".")
+        if seconds % 1
+        else str(int(seconds)),
+    }
+
+
+def eight_characters(value: float, outwards: int) -> str:
+    """The nearest number beyond `value` that fits a header field."""
+    texts = (
+        f"{(round(value * 10**places) + outwards) / 10**places:.{places}f}"
+        for places in range(6, -1, -1)
+    )
+    far = f"{value * (1.1 if value * outwards > 0 else 0.9):.1e}"
+    return (
+        far if 0 < abs(value) < 1e-4 else next((short for short in texts if len(short) <= 8), far)
+    )
+
+
+def to_words(data: np.ndarray, width: int) -> np.ndarray:
+    """Little-endian bytes, along the last axis, as signed integers."""
+    if width == 2:
+        return data.view("<i2")
+    triples = data.reshape(*data.shape[:-1], -1, 3)
+    return (
+        triples[..., 0]
+        | triples[..., 1].astype(np.int32) << 8
+        | triples[..., 2].view(np.int8).astype(np.int32) << 16
+    )
+
+
+def to_bytes(words: np.ndarray, width: int) -> np.ndarray:
+    wide = np.ascontiguousarray(words, "<i2" if width == 2 else "<i4")[..., None].view(np.uint8)
+    return wide[..., :width].reshape(*words.shape[:-1], -1)
+
+
 @dataclass(frozen=True)
 class Header:
     file: Fields
@@ -95,9 +167,9 @@ class Header:
             return data.decode("latin-1")
 
         file = {name: take(width) for name, width in _FILE_FIELDS.items()}
-        if text(file, "version") != "0":
-            is_bdf = "BIOSEMI" in file["version"]
-            raise InputError("it is a BDF file" if is_bdf else "it does not begin as EDF does")
+        if text(file, "version") not in ("0", _BDF_VERSION):
+            raise InputError("it does not begin as EDF or BDF does")
+        guards.check_size(count(file, "number of signals"), 1, 1)
         signals: tuple[Fields, ...] = tuple({} for _ in range(count(file, "number of signals")))
         for name, width in _SIGNAL_FIELDS.items():
             for signal in signals:
@@ -117,8 +189,13 @@ class Header:
     def size(self) -> int:
         return 256 * (1 + len(self.signals))
 
+    @property
+    def width(self) -> int:
+        """The bytes of a sample."""
+        return 3 if self.file["version"] == _BDF_VERSION else 2
+
     def columns(self) -> list[slice]:
-        """Where each signal lies in a record of 16-bit words."""
+        """Where each signal lies in a record of words."""
         columns, start = [], 0
         for signal in self.signals:
             columns.append(slice(start, start + count(signal, "samples per record")))
@@ -127,7 +204,8 @@ class Header:
 
     def indices(self, *, annotations: bool) -> list[int]:
         labels = [text(signal, "label") for signal in self.signals]
-        return [i for i, label in enumerate(labels) if (label == ANNOTATIONS) == annotations]
+        marks = [f"{name} Annotations" for name in _NAMES.values()]
+        return [i for i, label in enumerate(labels) if (label in marks) == annotations]
 
     def start_time(self) -> datetime | None:
         try:

@@ -1,47 +1,50 @@
-"""Write a repair as EDF+.
+"""Write a repair as EDF+ or BDF+.
 
-From an EDF file the records are copied, and only filled samples change. Our marks go into an
-annotation signal of their own, so the original annotations keep their bytes too.
+From a file of the same kind the records are copied, and only filled samples change. Our marks go
+into an annotation signal of their own, so the original annotations keep their bytes too.
 """
 
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jaxfill import spans
-from jaxfill.errors import listing
-from jaxfill.io import edf_annotations, edf_export
+from jaxfill import progress, spans
+from jaxfill.io import edf_annotations, edf_export, edf_header
 from jaxfill.io.edf import EdfSource
 from jaxfill.io.edf_header import (
-    ANNOTATIONS,
     Fields,
     Header,
-    blank_signal,
+    eight_characters,
+    full_range,
     number,
     scaling,
     text,
     volts_per_unit,
 )
+from jaxfill.io.writing import clipping_notes
 from jaxfill.recording import Recording, Repaired
 
-_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
-_FULL_RANGE = {"digital minimum": "-32768", "digital maximum": "32767"}
 _SAMPLES_AT_ONCE = 1 << 20
 
 
-def check(recording: Recording) -> None:
-    if not isinstance(recording.source, EdfSource):
+def _copied_source(recording: Recording, width: int) -> EdfSource | None:
+    source = recording.source
+    return source if isinstance(source, EdfSource) and source.header.width == width else None
+
+
+def _check(recording: Recording, width: int) -> None:
+    if not _copied_source(recording, width):
         edf_export.check(recording)
 
 
-def write(path: Path, repaired: Repaired) -> list[str]:
-    source = repaired.original.source
-    if not isinstance(source, EdfSource):
-        return edf_export.write(path, repaired)
+def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
+    if not (source := _copied_source(repaired.original, width)):
+        return edf_export.write(path, repaired, width)
     signals = list(source.header.signals)
     for pick, index in enumerate(source.signals):
         filled, length = (
@@ -49,48 +52,56 @@ def write(path: Path, repaired: Repaired) -> list[str]:
             repaired.original.channels[pick].n_samples,
         )
         if filled and filled + spans.total(repaired.left[pick]) == length:
-            signals[index] = _range_for_fill(signals[index], repaired, pick)
-    marks = _mark_records(source, repaired)
+            signals[index] = _range_for_fill(signals[index], repaired, pick, width)
+    events = [replace(mark, onset=source.to_file_clock(mark.onset)) for mark in repaired.marks()]
+    stamped = not source.header.indices(annotations=True)
+    marks = edf_annotations.spread(events, source.onsets, width, stamped) if events else []
     clipped: set[int] = set()
     with path.open("wb") as file:
         file.write(_header(source, signals, marks).to_bytes())
         for at, records in source.batches(0, source.n_records):
+            progress.report("Writing", at / source.n_records)
             clipped |= _insert_fills(records, at, source, signals, repaired)
-            if marks:
-                records = np.hstack([records, _as_words(marks, at, len(records))])
-            file.write(records.tobytes())
-    if not clipped:
-        return []
-    names = listing(repaired.original.channels[pick].name for pick in sorted(clipped))
-    return [
-        f"The fill of {names} goes beyond the range that the file can store, and is clipped there. "
-        "A wider range would change the observed samples."
-    ]
+            file.write(edf_annotations.joined(records, marks, at, width))
+    return clipping_notes(repaired.original, clipped)
+
+
+check_edf, check_bdf = partial(_check, width=2), partial(_check, width=3)
+write_edf, write_bdf = partial(_write, width=2), partial(_write, width=3)
 
 
 def _insert_fills(
     records: np.ndarray, at: int, source: EdfSource, signals: Sequence[Fields], repaired: Repaired
 ) -> set[int]:
     """Stores the fills in a batch of records, and returns the channels that had to be clipped."""
-    clipped = set()
-    for pick, index in enumerate(source.signals):
-        stored = records[:, source.columns[index]]
-        start = at * stored.shape[1]
-        filled = spans.to_mask(repaired.filled[pick], start, start + stored.size)
-        rewritten = filled | (signals[index] != source.header.signals[index])
-        if rewritten.any():
+    clipped, widest = set(), full_range(source.header.width)
+    for group in repaired.original.groups():
+        size = records[:, source.columns[source.signals[group[0]]]].shape[1]
+        start, stop = at * size, (at + len(records)) * size
+        picks = [
+            pick
+            for pick in group
+            if len(spans.within(repaired.filled[pick], start, stop))
+            or signals[source.signals[pick]] != source.header.signals[source.signals[pick]]
+        ]
+        for pick, values in zip(
+            picks, repaired.source.read(picks, start, stop) if picks else (), strict=True
+        ):
+            index, filled = source.signals[pick], spans.to_mask(repaired.filled[pick], start, stop)
+            rewritten = filled | (signals[index] != source.header.signals[index])
             gain, offset = scaling(signals[index])
-            values = repaired.source.read([pick], start, start + stored.size)[0, rewritten]
-            wanted = np.round((values - offset) / (gain or 1.0))
-            limits = np.sort([number(signals[index], name) for name in _FULL_RANGE])
-            possible = wanted.clip(*limits.clip(-32768, 32767))
-            stored[rewritten.reshape(stored.shape)] = possible
+            wanted = np.round((values[rewritten] - offset) / (gain or 1.0))
+            limits = np.sort([number(signals[index], name) for name in widest])
+            possible = wanted.clip(
+                *limits.clip(int(widest[("digital minimum")]), int(widest["digital maximum"]))
+            )
+            records[:, source.columns[index]][rewritten.reshape(-1, size)] = possible
             if np.any((possible != wanted) & filled[rewritten]):
                 clipped.add(pick)
     return clipped
 
 
-def _range_for_fill(signal: Fields, repaired: Repaired, pick: int) -> Fields:
+def _range_for_fill(signal: Fields, repaired: Repaired, pick: int, width: int) -> Fields:
     """A dead channel's header, with a new range if the old one cannot hold the fill."""
     length = repaired.original.channels[pick].n_samples
     low, high = math.inf, -math.inf
@@ -100,74 +111,38 @@ def _range_for_fill(signal: Fields, repaired: Repaired, pick: int) -> Fields:
         values = repaired.source.read([pick], start, stop)[0, filled]
         low, high = values.min(initial=low), values.max(initial=high)
     gain, offset = scaling(signal)
-    least, most = sorted(gain * number(signal, name) + offset for name in _FULL_RANGE)
+    least, most = sorted(gain * number(signal, name) + offset for name in full_range(width))
     if least <= low and high <= most and 0 < 32 * abs(gain) <= high - low:
         return signal
     unit = volts_per_unit(signal) or 1.0
     limits = {
-        "physical minimum": _eight_characters(low / unit, -1),
-        "physical maximum": _eight_characters(high / unit, +1),
+        "physical minimum": eight_characters(low / unit, -1),
+        "physical maximum": eight_characters(high / unit, +1),
     }
-    return signal | _FULL_RANGE | limits
-
-
-def _eight_characters(value: float, outwards: int) -> str:
-    """The nearest number beyond `value` that fits a header field."""
-    texts = (
-        f"{(round(value * 10**places) + outwards) / 10**places:.{places}f}"
-        for places in range(6, -1, -1)
-    )
-    return next((short for short in texts if len(short) <= 8), f"{1.1 * value:.1e}")
-
-
-def _mark_records(source: EdfSource, repaired: Repaired) -> list[bytes]:
-    """Each record's share of our marks, padded to one length. Empty if there are no marks."""
-    marks = [
-        edf_annotations.encode(replace(mark, onset=source.to_file_clock(mark.onset)))
-        for mark in repaired.marks()
-    ]
-    if not marks:
-        return []
-    # An annotation may stand in any record. Spreading them evenly keeps the records short.
-    each = -(-len(marks) // source.n_records)
-    shares = [b"".join(marks[i * each : (i + 1) * each]) for i in range(source.n_records)]
-    if not source.header.indices(annotations=True):
-        stamps = map(edf_annotations.time_stamp, source.onsets)
-        shares = [stamp + share for stamp, share in zip(stamps, shares, strict=True)]
-    width = 2 * (max(map(len, shares)) // 2 + 1)
-    return [share.ljust(width, b"\0") for share in shares]
-
-
-def _as_words(marks: list[bytes], at: int, count: int) -> np.ndarray:
-    return np.frombuffer(b"".join(marks[at : at + count]), "<i2").reshape(count, -1)
+    return signal | full_range(width) | limits
 
 
 def _header(source: EdfSource, signals: list[Fields], marks: list[bytes]) -> Header:
     file = source.header.file | {"number of records": str(source.n_records)}
     if not marks:
         return Header(file, tuple(signals))
-    if not file["reserved"].startswith("EDF+"):
+    if not file["reserved"].startswith(("EDF+", "BDF+")):
         file |= _as_edf_plus(source.header)
-    ours = blank_signal(
-        label=ANNOTATIONS,
-        physical_minimum="-1",
-        physical_maximum="1",
-        samples_per_record=str(len(marks[0]) // 2),
+    return Header(
+        file, (*signals, edf_header.annotation_signal(len(marks[0]), source.header.width))
     )
-    return Header(file, (*signals, ours | _FULL_RANGE))
 
 
 def _as_edf_plus(header: Header) -> Fields:
     """Annotations need EDF+, whose strict readers want subfields before any free text."""
-    start = header.start_time()
-    date = f"{start.day:02}-{_MONTHS.split()[start.month - 1]}-{start.year}" if start else "X"
-    forms = {
-        "patient": (r"\S+ [MFX] (X|\d\d-[A-Z]{3}-\d{4}) \S+", "X X X X"),
-        "recording": (r"Startdate (X|\d\d-[A-Z]{3}-\d{4})( \S+){3}", f"Startdate {date} X X X"),
+    least = edf_header.plus_fields(header.start_time(), header.width)
+    patterns = {
+        "patient": r"\S+ [MFX] (X|\d\d-[A-Z]{3}-\d{4}) \S+",
+        "recording": r"Startdate (X|\d\d-[A-Z]{3}-\d{4})( \S+){3}",
     }
-    changes = {"reserved": f"EDF+C {text(header.file, 'reserved')}"[:44]}
-    for name, (pattern, subfields) in forms.items():
-        widened = f"{subfields} {text(header.file, name)}"
+    changes = {"reserved": f"{least['reserved']} {text(header.file, 'reserved')}"[:44]}
+    for name, pattern in patterns.items():
+        widened = f"{least[name]} {text(header.file, name)}"
         if not re.match(pattern, header.file[name]) and len(widened) <= 80:
             changes[name] = widened
     return changes

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfill import labels, spans
 from jaxfill.io.arrays import epoch_breaks
+from jaxfill.io.guards import Stamps
 from jaxfill.io.positions import as_position
 from jaxfill.recording import Channel, Event, Recording, Repaired, marked_by, restore_shape
 
@@ -23,8 +24,10 @@ _TYPES = {"ieeg": "ecog", "ppg": "bio"}
 @dataclass(frozen=True)
 class MneSource:
     instance: Instance  # our own copy
+    stamps: Stamps
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        self.stamps.check()
         if isinstance(self.instance, mne.io.BaseRaw):
             samples = self.instance.get_data(list(picks), start, stop, verbose="error")
             return np.array(samples, np.float64)
@@ -35,7 +38,7 @@ class MneSource:
         return joined[:, start - first * size : stop - first * size]
 
 
-def from_mne(original: Instance) -> Recording:
+def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
     with mne.use_log_level("error"):
         instance = original.copy()
         is_raw = isinstance(instance, mne.io.BaseRaw)
@@ -52,12 +55,12 @@ def from_mne(original: Instance) -> Recording:
         )
     )
     events = _events(instance) if is_raw else ()
-    joins = [event.onset for event in events if "boundary" in event.description.lower()]
+    joins = [event.onset for event in events if event.is_boundary]
     whole = {info["ch_names"].index(name): spans.as_spans([0, length]) for name in info["bads"]}
     files = instance.filenames if is_raw else [instance.filename]
     return Recording(
         channels,
-        MneSource(instance),
+        MneSource(instance, stamps or Stamps({})),
         events,
         breaks=epoch_breaks(layout, info["sfreq"]) if layout else tuple(sorted(set(joins))),
         marked=marked_by(events, channels) | whole,
@@ -68,11 +71,12 @@ def from_mne(original: Instance) -> Recording:
     )
 
 
-def to_mne(repaired: Repaired) -> Instance:
+def to_mne(repaired: Repaired, blank: bool = False) -> Instance:
     """A copy of the user's object where there was one, with the fills and our marks."""
     recording = repaired.original
     length = round(recording.duration * recording.sfreq)
-    data = repaired.source.read(range(len(recording.channels)), 0, length)
+    read = repaired.blanked if blank else repaired.source.read
+    data = read(range(len(recording.channels)), 0, length)
     is_epochs = len(recording.shape) == 3
     data = restore_shape(data, recording.shape) if is_epochs else data
     with mne.use_log_level("error"):
@@ -80,17 +84,20 @@ def to_mne(repaired: Repaired) -> Instance:
             instance = recording.source.instance.copy().load_data()
             instance.apply_function(lambda _: data, picks="all", channel_wise=False)
         elif is_epochs:
-            instance = mne.EpochsArray(data, _info(recording))
+            instance = mne.EpochsArray(data, new_info(recording))
         else:
-            instance = mne.io.RawArray(data, _info(recording))
-            joins = [
-                Event(at, 0, f"{kind} boundary")
-                for at in recording.breaks
-                for kind in ("BAD", "EDGE")
-            ]
-            _annotate(instance, [*recording.events, *joins], recording)
-        if not is_epochs:
-            _annotate(instance, repaired.marks(), recording)
+            instance = mne.io.RawArray(data, new_info(recording))
+        add_marks(instance, repaired)
+    return instance
+
+
+def add_marks(instance: Instance, repaired: Repaired) -> None:
+    """Our annotations, the events that the instance lacks, and its `bads`."""
+    recording = repaired.original
+    is_epochs, length = len(recording.shape) == 3, recording.channels[0].n_samples
+    if not is_epochs:
+        events = [] if isinstance(recording.source, MneSource) else recording.portable_events()
+        _annotate(instance, [*events, *repaired.marks()], recording)
     # Epochs have no marks, so there a channel with any sample left stays bad.
     instance.info["bads"] = [
         name
@@ -98,7 +105,6 @@ def to_mne(repaired: Repaired) -> Instance:
         if spans.total(left) == length
         or (len(left) and is_epochs and name in instance.info["bads"])
     ]
-    return instance
 
 
 def _channel(
@@ -135,11 +141,12 @@ def _head_origin(info: mne.Info) -> tuple[float, float, float] | None:
         return None
 
 
-def _info(recording: Recording) -> mne.Info:
+def new_info(recording: Recording) -> mne.Info:
     types = [_TYPES.get(channel.kind, channel.kind) for channel in recording.channels]
     info = mne.create_info(recording.ch_names, recording.sfreq, types)
     if recording.start_time:
-        info.set_meas_date(recording.start_time.replace(tzinfo=UTC))
+        start = recording.start_time
+        info.set_meas_date(start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC))
     places = {
         name: channel.position
         for name, channel in zip(info["ch_names"], recording.channels, strict=True)

@@ -16,6 +16,8 @@ from jaxfill.errors import InputError, listing, require_choice
 from jaxfill.io import electrode_table
 from jaxfill.recording import Recording
 
+_FARTHEST = 0.3  # metres from the origin
+
 Places = Mapping[str, Sequence[float] | np.ndarray]
 
 
@@ -60,7 +62,17 @@ def with_positions(recording: Recording, positions: Any) -> Recording:
             f"The positions place none of the channels ({listing(recording.ch_names)}). Use a "
             "montage with these names, or give the channels its names."
         )
-    return replace(_placed(recording, table), head_origin=None)
+    return in_metres(replace(_placed(recording, table), head_origin=None))
+
+
+def in_metres(recording: Recording) -> Recording:
+    """The size of a head tells the unit, which files often state wrongly."""
+    table = np.array([channel.position or (np.nan,) * 3 for channel in recording.channels])
+    largest = np.nan_to_num(np.abs(table)).max()
+    factor = next((f for f in (1, 1e-2, 1e-3) if f * largest < _FARTHEST), 1e-6)
+    if factor == 1:
+        return recording
+    return replace(_placed(recording, factor * table), head_origin=None)
 
 
 def as_position(place: np.ndarray) -> tuple[float, float, float] | None:

@@ -5,9 +5,13 @@ import unicodedata
 
 
 def decode(data: bytes) -> str:
+    """With look-alike characters made plain."""
+    return unicodedata.normalize("NFKC", decode_exactly(data)).replace("\N{MINUS SIGN}", "-")
+
+
+def decode_exactly(data: bytes) -> str:
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+        return data.decode("cp1252", errors="replace")

@@ -1,5 +1,6 @@
 """Read WFDB records of one or many segments, stretch by stretch."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,16 +12,16 @@ import numpy as np
 
 from jaxfill import labels
 from jaxfill.errors import InputError, listing
-from jaxfill.io import wfdb_marks
+from jaxfill.io import guards, units, wfdb_marks
 from jaxfill.recording import Channel, Recording, marked_by
 
-_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\N{MICRO SIGN}v": 1e-6, "nv": 1e-9}
+_BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
 # Elsewhere such names may be contacts of an implant, but in WFDB they are leads.
 _LEAD = re.compile(r"(v[1-9xyz]?|mcl\d?|ml\d|cm5|cc5|i{1,3})[r+]?", re.IGNORECASE)
 
 
 def volts_per(unit: str | None) -> float | None:
-    return _VOLTS.get((unit or "mV").lower())
+    return units.volts_per(unit or "mV")
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,10 @@ class WfdbSource:
     master: Any
     layout: Any  # the header that lists every signal
     segments: tuple[Segment, ...]
-    files: dict[Path, tuple[int, int]]  # size and modification time when they were opened
+    stamps: guards.Stamps
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        if any(not file.exists() or _stamp(file) != old for file, old in self.files.items()):
-            raise InputError(f"{self.path} has changed or gone since it was opened. Read it again.")
+        self.stamps.check()
         size = self.layout.samps_per_frame[picks[0]]
         first, last = start // size, -(-stop // size)
         values = np.full((len(picks), (last - first) * size), np.nan)
@@ -56,13 +56,7 @@ class WfdbSource:
 
 
 def read(path: Path) -> Recording:
-    try:
-        source, absent = _open(path)
-    except Exception as error:  # wfdb fails in many ways
-        raise InputError(
-            f"Cannot read {path.name} as WFDB: {str(error).rstrip('.') or repr(error)}. Check that "
-            "the header and its signal files are complete, and lie in one folder."
-        ) from error
+    source, absent, cut = _open(path)
     layout, master = source.layout, source.master
     frames = sum(segment.length for segment in source.segments)
     channels = tuple(
@@ -81,19 +75,27 @@ def read(path: Path) -> Recording:
         marked=marked_by(events, channels),
         start_time=datetime.combine(master.base_date, master.base_time) if is_dated else None,
         path=path,
-        notes=(note,) if absent else (),
+        companions=tuple(source.stamps.known),
+        notes=(*[note] * bool(absent), *cut),
     )
 
 
-def _open(path: Path) -> tuple[WfdbSource, list[str]]:
+def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:
     import wfdb
 
-    master = wfdb.rdheader(str(path.with_suffix("")))
+    master, cut = _header(path), []
     if isinstance(master, wfdb.MultiRecord):
         listed = list(zip(master.seg_name, map(int, master.seg_len), strict=True))
-        headers = [_segment_header(path.parent, name, length) for name, length in listed]
+        headers = [_segment_header(path, name, length) for name, length in listed]
     else:
+        held = _whole_frames(path, master)
         length = master.sig_len or wfdb.rdrecord(str(path.with_suffix(""))).sig_len
+        if held < length:
+            cut = [
+                f"The header of {path.name} promises {length / master.fs:g} s, but its files hold "
+                f"{held / master.fs:g} s. Those were read."
+            ]
+            length = held
         listed, headers = [(path.stem, length)], [master]
         master.record_name = path.stem  # the file may have been renamed
     layout = next((header for header in headers if header), None)
@@ -110,16 +112,39 @@ def _open(path: Path) -> tuple[WfdbSource, list[str]]:
             # Fails now, not in the middle of a repair, if the file is cut short.
             _frames(path.parent, segments[-1], list(range(header.n_sig)), start - 1, start)
     absent = [name for (name, _), h in zip(listed, headers, strict=True) if not h and name != "~"]
-    stamps = {file: _stamp(file) for file in files}
-    return WfdbSource(path, master, layout, tuple(segments), stamps), absent
+    stamps = guards.Stamps.of(*files)
+    return WfdbSource(path, master, layout, tuple(segments), stamps), absent, cut
 
 
-def _segment_header(folder: Path, name: str, length: int) -> Any:
+def _header(path: Path) -> Any:
     import wfdb
 
-    if not (folder / f"{name}.hea").exists() and length:
+    header = wfdb.rdheader(str(path.with_suffix("")))
+    guards.check_size(header.n_sig or 1, header.sig_len or 1, header.fs)
+    for name in getattr(header, "file_name", None) or ():
+        guards.beside(path, name)
+    return header
+
+
+def _whole_frames(path: Path, header: Any) -> float:
+    """How many the signal files hold; inf where they are compressed."""
+    frames = math.inf
+    for name in set(header.file_name or ()):
+        rows = [row for row, file in enumerate(header.file_name) if file == name]
+        if bits := _BITS.get(header.fmt[rows[0]]):
+            size = path.with_name(name).stat().st_size - (header.byte_offset[rows[0]] or 0)
+            frames = min(
+                frames,
+                max(8 * size, 0) // (bits * sum(header.samps_per_frame[row] for row in rows)),
+            )
+    return frames
+
+
+def _segment_header(master: Path, name: str, length: int) -> Any:
+    folder, path = master.parent, guards.beside(master, f"{name}.hea")
+    if not path.exists() and length:
         return None
-    header = wfdb.rdheader(str(folder / name))
+    header = _header(path)
     header.record_name = name
     is_whole = not length or all((folder / file).exists() for file in header.file_name)
     return header if is_whole else None
@@ -158,8 +183,3 @@ def _channel(name: str, unit: str, sfreq: float, n_samples: int) -> Channel:
     return Channel(
         name, labels.kind_of(name) or guess, sfreq, n_samples, "V" if is_voltage else unit
     )
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns

@@ -5,7 +5,6 @@ samples. The wfdb package would hold all of it in memory to write it, so we writ
 """
 
 import math
-import re
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,12 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill import spans
-from jaxfill.errors import InputError
+from jaxfill import progress, spans
 from jaxfill.io import wfdb_marks
 from jaxfill.io.wfdb_read import Segment, WfdbSource, volts_per
-from jaxfill.labels import REPAIRED_KINDS
-from jaxfill.recording import Recording, Repaired
+from jaxfill.recording import Repaired
 
 _FRAMES_AT_ONCE = 1 << 16
 # The record's own annotations count frames, so they hold for the repaired record as they are.
@@ -34,22 +31,10 @@ class _Coding(NamedTuple):
     adc: str = "0 0"  # resolution and zero
 
 
-def check(recording: Recording) -> None:
-    if recording.breaks:
-        raise InputError("WFDB cannot hold epochs or pauses. Save as EDF, or use result.to_mne().")
-
-
-def check_name(path: Path) -> None:
-    if not re.fullmatch(r"[-\w]+\.hea", path.name, re.ASCII):
-        raise InputError(
-            f"{path.name} is no name for a WFDB record. Use letters, digits, - and _ before .hea."
-        )
-
-
 def write(path: Path, repaired: Repaired) -> list[str]:
     recording, source = repaired.original, repaired.original.source
     record = _Record.of(repaired)
-    wfdb_marks.write(path, [*recording.events, *repaired.marks()], recording.channels)
+    wfdb_marks.write(path, [*recording.portable_events(), *repaired.marks()], recording.channels)
     if not isinstance(source, WfdbSource):
         start = recording.start_time
         clock = f"{start:%H:%M:%S.%f %d/%m/%Y}" if start else ""
@@ -67,7 +52,7 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         header.writelines(f"# {comment}\n" for comment in master.comments or ())
     for annotator in _ANNOTATORS:
         own = source.path.with_suffix(f".{annotator}")
-        if own.is_file() and own not in source.files:
+        if own.is_file() and own not in recording.files:
             shutil.copyfile(own, path.with_suffix(own.suffix))
     return []
 
@@ -144,7 +129,7 @@ class _Record:
         ):
             name = self.repaired.original.channels[pick].name
             lines.append(
-                _signal_line(data.name, width, self.sizes[pick], coding, first, total, name)
+                _signal_line(data.name, width, self.sizes[pick], coding, first, int(total), name)
             )
         _write_lines(path, lines)
 
@@ -153,9 +138,8 @@ class _Record:
         size, end = self.sizes[pick], segment.start + segment.length
         for first in range(segment.start, end, _FRAMES_AT_ONCE):
             start, stop = first * size, min(first + _FRAMES_AT_ONCE, end) * size
-            values = self.repaired.source.read([pick], start, stop)[0]
-            if self.repaired.original.channels[pick].kind in REPAIRED_KINDS:
-                values[spans.to_mask(self.repaired.left[pick], start, stop)] = np.nan
+            progress.report("Writing", first / self.frames)
+            values = self.repaired.blanked([pick], start, stop)[0]
             yield np.where(np.isfinite(values), values, np.nan).reshape(-1, size)
 
     def _coding(self, pick: int, segment: Segment) -> tuple[_Coding, int]:

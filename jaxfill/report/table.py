@@ -11,8 +11,9 @@ from rich.text import Text
 
 from jaxfill.errors import listing
 
+COLUMNS = ("channel", "found", "filled", "left", "method", "explained", "error")
 _MOST_ROWS = 16
-_DAMAGE_WORDS = {"channel": "channels", "span": "spans", "blackout": "all-channel gaps"}
+DAMAGE_WORDS = {"channel": "channels", "span": "spans", "blackout": "all-channel gaps"}
 
 
 def render(summary: Mapping[str, Any]) -> str:
@@ -24,12 +25,10 @@ def render(summary: Mapping[str, Any]) -> str:
     for check in summary["checks"]:
         errors = ", ".join(f"{name} {error:.2g}" for name, error in check["errors"].items())
         lines.append(
-            f"Self-check on {check['hidden_gaps']} hidden {_DAMAGE_WORDS[check['damage']]}, "
+            f"Self-check on {check['hidden_gaps']} hidden {DAMAGE_WORDS[check['damage']]}, "
             f"error over variance: {errors}."
         )
-    text = "\n".join([*lines, *summary["notes"]]).rstrip()
-    # Labels come from the file, and must not be able to steer the terminal.
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+    return printable("\n".join([*lines, *summary["notes"]]).rstrip())
 
 
 def _grid(channels: Sequence[Mapping[str, Any]]) -> str:
@@ -40,17 +39,7 @@ def _grid(channels: Sequence[Mapping[str, Any]]) -> str:
     rows = [
         row for same in alike.values() for row in ([same] if len(same) > 8 else [[c] for c in same])
     ]
-    table = Table(
-        "channel",
-        "found",
-        "filled",
-        "left",
-        "method",
-        "explained",
-        "error",
-        box=None,
-        pad_edge=False,
-    )
+    table = Table(*COLUMNS, box=None, pad_edge=False)
     for same in rows[:_MOST_ROWS]:
         cells = (
             listing((c["name"] for c in same), 2),
@@ -58,21 +47,12 @@ def _grid(channels: Sequence[Mapping[str, Any]]) -> str:
             *_quality_cells(same),
         )
         table.add_row(*map(Text, cells))
-    page = io.StringIO()
-    Console(file=page, width=120, color_system=None).print(table)
-    lines = [line.rstrip() for line in page.getvalue().splitlines()]
-    if hidden := sum(map(len, rows[_MOST_ROWS:])):
-        lines.append(f"and {hidden} channels with less damage; --json lists them all")
-    return "\n".join(lines)
+    return "\n".join(_lines(table, sum(map(len, rows[_MOST_ROWS:]))))
 
 
 def _damage_cells(channel: Mapping[str, Any]) -> tuple[str, ...]:
-    causes: Counter[str] = Counter()
-    for span in channel["found"]:
-        causes[span["cause"]] += span["duration"]
-    found = ", ".join(f"{cause} {_seconds(seconds)}" for cause, seconds in causes.most_common())
     amounts = [_seconds(channel[key]) for key in ("filled_seconds", "left_seconds")]
-    return found, *amounts, ", ".join(channel["methods"]) or "-"
+    return found_text(channel), *amounts, ", ".join(channel["methods"]) or "-"
 
 
 def _quality_cells(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
@@ -91,3 +71,50 @@ def _quality_cells(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
 
 def _seconds(value: float) -> str:
     return f"{value:.{3 if value < 100 else 6}g} s" if value else "-"
+
+
+def render_damage(description: Mapping[str, Any]) -> str:
+    """What `jaxfill inspect` prints."""
+    channels = description["channels"]
+    groups = Counter(f"{channel['kind']} at {channel['sfreq']:g} Hz" for channel in channels)
+    damaged = sorted((c for c in channels if c["found"]), key=lambda c: -c["found_seconds"])
+    contents = ", ".join(f"{count} {group}" for group, count in groups.items())
+    lines = [f"{description['duration']:g} s: {contents}."]
+    if description["pauses"]:
+        lines.append(f"It has {len(description['pauses']) + 1} separate stretches.")
+    table = Table("channel", "damaged", "spans", "first at", "found", box=None, pad_edge=False)
+    for channel in damaged[:_MOST_ROWS]:
+        share = f"{channel['found_seconds'] / description['duration']:.1%}"
+        first = f"{channel['found'][0]['onset']:.2f} s"
+        table.add_row(
+            *map(
+                Text,
+                (channel["name"], share, str(len(channel["found"])), first, found_text(channel)),
+            )
+        )
+    lines += ["", *_lines(table, len(damaged) - _MOST_ROWS)] if damaged else ["No damage found."]
+    return printable("\n".join([*lines, *description["notes"]]))
+
+
+def printable(text: str) -> str:
+    """Labels come from the file, and must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _lines(table: Table, hidden: int) -> list[str]:
+    page = io.StringIO()
+    Console(file=page, width=120, color_system=None).print(table)
+    rest = f"and {hidden} channels with less damage; --json lists them all"
+    return [*(line.rstrip() for line in page.getvalue().splitlines()), *[rest] * (hidden > 0)]
+
+
+def found_text(channel: Mapping[str, Any]) -> str:
+    causes: Counter[str] = Counter()
+    for span in channel["found"]:
+        causes[span["cause"]] += span["duration"]
+    return ", ".join(f"{cause} {_seconds(seconds)}" for cause, seconds in causes.most_common())
+
+
+def channel_cells(channel: Mapping[str, Any]) -> tuple[str, ...]:
+    """One for each of `COLUMNS`."""
+    return channel["name"], *_damage_cells(channel), *_quality_cells([channel])

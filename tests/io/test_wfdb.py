@@ -109,8 +109,10 @@ def test_edf_converts_with_its_events_and_back(eeg, tmp_path):
     ]
     np.testing.assert_allclose(after.get_channel("Cz"), before.get_channel("Cz"), atol=1e-10)
     np.testing.assert_array_equal(after.get_channel("Status"), before.get_channel("Status"))
-    with pytest.raises(InputError, match="several rates"):
-        repaired(tmp_path / "out.hea", tmp_path / "back.edf")
+    repaired(tmp_path / "out.hea", tmp_path / "back.edf")
+    back = jaxfill.read(tmp_path / "back.edf")
+    assert [c.sfreq for c in back.channels] == [c.sfreq for c in before.channels]
+    np.testing.assert_array_equal(back.get_channel("Status"), before.get_channel("Status"))
 
 
 def test_no_input_and_no_other_file_is_replaced(night, tmp_path):
@@ -134,11 +136,11 @@ def test_replacing_an_output_takes_its_old_marks_away(night, tmp_path):
     assert jaxfill.read(tmp_path / "out.hea").events == ()
 
 
-def test_a_short_or_absent_signal_file_is_refused(night):
+def test_an_empty_or_absent_signal_file_is_refused(night):
     data = night.with_suffix(".dat")
     with pytest.raises(InputError, match="Name the record's header"):
         jaxfill.read(data)
-    data.write_bytes(data.read_bytes()[:999])
+    data.write_bytes(b"")
     with pytest.raises(InputError, match=r"Cannot read night\.hea as WFDB"):
         jaxfill.read(night)
     data.unlink()

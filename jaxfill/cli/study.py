@@ -1,0 +1,71 @@
+"""`jaxfill repair` on a folder."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from jaxfill.cli.bar import progress_bar
+from jaxfill.engine.api import make_plans
+from jaxfill.engine.study import Study
+from jaxfill.errors import InputError
+from jaxfill.io import atomic, formats
+from jaxfill.report import study_table
+from jaxfill.report.table import printable
+
+
+def repair_study(
+    source: Path, values: flags.FlagValues, settings: dict[str, Any], arguments: dict[str, Any]
+) -> int:
+    """Returns 1 if a recording was skipped."""
+    out, share = Path(values.out).expanduser(), _share(values.shard)
+    if formats.suffix_of(out) in formats.FORMATS:
+        raise InputError(
+            f"{source} is a folder, so --out must be one too. Or name a recording in it."
+        )
+    if values.report not in (None, "each"):
+        raise InputError(
+            "A folder gets a page for each recording. Ask for them with --report each."
+        )
+    make_plans(*(arguments[key] for key in ("method", "estimate", "detect", "max_gap", "seed")))
+    study = Study(
+        source, out, arguments, settings, values.overwrite, values.masks, bool(values.report)
+    )
+    names, outcomes = study.recordings(), []
+    with progress_bar():
+        for count, (log, was_done) in enumerate(study.run(names, share), 1):
+            state = (
+                f"skipped: {log['error']}"
+                if "error" in log
+                else "done before"
+                if was_done
+                else "repaired"
+            )
+            print(
+                printable(f"[{count}/{len(names[share])}] {log['input']}: {state}"), file=sys.stderr
+            )
+            outcomes.append({key: log[key] for key in ("input", "output", "error") if key in log})
+    # Another shard may finish meanwhile, and the last table must know of both.
+    table, written = out / "summary.tsv", None
+    while written != (text := study_table.render(study.logs(names))):
+        atomic.write_text(table, written := text)
+    skipped = [outcome for outcome in outcomes if "error" in outcome]
+    lines = [f"Repaired {len(outcomes) - len(skipped)} of {len(outcomes)} recordings. See {table}."]
+    lines += [f"Skipped {outcome['input']}: {outcome['error']}" for outcome in skipped]
+    print(
+        json.dumps({"table": str(table), "recordings": outcomes}, indent=1)
+        if values.json
+        else printable("\n".join(lines))
+    )
+    return int(bool(skipped))
+
+
+def _share(shard: str | None) -> slice:
+    found = re.fullmatch(r"(\d+)/([1-9]\d*)", shard or "0/1")
+    if not found or int(found[1]) > int(found[2]):
+        raise InputError(f"--shard is i/n, with i from 0 to n - 1 or from 1 to n, not {shard!r}.")
+    # 0 and n are the same share, so that an array may count from either 0 or 1.
+    return slice(int(found[1]) % int(found[2]), None, int(found[2]))

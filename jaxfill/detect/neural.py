@@ -1,0 +1,118 @@
+"""Artifacts in EEG and intracranial EEG. Every threshold is relative, so none needs a unit.
+
+What the head produces, blinks too, is smooth and reaches several electrodes. A fault is abrupt, or
+belongs to one electrode, or is far too large in all.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxfill.detect.windows import Block, Flags, Signal
+
+WINDOW_SECONDS = 2.0
+
+_POP_STEPS = 10.0  # typical steps
+_LONGEST_POP_SECONDS = 5.0
+_LOOSE_CORRELATION = 0.45
+_BRIDGED_SHARE = 0.01
+_MOTION_SIZE = 6.0
+
+
+def find(block: Block, on_scalp: bool) -> dict[str, Flags]:
+    band = block.smoothed(0.03) - block.smoothed(0.6)
+    steps = np.diff(block.signal, prepend=block.signal[:, :1])
+    found = {"loose": _loose(block, band, steps, on_scalp), "motion": _motion(block, band)}
+    found["pop"] = _pops(block, band, found["loose"] | found["motion"])
+    return found | ({"bridged": _bridged(block, steps)} if on_scalp else {})
+
+
+def _loose(block: Block, band: Signal, steps: Signal, on_scalp: bool) -> Flags:
+    """Shares nothing with any other channel, where that is unusual or it is noisy as well."""
+    if len(band) < 4:
+        return np.zeros(band.shape, bool)
+    windows = block.windows(band).swapaxes(0, 1)
+    windows = windows / (np.linalg.norm(windows, axis=2, keepdims=True) + 1e-30)
+    best = (np.abs(windows @ windows.swapaxes(1, 2)) * (1 - np.eye(len(band)))).max(axis=2).T
+    noise = block.windows(steps).std(axis=2)
+    usual_best, usual_noise = (np.median(block.typical(each)) for each in (best, noise))
+    is_odd = (noise > 4 * usual_noise) | (on_scalp and usual_best > 0.75)
+    has_company = block.judged.sum(axis=0) >= 4
+    # By chance, a loose channel matches another now and then.
+    alone = ndimage.median_filter(best, (1, 5), mode="mirror") < _LOOSE_CORRELATION
+    return block.spread(alone & is_odd & has_company)
+
+
+def _motion(block: Block, band: Signal) -> Flags:
+    """Most channels are very large for most of a second, which is longer than a blink."""
+    sizes = block.typical(np.abs(block.windows(band)).mean(axis=2))
+    large = np.abs(band) > _MOTION_SIZE * sizes
+    lasting = (
+        ndimage.uniform_filter1d(large.astype(np.float32), round(1.5 * block.sfreq) | 1) > 0.45
+    )
+    moving = lasting.sum(axis=0) >= np.maximum(0.75 * np.sum(~block.missing, axis=0), 2)
+    return np.broadcast_to(ndimage.maximum_filter1d(moving, round(block.sfreq) | 1), band.shape)
+
+
+def _pops(block: Block, band: Signal, excused: Flags) -> Flags:
+    """A step of one channel within 10 ms, after which it stays away, until it has come back."""
+    signal, lag = block.signal, max(round(0.01 * block.sfreq), 1)
+    hold, flags = max(round(0.08 * block.sfreq), 3), np.zeros(signal.shape, bool)
+    steps = np.pad(signal[:, lag:] - signal[:, :-lag], ((0, 0), (lag, 0)))
+    sizes = 1.25 * block.typical(np.abs(block.windows(steps)).mean(axis=2)) + 1e-30
+    steep = (np.abs(steps) > _POP_STEPS * sizes) & ~excused & ~block.missing
+    steep[:, : lag + hold] = steep[:, -hold:] = False
+    for row in np.flatnonzero(steep.any(axis=1)).tolist():
+        own = None
+        for at in np.flatnonzero(steep[row]).tolist():
+            if flags[row, at]:
+                continue
+            before, after = (
+                signal[row, at - lag - hold : at - lag + 1],
+                signal[row, at + lag - 1 : at + lag + hold],
+            )
+            jump, step = np.median(after) - np.median(before), steps[row, at : at + lag]
+            step = step[np.abs(step).argmax()]
+            shared = np.sum(np.abs(steps[:, at : at + lag]).max(axis=1) > 0.3 * abs(step))
+            # A blink or a sharp wave takes many such steps, and a muscle spike returns at once.
+            if (
+                0.55 < jump / step < 1.5
+                and np.ptp(before) < 0.5 * abs(step)
+                and shared <= max(len(signal) // 16, 1) + (len(signal) > 8)
+            ):
+                own = _own_part(signal, band, row) if own is None else own
+                stop = _end_of_pop(own, at, lag, hold, np.sign(jump), block.sfreq)
+                flags[row, at - lag - 1 : stop] = True
+    return flags
+
+
+def _own_part(signal: Signal, band: Signal, row: int) -> np.ndarray:
+    """The channel less the median of the three that are most like it."""
+    if len(signal) < 4:
+        return signal[row]
+    signs = np.sign(band)
+    likeness = signs @ signs[row]
+    likeness[row] = -np.inf
+    return signal[row] - np.median(signal[np.argsort(-likeness)[:3]], axis=0)
+
+
+def _end_of_pop(own: np.ndarray, at: int, lag: int, hold: int, sign: float, sfreq: float) -> int:
+    level = np.median(own[max(at - lag - 4 * hold, 0) : at - lag])
+    away = sign * (own[at + lag : at + lag + round(_LONGEST_POP_SECONDS * sfreq)] - level)
+    away = ndimage.uniform_filter1d(away, hold, mode="nearest")
+    back = np.flatnonzero(away < 0.06 * away[:hold].max())
+    # An offset that stays does no harm once its edge is gone.
+    return at + lag + hold + int(back[0] if len(back) else min(len(away), round(2.5 * sfreq)))
+
+
+def _bridged(block: Block, steps: Signal) -> Flags:
+    """Far closer to another channel than neighbours are. The first of them keeps what both saw."""
+    usable = np.flatnonzero(block.judged.mean(axis=1) > 0.9)
+    flags = np.zeros(steps.shape, bool)
+    if len(usable) >= 4:
+        known = steps[np.ix_(usable, ~block.missing[usable].any(axis=0))].astype(float)
+        products = known @ known.T
+        apart = products.diagonal() + products.diagonal()[:, None] - 2 * products
+        np.fill_diagonal(apart, np.inf)
+        close = apart < _BRIDGED_SHARE * np.quantile(apart.min(axis=1), 0.6)
+        flags[usable[np.tril(close).any(axis=1)]] = True
+    return flags

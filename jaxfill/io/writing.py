@@ -1,0 +1,116 @@
+"""What the writers share: fills among stored samples, and the account of a conversion."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from jaxfill import progress, spans
+from jaxfill.errors import InputError, listing
+from jaxfill.io.binary import BinarySource, Matrix
+from jaxfill.recording import Recording, Repaired, batches
+
+
+def stretches(recording: Recording) -> Iterator[tuple[int, int]]:
+    """Of a recording with one rate, each small enough for memory."""
+    length = recording.channels[0].n_samples
+    for start, stop in batches(0, length, len(recording.channels)):
+        progress.report("Writing", start / length)
+        yield start, stop
+
+
+def require_one_rate(recording: Recording) -> None:
+    if len({channel.sfreq for channel in recording.channels}) > 1:
+        raise InputError("The channels have different rates. Save as .edf, .bdf or .hea.")
+
+
+def require_continuous(recording: Recording) -> None:
+    if recording.layout and len(recording.layout) == 3:
+        raise InputError("Epochs cannot be saved in this format. Save as .fif, .set or .npz.")
+
+
+def require_one_matrix(recording: Recording) -> None:
+    require_continuous(recording)
+    require_one_rate(recording)
+
+
+@dataclass
+class Patcher:
+    """Puts the fills among samples as they are stored, so that no observed one is converted."""
+
+    repaired: Repaired
+    gains: np.ndarray
+    offset: float = 0.0
+    blank: bool = True  # gaps that were left become NaN, where the type has one
+    clipped: set[int] = field(default_factory=set)
+
+    def patch(self, stored: np.ndarray, start: int) -> np.ndarray:
+        """Changes (channel, time) in place."""
+        stop, is_float = start + stored.shape[1], stored.dtype.kind == "f"
+        picks = [
+            i for i, rows in enumerate(self.repaired.filled) if len(spans.within(rows, start, stop))
+        ]
+        for pick, row in zip(
+            picks, self.repaired.source.read(picks, start, stop) if picks else (), strict=True
+        ):
+            filled = spans.to_mask(self.repaired.filled[pick], start, stop)
+            wanted = (row[filled] - self.offset) / self.gains[pick]
+            if not is_float:
+                limits = np.iinfo(stored.dtype)
+                if wanted.min() < limits.min - 0.5 or wanted.max() > limits.max + 0.5:
+                    self.clipped.add(pick)
+                wanted = wanted.round().clip(limits.min, limits.max)
+            stored[pick, filled] = wanted
+        for pick in range(len(stored)) if self.blank and is_float else ():
+            stored[pick, self.repaired.lost(pick, start, stop)] = np.nan
+        return stored
+
+    def copy(self, source: BinarySource, path: Path, matrix: Matrix, head: bytes = b"") -> None:
+        with path.open("wb") as file:
+            file.write(head)
+            for start, stop in stretches(self.repaired.original):
+                stored = source.stored(start, stop).astype(matrix.dtype)
+                matrix.write(file, start, self.patch(stored, start))
+
+
+def clipping_notes(recording: Recording, picks: set[int]) -> list[str]:
+    names = listing(recording.channels[pick].name for pick in sorted(picks))
+    note = (
+        f"The fill of {names} goes beyond the range that the file can store, and is clipped there. "
+        "A wider range would change the observed samples."
+    )
+    return [note] if picks else []
+
+
+class Rounding:
+    """The largest error of a conversion, in standard deviations of its channel."""
+
+    def __init__(self, channels: int) -> None:
+        self._worst, self._squares, self._counts = np.zeros((3, channels))
+
+    def add(self, picks: Sequence[int], exact: np.ndarray, stored: np.ndarray) -> None:
+        for pick, wanted, kept in zip(picks, exact, stored, strict=True):
+            if (known := np.isfinite(wanted)).any():
+                self._worst[pick] = max(
+                    self._worst[pick], np.abs(kept[known] - wanted[known]).max()
+                )
+                self._squares[pick] += wanted[known].var() * known.sum()
+                self._counts[pick] += known.sum()
+
+    def note(self, storage: str) -> str:
+        varying = self._squares > 0
+        spreads = np.sqrt(self._squares[varying] / self._counts[varying])
+        worst = np.max(self._worst[varying] / spreads, initial=0)
+        return f"{storage}: samples are rounded by up to {worst:.2g} standard deviations."
+
+
+def as_float32(
+    repaired: Repaired, gains: np.ndarray, rounding: Rounding
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The start and the samples of each stretch, with NaN where a gap was left."""
+    everything = range(len(gains))
+    for start, stop in stretches(repaired.original):
+        exact = repaired.blanked(everything, start, stop) / gains[:, None]
+        rounding.add(everything, exact, exact.astype(np.float32))
+        yield start, exact.astype(np.float32)

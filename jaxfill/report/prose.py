@@ -1,0 +1,124 @@
+"""The report's verdict, and its paragraph for a paper."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxfill.labels import HEART_KINDS
+from jaxfill.report.study_table import overview
+
+_GOOD, _POOR = 0.7, 0.3  # of the lost variance
+_KRIGING = "Rasmussen and Williams, 2006"
+_METHODS = {
+    "gaussian": (
+        "Gaussian process regression in space and time, fitted to the recording itself "
+        f"({_KRIGING})"
+    ),
+    "kriging": f"Gaussian process regression on the adjacent samples ({_KRIGING})",
+    "beats": (
+        "a model of the recording's own beats, with a corrector and a lead prior trained on "
+        "PTB-XL (Wagner et al., 2020) and BIDMC (Pimentel et al., 2017)"
+    ),
+    "optspace": (
+        "low-rank matrix completion with OptSpace (Keshavan et al., 2010; Naik et al., 2023)"
+    ),
+    "spline": "spherical spline interpolation (Perrin et al., 1989)",
+    "neighbours": "the inverse-distance mean of the three nearest electrodes",
+    "regression": "ridge regression on the other channels",
+    "linear": "linear interpolation",
+}
+_REFERENCES = {
+    _KRIGING: (
+        "Rasmussen, C. E., and Williams, C. K. I. (2006). Gaussian Processes for Machine "
+        "Learning. MIT Press."
+    ),
+    "Wagner et al.": (
+        "Wagner, P., et al. (2020). PTB-XL, a large publicly available electrocardiography "
+        "dataset. Scientific Data, 7, 154."
+    ),
+    "Pimentel et al.": (
+        "Pimentel, M. A. F., et al. (2017). Toward a robust estimation of respiratory rate from "
+        "pulse oximeters. IEEE Transactions on Biomedical Engineering, 64(8), 1914-1923."
+    ),
+    "Keshavan et al.": (
+        "Keshavan, R. H., Montanari, A., and Oh, S. (2010). Matrix completion from a few entries. "
+        "IEEE Transactions on Information Theory, 56(6), 2980-2998."
+    ),
+    "Naik et al.": (
+        "Naik, S., Dehaene-Lambertz, G., and Battaglia, D. (2023). Repairing artifacts in neural "
+        "activity recordings using low-rank matrix estimation. Sensors, 23(10), 4847."
+    ),
+    "Perrin et al.": (
+        "Perrin, F., Pernier, J., Bertrand, O., and Echallier, J. F. (1989). Spherical splines "
+        "for scalp potential and current density mapping. Electroencephalography and Clinical "
+        "Neurophysiology, 72(2), 184-187."
+    ),
+}
+_STUCK = "Samples that were marked as bad or invalid, and flat, held or railed stretches"
+_DETECTION = {
+    "marked": "Samples that were marked as bad or invalid",
+    "obvious": f"{_STUCK},",
+    "artifacts": f"{_STUCK}, as well as automatically detected electrode and motion artifacts,",
+    "optspace": f"{_STUCK}, as well as samples beyond the thresholds of Naik et al. (2023),",
+}
+_ESTIMATES = {
+    "mean": "the conditional mean",
+    "mode": "the most probable signal",
+    "sample": "a random draw from the model",
+}
+
+
+def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
+    """A grade of `good`, `fair` or `poor`, a headline, and the figures behind it."""
+    facts = overview(summary)
+    if not facts["damaged_channels"]:
+        return "good", "No damage was found.", "No sample was changed."
+    detail = (
+        f"{facts['damaged_channels']} of {facts['channels']} channels had damage. Of all samples, "
+        f"{facts['filled_percent']:.3g}% were filled and "
+        f"{facts['left_percent']:.3g}% left missing. No observed sample was changed."
+    )
+    if not facts["filled_percent"]:
+        return "poor", "The damage could not be repaired.", detail
+    if (share := facts["explained"]) is None:
+        return "fair", "Gaps were filled, but the fill could not be checked.", detail
+    grade = "good" if share >= _GOOD else "fair" if share >= _POOR else "poor"
+    advice = {"good": "", "fair": " Use it with care.", "poor": " Treat it as a placeholder."}[
+        grade
+    ]
+    grade = "fair" if grade == "good" and facts["left_percent"] else grade
+    return grade, f"The fill restores an estimated {share:.0%} of the lost signal.{advice}", detail
+
+
+def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
+    """The text, and the works that it cites."""
+    facts, settings = overview(summary), summary["settings"]
+    text = (
+        f"{_DETECTION[settings['detect']]} were treated as missing (jaxfill {summary['jaxfill']})."
+    )
+    if not facts["filled_percent"]:
+        text += " No sample was imputed."
+    else:
+        ways = [_METHODS.get(name, f"the method {name}") for name in facts["methods"].split(", ")]
+        kinds = {channel["kind"] for channel in summary["channels"] if channel["filled_seconds"]}
+        estimates = sorted({_ESTIMATES[settings["estimate"][kind]] for kind in kinds})
+        text += f" They were imputed by {'; and by '.join(ways)}"
+        text += (
+            ", informed by other recordings of the same sensors." if settings["histories"] else "."
+        )
+        text += (
+            f" The estimate was {' or '.join(estimates)}."
+            if summary["checks"] and summary["checks"][0]["coverage"] is not None
+            else ""
+        )
+        text += (
+            f" In all, {facts['filled_percent']:.3g}% of the samples were imputed and "
+            f"{facts['left_percent']:.3g}% left missing; observed samples were not changed."
+        )
+        if facts["explained"] is not None:
+            text += (
+                " On intact samples that were held out in the shape of the real gaps, the "
+                f"imputation explained an estimated {facts['explained']:.0%} of the variance."
+            )
+        if kinds & set(HEART_KINDS):
+            text += " Imputed beats are estimates, and were not observed."
+    return text, [entry for key, entry in _REFERENCES.items() if key in text]

@@ -1,0 +1,63 @@
+"""A study's summary: a row for each recording."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfill.labels import REPAIRED_KINDS
+from jaxfill.report.table import printable
+
+FORMAT_VERSION = 1
+
+_COLUMNS = (
+    "input output status seconds channels damaged_channels dead_channels filled_percent "
+    "left_percent explained methods notes format_version"
+)
+
+
+def render(logs: Sequence[Mapping[str, Any]]) -> str:
+    page = io.StringIO()
+    writer = csv.DictWriter(page, _COLUMNS.split(), "n/a", delimiter="\t", lineterminator="\n")
+    writer.writeheader()
+    for log in logs:
+        row = {"input": log["input"], "status": "waiting", "format_version": FORMAT_VERSION}
+        if "error" in log:
+            row |= {"status": "skipped", "notes": log["error"]}
+        elif "summary" in log:
+            row |= {"status": "repaired", "output": log["output"], **overview(log["summary"])}
+        writer.writerow({key: _as_cell(value) for key, value in row.items()})
+    return page.getvalue()
+
+
+def overview(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Over the channels of the kinds that are repaired."""
+    channels = [c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS]
+    total = len(channels) * summary["duration"]
+    checked = [
+        (c["explained"], c["filled_seconds"]) for c in channels if c["explained"] is not None
+    ]
+    shares, seconds = np.reshape(checked, (-1, 2)).T
+    return {
+        "seconds": summary["duration"],
+        "channels": len(channels),
+        "damaged_channels": sum(bool(c["found"]) for c in channels),
+        "dead_channels": ", ".join(
+            c["name"] for c in channels if c["found_seconds"] >= summary["duration"]
+        ),
+        "filled_percent": 100 * sum(c["filled_seconds"] for c in channels) / total,
+        "left_percent": 100 * sum(c["left_seconds"] for c in channels) / total,
+        "explained": float(np.average(shares.clip(0), weights=seconds)) if seconds.sum() else None,
+        "methods": ", ".join(dict.fromkeys(name for c in channels for name in c["methods"])),
+        "notes": " ".join(summary["notes"]),
+    }
+
+
+def _as_cell(value: object) -> str:
+    if not isinstance(value, str):
+        return "n/a" if value is None else f"{value:.6g}"
+    text = printable(" ".join(value.split())) or "n/a"
+    # A spreadsheet would run a label that begins like a formula.
+    return f"'{text}" if text[0] in "=+-@" else text
