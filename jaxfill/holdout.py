@@ -45,11 +45,16 @@ def hide_like(
     """Lays up to `most` gaps over the observed parts of excerpts; True where one is hidden."""
     free = [seen.copy() for seen in observed]
     sizes = np.array([seen.shape[1] for seen in observed])
-    budget = HIDDEN_SHARE * np.sum([seen.sum(axis=1) for seen in observed], axis=0)
+    totals = np.sum([seen.sum(axis=1) for seen in observed], axis=0)
+    budget = HIDDEN_SHARE * totals
     for turn in range(most if shapes else 0):
         shape = shapes[turn % len(shapes)]
         if np.median(budget[shape.rows]) <= 0:
             continue
+        # A channel that is mostly lost must keep most of what it has.
+        shape = GapShape(
+            shape.rows, min(shape.length, max(int(np.median(totals[shape.rows])) // 5, 1))
+        )
         places = [_place(shape, sizes, rng) for _ in range(6)]
         # A trial gap that touches another gap would be longer than the real one.
         room = [free[at][shape.rows, max(a - 8, 0) : b + 8].mean() for at, a, b in places]

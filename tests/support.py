@@ -103,11 +103,14 @@ def write_wfdb(folder, name, signals, sfreq, fmt="16", comments=None):
     )
 
 
-def heart(kind, seconds, sfreq, bpm=70, seed=0):
-    """A simulated ECG or PPG whose rate follows the breath, and the times of its beats."""
+def heart(kind, seconds, sfreq, bpm=70, seed=0, slow=()):
+    """A simulated ECG or PPG whose rate follows the breath, and the times of its beats.
+
+    The intervals whose numbers are in `slow` are a tenth longer.
+    """
     rng, time = np.random.default_rng(seed), np.arange(round(seconds * sfreq)) / sfreq
     period, count = 60 / bpm, np.arange(int(seconds * bpm / 60) + 4)
-    beats = period * (np.cumsum(1 + 0.01 * np.sin(1.3 * count)) - 2.3)
+    beats = period * (np.cumsum(1 + 0.01 * np.sin(1.3 * count) + 0.1 * np.isin(count, slow)) - 2.3)
     # A wave's delay, width and height. The waves draw together as the heart speeds up.
     waves = {
         "ecg": [(-0.18, 0.025, 0.12), (0, 0.015, 1), (0.035, 0.015, -0.25), (0.27, 0.05, 0.3)],

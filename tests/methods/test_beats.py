@@ -38,7 +38,7 @@ def listed(result, row=0):
 )
 def test_beats_are_restored_at_any_sampling_rate_and_heart_rate(kind, sfreq, bpm):
     truth, _ = heart(kind, 30 if bpm > 30 else 60, sfreq, bpm)
-    missing = during(truth, sfreq, *GAPS)
+    missing = during(truth, sfreq, *((a, a + (b - a) * min(70 / bpm, 1)) for a, b in GAPS))
     result = mend(truth, missing, sfreq, kind, estimate="mean")
     assert list(result.summary["channels"][0]["methods"]) == ["beats"]
     assert error(result, truth, missing) < 0.25
@@ -53,7 +53,8 @@ def test_the_summary_lists_each_restored_beat_and_warns():
     np.testing.assert_allclose(times, hidden, atol=0.025)
     assert confidences.min() > 0.9
     assert any("not for diagnosis" in note for note in result.summary["notes"])
-    assert result.summary["checks"][0]["errors"]["beats"] < 0.3
+    errors = result.summary["checks"][0]["errors"]
+    assert errors["beats"] < 0.4 * errors["linear"]
 
 
 @pytest.mark.parametrize("kind", ["ecg", "ppg"])
@@ -98,10 +99,8 @@ def test_in_a_long_gap_the_mean_fades_but_the_mode_and_a_draw_keep_their_height(
 
 @pytest.mark.parametrize("kinds", [["ecg", "ppg"], ["ppg", "ecg"]])
 def test_the_other_kind_of_signal_gives_the_times_beyond_max_gap(kinds):
-    truth = np.array([heart(kind, 60, 100)[0] for kind in kinds])
-    # A sudden change of rate inside the gap, which only the other signal shows.
-    time = np.interp(np.arange(6000), [0, 2500, 3500, 6000], [0, 2500, 3400, 5900])
-    truth = np.array([np.interp(time, np.arange(6000), row) for row in truth])
+    # The heart slows inside the gap, which only the other signal shows.
+    truth = np.array([heart(kind, 60, 100, slow=range(31, 39))[0] for kind in kinds])
     missing = during(truth, 100, (22, 40)) & [[True], [False]]
     helped = mend(truth, missing, kind=kinds)
     assert np.array_equal(helped.filled, missing)

@@ -1,8 +1,11 @@
 """`beats` on real recordings that its weights never saw."""
 
+import functools
+
 import numpy as np
 import pytest
 import wfdb
+from scipy import signal
 from support import during
 
 import jaxfill
@@ -75,8 +78,14 @@ def test_a_dead_lead_without_a_standard_name_is_left_with_its_reason(records):
 def test_a_paper_printout_is_completed(records):
     missing = np.arange(12)[:, None] // 3 != np.arange(1000) // 250
     missing[1] = False
-    errors = [metrics.nmse(mend(truth, missing).data, truth, missing) for truth in records[:3]]
-    assert np.median(errors) < 0.25
+    results = [(mend(truth, missing), truth) for truth in records[:3]]
+    # Nothing tells how a lead's baseline wandered while it was off the paper; the error bars must.
+    beats_only = functools.partial(
+        signal.sosfiltfilt, signal.butter(2, 0.5, "high", fs=100, output="sos")
+    )
+    errors = [metrics.nmse(beats_only(r.data), beats_only(x), missing) for r, x in results]
+    assert np.median(errors) < 0.1
+    assert np.median([metrics.coverage(r.data, r.std, x, missing) for r, x in results]) > 0.7
 
 
 def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir):

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool
+from scipy import ndimage
 
 from jaxfill import labels
 from jaxfill.methods.base import Signal
-from jaxfill.methods.beats.smoothing import joined, smooth
+from jaxfill.methods.beats.smoothing import Series, joined, smooth
 from jaxfill.methods.spatial import times_by_pattern
 
 STANDARD = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")
 
 # Each limb lead from I and II, by Einthoven's and Goldberger's relations.
 LIMBS = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
-_WANDER_SECONDS = 0.4
+_CHANGE_SECONDS, _WANDER_SECONDS = 0.15, 0.4
+_MOST_PATTERNS = 200
 
 
 def standard_places(names: Sequence[str]) -> dict[int, int]:
@@ -68,27 +70,53 @@ def from_limb_leads(signal: Signal, places: dict[int, int]) -> tuple[Signal, flo
 def from_recording(signal: Signal, earlier: Signal, sfreq: float) -> tuple[Signal, Signal]:
     """Mean and variance in the gaps, by the regression that the leads show in `earlier`."""
     mean, variance = np.full((2, *signal.shape), np.nan)
-    missing = np.isnan(signal)
-    present, past = (
-        x - [smooth(row, _WANDER_SECONDS * sfreq) for row in x] for x in (signal, earlier)
+    missing, lag, width = (
+        np.isnan(signal),
+        max(round(_CHANGE_SECONDS * sfreq), 1),
+        _WANDER_SECONDS * sfreq,
     )
-    for times in times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0))[:200]:
-        given = ~missing[:, times[0]] & np.isfinite(past).any(axis=1)
-        together = np.isfinite(past[given]).all(axis=0)
+    patterns = times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0))
+    # Changes over a short time hold the beats, and little of the baseline.
+    changes = earlier[:, lag:] - earlier[:, :-lag]
+    steady = signal - [smooth(row, width) for row in signal] if patterns else signal
+    for times in sorted(patterns, key=len, reverse=True)[:_MOST_PATTERNS]:
+        given = ~missing[:, times[0]] & np.isfinite(changes).any(axis=1)
+        together = np.isfinite(changes[given]).all(axis=0)
         for row in np.flatnonzero(missing[:, times[0]]) if given.any() else ():
-            usable = np.flatnonzero(together & np.isfinite(past[row]))
-            if len(usable) >= 2 * sfreq:
-                inputs, target = past[np.ix_(given, usable)], past[row, usable]
+            usable = np.flatnonzero(together & np.isfinite(changes[row]))
+            if len(usable) >= sfreq:
+                inputs, target = changes[np.ix_(given, usable)], changes[row, usable]
                 gram = inputs @ inputs.T
-                weights = np.linalg.solve(
-                    gram + 1e-3 * np.diag(gram.diagonal()) + 1e-30 * np.eye(len(gram)),
-                    inputs @ target,
-                )
-                mean[row, times] = weights @ present[np.ix_(given, times)]
+                ridge = 1e-3 * np.diag(gram.diagonal()) + 1e-30 * np.eye(len(gram))
+                weights = np.linalg.solve(gram + ridge, inputs @ target)
+                shapes = weights @ steady[given], weights @ signal[given]
+                mean[row, times] = _on_baseline(signal[row], *shapes, width)[times]
                 variance[row, times] = 1.2 * np.mean((weights @ inputs - target) ** 2)
-    # The regression knows no baseline, so a lead's own is carried across its gaps.
-    baselines = np.array([joined(row) for row in signal - present])
-    return mean + baselines, variance
+    return mean, variance
+
+
+def _on_baseline(own: Series, steady: Series, wandering: Series, width: float) -> Series:
+    """A lead's baseline is carried across its gaps. It follows the others' only if seen to."""
+    rests = [smooth(own - shape, width) for shape in (steady, wandering)]
+    known = np.isfinite(own - steady)
+    if not known.any():
+        return steady
+    follows = rests[1][known].var() < 0.3 * rests[0][known].var()
+    return (wandering if follows else steady) + joined(np.where(known, rests[int(follows)], np.nan))
+
+
+def unseen_wander(signal: Signal, sfreq: float) -> Signal:
+    """The variance of a baseline that a lead was seen too briefly to show. The others show it."""
+    missing, width = np.isnan(signal), _WANDER_SECONDS * sfreq
+    variance, rows = np.zeros(signal.shape), np.flatnonzero(~missing.all(axis=1))
+    if len(rows):
+        seen = 1 - missing[rows].mean(axis=1)
+        each = [smooth(signal[row], width)[~missing[row]].var() for row in rows]
+        wander = np.average(each, weights=seen**2)
+        for row, share in zip(rows, seen, strict=True):
+            far = ndimage.distance_transform_edt(missing[row]) / (4 * width)
+            variance[row] = 6 * wander * (1 - share) ** 4 * -np.expm1(-(far**2))
+    return variance
 
 
 def stand_ins(places: dict[int, int], dead: Bool[np.ndarray, " channel"]) -> list[int]:

@@ -124,7 +124,7 @@ def _fill_stretch(
         across, doubts = leads.from_recording(signal, signal, sensors.sfreq)
         share = np.nan_to_num(variances / (variances + doubts))
         means += share * np.nan_to_num(across - means)
-        variances *= 1 - share
+        variances = variances * (1 - share) + leads.unseen_wander(signal, sensors.sfreq)
     return level + spread * means, spread**2 * variances, train
 
 

@@ -24,6 +24,7 @@ _PEAK = 0.45  # of the envelope
 _SMOOTHING = {"ecg": (0.7, 3.0), "ppg": (2.0,)}
 _EVIDENCE = {"ecg": 0.4, "ppg": 0.25}  # per sample, since neighbours are not independent
 _LEAST_EXPLAINED = 0.15
+_LEAST_SCORE = 0.04  # for each sample. A template that was fitted to noise reaches half of it.
 
 
 class Track(NamedTuple):
@@ -130,7 +131,7 @@ def _track(
             :, None
         ].clip(1e-9)
         trusted = shares.max(axis=0) > 0.3
-    if explained < _LEAST_EXPLAINED:
+    if explained < _LEAST_EXPLAINED or score < _LEAST_SCORE * np.isfinite(strength).sum():
         return None
     chances = np.asarray(path.beat_chances(scores, rhythm.transitions(intervals), intervals))
     irregularity = rhythm.spread / rhythm.period + 0.3 * rhythm.odd
