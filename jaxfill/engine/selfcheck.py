@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxfill import holdout
 from jaxfill.engine.group import DAMAGES, damage_masks
 from jaxfill.engine.team import Team
+from jaxfill.labels import HEART_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Z90, Chunk, Evidence, Method, Signal, observed_mean
 from jaxfill.methods.drift import slow_part
@@ -16,6 +17,8 @@ from jaxfill.methods.drift import slow_part
 # A rival takes over below this share of our error. A few stand-in channels are weak evidence.
 _TAKEOVER_RATIO = {"channel": 0.6, "span": 0.8, "blackout": 0.8}
 _LEAST_GAPS_FOR_TAKEOVER = 3
+# A heart signal's error lies in its beats, which a few short gaps may all miss.
+_LEAST_HEART_SECONDS_FOR_TAKEOVER = 5.0
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ def run(
         std=np.concatenate(stds, axis=1) if stds else None,
         lengths=[signal.shape[1] for signal in trial],
         sfreq=evidence.sensors.sfreq,
+        is_heart=evidence.sensors.kind in HEART_KINDS,
         variance=observed_mean(
             [(x - slow_part(x, evidence.sensors.sfreq)) ** 2 for x in evidence.excerpts]
         ),
@@ -117,6 +121,7 @@ class _Scorer:
     std: Signal | None
     lengths: list[int]
     sfreq: float
+    is_heart: bool
     variance: Float[np.ndarray, " channel"]
 
     def check(
@@ -134,6 +139,8 @@ class _Scorer:
         clearly = (
             errors[best] < _TAKEOVER_RATIO[damage] * errors[own]
             and independent >= _LEAST_GAPS_FOR_TAKEOVER
+            and mask.any(axis=0).sum()
+            >= self.is_heart * _LEAST_HEART_SECONDS_FOR_TAKEOVER * self.sfreq
             and np.mean((by_channel[best] < by_channel[own])[rows]) > 0.7
         )
         rival = next((r for r in rivals if r.name == best and clearly), None)

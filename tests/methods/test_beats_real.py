@@ -112,3 +112,10 @@ def test_a_record_at_three_rates_is_repaired_from_the_command_line(data_dir, tmp
     assert np.isnan(old).any()
     assert np.isfinite(new).all()
     np.testing.assert_array_equal(new[np.isfinite(old)], old[np.isfinite(old)])
+
+
+def test_trial_gaps_that_all_miss_the_beats_do_not_hand_the_repair_to_a_line(data_dir):
+    for share, row in ((30, 4), (40, 7)):
+        stored = np.load(data_dir / "pulseimpute" / "published" / f"ptbxl_transient_{share}.npz")
+        result = jaxfill.repair(stored["truth"][row], 100, kind="ecg", mask=stored["missing"][row])
+        assert list(result.summary["channels"][0]["methods"]) == ["beats"]
