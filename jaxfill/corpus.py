@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 Position = tuple[float, float, float]
 
@@ -93,6 +93,14 @@ class Corpus:
     windows: Mapping[str, Sequence[Window]]  # by split
     ranges: Mapping[str, Mapping[str, range]]  # by split and participant, indices into `windows`
     identity: str  # differs between corpora with different windows
+
+
+def label_row(classes: Sequence[str], labels: Sequence[str]) -> Int[np.ndarray, " class"]:
+    """1 or 0 for each "group:name", and -1 throughout a group of which `labels` has none."""
+    groups = {label.partition(":")[0] for label in labels}
+    return np.array(
+        [name in labels if name.partition(":")[0] in groups else -1 for name in classes], np.int8
+    )
 
 
 def log_spread(signal: Float[np.ndarray, "channel time"]) -> Float[np.ndarray, " channel"]:

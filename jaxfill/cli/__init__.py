@@ -20,9 +20,14 @@ _COMMANDS = {
     "patterns": "list where a PPG's beats are poor, as gaps to train with",
     "train": "train a model, or resume its training",
     "export": "write a trained model as a folder that repairs",
+    "benchmark": "run a paper's experiment, on our methods and on yours",
 }
 _TRAINING_STACK = "array_record grain ml_collections requests tensorboardX tensorflow_datasets"
-_EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {"apache_beam": "beam"}
+_EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {
+    "apache_beam": "beam",
+    "pywt": "benchmark",
+    "sklearn": "benchmark",
+}
 _HELP = {"-h", "-help", "--help"}
 
 
@@ -65,6 +70,7 @@ def _dispatch(name: str, arguments: list[str]) -> int:
         extra = _EXTRAS.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
+        extra = "benchmark" if name == "benchmark" else extra
         raise InputError(
             f"`jaxfill {name}` needs {error.name}. In jaxfill's folder, run: "
             f'pip install ".[{extra}]"'
@@ -72,7 +78,7 @@ def _dispatch(name: str, arguments: list[str]) -> int:
 
 
 def _overview() -> str:
-    lines = [f"  {name:10}{purpose}" for name, purpose in _COMMANDS.items()]
+    lines = [f"  {name:11}{purpose}" for name, purpose in _COMMANDS.items()]
     return "\n".join(["Usage: jaxfill COMMAND [--help]", "", *lines])
 
 

@@ -25,6 +25,8 @@ def load(folder: str | os.PathLike[str], participant: str | None = None) -> Meth
         InputError: If the folder is not a whole export.
     """
     network, weights = open_network(folder)
+    if network.recipe.classifies:
+        raise InputError(f"{folder} holds a classifier, which repairs nothing. Name another model.")
     if participant is not None:
         require_choice("participant", participant, network.layout.names)
     impute, recipe = partial(jax.jit(network.impute), weights), network.recipe

@@ -43,7 +43,11 @@ class _Wiring:
 
 @dataclass(eq=False)
 class Learned(Method):
-    """`serves` is as in the table of models."""
+    """`serves` is as in the table of models.
+
+    A `bare` one gives the network's own output, at observed samples too, as the papers score it.
+    Its signal must be prepared as the training data were.
+    """
 
     model: str
     impute: Callable[[Batch], Mapping[str, Any]] = field(repr=False)
@@ -51,6 +55,7 @@ class Learned(Method):
     serves: str
     has_std: bool
     participant: str | None = None
+    bare: bool = False
 
     def __post_init__(self) -> None:
         is_personal = self.serves == "each" and self.participant
@@ -94,7 +99,12 @@ class Learned(Method):
         def fill(chunk: Chunk) -> Fill:
             values, std = np.full((2, *chunk.signal.shape), np.nan)
             signal = chunk.signal[wiring.rows]
-            if np.isfinite(signal).any() and np.isnan(signal).any():
+            if self.bare:
+                whole = resample(
+                    self._run(resample(signal / scales, ratio), wiring)["mean"], 1 / ratio
+                )
+                values[wiring.rows] = scales * whole[:, : signal.shape[1]]
+            elif np.isfinite(signal).any() and np.isnan(signal).any():
                 # The pulse models know a wandering baseline, and only need the offset taken off.
                 is_pulse = self.serves == "everybody"
                 slow = observed_mean([signal])[:, None] if is_pulse else slow_part(signal, sfreq)
@@ -132,7 +142,7 @@ class Learned(Method):
             return {"mean": fill_each_channel(impute, signal, self.layout.window)}
         slotted = np.full((len(wiring.positions), signal.shape[1]), np.nan)
         slotted[wiring.slots] = signal
-        wanted = np.isnan(signal).any(axis=0)
+        wanted = np.isnan(signal).any(axis=0) | self.bare
         outputs = by_windows(impute, slotted, self.layout.window, wanted)
         return {name: values[wiring.slots] for name, values in outputs.items()}
 

@@ -19,6 +19,8 @@ class Batch(NamedTuple):
     missing: Mask
     participant: Int[Array, " batch"]
     positions: Float[Array, "batch channel 3"]  # metres; anything for padding
+    # For a classifier: 1 or 0, and -1 throughout a group in which the window has no label.
+    labels: Int[Array, "batch class"] | None = None
 
     def without(self, hidden: Mask) -> "Batch":
         return self._replace(missing=self.missing | hidden)

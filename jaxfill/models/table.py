@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from jaxfill.models import brits, cnnae_loss, naomi_loss, pulse
+from jaxfill.models import brits, cnnae_loss, naomi_loss, pulse, xresnet
 from jaxfill.models.batch import Batch, Mask, Scalar, Signals, Terms
 from jaxfill.models.cnnae import CNNAE
 from jaxfill.models.coordinate_cnnae import CoordinateCNNAE
@@ -28,6 +28,7 @@ class Recipe:
     has_std: bool = False
     # For an adversarial stage: the terms "critic_loss", "generator_loss" and "belief_in_fill".
     contest: Callable[[Any, Batch, Mask], Terms] | None = None
+    classifies: bool = False  # it repairs nothing, and `impute` gives the classes' "chances"
 
 
 MODELS = {
@@ -40,4 +41,7 @@ MODELS = {
     "deepmvi": Recipe(DeepMVI, "everybody", pulse.masked_prediction_loss, pulse.impute),
     "brits": Recipe(brits.Brits, "everybody", brits.loss, pulse.impute),
     "naomi": Recipe(Naomi, "everybody", naomi_loss.loss, pulse.impute, contest=naomi_loss.contest),
+    "xresnet": Recipe(
+        xresnet.XResNet, "everybody", xresnet.loss, xresnet.classify, classifies=True
+    ),
 }

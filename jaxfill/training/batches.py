@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from jaxfill.corpus import label_row
 from jaxfill.models.batch import Batch
 from jaxfill.training.selection import Selection
 
@@ -82,5 +83,6 @@ def _row(
         np.pad(missing, padding, constant_values=True),
         np.int32(number),
         np.pad(np.nan_to_num(who.coordinates), padding),
+        label_row(selection.classes, window.labels) if selection.classes else None,
     )
     return Batch(*arrays)

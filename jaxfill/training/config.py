@@ -73,16 +73,19 @@ def options(section: ConfigDict) -> dict[str, Any]:
     return {key: value for key, value in section.items() if key != "name"}
 
 
+def shipped() -> dict[str, Path]:
+    files = Path(str(importlib.resources.files("jaxfill.configs"))).glob("*.py")
+    return {file.stem: file for file in sorted(files) if "def get_config" in file.read_text()}
+
+
 def _locate(name: str) -> Path:
     path = Path(name).expanduser()
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"There is no config file {path}. Check the path.")
-    files = Path(str(importlib.resources.files("jaxfill.configs"))).glob("*.py")
-    shipped = {file.stem: file for file in sorted(files) if "def get_config" in file.read_text()}
-    require_choice("config", name, shipped)
-    return shipped[name]
+    require_choice("config", name, shipped())
+    return shipped()[name]
 
 
 def _parse(name: str, arguments: list[str]) -> ConfigDict:

@@ -27,6 +27,8 @@ class Experiment:
         parent = exported.read(Path(config.init_from).expanduser()) if config.init_from else None
         self.selection = select(config, parent.layout if parent else None)
         layout = self.selection.layout
+        if self.selection.classes:
+            config.model.classes = ",".join(self.selection.classes)
         self.network = Network(config.model.to_dict(), layout, config.precision, config.remat)
         self.inherited = {}
         if parent:

@@ -18,6 +18,7 @@ class Selection:
     corpus: Corpus
     layout: Layout  # the model's; it may know participants whom the corpus lacks
     rows: dict[str, list[int]]  # by participant, the stored channels in the model's order
+    classes: tuple[str, ...] = ()  # of a classifier
 
     def ranges(self, split: str) -> dict[str, range]:
         stored = self.corpus.ranges.get(split, {})
@@ -74,7 +75,27 @@ def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
             f"There is no training window of {listing(idle)}. Choose the others with "
             "--config.data.participants."
         )
+    if MODELS[config.model.name].classifies:
+        classes = _names(config.model.classes) or _labels(
+            selection, _names(config.model.label_groups)
+        )
+        return replace(selection, classes=tuple(classes))
     return selection
+
+
+def _labels(selection: Selection, groups: list[str]) -> list[str]:
+    windows = selection.corpus.windows["train"]
+    found = {
+        label
+        for own in selection.ranges("train").values()
+        for i in own
+        for label in windows[i].labels
+    }
+    if classes := sorted(label for label in found if label.partition(":")[0] in groups):
+        return classes
+    raise InputError(
+        f"No training window has a label of {listing(groups)}. Prepare ptbxl for a classifier."
+    )
 
 
 def _names(text: str) -> list[str]:

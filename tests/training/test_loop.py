@@ -101,6 +101,8 @@ def test_every_shipped_config_makes_a_training_step(name, tmp_path):
     if "mimic" in name:
         options["masks__path"] = tmp_path / "gaps.csv"
         options["masks__path"].write_text('"(1, 9)","(0, 1)"')
+    if "xresnet" in name:
+        options["model__classes"] = "form:A,form:B"
     experiment = Experiment(tiny_config(name, **options))
     assert experiment.total > 0
     assert experiment.steps.abstract.weights.keys() == experiment.network.shapes.keys()

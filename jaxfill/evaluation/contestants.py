@@ -1,0 +1,218 @@
+"""The methods that a protocol compares. Signals reach them through `Contestant.attempt` alone."""
+
+import hashlib
+import importlib
+import inspect
+import runpy
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxfill
+from jaxfill import holdout, spans
+from jaxfill.engine.api import ESTIMATES
+from jaxfill.engine.load import load
+from jaxfill.engine.team import Team
+from jaxfill.errors import InputError
+from jaxfill.evaluation.metrics import Missing
+from jaxfill.io import exported
+from jaxfill.methods import table
+from jaxfill.methods.base import Chunk, Evidence, Method, Sensors, Signal, observed_mean
+from jaxfill.methods.learned import Learned
+
+PARTICIPANT = "{participant}"
+
+_MOST_EVIDENCE = 4_000_000  # values
+
+
+class Refusal(InputError):
+    """The method does not serve these signals. Others may."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a method may know besides the damaged signals."""
+
+    sensors: Sensors
+    history: Sequence[Signal] = ()
+    participant: str = ""
+    seed: int = 0
+    bare: bool = False  # the signals are like a model's training data; see `Learned`
+
+
+Fill = Callable[[Sequence[Signal], Context], Sequence[Signal]]
+
+
+@dataclass(frozen=True)
+class Contestant:
+    name: str
+    fill: Fill
+    identity: str = jaxfill.__version__  # changes with the method, and then its results are redone
+    export_of: Callable[[str], Path] | None = None  # by participant
+
+    def attempt(
+        self, truths: Sequence[Signal], hidden: Sequence[Missing], context: Context
+    ) -> list[Signal]:
+        """The method's outputs for signals of one person. What it leaves counts as the mean."""
+        damaged = [
+            np.where(mask, np.nan, x).astype(float) for x, mask in zip(truths, hidden, strict=True)
+        ]
+        level = np.nan_to_num(observed_mean(damaged))[:, None]
+        outputs = self.fill([signal.copy() for signal in damaged], context)
+        return [
+            np.where(np.isfinite(output), output, np.where(np.isnan(given), level, given))
+            for output, given in zip(outputs, damaged, strict=True)
+        ]
+
+    def repaired(self, truth: Signal, hidden: Missing, context: Context) -> Signal:
+        """One signal, with its observed samples put back."""
+        return np.where(
+            hidden | np.isnan(truth), self.attempt([truth], [hidden], context)[0], truth
+        )
+
+
+def is_built_in(name: str) -> bool:
+    method, colon, estimate = name.partition(":")
+    return method in ("auto", *table.METHODS) and (not colon or estimate in ESTIMATES)
+
+
+def built_in(name: str) -> Contestant:
+    """As in "beats", or "beats:mode"."""
+    method, _, estimate = name.partition(":")
+
+    def fill(signals: Sequence[Signal], context: Context) -> list[Signal]:
+        chosen = table.AUTO[context.sensors.kind] if method == "auto" else method
+        return _by_method(table.METHODS[chosen](), signals, context, estimate)
+
+    return Contestant(name, fill)
+
+
+def from_exports(name: str, export_of: Callable[[str], Path], identity: str) -> Contestant:
+    loaded: dict[Path, Any] = {}
+
+    def fill(signals: Sequence[Signal], context: Context) -> list[Signal]:
+        folder = export_of(context.participant)
+        if folder not in loaded:
+            loaded.clear()
+            loaded[folder] = load(folder)
+        method: Learned = loaded[folder]
+        if method.serves == "each":
+            if context.participant not in method.layout.names:
+                raise Refusal(f"it has no layers for {context.participant or 'these signals'}")
+            method = replace(method, participant=context.participant)
+        return _by_method(
+            replace(method, bare=context.bare and method.serves != "everybody"), signals, context
+        )
+
+    return Contestant(name, fill, identity, export_of)
+
+
+def from_folder(pattern: str) -> Contestant:
+    """The path of an export, in which `PARTICIPANT` stands for each one's name."""
+    path = Path(pattern).expanduser().absolute()
+    folders = (
+        sorted(Path(path.anchor).glob(str(path.relative_to(path.anchor)).replace(PARTICIPANT, "*")))
+        if PARTICIPANT in pattern
+        else [path]
+    )
+    digest = hashlib.sha256()
+    for folder in folders or [path]:
+        exported.read(folder)
+        digest.update((folder / exported.WEIGHTS).read_bytes())
+    parts = (part.replace(PARTICIPANT, "").strip("_-.") for part in reversed(path.parts))
+    return from_exports(
+        next(filter(None, parts)),
+        lambda who: Path(str(path).replace(PARTICIPANT, who)),
+        digest.hexdigest(),
+    )
+
+
+def from_callable(spec: str) -> Contestant:
+    """ "module:name" or "file.py:name", of a function or of a method object."""
+    source, _, name = spec.rpartition(":")
+    members = _members(source)
+    function = members.get(name)
+    if not callable(function) and not isinstance(function, Method):
+        raise InputError(f"{source} has no function {name!r}. Write a method as module:function.")
+    file = Path(members.get("__file__") or "")
+    identity = hashlib.sha256(file.read_bytes() if file.is_file() else b"").hexdigest()
+    if isinstance(function, Method):
+        return Contestant(name, lambda *given: _by_method(function, *given), identity)
+    parameters = inspect.signature(function).parameters
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+
+    def one(signal: Signal, context: Context) -> Signal:
+        known = {
+            "sfreq": context.sensors.sfreq,
+            "kind": context.sensors.kind,
+            "ch_names": list(context.sensors.names),
+            "positions": context.sensors.positions.copy(),
+            "history": [part.copy() for part in context.history],
+            "seed": context.seed,
+        }
+        output = function(
+            signal, **{k: v for k, v in known.items() if takes_all or k in parameters}
+        )
+        if np.shape(output) != signal.shape:
+            raise InputError(
+                f"{spec} returned the shape {np.shape(output)} for a signal of {signal.shape}. "
+                "Return the whole signal, with its gaps filled."
+            )
+        return np.asarray(output, float)
+
+    return Contestant(name, lambda signals, context: [one(x, context) for x in signals], identity)
+
+
+def _members(source: str) -> dict[str, Any]:
+    try:
+        if source.endswith(".py"):
+            # As for a script, its neighbours can be imported.
+            sys.path.append(str(Path(source).expanduser().resolve().parent))
+            return runpy.run_path(str(Path(source).expanduser()))
+        # A command, unlike `python`, does not look in the current folder.
+        if str(Path.cwd()) not in sys.path:
+            sys.path.append(str(Path.cwd()))
+        return vars(importlib.import_module(source))
+    except (ImportError, OSError, SyntaxError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot import {source!r}: {error}. Check the name in --methods."
+        ) from error
+
+
+def _by_method(
+    method: Method, signals: Sequence[Signal], context: Context, estimate: str = ""
+) -> list[Signal]:
+    """As `repair` would run it, less the self-check."""
+    sensors, excerpts = context.sensors, spread_sample(signals)
+    try:
+        method = method.variants(
+            sensors, np.any([np.isnan(x).any(axis=1) for x in signals], axis=0)
+        )[0]
+    except InputError as error:
+        raise Refusal(str(error)) from error
+    if method.needs_positions and not sensors.placed.any():
+        raise Refusal("it needs electrode positions")
+    if estimate == "sample" and not method.can_sample:
+        raise Refusal("it cannot draw samples")
+    dead = np.isnan(observed_mean(signals))
+    gaps = [
+        spans.as_spans() if lost else spans.find(np.isnan(row))
+        for row, lost in zip(excerpts[0], dead, strict=True)
+    ]
+    shapes = holdout.sample_shapes(gaps, np.random.default_rng(context.seed))
+    evidence = Evidence(sensors, excerpts, spread_sample(context.history), shapes, context.seed)
+    team = Team(method, evidence, dead)
+    chunks = (Chunk(x, sample=estimate == "sample", sharp=estimate == "mode") for x in signals)
+    if isinstance(method, Learned) and method.bare:
+        return [team.ask(method, chunk).values for chunk in chunks]
+    return [np.where(np.isnan(c.signal), team.fill(c).values, c.signal) for c in chunks]
+
+
+def spread_sample(signals: Sequence[Signal]) -> list[Signal]:
+    """Evenly spread ones, as many as a method learns from."""
+    step = -(-sum(signal.size for signal in signals) // _MOST_EVIDENCE)
+    return list(signals[:: max(step, 1)])

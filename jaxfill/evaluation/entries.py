@@ -1,0 +1,91 @@
+"""From what `--methods` says to contestants. A config among them is trained first."""
+
+import functools
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from jaxfill import progress
+from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.evaluation import contestants
+from jaxfill.evaluation.contestants import Contestant, Fill
+from jaxfill.evaluation.trial import Trial
+from jaxfill.methods.table import METHODS
+from jaxfill.models.table import MODELS
+from jaxfill.training import config as configs
+
+Prepare = Callable[[], Path]  # gives the prepared data set to train on
+
+
+def enter(
+    trial: Trial,
+    specs: Sequence[str],
+    own: Mapping[str, Fill] | None = None,
+    prepare: Prepare | None = None,
+) -> list[Contestant]:
+    """`own` are the protocol's baselines."""
+    entered = [_enter(trial, spec, own or {}, prepare) for spec in specs]
+    if twice := [name for name, count in Counter(c.name for c in entered).items() if count > 1]:
+        raise InputError(f"Two methods are called {listing(twice)}. Rename or drop one.")
+    return entered
+
+
+def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | None) -> Contestant:
+    if spec in own:
+        return Contestant(spec, own[spec])
+    if contestants.is_built_in(spec):
+        return contestants.built_in(spec)
+    if contestants.PARTICIPANT in spec or Path(spec).expanduser().is_dir():
+        return contestants.from_folder(spec)
+    head = spec.partition(":")[0]
+    if head in configs.shipped() or spec.endswith(".py"):
+        return _from_config(trial, spec, prepare)
+    if ":" in spec:
+        return contestants.from_callable(spec)
+    if "/" not in spec:
+        require_choice("method", spec, [*own, "auto", *METHODS, *configs.shipped()])
+    return contestants.from_folder(spec)
+
+
+def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant:
+    if prepare is None:
+        raise InputError(
+            f"{trial.settings.protocol} has no training data for {spec}. Train it with `jaxfill "
+            "train`, and name its export."
+        )
+    config = configs.load(spec)
+    if MODELS[config.model.name].classifies:
+        raise InputError(f"{spec} is a classifier, which repairs nothing. Give it as --classifier.")
+    is_personal = MODELS[config.model.name].serves == "one"
+    data = functools.cache(prepare)
+
+    def export_of(participant: str) -> Path:
+        return trained(trial, spec, data, {"data.participants": participant} if is_personal else {})
+
+    return contestants.from_exports(Path(spec).name.removesuffix(".py"), export_of, _digest(config))
+
+
+def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
+    """The export of a config, trained on the training split. Training resumes too."""
+    from jaxfill.training import export, loop
+
+    config = configs.load(spec)
+    config.update_from_flattened_dict({"seed": trial.settings.seed, **changes})
+    who = config.data.participants
+    name = "_".join(filter(None, [Path(spec).stem.partition(":")[0], who, _digest(config)]))
+    model, workdir = trial.out / "models" / name, trial.out / "runs" / name
+    if not model.exists():
+        config.data.path = str(prepare())
+        with progress.paused(f"Training {spec} {who}".strip()):
+            ending = loop.train(config, workdir).ending
+        if ending == "interrupted":
+            raise KeyboardInterrupt
+        if ending == "diverged":
+            raise InputError(f"The training of {spec} diverged. Lower its optimiser.learning_rate.")
+        export.export(workdir, model)
+    return model
+
+
+def _digest(config: object) -> str:
+    return hashlib.sha256(str(config).encode()).hexdigest()[:8]

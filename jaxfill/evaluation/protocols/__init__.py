@@ -1,0 +1,50 @@
+"""The papers' experiments. Each is a module with a `run(trial, methods)` that adds its findings."""
+
+import importlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxfill.errors import InputError, listing, require_choice
+
+if TYPE_CHECKING:
+    from jaxfill.evaluation.trial import Settings, Trial
+
+PROTOCOLS = ("neural", "decoding", "pulse", "diagnosis", "surrogate", "erp")
+DESCRIPTION = "benchmark.json"
+FORMAT_VERSION = 1  # of the output folder as a whole
+
+
+def run(settings: "Settings", out: Path, methods: Sequence[str] = ()) -> "Trial":
+    """Without `methods`, the protocol's own choice."""
+    from jaxfill.evaluation.trial import Trial
+
+    require_choice("protocol", settings.protocol, PROTOCOLS)
+    if not Path(settings.data).is_dir():
+        raise InputError(f"There is no folder {settings.data}. Check --data.")
+    protocol = importlib.import_module(f"{__name__}.{settings.protocol}")
+    _claim(out, json.loads(json.dumps(asdict(settings))))
+    trial = Trial(settings, out)
+    protocol.run(trial, methods)
+    if not trial.rows:
+        raise InputError(f"Nothing could be scored. {' '.join(trial.notes)}")
+    return trial
+
+
+def _claim(out: Path, settings: dict[str, object]) -> None:
+    from jaxfill.io import atomic, versioned
+
+    if not (out / DESCRIPTION).exists():
+        if out.is_dir() and any(out.iterdir()):
+            raise InputError(f"{out} holds something else. Name a new folder with --out.")
+    elif any((out / name).exists() for name in ("finished", "data", "runs")):
+        old = versioned.read(out / DESCRIPTION, FORMAT_VERSION)["settings"]
+        if changes := [f"{key} was {old[key]!r}" for key in old if old[key] != settings.get(key)]:
+            raise InputError(
+                f"{out} belongs to another run: {listing(changes)}. Name a new folder, or resume "
+                "with the same flags."
+            )
+    atomic.make_folder(out)
+    versioned.write(out / DESCRIPTION, FORMAT_VERSION, {"settings": settings})

@@ -1,0 +1,217 @@
+"""PulseImpute on PTB-XL: what a classifier of clean ECG makes of a filled one, and twelve leads."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.corpus import Corpus, Window, label_row
+from jaxfill.engine.load import open_network
+from jaxfill.errors import InputError, listing
+from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
+from jaxfill.evaluation.contestants import Contestant, Context
+from jaxfill.evaluation.intervals import Estimate, bootstrap, pooled
+from jaxfill.evaluation.pulse_tasks import SFREQ, normalised_like
+from jaxfill.evaluation.trial import Arrays, Trial, in_turn
+from jaxfill.io import exported
+from jaxfill.labels import find_one
+from jaxfill.methods.base import Sensors, Signal
+from jaxfill.models.batch import Batch
+
+SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
+LOSSES = {"Transient": pulse_tasks.transient, "Extended": pulse_tasks.extended}
+# The draft's. Each lead is masked on its own.
+TWELVE_LEADS: dict[str, Callable[..., np.ndarray]] = {
+    "20% of 0.04 s packets": partial(pulse_tasks.transient, share=0.2, block=4),
+    "a gap of 3 s": partial(pulse_tasks.extended, share=0.3),
+}
+_ONE_LEAD_METHODS = ("mean", "linear", "fft", "beats", "beats:mode")
+_TWELVE_LEAD_METHODS = ("mean", "knn", "factorization", "beats")
+_QUICK_STEPS = 150
+_RECORDS_IN_UNIT, _WINDOWS_AT_ONCE = 100, 70
+_TWELVE_LEAD_SHARE = 8  # one record in so many; each has twelve times the work
+
+Chances = Float[np.ndarray, "record class"]
+
+
+class _Classifier:
+    def __init__(self, folder: Path) -> None:
+        network, weights = open_network(folder)
+        if not network.recipe.classifies or network.layout.counts != [1]:
+            raise InputError(f"{folder} is no classifier of one lead. Train the config xresnet.")
+        self.classes = exported.read(folder).config["model"]["classes"].split(",")
+        self.lead, self._size = network.layout.participants[0].ch_names[0], network.layout.window
+        self._apply = partial(jax.jit(network.impute), weights)
+
+    def __call__(self, signals: Sequence[Signal]) -> Chances:
+        """Each class's greatest chance, over windows that overlap by half."""
+        starts = range(0, signals[0].shape[1] - self._size + 1, self._size // 2)
+        windows = np.array([x[:, s : s + self._size] for x in signals for s in starts], np.float32)
+        found = []
+        for first in range(0, len(windows), _WINDOWS_AT_ONCE):
+            some = np.resize(
+                windows[first : first + _WINDOWS_AT_ONCE], (_WINDOWS_AT_ONCE, 1, self._size)
+            )
+            arrays = (
+                np.nan_to_num(some),
+                np.isnan(some),
+                np.zeros(len(some), np.int32),
+                np.zeros((len(some), 1, 3)),
+            )
+            found.append(self._apply(Batch(*arrays))["chances"])  # type: ignore[arg-type]
+        return (
+            np.concatenate(found)[: len(windows)].reshape(len(signals), len(starts), -1).max(axis=1)
+        )
+
+
+def run(trial: Trial, methods: Sequence[str]) -> None:
+    folder = cache(partial(_prepared, trial))
+    one_lead, twelve = (
+        entries.enter(trial, methods or own, prepare=folder)
+        for own in (_ONE_LEAD_METHODS, _TWELVE_LEAD_METHODS)
+    )
+    corpus = sources.open_prepared(folder())
+    count = trial.count(len(corpus.windows["test"]), 24)
+    records = list(sources.windows_of(corpus, "test", most=count))
+    spec = trial.settings.classifier or "xresnet_small"
+    changes = {"steps": _QUICK_STEPS, "optimiser.warmup_steps": 10} if trial.settings.quick else {}
+    is_export = Path(spec).is_dir()
+    classify = _Classifier(
+        Path(spec) if is_export else entries.trained(trial, spec, folder, changes)
+    )
+    trial.note(
+        f"Data: {count} test records of {'/'.join(folder().parts[-3:-1])}. The classifier is "
+        f"{Path(spec).name}, on lead {classify.lead}. A macro AUC covers the classes that the "
+        "records hold. "
+        "Intervals resample the records."
+    )
+    _one_lead(trial, corpus, records, classify, one_lead)
+    _twelve_leads(trial, corpus, records[::_TWELVE_LEAD_SHARE], twelve)
+
+
+def _prepared(trial: Trial) -> Path:
+    found = [
+        path for path in sources.prepared(trial.data, ("ecg",)) if "ptbxl" in path.parts[-3:-1]
+    ]
+    if len(found) > 1:
+        raise InputError(f"{trial.data} holds several data sets. Name one of: {listing(found)}.")
+    if found and sources.open_prepared(found[0]).layout.sfreq != SFREQ:
+        raise InputError(f"{found[0]} is not at 100 Hz. Prepare it with --config official_100.")
+    if found:
+        return found[0]
+    if source := sources.holding(trial.data, "ptbxl_database.csv"):
+        return sources.prepare(trial, "ptbxl", source, config="official_100")
+    raise InputError(f"{trial.data} holds no PTB-XL, neither its files nor prepared. Check --data.")
+
+
+def _one_lead(
+    trial: Trial,
+    corpus: Corpus,
+    records: Sequence[Window],
+    classify: _Classifier,
+    contestants: Sequence[Contestant],
+) -> None:
+    lead = find_one(classify.lead, list(corpus.layout.participants[0].ch_names))
+    records = [record._replace(signal=record.signal[lead, None]) for record in records]
+    truth = np.array([label_row(classify.classes, record.labels) for record in records])
+    clean = _aucs(classify([record.signal for record in records]), truth, classify.classes)
+
+    def attempt(
+        draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
+    ) -> Arrays:
+        fills, errors = [], []
+        for record in part:
+            fill, missing = _filled(trial, record, (classify.lead,), draw, contestant)
+            fills.append(fill)
+            pair = normalised_like(np.array([fill, record.signal]), record.signal, "ecg")
+            errors.append(metrics.squared_error(pair[0], pair[1], missing))
+        return {"chances": classify(fills), "error": errors}
+
+    shares = SHARES[2:3] if trial.settings.quick else SHARES
+    for loss, share in in_turn("One lead", [(loss, share) for loss in LOSSES for share in shares]):
+        table, condition, draw = f"{loss} loss", f"{share:.0%}", partial(LOSSES[loss], share=share)
+        for each in contestants:
+            if found := _in_parts(trial, each, (loss, share), records, partial(attempt, draw)):
+                trial.add(table, condition, each.name, "MSE", bootstrap(found["error"], pooled))
+                for metric, estimate in _aucs(found["chances"], truth, classify.classes).items():
+                    trial.add(table, condition, each.name, metric, estimate)
+        for metric, estimate in clean.items():
+            trial.add(table, condition, "clean", metric, estimate)
+
+
+def _twelve_leads(
+    trial: Trial, corpus: Corpus, records: Sequence[Window], contestants: Sequence[Contestant]
+) -> None:
+    names = corpus.layout.participants[0].ch_names
+
+    def attempt(
+        draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
+    ) -> Arrays:
+        errors, peaks = [], []
+        for record in part:
+            fill, missing = _filled(trial, record, names, draw, contestant)
+            errors.append(metrics.squared_error(fill, record.signal, missing))
+            ours, real = (
+                [detectors.christov(lead, SFREQ) for lead in np.nan_to_num(x)]
+                for x in (fill, record.signal)
+            )
+            counts = list(map(partial(metrics.beat_counts, tolerance=2), ours, real, missing))
+            peaks.append(np.sum(counts, axis=0)[[0, 2]])
+        return {"error": errors, "peaks": peaks}
+
+    for condition in in_turn("Twelve leads", list(TWELVE_LEADS)):
+        for each in contestants:
+            if found := _in_parts(
+                trial, each, (condition,), records, partial(attempt, TWELVE_LEADS[condition])
+            ):
+                add = partial(trial.add, "Twelve leads", condition, each.name)
+                add("RMSE, mV", bootstrap(found["error"], lambda sums: pooled(sums) ** 0.5))
+                add("lost peaks recovered", bootstrap(found["peaks"], pooled))
+
+
+def _filled(
+    trial: Trial,
+    record: Window,
+    names: tuple[str, ...],
+    draw: Callable[..., np.ndarray],
+    contestant: Contestant,
+) -> tuple[Signal, np.ndarray]:
+    missing = draw(record.signal.shape, rng=trial.rng(record.recording)) & np.isfinite(
+        record.signal
+    )
+    context = Context(
+        Sensors("ecg", SFREQ, names, np.full((len(names), 3), np.nan)), seed=trial.settings.seed
+    )
+    return contestant.repaired(record.signal, missing, context), missing
+
+
+def _in_parts(
+    trial: Trial,
+    contestant: Contestant,
+    unit: tuple[object, ...],
+    records: Sequence[Window],
+    work: Callable[..., Arrays],
+) -> Arrays | None:
+    parts = []
+    for first in range(0, len(records), _RECORDS_IN_UNIT):
+        part = trial.by(
+            contestant, (*unit, first), partial(work, records[first : first + _RECORDS_IN_UNIT])
+        )
+        if part is None:
+            return None
+        parts.append(part)
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def _aucs(chances: Chances, truth: np.ndarray, classes: Sequence[str]) -> dict[str, Estimate]:
+    """For each group of labels, over the records that have one of it."""
+    groups, found = np.array([name.partition(":")[0] for name in classes]), {}
+    for group in dict.fromkeys(groups.tolist()):
+        both = np.stack([chances, truth], axis=1)[:, :, groups == group]
+        found[f"AUC, {group}"] = bootstrap(
+            both[both[:, 1, 0] >= 0], lambda x: metrics.macro_auc(x[:, 0], x[:, 1] > 0)
+        )
+    return found

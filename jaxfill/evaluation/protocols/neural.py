@@ -1,0 +1,154 @@
+"""Deep Neural Imputation: hide electrodes on the last day, and correlate fill and truth."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill import labels
+from jaxfill.engine.load import open_network
+from jaxfill.evaluation import entries, neural, people, sources
+from jaxfill.evaluation.contestants import Contestant, Context
+from jaxfill.evaluation.intervals import bootstrap
+from jaxfill.evaluation.people import Person
+from jaxfill.evaluation.trial import Arrays, Trial, in_turn
+from jaxfill.models.batch import Batch
+from jaxfill.report import benchmark_figures
+
+SHARES, MASKS = (0.0, 0.1, 0.2, 0.5), 3
+NEIGHBOURS = range(1, 8)
+_UNTRAINED = (*neural.BASELINES, "spline", "regression", "gaussian")
+_MOST_CODES = 60  # windows of each participant
+_RECONSTRUCTION, _IMPUTATION = (
+    "Reconstruction of visible electrodes",
+    "Imputation of hidden electrodes",
+)
+_SPECTROGRAM, _SWEEP = "Spectrograms of hidden electrodes", "Number of neighbours"
+
+
+def run(trial: Trial, methods: Sequence[str]) -> None:
+    cohort = people.find(trial, around_events=False)
+    trained = () if trial.settings.quick else ("cnnae_small", "m_cnnae_small")
+    contestants = entries.enter(
+        trial, methods or (*_UNTRAINED, *trained), neural.BASELINES, cohort.prepare
+    )
+    sweep = [
+        Contestant(f"{count} nearest", neural.nearest_neighbours(count)) for count in NEIGHBOURS
+    ]
+    trial.note(
+        f"Data: {cohort.description}. Intervals resample the {len(cohort.names)} participants."
+    )
+    scores: dict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
+    scatter: dict[str, list[np.ndarray]] = defaultdict(list)
+    codes: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for name in in_turn("Participants", cohort.names):
+        person = cohort.open(name).known_to(contestants)
+        for share in SHARES:
+            condition = f"{share:.0%} missing"
+            for each in (*contestants, *sweep):
+                unit = name, person.sensors.names, share
+                if not (found := trial.by(each, unit, partial(_score, trial, person, share))):
+                    continue
+                hidden, spatial = found["hidden"], each in sweep
+                parts = (
+                    {_SWEEP: found["r"][hidden if share else ~hidden]}
+                    if spatial
+                    else {
+                        _RECONSTRUCTION: found["r"][~hidden],
+                        _IMPUTATION: found["r"][hidden],
+                        _SPECTROGRAM: found["spectrogram"][hidden],
+                    }
+                )
+                for table, values in parts.items():
+                    if np.isfinite(values).any():
+                        scores[table, condition, each.name][name] = float(np.nanmean(values))
+                if share == SHARES[-1] and not spatial:
+                    scatter[each.name].append(
+                        np.c_[found["r"][hidden], found["spectrogram"][hidden]]
+                    )
+        for each in contestants:
+            if each.export_of and len(code := _codes(each.export_of(name), person)):
+                codes[each.name][name] = code
+    _report(trial, scores, {name: np.concatenate(parts) for name, parts in scatter.items()})
+    for name, by_person in codes.items():
+        trial.figures[f"code of {name}"] = benchmark_figures.codes(name, by_person)
+
+
+def _score(trial: Trial, person: Person, share: float, contestant: Contestant) -> Arrays:
+    """By mask and electrode. One that is handed back as it was given has no score."""
+    sensors = person.sensors
+    truths, history = (
+        sources.stretches(own, sensors.sfreq) for own in (person.test, person.training)
+    )
+    context = Context(sensors, history, person.name, trial.settings.seed, bare=True)
+    truth, found = neural.windows(truths), defaultdict(list)
+    for draw in range(MASKS if share and not trial.settings.quick else 1):
+        hidden = neural.draw_hidden(len(sensors.names), share, trial.rng(person.name, share, draw))
+        estimate = neural.windows(
+            contestant.attempt(truths, [hidden[:, None]] * len(truths), context)
+        )
+        copied = np.all((estimate == truth) | np.isnan(truth), axis=(0, 2)) & ~hidden
+        found["hidden"].append(hidden)
+        found["r"].append(np.where(copied, np.nan, neural.correlations(estimate, truth)))
+        found["spectrogram"].append(np.full(len(hidden), np.nan))
+        if hidden.any():
+            found["spectrogram"][-1][hidden] = neural.spectrogram_correlations(
+                estimate[:, hidden], truth[:, hidden]
+            )
+    return found
+
+
+def _codes(folder: Path, person: Person) -> Float[np.ndarray, "window code"]:
+    """Each test window's mean code, in a model that several participants share."""
+    network, weights = open_network(folder)
+    layout = network.layout
+    if network.recipe.serves != "each" or person.name not in layout.names:
+        return np.zeros((0, 0))
+    index = layout.names.index(person.name)
+    who, given = layout.participants[index], neural.windows([w.signal for w in person.test])
+    given = given[:: -(-len(given) // _MOST_CODES)]
+    slots = [labels.find_one(name, list(who.ch_names)) for name in person.sensors.names]
+    signal = np.full((_MOST_CODES, max(layout.counts), given.shape[2]), np.nan, np.float32)
+    signal[: len(given), slots] = given / np.array(who.scales)[slots, None]
+    arrays = (
+        np.nan_to_num(signal),
+        np.isnan(signal),
+        np.full(len(signal), index),
+        np.zeros((*signal.shape[:2], 3)),
+    )
+    code = jax.jit(lambda own, *rest: network.bind(own)(Batch(*rest)).code)(weights, *arrays)
+    return np.asarray(code)[: len(given)].mean(axis=1)
+
+
+def _report(
+    trial: Trial,
+    scores: dict[tuple[str, str, str], dict[str, float]],
+    scatter: dict[str, np.ndarray],
+) -> None:
+    for table in (_IMPUTATION, _RECONSTRUCTION, _SPECTROGRAM, _SWEEP):
+        for (own, condition, method), by_person in scores.items():
+            if own == table:
+                trial.add(
+                    table, condition, method, "correlation", bootstrap(list(by_person.values()))
+                )
+    condition = f"{SHARES[-1]:.0%} missing"
+    for method in scatter:
+        for name, value in scores[_IMPUTATION, condition, method].items():
+            trial.add(
+                f"Imputation by participant, {condition}",
+                name,
+                method,
+                "correlation",
+                bootstrap([value]),
+            )
+    trial.note(
+        "A method that hands visible electrodes back unchanged has no reconstruction. The sweep "
+        "scores reconstruction at 0%, and imputation otherwise."
+    )
+    trial.figures["spectrogram against time series"] = benchmark_figures.scatter(
+        scatter, f"time series correlation, {condition}", "spectrogram correlation"
+    )
