@@ -12,6 +12,7 @@ from pathlib import Path
 import neurokit2
 import numpy as np
 import wfdb
+from scipy import ndimage
 from wfdb import processing
 
 import jaxfill
@@ -87,10 +88,12 @@ def main(folder: Path) -> None:
         beats |= {
             key: detected(fill(np.where(missing, np.nan, truth))) for key, fill in fills.items()
         }
-        beats["gaps left out"] = beats["linear"][~missing[beats["linear"]]]
+        # A careful analyst would also distrust a beat at a gap's edge.
+        near = ndimage.maximum_filter1d(missing, round(0.4 * SFREQ))
+        beats["gaps left out"] = beats["linear"][~near[beats["linear"]]]
         for key, found in beats.items():
             measured = rate_and_rmssd(
-                found, len(truth), missing if key == "gaps left out" else None
+                found, len(truth), near if key == "gaps left out" else None
             )
             scores = [f"{f1(found, reference, missing, each):.2f}" for each in TOLERANCES]
             errors = [f"{error:.1f}" for error in np.abs(measured - expected).mean(axis=0)]

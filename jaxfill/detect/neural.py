@@ -30,16 +30,18 @@ def _loose(block: Block, band: Signal, steps: Signal, on_scalp: bool) -> Flags:
     """Shares nothing with any other channel, where that is unusual or it is noisy as well."""
     if len(band) < 4:
         return np.zeros(band.shape, bool)
-    windows = block.windows(band).swapaxes(0, 1)
+    # Loose electrodes have the mains hum in common.
+    quiet = ndimage.gaussian_filter1d(band, 0.008 * block.sfreq, mode="nearest")
+    windows = block.windows(quiet).swapaxes(0, 1)
     windows = windows / (np.linalg.norm(windows, axis=2, keepdims=True) + 1e-30)
-    best = (np.abs(windows @ windows.swapaxes(1, 2)) * (1 - np.eye(len(band)))).max(axis=2).T
+    # A match by chance does not last, nor keep its sign.
+    lasting = ndimage.median_filter(windows @ windows.swapaxes(1, 2), (5, 1, 1), mode="mirror")
+    best = (np.abs(lasting) * (1 - np.eye(len(band)))).max(axis=2).T
     noise = block.windows(steps).std(axis=2)
     usual_best, usual_noise = (np.median(block.typical(each)) for each in (best, noise))
     is_odd = (noise > 4 * usual_noise) | (on_scalp and usual_best > 0.75)
     has_company = block.judged.sum(axis=0) >= 4
-    # By chance, a loose channel matches another now and then.
-    alone = ndimage.median_filter(best, (1, 5), mode="mirror") < _LOOSE_CORRELATION
-    return block.spread(alone & is_odd & has_company)
+    return block.spread((best < _LOOSE_CORRELATION) & is_odd & has_company)
 
 
 def _motion(block: Block, band: Signal) -> Flags:

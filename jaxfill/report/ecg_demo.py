@@ -1,5 +1,6 @@
 """The demo's second part: a real ECG with many ectopic beats, under two kinds of loss."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,10 @@ from jaxfill.engine.api import repair
 from jaxfill.evaluation import metrics
 from jaxfill.report.traces import plot_fills
 
-_SECONDS = 120
+_SECONDS = 300
+_ESTIMATES = """\
+The picture shows `mode`, the default, which restores beats at full height. One that is a little
+early or late then counts twice in a squared error. `estimate="mean"` has the least error."""
 
 
 def run_ecg_demo(picture: Path) -> str:
@@ -22,25 +26,23 @@ def run_ecg_demo(picture: Path) -> str:
     time = np.arange(truth.shape[1])[None] / sfreq
     packets = (np.random.default_rng(0).random(20 * _SECONDS) < 0.2)[(20 * time).astype(int)]
     damages = {
-        "packets of 50 ms": packets & (time > 60),
-        "dropouts of 2 s": (time % 10 >= 6) & (time % 10 < 8) & (time < 60),
+        "packets of 50 ms": packets & (time > _SECONDS / 2),
+        "dropouts of 2 s": (time % 10 >= 6) & (time % 10 < 8) & (time < _SECONDS / 2),
     }
     missing = np.any(list(damages.values()), axis=0)
-    ours, line = (
-        repair(truth, sfreq, kind="ecg", mask=missing, method=method)
-        for method in ("auto", "linear")
-    )
+    repaired = partial(repair, truth, sfreq, ch_names=["MLII"], kind="ecg", mask=missing)
+    ours, mean, line = repaired(), repaired(estimate="mean"), repaired(method="linear")
     assert ours.std is not None
     lines = [
         f"Real ECG: {_SECONDS} s of MIT-BIH record 208 (Moody and Mark), with simulated gaps.",
         "",
-        f"{'damage':20}{'jaxfill':>9}{'linear':>9}{'inside the 90% interval':>26}",
+        f"{'damage':20}{'mode':>9}{'mean':>9}{'linear':>9}{'inside the 90% interval':>26}",
     ]
     views = {}
     for name, mask in damages.items():
-        errors = [metrics.nmse(result.data, truth, mask) for result in (ours, line)]
+        errors = (metrics.nmse(result.data, truth, mask) for result in (ours, mean, line))
         inside = metrics.coverage(ours.data, ours.std, truth, mask)
-        lines.append(f"{name:20}{errors[0]:9.3f}{errors[1]:9.3f}{inside:26.0%}")
+        lines.append(f"{name:20}{''.join(f'{error:9.3f}' for error in errors)}{inside:26.0%}")
         start = int(np.argmax(mask)) - 2 * sfreq
         views[name] = 0, slice(start, start + 6 * sfreq)
     plot_fills(
@@ -55,4 +57,4 @@ def run_ecg_demo(picture: Path) -> str:
         rivals={"straight line": line.data},
         unit="mV",
     )
-    return "\n".join([*lines, "", *ours.summary["notes"], f"Saved {picture}."])
+    return "\n".join([*lines, "", _ESTIMATES, *ours.summary["notes"], f"Saved {picture}."])

@@ -79,7 +79,7 @@ def test_the_table_and_the_json_tell_the_same(folder, capsys):
 def test_the_demo_beats_the_spline_and_saves_a_picture(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "new")]) == 0
     printed = capsys.readouterr().out
-    errors = np.array(re.findall(r" (\d\.\d{3}) +(\d\.\d{3}) ", printed), float)
+    errors = np.array(re.findall(r" (\d\.\d{3}) +(\d\.\d{3}) +\d+%", printed), float)
     assert "Simulated" in printed
     assert "MIT-BIH" in printed
     assert errors.shape == (5, 2)

@@ -57,6 +57,15 @@ def test_each_fault_of_eeg_is_found_and_named_in_any_unit(eeg, unit):
     assert masks["motion"][0].sum() < 700
 
 
+def test_loose_electrodes_that_share_the_mains_hum_are_all_found(eeg):
+    data, length = eeg.data / eeg.data.std(), eeg.data.shape[1]
+    hum = 4 * np.sin(2 * np.pi * 50 * np.arange(length) / eeg.sfreq)
+    data[[3, 11, 20]] = hum + NOISE[: 3 * length].reshape(3, length)
+    loose = in_eeg(eeg, data)["loose"]
+    assert loose[[3, 11, 20]].all()
+    assert loose.sum() == 3 * length
+
+
 def test_what_a_marked_gap_holds_does_not_matter(eeg):
     missing = during(eeg.data, eeg.sfreq, (5, 7)) & (np.arange(32) == 3)[:, None]
     result = jaxfill.repair(

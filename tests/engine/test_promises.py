@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import heart
 
 import jaxfill
 from jaxfill.evaluation.metrics import nmse
@@ -12,6 +13,13 @@ from jaxfill.methods.table import METHODS
 
 EEG = simulate_eeg(10, 100.0, ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz"), seed=3)
 CHANNELS, LENGTH = EEG.data.shape
+# For `beats`: a heart seen from eight sides, over a little of the EEG as noise.
+LEAD_NAMES = ("I", "II", "V1", "V2", "V3", "V4", "V5", "V6")
+ECG = heart("ecg", 10, EEG.sfreq)[0]
+LEADS = EEG.data + 1e-3 * np.random.default_rng(0).normal(size=(CHANNELS, 2)) @ [
+    ECG,
+    np.gradient(ECG),
+]
 
 every_method = pytest.mark.parametrize("method", ["auto", *METHODS])
 few = settings(max_examples=5)
@@ -30,7 +38,12 @@ def masks(draw):
     return missing
 
 
-def repair(data, missing, method, names=EEG.ch_names, **options):
+def intact(method):
+    return LEADS if method == "beats" else EEG.data
+
+
+def repair(data, missing, method, order=range(CHANNELS), **options):
+    names = [(LEAD_NAMES if method == "beats" else EEG.ch_names)[row] for row in order]
     return jaxfill.repair(data, EEG.sfreq, ch_names=names, mask=missing, method=method, **options)
 
 
@@ -38,10 +51,10 @@ def repair(data, missing, method, names=EEG.ch_names, **options):
 @few
 @given(masks(), st.sampled_from([np.float32, np.float64]))
 def test_observed_samples_stay_and_every_gap_is_accounted_for(method, missing, dtype):
-    data = EEG.data.astype(dtype)
+    data = intact(method).astype(dtype)
     result = repair(data, missing, method)
 
-    np.testing.assert_array_equal(data, EEG.data.astype(dtype))
+    np.testing.assert_array_equal(data, intact(method).astype(dtype))
     np.testing.assert_array_equal(result.data[~missing], data[~missing], strict=True)
     np.testing.assert_array_equal(result.filled, missing & np.isfinite(result.data))
     explained = np.zeros_like(missing)
@@ -61,8 +74,10 @@ def test_observed_samples_stay_and_every_gap_is_accounted_for(method, missing, d
 @few
 @given(masks(), st.sampled_from([np.nan, np.inf, 0.0, 1e6]), seeds)
 def test_the_result_depends_on_the_seed_and_the_observed_samples_alone(method, missing, junk, seed):
-    first = repair(EEG.data, missing, method, seed=seed, max_gap=np.inf)
-    second = repair(np.where(missing, junk, EEG.data), missing, method, seed=seed, max_gap=np.inf)
+    first = repair(intact(method), missing, method, seed=seed, max_gap=np.inf)
+    second = repair(
+        np.where(missing, junk, intact(method)), missing, method, seed=seed, max_gap=np.inf
+    )
 
     np.testing.assert_array_equal(first.filled, missing)
     np.testing.assert_array_equal(first.data, second.data)
@@ -76,16 +91,15 @@ def test_the_result_depends_on_the_seed_and_the_observed_samples_alone(method, m
 def test_quality_does_not_depend_on_unit_offset_or_order(method, missing, unit, offset, seed):
     offset *= method != "zero"  # a zero is the one fill that cannot follow an offset
     order = np.random.default_rng(seed).permutation(CHANNELS)
-    names = [EEG.ch_names[row] for row in order]
     # The choice of rank rests on random trial gaps, which another order draws differently.
     method = jaxfill.methods.OptSpace(rank=2) if method == "optspace" else method
-    plain = repair(EEG.data, missing, method, max_gap=np.inf)
+    plain = repair(intact(method), missing, method, max_gap=np.inf)
     changed = repair(
-        unit * (EEG.data + offset)[order], missing[order], method, names, max_gap=np.inf
+        unit * (intact(method) + offset)[order], missing[order], method, order, max_gap=np.inf
     )
 
-    error = nmse(changed.data / unit - offset, EEG.data[order], missing[order])
-    assert error == pytest.approx(nmse(plain.data, EEG.data, missing), rel=0.1, abs=0.01)
+    error = nmse(changed.data / unit - offset, intact(method)[order], missing[order])
+    assert error == pytest.approx(nmse(plain.data, intact(method), missing), rel=0.1, abs=0.01)
 
 
 @every_method
@@ -93,6 +107,6 @@ def test_quality_does_not_depend_on_unit_offset_or_order(method, missing, unit, 
 def test_the_shortest_signals_are_filled(method, length):
     missing = np.zeros((CHANNELS, length), bool)
     missing[0] = missing[1, 1] = True
-    result = repair(EEG.data[:, :length], missing, method)
+    result = repair(intact(method)[:, :length], missing, method)
     np.testing.assert_array_equal(result.filled, missing)
-    assert np.abs(result.data).max() < 10 * np.abs(EEG.data).max()
+    assert np.abs(result.data).max() < 10 * np.abs(intact(method)).max()

@@ -45,6 +45,12 @@ def test_a_limb_lead_follows_from_any_two_others(records, lost):
     np.testing.assert_allclose(result.data, records[0], atol=0.005)
 
 
+@pytest.mark.parametrize("lost", [["III"], ["I", "II", "aVR", "aVL"], ["V4"]])
+def test_a_dead_lead_gets_the_offset_that_all_the_others_have(records, lost):
+    plain, raised = (mend(records[0] + offset, dead(*lost)).data for offset in (0, 512))
+    np.testing.assert_allclose(raised - 512, plain, atol=0.01)
+
+
 def test_limb_leads_that_were_rescaled_one_by_one_are_not_derived(records):
     truth = records[0] / records[0].std(axis=1, keepdims=True) * np.arange(1, 13)[:, None]
     missing = during(truth, 100, (4, 6)) & dead("III")

@@ -141,7 +141,7 @@ def test_a_newcomer_is_fitted_without_changing_anyone_else():
 
 def test_the_coordinate_model_follows_the_electrodes_order():
     model, batch = shaken(MODELS["coordinates"]()), simulated([0, 1])
-    reverse = Batch(*(array[:, ::-1] if array.ndim == 3 else array for array in batch))
+    reverse = jax.tree.map(lambda array: array[:, ::-1] if array.ndim == 3 else array, batch)
     expected = predict(model, batch).mean[:, ::-1]
     np.testing.assert_allclose(predict(model, reverse).mean, expected, atol=1e-3)
 

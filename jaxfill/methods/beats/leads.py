@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxfill import labels
@@ -51,7 +51,9 @@ def from_limb_leads(signal: Signal, places: dict[int, int]) -> tuple[Signal, flo
         # Leads that were filtered one by one obey the relations up to a constant.
         seen = ~missing[:, fullest[0]]
         offsets[seen] = limbs[np.ix_(seen, fullest)].mean(axis=1, keepdims=True)
-        offsets[~seen] = mixing[~seen] @ np.linalg.pinv(mixing[seen]) @ offsets[seen]
+        shared = _shared_offset(limbs[np.ix_(seen, fullest)], mixing[seen])
+        carried = mixing[~seen] @ np.linalg.pinv(mixing[seen])
+        offsets[~seen] = shared + carried @ (offsets[seen] - shared)
     for times in groups:
         seen = ~missing[:, times[0]]
         known = (limbs - offsets)[np.ix_(seen, times)]
@@ -65,6 +67,15 @@ def from_limb_leads(signal: Signal, places: dict[int, int]) -> tuple[Signal, flo
     whole = signal.copy()
     whole[rows] = np.where(missing, derived, limbs)
     return whole, float(max(error, 1e-6 * size))
+
+
+def _shared_offset(limbs: Signal, mixing: Float[np.ndarray, "channel 2"]) -> float:
+    """What a recorder added to every lead, as in raw converter counts."""
+    levels, design = limbs.mean(axis=1), np.c_[mixing, np.ones(len(mixing))]
+    if np.linalg.matrix_rank(design) == 3:
+        return float(np.linalg.lstsq(design, levels)[0][2])
+    # The relations cannot tell it from the heart's own level, so only a plain one counts.
+    return levels.mean() if abs(levels.mean()) > np.ptp(levels) + 2 * limbs.std() else 0.0
 
 
 def from_recording(signal: Signal, earlier: Signal, sfreq: float) -> tuple[Signal, Signal]:

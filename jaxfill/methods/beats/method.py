@@ -58,7 +58,8 @@ def _fill(evidence: Evidence, chunk: Chunk) -> Fill:
     places = leads.standard_places(sensors.names) if sensors.kind == "ecg" else {}
     signal, limb_error = leads.from_limb_leads(chunk.signal, places)
     values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_error**2)
-    live = np.isfinite(observed_mean([*evidence.excerpts, signal]))
+    levels = observed_mean([*evidence.excerpts, signal])
+    live = np.isfinite(levels)
     plain, beats = np.zeros(signal.shape, bool), [np.zeros((0, 2))]
     for wanted, read in _stretches(np.isnan(signal[live]).any(axis=0), sensors.sfreq):
         helpers = [_cut(helper, read, sensors.sfreq) for helper in chunk.helpers]
@@ -77,8 +78,8 @@ def _fill(evidence: Evidence, chunk: Chunk) -> Fill:
             beats.append(
                 found[(wanted.start <= times.round()) & (times.round() < min(wanted.stop, length))]
             )
-    if np.isnan(values).any():
-        _fill_dead(evidence, values, variance, places)
+    if np.isnan(values).any() and live.any():
+        _fill_dead(evidence, values, variance, places, float(np.median(levels[live])))
     return Fill(values, np.sqrt(variance), np.concatenate(beats), ("kriging", plain))
 
 
@@ -129,9 +130,12 @@ def _fill_stretch(
 
 
 def _fill_dead(
-    evidence: Evidence, values: Signal, variance: Signal, places: dict[int, int]
+    evidence: Evidence, values: Signal, variance: Signal, places: dict[int, int], level: float
 ) -> None:
-    """Leads without any sample, from the history if it has them and else from the prior."""
+    """Leads without any sample, from the history if it has them and else from the prior.
+
+    Their own level is unknown, so they get the usual `level` of the others.
+    """
     sfreq, history = evidence.sensors.sfreq, list(evidence.history)
     inherited = np.nanmean(variance, axis=0) if np.isfinite(variance).any() else 0.0
     for estimate in (
@@ -140,7 +144,7 @@ def _fill_dead(
     ):
         if found := estimate():
             unfilled = np.isnan(values)
-            np.copyto(values, found[0], where=unfilled)
+            np.copyto(values, level + found[0], where=unfilled)
             np.copyto(variance, found[1] + inherited, where=unfilled)
 
 
