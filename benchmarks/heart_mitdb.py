@@ -92,9 +92,7 @@ def main(folder: Path) -> None:
         near = ndimage.maximum_filter1d(missing, round(0.4 * SFREQ))
         beats["gaps left out"] = beats["linear"][~near[beats["linear"]]]
         for key, found in beats.items():
-            measured = rate_and_rmssd(
-                found, len(truth), near if key == "gaps left out" else None
-            )
+            measured = rate_and_rmssd(found, len(truth), near if key == "gaps left out" else None)
             scores = [f"{f1(found, reference, missing, each):.2f}" for each in TOLERANCES]
             errors = [f"{error:.1f}" for error in np.abs(measured - expected).mean(axis=0)]
             print(f"| {' | '.join([name, key, *scores, *errors])} |", flush=True)

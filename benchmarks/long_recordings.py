@@ -26,12 +26,12 @@ def write_eeg(data: Path, path: Path, hours: float) -> list[str]:
     recording = jaxfill.read(source)
     words = np.round(1e6 * recording.get_data()[:, : 120 * 160]).astype("<i2")
     ends = {
-        (f"{kind}_{end}"): value
+        f"{kind}_{end}": value
         for kind in ("physical", "digital")
         for end, value in (("minimum", "-8192"), ("maximum", "8191"))
     }
     signals = [
-        edf_header.blank_signal(label=name, unit="uV", samples_per_record=("160"), **ends)
+        edf_header.blank_signal(label=name, unit="uV", samples_per_record="160", **ends)
         for name in recording.ch_names
     ]
     fields = edf_header.file_fields(None, round(3600 * hours), 1, 2) | {"reserved": ""}
@@ -65,12 +65,12 @@ def measure(source: Path, flags: list[str]) -> tuple[float, float]:
         str(source),
         "--out",
         str(source.with_stem("fixed")),
-        ("--overwrite"),
+        "--overwrite",
         *flags,
     ]
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", ("jaxfill"), *command], stdout=subprocess.DEVNULL
+        [sys.executable, "-m", "jaxfill", *command], stdout=subprocess.DEVNULL
     )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -80,7 +80,7 @@ def measure(source: Path, flags: list[str]) -> tuple[float, float]:
 
 Writer = Callable[[Path, Path, float], list[str]]
 CASES: dict[str, tuple[Writer, str, float]] = {
-    "eeg": (write_eeg, ("in.edf"), 10),
+    "eeg": (write_eeg, "in.edf", 10),
     "ecg": (write_ecg, "in.hea", 24),
 }
 

@@ -93,7 +93,7 @@ def _insert_fills(
             wanted = np.round((values[rewritten] - offset) / (gain or 1.0))
             limits = np.sort([number(signals[index], name) for name in widest])
             possible = wanted.clip(
-                *limits.clip(int(widest[("digital minimum")]), int(widest["digital maximum"]))
+                *limits.clip(int(widest["digital minimum"]), int(widest["digital maximum"]))
             )
             records[:, source.columns[index]][rewritten.reshape(-1, size)] = possible
             if np.any((possible != wanted) & filled[rewritten]):

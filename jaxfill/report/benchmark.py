@@ -46,10 +46,12 @@ def _table(rows: pd.DataFrame) -> str:
     keys, across = (
         (["method"], "condition") if has_one_metric else (["condition", "method"], "metric")
     )
-    columns = list(rows[across].unique())
+    groups = list(rows.groupby(keys, sort=False))
+    fullest = max((own for _, own in groups), key=len)  # another may lack a column in the middle
+    columns = list(dict.fromkeys([*fullest[across], *rows[across]]))
     titles = [rows.metric.iloc[0]] if has_one_metric else ["", ""]
     lines = [[*titles, *columns], ["---"] * (len(keys) + len(columns))]
-    for labels, own in rows.groupby(keys, sort=False):
+    for labels, own in groups:
         cells = {getattr(row, across): _cell(row) for row in own.itertuples()}
         lines.append([*map(str, labels), *(cells.get(column, "") for column in columns)])
     return "\n".join(f"| {' | '.join(cell.replace('|', '/') for cell in line)} |" for line in lines)

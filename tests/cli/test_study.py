@@ -37,12 +37,12 @@ def test_a_study_skips_and_names_a_bad_file_and_resumes(source, tmp_path, capsys
     # A name that begins like a formula stays text.
     assert list(table) == ["'=b/run1.edf", "a/run1.edf", "a/run2.edf", "a/run10.edf"]
     assert [row["status"] for row in table.values()] == [
-        ("repaired"),
+        "repaired",
         "repaired",
         "skipped",
         "repaired",
     ]
-    assert (table["a/run1.edf"]["dead_channels"], table["a/run1.edf"][("filled_percent")]) == (
+    assert (table["a/run1.edf"]["dead_channels"], table["a/run1.edf"]["filled_percent"]) == (
         "Cz",
         "3.125",
     )
@@ -81,7 +81,7 @@ def test_shards_share_the_work_and_one_table(source, first, capsys):
                     "repair",
                     "study",
                     "--out",
-                    ("study/out"),
+                    "study/out",
                     "--shard",
                     f"{index}/3",
                     "--json",
@@ -91,7 +91,7 @@ def test_shards_share_the_work_and_one_table(source, first, capsys):
             == 0
         )
         done += [each["input"] for each in json.loads(capsys.readouterr().out)["recordings"]]
-        assert sum(row["status"] == ("repaired") for row in rows(source / "out").values()) == len(
+        assert sum(row["status"] == "repaired" for row in rows(source / "out").values()) == len(
             done
         )
     assert len(done) == len(set(done)) == 4
@@ -104,7 +104,7 @@ def test_shards_share_the_work_and_one_table(source, first, capsys):
         ("--out .", "holds the input"),
         ("--out out --shard 4/3", "i/n"),
         ("--out out --method magic", "Unknown method"),
-        (("--out out --report a.html"), "--report each"),
+        ("--out out --report a.html", "--report each"),
     ],
 )
 def test_a_mistake_stops_a_study_before_it_starts(source, tmp_path, capsys, flags, message):
@@ -118,7 +118,7 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
 ):
     folder = tmp_path / "bids/sub-01/eeg"
     folder.mkdir(parents=True)
-    (tmp_path / ("bids/dataset_description.json")).write_text(
+    (tmp_path / "bids/dataset_description.json").write_text(
         '{"Name": "Test", "BIDSVersion": "1.9.0"}'
     )
     (tmp_path / "bids/task-rest_eeg.json").write_text('{"PowerLineFrequency": 50}')
@@ -127,7 +127,7 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
     for run, part in ((1, slice(0, 2400)), (2, slice(2400, None))):
         write_edf(folder / f"sub-01_task-rest_run-{run}_eeg.edf", unplaced, eeg.data[:, part])
         lines = [f"E{i}\tEEG\tuV\t{'bad' if (run, i) == (1, 7) else 'good'}\n" for i in range(32)]
-        (folder / (f"sub-01_task-rest_run-{run}_channels.tsv")).write_text(
+        (folder / f"sub-01_task-rest_run-{run}_channels.tsv").write_text(
             "".join(["name\ttype\tunits\tstatus\n", *lines])
         )
     assert (
@@ -136,7 +136,7 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
                 "repair",
                 str(tmp_path / "bids"),
                 "--out",
-                str(tmp_path / ("bids/derivatives/jaxfill")),
+                str(tmp_path / "bids/derivatives/jaxfill"),
                 "--method",
                 "regression",
             ]
@@ -150,7 +150,7 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
     sidecar = json.loads((out / f"{stem}_eeg.json").read_text())
     assert (sidecar["PowerLineFrequency"], sidecar["Sources"]) == (
         50,
-        [("bids:raw:sub-01/eeg/sub-01_task-rest_run-1_eeg.edf")],
+        ["bids:raw:sub-01/eeg/sub-01_task-rest_run-1_eeg.edf"],
     )
     assert "E7\tEEG\tuV\tgood\t15 s were filled" in (out / f"{stem}_channels.tsv").read_text()
     fixed = jaxfill.read(out / f"{stem}_eeg.edf")
@@ -174,7 +174,7 @@ def test_inspect_names_the_damage_and_writes_nothing(eeg, tmp_path, capsys):
     assert main(["inspect", source, "--json"]) == 0
     channels = json.loads(capsys.readouterr().out)["channels"]
     assert [
-        (c["name"], c["found"][0]["onset"], c[("found_seconds")]) for c in channels if c["found"]
+        (c["name"], c["found"][0]["onset"], c["found_seconds"]) for c in channels if c["found"]
     ] == [(eeg.ch_names[4], 5, 1)]
     assert main(["inspect", source]) == 0
     assert "32 eeg at 160 Hz" in capsys.readouterr().out

@@ -32,7 +32,7 @@ def test_clean_eeg_with_large_blinks_has_no_fault(eeg):
     time = np.arange(eeg.data.shape[1]) / eeg.sfreq
     reach = np.array(
         [
-            {("Fp"): 1, "AF": 0.6, "F3": 0.3, "F4": 0.3, "Fz": 0.3}.get(name[:2], 0.05)
+            {"Fp": 1, "AF": 0.6, "F3": 0.3, "F4": 0.3, "Fz": 0.3}.get(name[:2], 0.05)
             for name in eeg.ch_names
         ]
     )
@@ -73,7 +73,7 @@ def test_what_a_marked_gap_holds_does_not_matter(eeg):
         eeg.sfreq,
         mask=missing,
         method="linear",
-        detect=("artifacts"),
+        detect="artifacts",
     )
     assert np.array_equal(result.filled, missing)
 
@@ -95,7 +95,7 @@ def test_lead_off_and_motion_are_found_but_a_pause_and_flutter_are_not(kind):
     signal, time = heart(kind, 100, 250)[0], np.arange(25000) / 250
     stretches = {"lead-off": (10, 14), "motion": (30, 32), "pause": (50, 55), "flutter": (70, 78)}
     at = {name: during(signal, 250, ends) for name, ends in stretches.items()}
-    signal[at[("lead-off")]] = (0.5 * np.sin(2 * np.pi * 50 * time) + 0.2 * NOISE[:25000])[
+    signal[at["lead-off"]] = (0.5 * np.sin(2 * np.pi * 50 * time) + 0.2 * NOISE[:25000])[
         at["lead-off"]
     ]
     signal[at["motion"]] += 4 * np.hanning(500)

@@ -40,7 +40,7 @@ def test_bdf_stays_24_bit_under_offsets_and_its_status_bits_are_untouched(tmp_pa
         for row, name, unit, ends in zip(
             stored,
             ("Cz", "Pz", "Status"),
-            ("uV", "uV", ("Boolean")),
+            ("uV", "uV", "Boolean"),
             ((-262144, 262143), (-262144, 262143), full),
             strict=True,
         )
@@ -100,7 +100,7 @@ def write_eeglab(folder, data, version="5", nested=True, events=2):
 
     fields = {
         "setname": "one",
-        ("filename"): "a.set",
+        "filename": "a.set",
         "nbchan": 3.0,
         "trials": 1.0,
         "pnts": 400.0,
@@ -109,10 +109,10 @@ def write_eeglab(folder, data, version="5", nested=True, events=2):
         "xmax": 3.99,
         "data": data,
         "icaweights": np.eye(3),
-        "history": ("pop_loadset()"),
+        "history": "pop_loadset()",
         "chanlocs": structures([{"labels": name} for name in ("C3", "Cz", "C4")]),
         "event": structures(
-            [{"type": "go", ("latency"): 51.0 + 50 * i, "rt": 0.3} for i in range(events)]
+            [{"type": "go", "latency": 51.0 + 50 * i, "rt": 0.3} for i in range(events)]
         )
         if events
         else np.zeros((0, 0)),
@@ -122,7 +122,7 @@ def write_eeglab(folder, data, version="5", nested=True, events=2):
         scipy.io.savemat(folder / "a.set", content, appendmat=False)
     else:
         hdf5storage.savemat(
-            str(folder / ("a.set")), content, appendmat=False, store_python_metadata=False
+            str(folder / "a.set"), content, appendmat=False, store_python_metadata=False
         )
     COUNTS.T.astype("<f4").tofile(folder / "a.fdt")
     return folder / "a.set"
@@ -130,7 +130,7 @@ def write_eeglab(folder, data, version="5", nested=True, events=2):
 
 @pytest.mark.parametrize("version", ["5", "7.3"])
 @pytest.mark.parametrize(
-    (("inside"), "nested", "events"),
+    ("inside", "nested", "events"),
     [(True, True, 2), (False, False, 2), (False, True, 1), (True, False, 0)],
 )
 def test_eeglab_keeps_its_kind_of_mat_file_and_every_field(
@@ -147,13 +147,13 @@ def test_eeglab_keeps_its_kind_of_mat_file_and_every_field(
     )
     assert theirs.annotations.description.tolist() == ["go"] * events + ["jaxfill filled"]
     assert theirs.annotations.onset[-1] == pytest.approx(
-        result.summary[("channels")][1]["found"][0]["onset"]
+        result.summary["channels"][1]["found"][0]["onset"]
     )
     fields = read_mat(tmp_path / "b.set")
     fields = fields["EEG"] if nested else fields
     assert h5py.is_hdf5(tmp_path / "b.set") == (version == "7.3")
     assert (fields["history"], fields["icaweights"].tolist()) == (
-        ("pop_loadset()"),
+        "pop_loadset()",
         np.eye(3).tolist(),
     )
     assert not events or fields["event"]["rt"][0] == 0.3
@@ -191,17 +191,17 @@ def test_nwb_gains_and_offset_are_applied_and_inverted_and_the_file_stays_valid(
     with pynwb.NWBHDF5IO(tmp_path / "b.nwb") as file:
         content = file.read()
         np.testing.assert_allclose(
-            content.acquisition[("raw")].get_data_in_units().T, result.data, atol=5e-7
+            content.acquisition["raw"].get_data_in_units().T, result.data, atol=5e-7
         )
         assert np.array_equal(content.acquisition["raw"].data[:].T[~MISSING], COUNTS[~MISSING])
         assert content.intervals["jaxfill"].to_dataframe().values.tolist() == [
-            [1.91, pytest.approx(2.1), ("jaxfill filled"), "1"]
+            [1.91, pytest.approx(2.1), "jaxfill filled", "1"]
         ]
 
 
 def test_nwb_timestamps_give_the_rate_the_pauses_and_the_times_of_the_marks(tmp_path):
     source = write_nwb(
-        tmp_path / ("a.nwb"), timestamps=5 + np.arange(400) / 100 + 60 * (np.arange(400) >= 100)
+        tmp_path / "a.nwb", timestamps=5 + np.arange(400) / 100 + 60 * (np.arange(400) >= 100)
     )
     assert (jaxfill.read(source).sfreq, jaxfill.read(source).breaks) == (100, (1.0,))
     mend(source, tmp_path / "b.nwb")
@@ -211,7 +211,7 @@ def test_nwb_timestamps_give_the_rate_the_pauses_and_the_times_of_the_marks(tmp_
 
 
 @pytest.mark.parametrize(
-    ("array"),
+    "array",
     [COUNTS, COUNTS.T.copy(), np.asfortranarray(COUNTS, np.float32), COUNTS.T.astype(">f8")],
 )
 def test_an_array_keeps_its_axes(tmp_path, array):
@@ -221,7 +221,7 @@ def test_an_array_keeps_its_axes(tmp_path, array):
         result = mend(tmp_path / f"a{suffix}", tmp_path / f"b{suffix}", sfreq=100)
         assert np.array_equal(result.data[~MISSING], COUNTS[~MISSING])
         assert np.array_equal(
-            load(tmp_path / (f"b{suffix}")), result.data if len(array) == 3 else result.data.T
+            load(tmp_path / f"b{suffix}"), result.data if len(array) == 3 else result.data.T
         )
     assert np.load(tmp_path / "b.npz").files == ["fs", "other", "Y"]
     with pytest.raises(jaxfill.InputError, match="--sfreq"):
@@ -246,7 +246,7 @@ def test_another_format_that_mne_reads_serves_as_input(tmp_path):
     COUNTS.T.astype("<i2").tofile(tmp_path / "a.dat")
     mend(tmp_path / "a.lay", tmp_path / "b.fif")
     np.testing.assert_allclose(
-        jaxfill.read(tmp_path / ("b.fif")).get_data()[~MISSING],
+        jaxfill.read(tmp_path / "b.fif").get_data()[~MISSING],
         0.5e-6 * COUNTS[~MISSING],
         rtol=1e-6,
     )
@@ -264,7 +264,7 @@ def test_fif_keeps_its_first_sample_and_its_info(eeg, tmp_path):
     assert (new.first_samp, new.info["description"], new.info["bads"]) == (320, "kept", [])
     assert dict(zip(new.annotations.description, new.annotations.onset, strict=True)) == {
         "go": 3,
-        ("jaxfill filled"): 2,
+        "jaxfill filled": 2,
     }
     assert np.array_equal(new.get_data("Pz"), old.get_data("Pz"))
 
@@ -277,7 +277,7 @@ def small_wfdb(folder):
 @pytest.mark.parametrize(
     ("write", "samples", "size"),
     [
-        (write_brainvision, ("a.eeg"), 6),
+        (write_brainvision, "a.eeg", 6),
         (lambda folder: write_eeglab(folder, "a.fdt"), "a.fdt", 12),
         (small_wfdb, "a.dat", 6),
     ],
@@ -313,7 +313,7 @@ def test_hdf5_cannot_lead_to_another_file(tmp_path, how):
             file["acquisition/raw/data"] = h5py.ExternalLink("other.nwb", "acquisition/raw/data")
         else:
             file.create_dataset(
-                ("acquisition/raw/data"), (400, 3), "i2", external=str(tmp_path / "other")
+                "acquisition/raw/data", (400, 3), "i2", external=str(tmp_path / "other")
             )
     with pytest.raises(jaxfill.InputError, match="lies in another file"):
         jaxfill.read(tmp_path / "a.nwb")
@@ -325,13 +325,13 @@ def test_an_absurd_size_is_refused_at_once(tmp_path):
         file.create_dataset("acquisition/raw/data", (10**9, 3), "i2", chunks=(1000, 3))
     with (tmp_path / "a.npy").open("wb") as file:
         np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", ("fortran_order"): False, "shape": (10**6,) * 3}
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 3}
         )
     header = small_wfdb(tmp_path)
     header.write_text(header.read_text().replace("a 3 100 400", f"a 3 100 {10**14}"))
     for source in (
         write_brainvision(tmp_path, count=10**9),
-        tmp_path / ("a.nwb"),
+        tmp_path / "a.nwb",
         tmp_path / "a.npy",
         header,
     ):

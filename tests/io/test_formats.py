@@ -46,7 +46,7 @@ def test_a_conversion_is_exact_or_reports_its_rounding(raw, tmp_path, suffix):
     assert back.ch_names == raw.ch_names or suffix == ".npy"
     if suffix in WITH_EVENTS:
         assert [(e.onset, e.duration, e.description) for e in back.events] == [
-            (1.5, 0.5, ("Stimulus/go, now"))
+            (1.5, 0.5, "Stimulus/go, now")
         ]
     if suffix in WITH_EVENTS and suffix != ".set":
         assert back.start_time.replace(tzinfo=START.tzinfo) == START
@@ -81,7 +81,7 @@ def test_mne_keeps_what_was_filled_and_drops_what_was_left(raw, tmp_path, suffix
     result = jaxfill.repair(tmp_path / f"one{suffix}", mask=missing, method="linear", max_gap=0.1)
     result.save(tmp_path / f"two{suffix}")
     epochs = mne.make_fixed_length_epochs(
-        mne.io.read_raw(tmp_path / (f"two{suffix}")), 1.0, preload=True
+        mne.io.read_raw(tmp_path / f"two{suffix}"), 1.0, preload=True
     )
     assert epochs.selection.tolist() == [0, 1, 2, 3, 5]
 
@@ -96,12 +96,12 @@ def test_what_stays_missing_is_found_again(raw, tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
-    ("suffix"), [".edf", ".bdf", ".vhdr", ".set", ".fif", ".nwb", ".hea", ".npz"]
+    "suffix", [".edf", ".bdf", ".vhdr", ".set", ".fif", ".nwb", ".hea", ".npz"]
 )
 def test_a_boundary_survives_and_no_fill_reaches_across_it(tmp_path, suffix):
     parts = [
         mne.io.RawArray(
-            1e-6 * (level + np.arange(100.0) % 7)[None], mne.create_info(["Cz"], 100, ("eeg"))
+            1e-6 * (level + np.arange(100.0) % 7)[None], mne.create_info(["Cz"], 100, "eeg")
         )
         for level in (0, 900)
     ]
@@ -167,7 +167,7 @@ def test_a_full_disk_leaves_an_earlier_output_whole_and_nothing_else(
     monkeypatch.setattr(atomic.os, "fsync", full)
     with pytest.raises(jaxfill.InputError, match="No space left"):
         jaxfill.repair(raw, bads=["Cz"], method="spline").save(
-            tmp_path / (f"out{suffix}"), overwrite=True, masks=True
+            tmp_path / f"out{suffix}", overwrite=True, masks=True
         )
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
@@ -176,7 +176,7 @@ def test_a_full_disk_leaves_an_earlier_output_whole_and_nothing_else(
 def test_a_header_appears_only_after_its_other_files(raw, tmp_path, monkeypatch, suffix):
     moved, replace_file = [], type(tmp_path).replace
     monkeypatch.setattr(
-        type(tmp_path), ("replace"), lambda a, b: moved.append(b) or replace_file(a, b)
+        type(tmp_path), "replace", lambda a, b: moved.append(b) or replace_file(a, b)
     )
     convert(raw, tmp_path / f"out{suffix}")
     assert moved[-1].suffix == suffix
@@ -205,7 +205,7 @@ def test_positions_in_any_unit_give_the_same_fill(raw, unit):
     places = raw.get_montage().get_positions()["ch_pos"]
     fills = [
         jaxfill.repair(
-            raw, bads=[("Cz")], positions={name: factor * at for name, at in places.items()}
+            raw, bads=["Cz"], positions={name: factor * at for name, at in places.items()}
         ).data
         for factor in (1, unit)
     ]
@@ -242,24 +242,22 @@ def test_a_real_file_is_repaired_and_its_observed_samples_read_back_equal(
     source = data_dir / "formats" / name
     out = tmp_path / f"out{source.suffix}"
     assert (
-        main(
-            ["repair", str(source), "--out", str(out), "--json", ("--masks"), *SHARED[name].split()]
-        )
+        main(["repair", str(source), "--out", str(out), "--json", "--masks", *SHARED[name].split()])
         == 0
     )
     summary = json.loads(capsys.readouterr().out)
     before, after, masks = (
         jaxfill.read(source),
         jaxfill.read(out),
-        np.load(tmp_path / ("out_masks.npz")),
+        np.load(tmp_path / "out_masks.npz"),
     )
-    assert [replace(c, kind=(""), position=None) for c in after.channels] == [
+    assert [replace(c, kind="", position=None) for c in after.channels] == [
         replace(c, kind="", position=None) for c in before.channels
     ]
     assert [channel["name"] for channel in summary["channels"]] == before.ch_names
     assert set(before.events) <= set(after.events)
     assert after.start_time == before.start_time
     observed = ~np.reshape(
-        np.moveaxis(masks["filled"] | masks[("missing")], -2, 0), (len(before.channels), -1)
+        np.moveaxis(masks["filled"] | masks["missing"], -2, 0), (len(before.channels), -1)
     )
     np.testing.assert_array_equal(after.get_data()[observed], before.get_data()[observed])

@@ -26,7 +26,7 @@ VARIANTS = {
     "title rows": f"Session 3, 2021,\nExported by lab\n\n{CLEAN}".encode(),
     "blank rows": CLEAN.replace("\n1.50,", "\n\n,,\n1.50,").encode() + b"\n\n",
     "units below": CLEAN.replace(
-        "time,Cz [µV],Pz [µV]", ("'time','Cz','Pz'\n's','uV','uV'")
+        "time,Cz [µV],Pz [µV]", "'time','Cz','Pz'\n's','uV','uV'"
     ).encode(),
     "NA": CLEAN.replace("nan", "NA").encode(),
     "empty cells": CLEAN.replace("nan", "").encode(),
@@ -50,10 +50,10 @@ def test_any_spelling_gives_the_same_result_and_is_kept(tmp_path, name):
     result = jaxfill.repair(recording, method="linear")
     result.save(tmp_path / "out.csv")
     np.testing.assert_allclose(
-        jaxfill.read(tmp_path / ("out.csv")).get_data(), result.data, atol=6e-9
+        jaxfill.read(tmp_path / "out.csv").get_data(), result.data, atol=6e-9
     )
     pairs = zip(
-        VARIANTS[name].splitlines(), (tmp_path / ("out.csv")).read_bytes().splitlines(), strict=True
+        VARIANTS[name].splitlines(), (tmp_path / "out.csv").read_bytes().splitlines(), strict=True
     )
     assert sum(old != new for old, new in pairs) == 3
 
@@ -98,7 +98,7 @@ def test_lost_rows_are_inserted_and_filled(tmp_path, clock):
     cells = columns.get(clock, columns["counter"] | columns["time"])
     cells |= {"Cz": lambda i: f"{i / 4:.2f}", "marker": lambda i: 7 * (i == 13)}
     lines = [
-        (",").join(cells),
+        ",".join(cells),
         *(",".join(str(cell(i)) for cell in cells.values()) for i in range(300)),
     ]
     source = table(tmp_path, "\n".join(line for i, line in enumerate(lines) if i - 1 not in lost))
@@ -143,7 +143,7 @@ def test_a_poor_clock_makes_no_false_gap_and_still_shows_a_true_one(name):
     ("name", "sfreq", "rows", "signals"),
     [
         (
-            ("bidmc_01_Signals.csv"),
+            "bidmc_01_Signals.csv",
             125,
             60001,
             {"PLETH": "ppg", "V": "ecg", "AVR": "ecg", "II": "ecg"},

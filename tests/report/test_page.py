@@ -33,7 +33,7 @@ def test_the_verdict_comes_first_and_nothing_is_fetched(page):
         "spectra",
         "head",
         "check",
-        ("channels"),
+        "channels",
         "methods",
     ]
     assert re.search(r"restores an estimated [89]\d%", text)
@@ -56,12 +56,12 @@ def test_in_a_browser_the_page_shows_and_a_label_stays_text(page, tmp_path):
         "--headless",
         *quiet.split(),
         "--host-resolver-rules=MAP * ~NOTFOUND",
-        (f"--user-data-dir={tmp_path / 'profile'}"),
+        f"--user-data-dir={tmp_path / 'profile'}",
     ]
     command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     shot = [f"--screenshot={tmp_path / 'page.png'}", "--window-size=1100,2000"]
     dom = subprocess.run(
-        [*command, *shot, ("--dump-dom"), page.as_uri()],
+        [*command, *shot, "--dump-dom", page.as_uri()],
         capture_output=True,
         text=True,
         check=True,
@@ -71,9 +71,7 @@ def test_in_a_browser_the_page_shows_and_a_label_stays_text(page, tmp_path):
     assert "<td>&lt;script&gt;" in dom
     assert "<script" not in dom
     fill_colour = (
-        np.abs(imread(tmp_path / ("page.png"))[..., :3] - np.array([31, 119, 180]) / 255).max(
-            axis=2
-        )
+        np.abs(imread(tmp_path / "page.png")[..., :3] - np.array([31, 119, 180]) / 255).max(axis=2)
         < 0.02
     )
     assert fill_colour.sum() > 5000
@@ -82,7 +80,7 @@ def test_in_a_browser_the_page_shows_and_a_label_stays_text(page, tmp_path):
 def test_the_page_stays_small_for_many_channels_full_of_gaps(tmp_path):
     rng = np.random.default_rng(0)
     data = np.where(rng.random(1500) < 0.05, np.nan, rng.normal(size=(320, 1500)))
-    jaxfill.repair(data, 1000, method=("linear"), positions=rng.normal(size=(320, 3))).report(
+    jaxfill.repair(data, 1000, method="linear", positions=rng.normal(size=(320, 3))).report(
         tmp_path / "a.html"
     )
     assert (tmp_path / "a.html").stat().st_size < 2e6

@@ -61,7 +61,7 @@ def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
         for step, weights, error in fitting.fit(train, validation, steps):
             print(f"{kind} step {step}: validation error {error:.3f} of the plain blend's")
             np.savez(
-                out / (f"{kind}.npz"),
+                out / f"{kind}.npz",
                 allow_pickle=False,
                 **{k: np.float16(v) for k, v in weights.items()},
             )
