@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfill import labels, spans
+from jaxfill.errors import InputError
 from jaxfill.io import electrode_table, guards, text
 from jaxfill.io.positions import with_positions
 from jaxfill.recording import Recording
@@ -20,6 +21,7 @@ _KINDS = {kind.upper(): kind for kind in labels.KINDS} | {"TRIG": "stim"}
 _KINDS |= dict.fromkeys(("ECOG", "SEEG", "DBS"), "ieeg") | dict.fromkeys(("HEOG", "VEOG"), "eog")
 # In these frames x points forward and y to the left.
 _TURNED = ("CTF", "EEGLAB", "EEGLAB-HJ", "4DBti", "KitYokogawa")
+_COLUMNS = ("name", "type", "units", "status", "status_description")
 
 
 def modality(path: Path) -> str | None:
@@ -59,7 +61,11 @@ def read_json(paths: list[Path]) -> dict[str, Any]:
 
 def read_table(path: Path) -> list[dict[str, str]]:
     lines = filter(str.strip, text.decode_exactly(path.read_bytes()).splitlines())
-    return list(csv.DictReader(lines, delimiter="\t", restval="n/a"))
+    titles = [title.strip() for title in next(csv.reader(lines, delimiter="\t"), [])]
+    titles = [title.lower() if title.lower() in _COLUMNS else title for title in titles]
+    if titles and "name" not in titles:
+        raise InputError("its first line must hold tab-separated titles, one of them `name`")
+    return list(csv.DictReader(lines, titles, delimiter="\t", restval="n/a"))
 
 
 def with_sidecars(recording: Recording, path: Path) -> Recording:

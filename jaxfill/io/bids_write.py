@@ -63,6 +63,18 @@ def write_sidecars(source: Path, path: Path, output: Path, summary: Mapping[str,
     for ending in ("electrodes.tsv", "electrodes.json", "coordsystem.json"):
         for file in bids.sidecars(path, ending):
             _copy(file, output.parents[path.parents.index(file.parent)] / file.name)
+    for table in bids.sidecars(path, "electrodes.tsv"):
+        if "space" in bids.entities(table):
+            _name_the_space(source, table, output.parents[path.parents.index(table.parent)])
+
+
+def _name_the_space(source: Path, table: Path, folder: Path) -> None:
+    """Unlike raw data, a derivative must say what its `space` refers to."""
+    sidecar = table.with_suffix(".json")
+    frame = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
+    origin = (frame if frame.exists() else table).relative_to(source).as_posix()
+    own = bids.read_json([sidecar] if sidecar.exists() else [])
+    _write_json(folder / sidecar.name, {"SpatialReference": f"bids:raw:{origin}"} | own)
 
 
 def _with_status(table: Path, summary: Mapping[str, Any]) -> str:

@@ -119,6 +119,8 @@ def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:
 def _header(path: Path) -> Any:
     import wfdb
 
+    if not path.stat().st_size:
+        raise InputError(f"{path.name} is empty")
     header = wfdb.rdheader(str(path.with_suffix("")))
     guards.check_size(header.n_sig or 1, header.sig_len or 1, header.fs)
     for name in getattr(header, "file_name", None) or ():

@@ -122,13 +122,16 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
         '{"Name": "Test", "BIDSVersion": "1.9.0"}'
     )
     (tmp_path / "bids/task-rest_eeg.json").write_text('{"PowerLineFrequency": 50}')
+    (folder / "sub-01_space-CapTrak_electrodes.tsv").write_text(
+        "name\tx\ty\tz\nE0\tn/a\tn/a\tn/a\n"
+    )
     # No name has a position, so only the other run can restore a channel.
     unplaced = SimpleNamespace(sfreq=eeg.sfreq, ch_names=[f"E{i}" for i in range(32)])
     for run, part in ((1, slice(0, 2400)), (2, slice(2400, None))):
         write_edf(folder / f"sub-01_task-rest_run-{run}_eeg.edf", unplaced, eeg.data[:, part])
         lines = [f"E{i}\tEEG\tuV\t{'bad' if (run, i) == (1, 7) else 'good'}\n" for i in range(32)]
         (folder / f"sub-01_task-rest_run-{run}_channels.tsv").write_text(
-            "".join(["name\ttype\tunits\tstatus\n", *lines])
+            "".join(["name\ttype\tunits\t Status\n", *lines])
         )
     assert (
         main(
@@ -153,6 +156,8 @@ def test_bids_gives_a_derivative_with_bad_channels_from_the_table_and_other_runs
         ["bids:raw:sub-01/eeg/sub-01_task-rest_run-1_eeg.edf"],
     )
     assert "E7\tEEG\tuV\tgood\t15 s were filled" in (out / f"{stem}_channels.tsv").read_text()
+    space = json.loads((out / "sub-01/eeg/sub-01_space-CapTrak_electrodes.json").read_text())
+    assert space["SpatialReference"] == "bids:raw:sub-01/eeg/sub-01_space-CapTrak_electrodes.tsv"
     fixed = jaxfill.read(out / f"{stem}_eeg.edf")
     assert not fixed.marked
     assert np.corrcoef(fixed.get_channel("E7"), eeg.data[7, :2400])[0, 1] > 0.9

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxfill.errors import InputError
 
-_ABSENT = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#num!", "-", "--", "?", "."}
+SPREADSHEET_ERRORS = ("#n/a", "#num!", "#div/0!", "#value!", "#ref!", "#name?", "#null!")
+_ABSENT = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS}
 _NUMBER = re.compile(r"[+-]?(inf|infinity|(\d[\d.,' ]*|[.,]\d+)(e[+-]?\d+)?)")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+(\{mark}\d*)?")

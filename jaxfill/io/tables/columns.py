@@ -61,13 +61,12 @@ def interpret(layout: Layout) -> Columns:
         "" if columns.time is None else named[columns.time][1] or named[columns.time][0]
     )
     columns.counter = counters[0] if counters else None
+    if (clocks or counters) and all(map(cells.is_absent, layout.sample[0])):
+        columns.skipped += 1  # dashes in place of units
+    used_width = layout.used_width
     for index, announced in enumerate(labels.kinds_of([name for name, _ in named])):
         name, unit = named[index]
-        is_padding = (
-            not name
-            and all(not row[index].strip() for row in layout.sample)
-            and index == layout.width - 1
-        )
+        is_padding = not name and index >= used_width
         if index in layout.numeric and index not in (*clocks, *counters) and not is_padding:
             guess = (
                 "stim"
@@ -155,7 +154,7 @@ def _empatica(layout: Layout) -> Columns | None:
     start, rate = cells.numbers(top[:2], layout.mark, (1, 2))
     if not (1e9 < start < 5e9 and rate in (1, 4, 32, 64)):
         return None
-    is_pulse = rate == 64 and layout.width == 1
+    is_pulse = rate == 64 and layout.used_width == 1
     kinds = dict.fromkeys(range(layout.width), "ppg" if is_pulse else "misc")
     return Columns(
         ["BVP"] if is_pulse else [], float(rate), datetime.fromtimestamp(start, UTC), 2, kinds=kinds

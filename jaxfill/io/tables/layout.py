@@ -35,6 +35,12 @@ class Layout:
     def width(self) -> int:
         return len(self.sample[0])
 
+    @property
+    def used_width(self) -> int:
+        """Less the empty columns that separators at the ends of the lines make."""
+        used = (i for row in self.sample for i, cell in enumerate(row) if cell.strip())
+        return max(used, default=-1) + 1
+
 
 def open_text(path: Path, encoding: str, mode: str = "r") -> TextIO:
     """Bytes that are no UTF-8, and line ends, come through unchanged."""
@@ -54,7 +60,7 @@ def split(line: str, delimiter: str) -> list[str]:
     line = line.rstrip("\r\n\x1a").lstrip("\ufeff")
     if (
         line.lstrip()[:1] in "#%"
-        and not line.lstrip().upper().startswith("#N")
+        and not line.lstrip().lower().startswith(cells.SPREADSHEET_ERRORS)
         and (line.strip() or delimiter not in line or delimiter == " ")
     ):
         return []
@@ -84,6 +90,8 @@ def sniff(path: Path) -> Layout:
     first = next((at for at, row in enumerate(rows) if _is_data(row, width, numeric)), None)
     if first is None or not numeric:
         raise InputError("it has no column of numbers")
+    while first and _is_spoilt_data(rows[first - 1], width):
+        first -= 1  # so that its fault is named, and it is not taken for the titles
     if width > 2 and [cell.strip() for cell in rows[first]] in (
         [str(index) for index in range(width)],
         ["", *map(str, range(width - 1))],
@@ -142,6 +150,13 @@ def _is_data(row: list[str], width: int, numeric: tuple[int, ...]) -> bool:
         and all(cells.is_absent(cell) or _CLOCK.search(cell) for cell in row)
     )
     return is_lost or (bool(known) and all(map(cells.is_number, known)))
+
+
+def _is_spoilt_data(row: list[str], width: int) -> bool:
+    """Mostly numbers, and not channel numbers."""
+    numbers = [cell.strip() for cell in row if cells.is_number(cell)]
+    are_labels = all(map(str.isdecimal, numbers)) and len(set(numbers)) == len(numbers)
+    return len(row) == width and len(numbers) > width / 2 and not are_labels
 
 
 def _titles(above: list[list[str]], width: int) -> tuple[str, ...]:

@@ -174,7 +174,9 @@ def _completed(clock: np.ndarray) -> np.ndarray | None:
     known = np.isfinite(clock)
     if known.all() or known.sum() < 2:
         return clock if known.all() else None
-    return np.interp(np.arange(len(clock)), np.flatnonzero(known), clock[known])
+    rows, at = np.arange(len(clock)), np.flatnonzero(known)
+    step = np.median(np.diff(clock[at]) / np.diff(at))
+    return np.interp(rows, at, clock[at]) + step * (rows - rows.clip(at[0], at[-1]))
 
 
 def _timeline(
