@@ -31,9 +31,13 @@ class SignalNorm(nnx.Module):
         self.scale, self.bias = nnx.Param(jnp.ones(width)), nnx.Param(jnp.zeros(width))
 
     def __call__(self, features: Features, seen: Seen) -> Features:
-        share = seen / seen.sum(axis=1, keepdims=True).clip(1)
-        centred = features - jnp.sum(share * features, axis=1, keepdims=True)
-        gain = jax.lax.rsqrt(jnp.sum(share * centred**2, axis=1, keepdims=True) + 1e-5)
+        def mean(values: Array) -> Array:
+            # With weights in place of `where`, XLA's fusion on a CPU takes quadratic time.
+            total = jnp.sum(values, axis=1, dtype=jnp.float32, keepdims=True, where=seen)
+            return total / seen.sum(axis=1, keepdims=True).clip(1)
+
+        centred = features - mean(features)
+        gain = jax.lax.rsqrt(mean(centred**2) + 1e-5)
         return (centred * (gain * self.scale[...]) + self.bias[...]).astype(features.dtype)
 
 

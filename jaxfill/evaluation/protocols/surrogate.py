@@ -6,6 +6,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import stats
 
@@ -96,7 +97,8 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
             _against_spline(trial, name, sensors, library, contestants)
     trial.note(
         "Figures are medians over blocks, and intervals resample the blocks. The distance is the "
-        "error's norm over the truth's. What OptSpace cannot determine counts as zero."
+        "error's norm over the truth's. What OptSpace cannot determine counts as zero. Under three "
+        "hidden entries have no correlation, and are left out."
     )
 
 
@@ -185,8 +187,7 @@ def _report_grid(trial: Trial, name: str, cells: dict[tuple[int, int], np.ndarra
                 )
     maps = {
         f"{which} entries, Q{q + 1}": {
-            cell: float(np.nanmedian(np.nan_to_num(own[q, :, place, 0])))
-            for cell, own in cells.items()
+            cell: float(pd.Series(own[q, :, place, 0]).median()) for cell, own in cells.items()
         }
         for place, which in ((0, "all"), (2, "hidden"))
         for q in QUINTILES
