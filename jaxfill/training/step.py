@@ -21,6 +21,7 @@ from jaxfill.training.sharding import Placement
 Loss = Callable[..., tuple[Scalar, Terms]]
 
 _INIT, _TRAIN, _VALIDATE = range(3)
+_LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 
 class State(NamedTuple):
@@ -67,11 +68,14 @@ class Steps:
         )
 
     def _as_training_step(self, function: Callable[..., tuple[State, Terms]]) -> Any:
+        # Otherwise the CPU's compiler does all recomputing early, which saves little.
+        is_frugal = self._config.remat and jax.default_backend() == "cpu"
         return jax.jit(
             function,
             in_shardings=(self._places, self._placement.rows, self._placement.rows),
             out_shardings=(self._places, self._placement.replicated),
             donate_argnums=0,
+            compiler_options=_LEAST_MEMORY if is_frugal else None,
         )
 
     def _init(self, inherited: Weights) -> State:

@@ -105,4 +105,4 @@ def test_a_step_of_the_paper_s_bdc_on_five_minutes_needs_under_12_gb(data, tmp_p
     batch = next(batches.validation(experiment.selection, config, experiment.share))
     assert batch.signal.shape == (1, 1, 30_000)
     lowered = experiment.steps.train.lower(experiment.steps.abstract, batch, np.zeros(1, bool))
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < 11e9
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 9e9
