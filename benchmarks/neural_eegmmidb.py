@@ -1,4 +1,4 @@
-"""Trains the small CNNAE models on subsets of electrodes, and scores them: the tables of
+"""Trains the small CNNAE models on subsets of electrodes, and scores them: the table of
 `docs/neural-imputation.md`. It resumes, so a second run only scores.
 
     python benchmarks/neural_eegmmidb.py EEGMMIDB_FOLDER OUT_FOLDER
