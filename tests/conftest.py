@@ -4,7 +4,7 @@ from pathlib import Path
 import jax
 import mne
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from jaxfill.evaluation.simulate import simulate_eeg
 from jaxfill.memory import reuse_freed_memory
@@ -15,6 +15,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # to shrink a failed repair takes many minutes
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -125,3 +125,12 @@ def test_trial_gaps_that_all_miss_the_beats_do_not_hand_the_repair_to_a_line(dat
         stored = np.load(data_dir / "pulseimpute" / "published" / f"ptbxl_transient_{share}.npz")
         result = jaxfill.repair(stored["truth"][row], 100, kind="ecg", mask=stored["missing"][row])
         assert list(result.summary["channels"][0]["methods"]) == ["beats"]
+
+
+@pytest.mark.parametrize("names", [LEADS[5:9], list("abcd")])
+def test_the_order_of_the_leads_changes_no_beat(records, names):
+    truth = records[0][5:9]
+    missing = during(truth, 100, (4, 6))
+    plain = mend(truth, missing, ch_names=names, kind="ecg")
+    turned = mend(truth[::-1], missing, ch_names=names[::-1], kind="ecg")
+    np.testing.assert_allclose(turned.data[::-1], plain.data, atol=1e-6)

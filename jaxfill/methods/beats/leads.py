@@ -32,6 +32,20 @@ def standard_places(names: Sequence[str]) -> dict[int, int]:
     }
 
 
+def by_preference(signal: Signal, names: Sequence[str]) -> list[int]:
+    """Rows to find beats in, whatever their order: the standard one, or else the clearest first."""
+    places = standard_places(names)
+    if len(places) == len(signal):
+        return sorted(places, key=places.__getitem__)
+
+    def noise_share(row: int) -> float:
+        steps = np.abs(np.diff(signal[row]))
+        steps = steps[np.isfinite(steps)]
+        return float(steps.mean() / np.quantile(steps, 0.98).clip(1e-12)) if steps.any() else np.inf
+
+    return sorted(range(len(signal)), key=noise_share)
+
+
 def from_limb_leads(signal: Signal, places: dict[int, int]) -> tuple[Signal, float]:
     """The signal with each limb lead wherever two are observed, and the error of that.
 

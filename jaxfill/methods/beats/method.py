@@ -112,7 +112,8 @@ def _fill_stretch(
     level = observed_mean(known)[:, None]
     spread = np.sqrt(observed_mean([(x - level) ** 2 for x in known]))[:, None]
     signal = (chunk.signal - level) / np.where(spread > 0, spread, 1.0)
-    train = find_beats(signal, sensors.sfreq, sensors.kind, chunk.helpers)
+    ordered = signal[leads.by_preference(signal, sensors.names)]
+    train = find_beats(ordered, sensors.sfreq, sensors.kind, chunk.helpers)
     rng = np.random.default_rng([evidence.seed, chunk.start])
     times = None
     if train and (chunk.sample or chunk.sharp):
