@@ -9,6 +9,17 @@ from hypothesis import HealthCheck, Phase, settings
 from jaxfill.evaluation.simulate import simulate_eeg
 from jaxfill.memory import reuse_freed_memory
 
+
+def keep_to_own_cores():
+    """Workers whose thread pools share cores slow each other down."""
+    worker, count = os.getenv("PYTEST_XDIST_WORKER"), os.getenv("PYTEST_XDIST_WORKER_COUNT")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if own := cores[int(worker.removeprefix("gw")) % int(count) :: int(count)]:
+            os.sched_setaffinity(0, own)
+
+
+keep_to_own_cores()
 reuse_freed_memory()
 settings.register_profile(
     "seeded",
@@ -25,14 +36,10 @@ mne.set_log_level("ERROR")
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """Shared with the commands that tests start, and away from the user's own."""
-    options = {
-        "jax_compilation_cache_dir": str(tmp_path_factory.mktemp("compiled")),
-        "jax_persistent_cache_min_compile_time_secs": 0.05,
-    }
+    folder = str(tmp_path_factory.mktemp("compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in options.items():
-            jax.config.update(name, value)
-            patch.setenv(name.upper(), str(value))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         yield
 
 
