@@ -18,6 +18,7 @@ from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import folders
 from jaxfill.methods.base import Sensors, Signal
+from jaxfill.methods.beats.smoothing import joined
 from jaxfill.recording import Event, Recording
 
 _BAND = (0.5, 20.0)
@@ -89,11 +90,7 @@ def _filtered(name: str, recording: Recording) -> Filtered:
         )
     group = Group.of(recording, picks, survey(recording, "obvious"))
     sensors, raw = group.sensors, group.read(0, group.length)
-    time, lost = np.arange(group.length), np.isnan(raw)
-    bridged = [
-        np.interp(time, time[~gaps], row[~gaps]) if not gaps.all() else 0.0 * time
-        for row, gaps in zip(raw, lost, strict=True)
-    ]
+    lost, bridged = np.isnan(raw), [joined(row) for row in raw]
     signal = mne.filter.filter_data(np.array(bridged), sensors.sfreq, *_BAND, verbose="error")
     again = inputs.prepare(
         np.where(lost, np.nan, signal), sensors.sfreq, "eeg", None, None, None, ()

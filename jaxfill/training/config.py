@@ -84,8 +84,9 @@ def _locate(name: str) -> Path:
         return path
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"There is no config file {path}. Check the path.")
-    require_choice("config", name, shipped())
-    return shipped()[name]
+    files = shipped()
+    require_choice("config", name, files)
+    return files[name]
 
 
 def _parse(name: str, arguments: list[str]) -> ConfigDict:
