@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PEERS := build/peers
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(READY)
 	$(BIN)/jaxfill demo --out demo
@@ -19,6 +20,15 @@ lint: $(READY)
 	cp -Rp configs data_pipelines build/typed/jaxfill/
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache jaxfill ../../benchmarks
+
+bench: $(READY) $(PEERS)/.ready
+	$(BIN)/python benchmarks/speed "$(JAXFILL_DATA)" $(PEERS)/bin/python $(ROWS)
+
+$(PEERS)/.ready: benchmarks/speed/peers.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check --no-deps gemelli==0.0.13
+	touch $@
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,116 @@
+"""Timing, within a process and of a whole one. The peers' environment imports this too."""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    megabytes: float  # the peak of the whole process, on the host
+    compile_seconds: float = 0.0  # how much longer the first run took, with an empty cache
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def scaled(self, factor: float) -> "Run":
+        return replace(self, seconds=factor * self.seconds)
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    peer_name: str
+    ours: Run
+    peer: Run
+    least_ratio: float
+    quality: str
+    holds_otherwise: bool  # the quality, and any target besides the ratio
+
+    @property
+    def ratio(self) -> float:
+        return self.peer.seconds / self.ours.seconds
+
+    @property
+    def holds(self) -> bool:
+        return self.holds_otherwise and self.ratio >= self.least_ratio
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    scratch: Path
+    peers_python: Path
+
+    def ours(self, *arguments: object) -> Run:
+        """A function of `ours.py`, which times itself."""
+        return self._worker(sys.executable, "ours.py", *arguments)
+
+    def peer(self, *arguments: object) -> Run:
+        return self._worker(self.peers_python, "peers.py", *arguments)
+
+    def whole(self, *command: object, repeats: int = 3, cache: Path | None = None) -> Run:
+        """The median of whole processes. Without a `cache`, a first run fills an empty one."""
+        own = cache or self.empty_cache()
+        first = None if cache else process(*command, cache=own)[0]
+        runs = [process(*command, cache=own)[0] for _ in range(repeats)]
+        seconds = statistics.median(run.seconds for run in runs)
+        extra = max(first.seconds - seconds, 0) if first else 0.0
+        return Run(seconds, max(run.megabytes for run in runs), extra, {"cache": own})
+
+    def empty_cache(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self.scratch))
+
+    def _worker(self, python: object, script: str, *arguments: object) -> Run:
+        run, output = process(python, HERE / script, *arguments, cache=self.empty_cache())
+        facts = json.loads(output.splitlines()[-1])
+        return Run(facts.pop("seconds"), run.megabytes, facts.pop("compile_seconds", 0.0), facts)
+
+
+def process(*command: object, cache: Path) -> tuple[Run, str]:
+    """A whole process, and its standard output."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    # PyPOTS keeps settings in the home folder, and its model hub must stay unasked.
+    environment |= {"XDG_CACHE_HOME": str(cache), "HOME": str(cache), "HF_HUB_OFFLINE": "1"}
+    words = [str(word) for word in command]
+    # A child's peak memory starts from its parent's, so a small process stands between them.
+    between = [sys.executable, "-S", __file__, *words]
+    done = subprocess.run(between, capture_output=True, text=True, env=environment)
+    if done.returncode:
+        sys.exit(f"{' '.join(words)} failed:\n{done.stderr}")
+    output, _, figures = done.stdout.rstrip().rpartition("\n")
+    return Run(*json.loads(figures)), output.rstrip()
+
+
+def timed(work: Callable[[], object], repeats: int = 3) -> dict[str, Any]:
+    """The median of `repeats` calls after a first one. `work` must wait for its own result."""
+    first, *later = (seconds_of(work) for _ in range(repeats + 1))
+    seconds = statistics.median(later)
+    return {"seconds": seconds, "compile_seconds": max(first - seconds, 0.0)}
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def serve(functions: Mapping[str, Any]) -> None:
+    """Calls the function that the command line names, and prints what it returns."""
+    print(json.dumps(functions[sys.argv[1]](*sys.argv[2:])))
+
+
+if __name__ == "__main__":
+    seconds = seconds_of(lambda: subprocess.run(sys.argv[1:], check=True))
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"\n[{seconds}, {peak / 2 ** (20 if sys.platform == 'darwin' else 10)}]")

@@ -1,0 +1,106 @@
+"""The inputs: real recordings, laid end to end or repeated, with simulated damage."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy import signal as dsp
+
+import jaxfill
+from jaxfill import spans
+from jaxfill.io import edf_header, patterns
+
+EEG_SFREQ, ECG_SFREQ = 160, 250
+RUN_SECONDS = 120  # of each EEG run
+WINDOW = 300 * ECG_SFREQ
+_STEPS_PER_VOLT = 2e5
+
+Gaps = Callable[[np.random.Generator], np.ndarray]
+
+
+def eeg_run(data: Path, person: int, run: int = 3) -> tuple[np.ndarray, list[str]]:
+    """64 channels in volts, and their standard names."""
+    recording = jaxfill.read(data / "eegmmidb" / f"S{person:03}" / f"S{person:03}R{run:02}.edf")
+    names = [name.strip(".") for name in recording.ch_names]
+    return recording.get_data()[:, : RUN_SECONDS * EEG_SFREQ], names
+
+
+def high_passed(signal: np.ndarray, sfreq: float) -> np.ndarray:
+    return dsp.sosfiltfilt(dsp.butter(2, 0.5, "high", fs=sfreq, output="sos"), signal)
+
+
+def two_caps(data: Path, first: int, run: int = 3) -> np.ndarray:
+    """128 channels, as two people's caps side by side."""
+    return np.concatenate([eeg_run(data, (first + i) % 10 + 1, run)[0] for i in range(2)])
+
+
+def write_eeg(data: Path, path: Path, hours: float, dropouts: bool = False) -> list[str]:
+    """Returns seven channels to call bad. With `dropouts`, each minute has one, of a second."""
+    (signal, names), rng = eeg_run(data, 2), np.random.default_rng(0)
+    words = np.round(1e6 * signal).astype("<i2").reshape(64, RUN_SECONDS, -1).swapaxes(0, 1)
+    ends = {
+        f"{kind}_{end}": value
+        for kind in ("physical", "digital")
+        for end, value in (("minimum", "-8192"), ("maximum", "8191"))
+    }
+    signals = [
+        edf_header.blank_signal(label=name, unit="uV", samples_per_record=str(EEG_SFREQ), **ends)
+        for name in names
+    ]
+    fields = edf_header.file_fields(None, round(3600 * hours), 1, 2) | {"reserved": ""}
+    with path.open("wb") as file:
+        file.write(edf_header.Header(fields, tuple(signals)).to_bytes())
+        for _ in range(round(3600 * hours / RUN_SECONDS)):
+            records = words.copy()
+            if dropouts:
+                records[[30, 90], rng.integers(64, size=2)] = 0
+            file.write(records.tobytes())
+    return names[4::9]
+
+
+def with_bad_spans(signal: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """Flat, popping and loose stretches of 1 to 5 s in single channels, and where they are."""
+    rng, damaged, bad = np.random.default_rng(0), signal.copy(), np.zeros(signal.shape, bool)
+    while bad.mean() < share:
+        row, length = rng.integers(len(signal)), rng.integers(EEG_SFREQ, 5 * EEG_SFREQ)
+        start = rng.integers(signal.shape[1] - length)
+        where, size = np.s_[row, start : start + length], signal[row].std()
+        if not bad[where].any():
+            pop = 15 * size * rng.choice([-1, 1]) * np.exp(-4 * np.arange(length) / length)
+            faults = (np.zeros(length), signal[where] + pop, 6 * size * rng.normal(size=length))
+            damaged[where], bad[where] = faults[rng.integers(3)], True
+    return damaged, bad
+
+
+def wearable_gaps(data: Path) -> Gaps:
+    """Five minutes of a real wearable's dropouts, drawn from all of PulseImpute's test patterns."""
+    known = patterns.read(next(data.glob("pulseimpute/*/*/missing_ecg_test.csv")))
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        gaps, length = known[rng.integers(len(known))]
+        return spans.to_mask(gaps, 0, length)[np.arange(WINDOW) * length // WINDOW]
+
+    return draw
+
+
+def one_gap(rng: np.random.Generator) -> np.ndarray:
+    """1 to 5 s of five minutes."""
+    start = rng.integers(1000, WINDOW - 2000)
+    return spans.to_mask(spans.as_spans([start, start + rng.integers(250, 1250)]), 0, WINDOW)
+
+
+def ecg_lead(data: Path) -> np.ndarray:
+    """Half an hour, in volts."""
+    lead = jaxfill.read(data / "mitdb" / "100.hea").get_data()[0]
+    return dsp.resample_poly(lead, 25, 36)[: 6 * WINDOW]
+
+
+def write_ecg(data: Path, path: Path, hours: float, gaps: Gaps) -> None:
+    words = np.round(_STEPS_PER_VOLT * ecg_lead(data)).astype("<i2").reshape(-1, WINDOW)
+    count, rng = round(12 * hours), np.random.default_rng(0)
+    with path.with_suffix(".dat").open("wb") as file:
+        for index in range(count):
+            file.write(np.where(gaps(rng), np.int16(-(2**15)), words[index % len(words)]).tobytes())
+    path.write_text(
+        f"{path.stem} 1 {ECG_SFREQ} {count * WINDOW}\n{path.stem}.dat 16 200/mV 16 0 0 0 0 II\n"
+    )

@@ -1,0 +1,117 @@
+"""The rows on repair: each makes its input, runs us and the peer, and compares the results."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import recordings
+from measure import HERE, Bench, Row
+from recordings import EEG_SFREQ, RUN_SECONDS
+
+import jaxfill
+
+_BLOCK, _PEER_BLOCKS = 120, 10
+_MOST_MEGABYTES = 1024
+
+
+def repair_command(source: Path, *flags: str) -> list[object]:
+    out = source.with_stem("fixed")
+    return [sys.executable, "-m", "jaxfill", "repair", source, "--out", out, "--overwrite", *flags]
+
+
+def optspace(bench: Bench) -> Iterator[Row]:
+    """Ten minutes, in which each row of a block loses a run of 12 samples."""
+    parts = [recordings.two_caps(bench.data, first) for first in range(0, 10, 2)]
+    truth = np.concatenate([recordings.high_passed(part, EEG_SFREQ) for part in parts], axis=1)
+    blocks = truth.shape[1] // _BLOCK
+    starts = np.random.default_rng(0).integers(_BLOCK, size=(len(truth), blocks, 1))
+    hidden = ((np.arange(_BLOCK) - starts) % _BLOCK < 12).reshape(truth.shape)
+    chosen = np.linspace(0, blocks - 1, _PEER_BLOCKS).astype(int)
+    some = (_BLOCK * chosen[:, None] + np.arange(_BLOCK)).ravel()
+    everything, sample, out = (bench.scratch / f"{name}.npy" for name in ("all", "some", "out"))
+    np.save(everything, np.where(hidden, np.nan, truth))
+    np.save(sample, np.where(hidden, np.nan, truth)[:, some])
+    for rank in (8, 20):
+        ours = bench.ours("optspace", everything, out, rank).scaled(1 / blocks)
+        error = _error(np.load(out)[:, some], truth[:, some], hidden[:, some])
+        peer = bench.peer("gemelli", sample, out, rank).scaled(1 / _PEER_BLOCKS)
+        theirs = _error(np.load(out), truth[:, some], hidden[:, some])
+        work, holds = f"OptSpace, a block at rank {rank}", error <= 1.05 * theirs
+        yield Row(work, "gemelli", ours, peer, 30, _versus(error, theirs), holds)
+
+
+def dead_channels(bench: Bench) -> Iterator[Row]:
+    source, cache = bench.scratch / "in.edf", None
+    truth, names = recordings.eeg_run(bench.data, 2)
+
+    def error(path: Path, rows: list[int]) -> float:
+        fill = jaxfill.read(path).source.read(rows, 0, truth.shape[1])
+        return _error(*(recordings.high_passed(x, EEG_SFREQ) for x in (fill, truth[rows])))
+
+    for hours, least_ratio, repeats in ((1, 0.5, 3), (10, 1.0, 1)):
+        bads = recordings.write_eeg(bench.data, source, hours)
+        rows, listed = [names.index(name) for name in bads], ",".join(bads)
+        ours = bench.whole(*repair_command(source, "--bads", listed), repeats=repeats, cache=cache)
+        cache, spline = ours.facts["cache"], source.with_stem("spline")
+        command = bench.peers_python, HERE / "peers.py", "mne_spline", source, spline, listed
+        peer = bench.whole(*command, repeats=repeats, cache=cache)
+        errors = error(source.with_stem("fixed"), rows), error(spline, rows)
+        holds = errors[0] <= errors[1] and ours.megabytes < _MOST_MEGABYTES
+        work = f"{hours} h of EDF with 7 bad channels"
+        yield Row(work, "MNE-Python", ours, peer, least_ratio, _versus(*errors), holds)
+
+
+def bad_spans(bench: Bench) -> Iterator[Row]:
+    runs = [recordings.eeg_run(bench.data, 2, run) for run in (3, 7, 11, 3, 7)]
+    truth = recordings.high_passed(np.concatenate([run[0] for run in runs], axis=1), EEG_SFREQ)
+    damaged, bad = recordings.with_bad_spans(truth, 0.05)
+    source, out = bench.scratch / "spans.npz", bench.scratch / "out.npy"
+    np.savez(source, signal=damaged, names=runs[0][1], sfreq=EEG_SFREQ)
+    ours = bench.ours("artifacts", source, out)
+    fill = np.load(out)
+    peer = bench.peer("autoreject", source, out)
+    # Over all samples that autoreject keeps, so that a miss and a false alarm both count.
+    kept = np.isfinite(np.load(out)) & np.isfinite(fill)
+    lost = np.sum(truth[bad & kept] ** 2)
+    errors = [float(np.sum((x - truth)[kept] ** 2) / lost) for x in (fill, np.load(out))]
+    work = f"{len(runs) * RUN_SECONDS // 60} min of EEG with 5% bad spans"
+    yield Row(work, "autoreject", ours, peer, 3, _versus(*errors), errors[0] <= errors[1])
+
+
+def day_of_ecg(bench: Bench) -> Iterator[Row]:
+    """The network is untrained, so the quality is held against the straight line's."""
+    source, gaps = bench.scratch / "in.hea", recordings.wearable_gaps(bench.data)
+    command = repair_command(source, "--estimate", "mean")
+    recordings.write_ecg(bench.data, source, 0.5, gaps)
+    first = bench.whole(*command, repeats=1)
+    recordings.write_ecg(bench.data, source, 24, gaps)
+    ours = bench.whole(*command, repeats=1, cache=first.facts["cache"])
+    ours = replace(ours, compile_seconds=first.compile_seconds)
+    truth = recordings.ecg_lead(bench.data)
+    damaged, fill = (
+        jaxfill.read(path).source.read([0], 0, len(truth))[0]
+        for path in (source, source.with_stem("fixed"))
+    )
+    seen, time = np.isfinite(damaged), np.arange(len(truth))
+    line, level = np.interp(time, time[seen], damaged[seen]), truth.mean()
+    errors = [_error(x - level, truth - level, ~seen & np.isfinite(fill)) for x in (fill, line)]
+    peer = bench.ours("bdc_forward").scaled(24 * 12)
+    quality = f"error {errors[0]:.2f}, and a line's {errors[1]:.2f}"
+    work = "24 h of ECG with wearable dropouts"
+    yield Row(work, "Our BDC, scaled", ours, peer, 50, quality, errors[0] < errors[1])
+
+
+def help_text(bench: Bench) -> Iterator[Row]:
+    ours = bench.whole(Path(sys.executable).with_name("jaxfill"), "--help", repeats=5)
+    peer = bench.whole(sys.executable, "-c", "import jax", repeats=5)
+    yield Row("`jaxfill --help`", "`import jax`", ours, peer, 1, "", True)
+
+
+def _error(fill: np.ndarray, truth: np.ndarray, where: np.ndarray | bool = True) -> float:
+    return float(np.sum((fill - truth) ** 2, where=where) / np.sum(truth**2, where=where))
+
+
+def _versus(ours: float, theirs: float) -> str:
+    return f"error {ours:.3f} against {theirs:.3f}"
