@@ -67,7 +67,7 @@ def hide_like(
 def _place(
     shape: GapShape, sizes: Int[np.ndarray, " excerpt"], rng: np.random.Generator
 ) -> tuple[int, int, int]:
-    at = int(rng.choice(len(sizes), p=sizes / sizes.sum()))
+    at = int(sizes.cumsum().searchsorted(rng.random() * sizes.sum(), side="right"))
     longest = min(sizes[at], max(sizes.sum() // 6, 1))
     length = int(min(shape.length, longest))
     start = int(rng.integers(sizes[at] - length + 1))

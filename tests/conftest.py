@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from jaxfill.evaluation.simulate import simulate_eeg
-from jaxfill.memory import reuse_freed_memory
+from jaxfill.runtime import reuse_freed_memory
 
 
 def keep_to_own_cores():

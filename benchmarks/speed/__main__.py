@@ -22,14 +22,28 @@ ROWS = {
     "ragged": training_rows.ragged,
     "help": repair_rows.help_text,
 }
-_HEADINGS = "Work, Peer, Ours, Theirs, Ratio, Target, Holds, Peak MB, Compile, Quality".split(", ")
+_HEADINGS = [
+    "Work",
+    "Peer",
+    "Ours",
+    "Theirs",
+    "Ratio",
+    "Target",
+    "Holds",
+    "Peak MB",
+    "Compile",
+    "Quality",
+]
 
 
 def line(row: Row) -> str:
     cells = (
         row.work,
         row.peer_name,
-        *(f"{run.seconds:.3g} s" if run.seconds < 1e3 else f"{run.seconds:.0f} s" for run in (row.ours, row.peer)),
+        *(
+            f"{run.seconds:.3g} s" if run.seconds < 1e3 else f"{run.seconds:.0f} s"
+            for run in (row.ours, row.peer)
+        ),
         f"{row.ratio:.3g}",
         f"{row.least_ratio:g}",
         "yes" if row.holds else "no",

@@ -12,7 +12,7 @@ import optax
 from measure import serve, timed
 
 import jaxfill
-from jaxfill.memory import reuse_freed_memory
+from jaxfill.runtime import reuse_freed_memory
 
 Facts = dict[str, Any]
 

@@ -19,10 +19,9 @@ from pathlib import Path
 from absl import flags
 
 from jaxfill.cli.bar import progress_bar
-from jaxfill.cli.cache import cache_compilations
 from jaxfill.errors import InputError, listing
 from jaxfill.evaluation import protocols
-from jaxfill.memory import reuse_freed_memory
+from jaxfill.runtime import reuse_freed_memory
 
 _OWN_FLAGS = {"classifier": "diagnosis", "patterns": "pulse", "events": "erp", "channels": "erp"}
 
@@ -64,7 +63,6 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     ]:
         raise InputError(f"{arguments[0]} takes no {listing(foreign)}.")
     reuse_freed_memory()
-    cache_compilations()
     from jaxfill.evaluation.trial import Settings
     from jaxfill.report import benchmark
 
@@ -81,7 +79,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         tuple(values.channels),
     )
     out = Path(values.out).expanduser().absolute()
-    with progress_bar(in_logs=True):
+    with cached_compilations(), progress_bar(in_logs=True):
         trial = protocols.run(settings, out, values.methods)
     print(
         f"{benchmark.write(trial)}\n\nWrote {benchmark.CSV}, {benchmark.MARKDOWN} and plots to "

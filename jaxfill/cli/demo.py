@@ -11,7 +11,6 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.cli.cache import cache_compilations
 from jaxfill.errors import InputError, listing
 
 
@@ -32,7 +31,6 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
             f"Cannot make the folder {folder}: {error.strerror}. Choose another --out."
         ) from error
     print("Repairing simulated EEG. The first run also compiles.", file=sys.stderr)
-    cache_compilations()
     from jaxfill.report.demo import run_demo
     from jaxfill.report.ecg_demo import run_ecg_demo
 

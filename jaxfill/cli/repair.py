@@ -15,8 +15,8 @@ from absl import flags
 
 import jaxfill
 from jaxfill.cli import options
-from jaxfill.cli.cache import cache_compilations
 from jaxfill.errors import InputError
+from jaxfill.runtime import reuse_freed_memory
 
 
 def define(values: flags.FlagValues) -> None:
@@ -77,6 +77,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     path = options.one_input("repair", arguments)
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
+    reuse_freed_memory()
     from jaxfill import io
 
     if path.is_dir() and not io.is_bundle(path):
@@ -125,7 +126,6 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
 
 def _arguments(values: flags.FlagValues) -> dict[str, Any]:
     """For `jaxfill.repair`."""
-    cache_compilations()
     arguments = _settings(values) | {"max_gap": values.max_gap}
     if participant := arguments.pop("participant"):
         arguments["method"] = jaxfill.load(values.method, participant)

@@ -12,9 +12,8 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.cli.cache import cache_compilations
 from jaxfill.errors import InputError
-from jaxfill.memory import reuse_freed_memory
+from jaxfill.runtime import cached_compilations, reuse_freed_memory
 
 
 def define(values: flags.FlagValues) -> None:
@@ -33,8 +32,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     loaded, workdir = config.load(values.config, arguments), Path(values.workdir).expanduser()
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
     cluster.join()
-    cache_compilations()
-    outcome = loop.train(loaded, workdir)
+    with cached_compilations():
+        outcome = loop.train(loaded, workdir)
     best = f" The best is that of step {outcome.best}." if outcome.best else ""
     kept = f"The checkpoint of step {outcome.latest} is kept." if outcome.latest else ""
     code, message = {

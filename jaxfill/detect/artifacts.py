@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxfill.detect.windows import Block, Flags
 from jaxfill.labels import HEART_KINDS
 from jaxfill.recording import Recording
 from jaxfill.spans import Spans
+from jaxfill.threads import in_order
 
 _BLOCK_SECONDS, _CONTEXT_SECONDS = 60.0, 6.0
 _MOST_VALUES = 1 << 22
@@ -24,11 +26,18 @@ def find(
     """For each channel, by cause; none of it is `known`."""
     first = recording.channels[picks[0]]
     parts: list[dict[str, list[Spans]]] = [defaultdict(list) for _ in picks]
-    for low, start, stop, high in _blocks(recording.segments(picks[0]), first.sfreq, len(picks)):
-        progress.report("Looking for artifacts", start / first.n_samples)
+    blocks = list(_blocks(recording.segments(picks[0]), first.sfreq, len(picks)))
+
+    def read(low: int, high: int) -> np.ndarray:
         signal = recording.source.read(picks, low, high)
         signal[np.array([spans.to_mask(gaps, low, high) for gaps in known])] = np.nan
-        for cause, flags in _flags(signal, first.sfreq, first.kind, level).items():
+        return signal
+
+    judge = partial(_flags, sfreq=first.sfreq, kind=first.kind, level=level)
+    judged = in_order(judge, (read(block[0], block[3]) for block in blocks), most_threads=2)
+    for (low, start, stop, _), found in zip(blocks, judged, strict=True):
+        progress.report("Looking for artifacts", start / first.n_samples)
+        for cause, flags in found.items():
             for row in np.flatnonzero(flags.any(axis=1)).tolist():
                 parts[row][cause].append(start + spans.find(flags[row, start - low : stop - low]))
     return [_settled(own, gaps, first.n_samples) for own, gaps in zip(parts, known, strict=True)]

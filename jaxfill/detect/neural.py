@@ -7,6 +7,7 @@ belongs to one electrode, or is far too large in all.
 import numpy as np
 from scipy import ndimage
 
+from jaxfill import spans
 from jaxfill.detect.windows import Block, Flags, Signal
 
 WINDOW_SECONDS = 2.0
@@ -14,6 +15,7 @@ WINDOW_SECONDS = 2.0
 _POP_STEPS = 10.0  # typical steps
 _LONGEST_POP_SECONDS = 5.0
 _LOOSE_CORRELATION = 0.45
+_BURST_STEPS, _BURST_SECONDS = 8.0, 0.25
 _BRIDGED_SHARE = 0.01
 _MOTION_SIZE = 6.0
 
@@ -21,7 +23,8 @@ _MOTION_SIZE = 6.0
 def find(block: Block, on_scalp: bool) -> dict[str, Flags]:
     band = block.smoothed(0.03) - block.smoothed(0.6)
     steps = np.diff(block.signal, prepend=block.signal[:, :1])
-    found = {"loose": _loose(block, band, steps, on_scalp), "motion": _motion(block, band)}
+    loose = _loose(block, band, steps, on_scalp) | _bursts(block, steps)
+    found = {"loose": loose, "motion": _motion(block, band)}
     found["pop"] = _pops(block, band, found["loose"] | found["motion"])
     return found | ({"bridged": _bridged(block, steps)} if on_scalp else {})
 
@@ -44,6 +47,27 @@ def _loose(block: Block, band: Signal, steps: Signal, on_scalp: bool) -> Flags:
     return block.spread((best < _LOOSE_CORRELATION) & is_odd & has_company)
 
 
+def _bursts(block: Block, steps: Signal) -> Flags:
+    """Contact that is lost for too short a time for `_loose`: strong noise that no channel shares.
+
+    A muscle's burst reaches the neighbours, and a pop or a spike has only a few large steps.
+    """
+    flags, width = np.zeros(steps.shape, bool), round(_BURST_SECONDS * block.sfreq) | 1
+    if len(steps) < 4 or width < 15:
+        return flags
+    usual = block.typical(np.abs(block.windows(steps)).mean(axis=2))
+    large = np.abs(steps) > _BURST_STEPS * np.maximum(usual, np.median(usual))
+    for row in np.flatnonzero(large.sum(axis=1) > width / 2).tolist():
+        busy = ndimage.uniform_filter1d(large[row].astype(np.float32), width)
+        for start, stop in spans.find(busy > 0.2).tolist():
+            if stop - start > 2 * width and np.mean(large[row, start:stop]) > 0.4:
+                # Signs, so that one large step which several channels share does not decide.
+                signs = np.sign(steps[:, start:stop])
+                likeness = np.abs(np.delete(signs, row, axis=0) @ signs[row]) / (stop - start)
+                flags[row, start:stop] = likeness.max() < _LOOSE_CORRELATION
+    return flags
+
+
 def _motion(block: Block, band: Signal) -> Flags:
     """Most channels are very large for most of a second, which is longer than a blink."""
     sizes = block.typical(np.abs(block.windows(band)).mean(axis=2))
@@ -63,6 +87,7 @@ def _pops(block: Block, band: Signal, excused: Flags) -> Flags:
     sizes = 1.25 * block.typical(np.abs(block.windows(steps)).mean(axis=2)) + 1e-30
     steep = (np.abs(steps) > _POP_STEPS * sizes) & ~excused & ~block.missing
     steep[:, : lag + hold] = steep[:, -hold:] = False
+    signs = np.sign(band)
     for row in np.flatnonzero(steep.any(axis=1)).tolist():
         own = None
         for at in np.flatnonzero(steep[row]).tolist():
@@ -72,29 +97,27 @@ def _pops(block: Block, band: Signal, excused: Flags) -> Flags:
                 signal[row, at - lag - hold : at - lag + 1],
                 signal[row, at + lag - 1 : at + lag + hold],
             )
-            jump, step = np.median(after) - np.median(before), steps[row, at : at + lag]
-            step = step[np.abs(step).argmax()]
+            step = steps[row, at + np.abs(steps[row, at : at + lag]).argmax()]
+            if before.max() - before.min() >= 0.5 * abs(step):
+                continue
+            jump = np.median(after) - np.median(before)
             shared = np.sum(np.abs(steps[:, at : at + lag]).max(axis=1) > 0.3 * abs(step))
             # A blink or a sharp wave takes many such steps, and a muscle spike returns at once.
-            if (
-                0.55 < jump / step < 1.5
-                and np.ptp(before) < 0.5 * abs(step)
-                and shared <= max(len(signal) // 16, 1) + (len(signal) > 8)
-            ):
-                own = _own_part(signal, band, row) if own is None else own
+            if 0.55 < jump / step < 1.5 and shared <= max(len(signal) // 16, 1) + (len(signal) > 8):
+                own = _own_part(signal, signs, row) if own is None else own
                 stop = _end_of_pop(own, at, lag, hold, np.sign(jump), block.sfreq)
                 flags[row, at - lag - 1 : stop] = True
     return flags
 
 
-def _own_part(signal: Signal, band: Signal, row: int) -> np.ndarray:
+def _own_part(signal: Signal, signs: Signal, row: int) -> np.ndarray:
     """The channel less the median of the three that are most like it."""
     if len(signal) < 4:
         return signal[row]
-    signs = np.sign(band)
     likeness = signs @ signs[row]
     likeness[row] = -np.inf
-    return signal[row] - np.median(signal[np.argsort(-likeness)[:3]], axis=0)
+    first, second, third = signal[np.argsort(-likeness)[:3]]
+    return signal[row] - third.clip(np.minimum(first, second), np.maximum(first, second))
 
 
 def _end_of_pop(own: np.ndarray, at: int, lag: int, hold: int, sign: float, sfreq: float) -> int:

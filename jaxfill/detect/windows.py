@@ -55,10 +55,12 @@ class Block:
         self, figures: Float[np.ndarray, "channel window"], share: float = 0.5
     ) -> Float[np.ndarray, "channel 1"]:
         """A quantile over each channel's judged windows; inf if it has none."""
-        pairs = zip(figures, self.judged, strict=True)
-        return np.array(
-            [[np.quantile(row[ok], share) if ok.any() else np.inf] for row, ok in pairs]
-        )
+        counts, found = self.judged.sum(axis=1), np.full((len(figures), 1), np.inf)
+        for count in np.unique(counts[counts > 0]).tolist():
+            rows = counts == count
+            own = figures[rows][self.judged[rows]].reshape(-1, count)
+            found[rows] = np.quantile(own, share, axis=1, keepdims=True)
+        return found
 
     def spread(self, flags: Bool[np.ndarray, "channel window"]) -> Flags:
         """From windows to their samples."""

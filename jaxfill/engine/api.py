@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+from jaxfill import runtime
 from jaxfill.detect import LEVELS, survey
 from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
@@ -19,6 +20,7 @@ from jaxfill.errors import InputError, listing, require_choice
 from jaxfill.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Method
+from jaxfill.recording import Recording
 
 ESTIMATES = ("mean", "mode", "sample")
 # So long after losing every channel, the best fill has faded to the mean.
@@ -72,7 +74,14 @@ def repair(
     """
     plans = make_plans(method, estimate, detect, max_gap, seed)
     recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads)
-    earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, recording)]
+    with runtime.repairing:
+        return _repair(recording, inputs.prepare_history(history, recording), plans, detect, seed)
+
+
+def _repair(
+    recording: Recording, history: list[Recording], plans: dict[str, Plan], detect: str, seed: int
+) -> Result:
+    earlier = [(past, survey(past, detect)) for past in history]
     findings = survey(recording, detect)
     groups = [Group.of(recording, picks, findings) for picks in recording.groups()]
     repairable = [group for group in groups if group.sensors.kind in REPAIRED_KINDS]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,36 +10,53 @@ from jaxfill import progress, spans
 from jaxfill.engine.group import Group
 from jaxfill.engine.team import Outcome, Team
 from jaxfill.methods.base import Chunk
+from jaxfill.threads import in_order
 
 _VALUES_AT_ONCE = 1 << 21
+_CHUNKS_AT_ONCE = 2  # more would take more than a gigabyte
 _LEAST_SECONDS = 30.0
 _CONTEXT_SECONDS = 6.0
 _FADE_SECONDS = 1.0
 _LEVEL_SECONDS = 4.0
 
 
+class _Place(NamedTuple):
+    """A chunk's start and stop, within those of its context and of its segment."""
+
+    start: int
+    stop: int
+    low: int
+    high: int
+    segment: tuple[int, int]
+
+
 def fill_by_chunks(group: Group, team: Team, estimate: str) -> Iterator[tuple[int, Outcome]]:
     """The start and the outcome of each chunk that has a gap, in the order of time."""
+    places, fade = _places(group), max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
+    chunks = (_read_chunk(group, p.low, p.high, p.segment, estimate) for p in places)
+    outcomes = in_order(team.fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
+    tail, reached = None, None
+    for (start, stop, low, _, segment), outcome in zip(places, outcomes, strict=True):
+        progress.report("Filling", start / group.length)
+        body = _cut(outcome, start - low, stop - low)
+        if tail is not None and start == reached != segment[0]:
+            _fade_in(tail, body)
+        tail, reached = _cut(outcome, stop - low, stop - low + fade), stop
+        yield start, body
+
+
+def _places(group: Group) -> list[_Place]:
     sfreq = group.sensors.sfreq
     size = max(_VALUES_AT_ONCE // len(group.picks), round(_LEAST_SECONDS * sfreq))
-    context = max(round(_CONTEXT_SECONDS * sfreq), 2)
-    fade = min(max(round(_FADE_SECONDS * sfreq), 1), size // 2)
-    anywhere = spans.union(*group.gaps)
+    context, anywhere = max(round(_CONTEXT_SECONDS * sfreq), 2), spans.union(*group.gaps)
+    places = []
     for first, last in group.segments.tolist():
         edges = np.linspace(first, last, -(-(last - first) // size) + 1).astype(int).tolist()
-        tail = None
         for start, stop in pairwise(edges):
-            progress.report("Filling", start / group.length)
-            if not len(spans.within(anywhere, start, stop)):
-                tail = None
-                continue
-            low, high = max(start - context, first), min(stop + context, last)
-            outcome = team.fill(_read_chunk(group, low, high, (first, last), estimate))
-            body = _cut(outcome, start - low, stop - low)
-            if tail is not None:
-                _fade_in(tail, body)
-            tail = _cut(outcome, stop - low, stop - low + fade)
-            yield start, body
+            if len(spans.within(anywhere, start, stop)):
+                low, high = max(start - context, first), min(stop + context, last)
+                places.append(_Place(start, stop, low, high, (first, last)))
+    return places
 
 
 def _cut(outcome: Outcome, start: int, stop: int) -> Outcome:
@@ -52,11 +70,11 @@ def _cut(outcome: Outcome, start: int, stop: int) -> Outcome:
 
 
 def _fade_in(earlier: Outcome, later: Outcome) -> None:
-    length = earlier.values.shape[1]
+    length = min(earlier.values.shape[1], later.values.shape[1])
     share = np.linspace(1, 0, length)
     for old, new in ((earlier.values, later.values), (earlier.std, later.std)):
         if old is not None and new is not None:
-            new[:, :length] += share * np.nan_to_num(old - new[:, :length])
+            new[:, :length] += share * np.nan_to_num(old[:, :length] - new[:, :length])
 
 
 def _read_chunk(

@@ -91,6 +91,7 @@ def damage_masks(missing: np.ndarray, dead: np.ndarray) -> dict[str, np.ndarray]
 
     A dead channel during a blackout is none of them: it would blur both figures.
     """
-    in_live = missing & ~dead[:, None]
     dark = missing.all(axis=0)
-    return {"channel": dead[:, None] & ~dark, "span": in_live & ~dark, "blackout": in_live & dark}
+    channel, span, blackout = np.zeros_like(missing), missing & ~dark, missing & dark
+    channel[dead], span[dead], blackout[dead] = ~dark, False, False
+    return {"channel": channel, "span": span, "blackout": blackout}

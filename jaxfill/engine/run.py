@@ -1,7 +1,9 @@
 """Repair one group of channels: gather evidence, check the method, fill, and keep the account."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from jaxfill.engine.team import Team
 from jaxfill.labels import HEART_KINDS
 from jaxfill.methods.base import Evidence, Method
 from jaxfill.recording import Recording
+from jaxfill.threads import side_by_side
 
 
 @dataclass(frozen=True)
@@ -59,14 +62,12 @@ def repair_group(
             plan.seed,
             evidence.excerpt_helpers(group),
         )
-        checks = selfcheck.run(plan.method, known, shapes, group.dead, plan.may_fall_back)
-        team = Team(
-            plan.method,
-            known,
-            group.dead,
-            takeovers={c.damage: c.rival for c in checks if c.rival and c.rival.name == c.used},
-            std_scales={c.damage: c.std_scales for c in checks if c.std_scales is not None},
-        )
+        team = Team(plan.method, known, group.dead)
+        check = partial(selfcheck.run, plan.method, known, shapes, group.dead, plan.may_fall_back)
+        tasks: list[Callable[[], Any]] = [check, partial(team.fitted, plan.method)]
+        checks = side_by_side(lambda task: task(), tasks)[0]
+        team.takeovers = {c.damage: c.rival for c in checks if c.rival and c.rival.name == c.used}
+        team.std_scales = {c.damage: c.std_scales for c in checks if c.std_scales is not None}
         _fill(group, team, plan.estimate, too_long, accounts, store)
     for row, account in enumerate(accounts):
         account.explained = _explained(group, row, account, checks, plan.sample)

@@ -13,6 +13,7 @@ from jaxfill.labels import HEART_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Z90, Chunk, Evidence, Method, Signal, observed_mean
 from jaxfill.methods.drift import slow_part
+from jaxfill.threads import side_by_side
 
 # A rival takes over below this share of our error. A few stand-in channels are weak evidence.
 _TAKEOVER_RATIO = {"channel": 0.6, "span": 0.8, "blackout": 0.8}
@@ -61,10 +62,14 @@ def run(
     as_dead = np.isnan(observed_mean(trial))
     team = Team(method, replace(_as_if_dead(evidence, stand_ins, dead), excerpts=trial), as_dead)
     helpers = evidence.helpers or [()] * len(trial)
-    outcomes = [team.fill(Chunk(x, helpers=own)) for x, own in zip(trial, helpers, strict=True)]
+    outcomes = side_by_side(
+        team.fill, [Chunk(x, helpers=h) for x, h in zip(trial, helpers, strict=True)]
+    )
     rivals = [rival for rival in table.rivals(evidence.sensors) if rival.name != method.name]
     fills = {method.name: [outcome.values for outcome in outcomes]}
-    fills |= {rival.name: [team.ask(rival, Chunk(x)).values for x in trial] for rival in rivals}
+    for rival in rivals:
+        answers = side_by_side(team.fitted(rival), map(Chunk, trial))
+        fills[rival.name] = [answer.values for answer in answers]
     truth = np.concatenate(evidence.excerpts, axis=1)
     stds = [outcome.std for outcome in outcomes if outcome.std is not None]
     scorer = _Scorer(

@@ -1,5 +1,6 @@
 """A method, with the simpler ones that take over where it has no answer or a poor one."""
 
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -28,12 +29,18 @@ class Team:
     takeovers: Mapping[str, Method] = field(default_factory=dict)
     std_scales: Mapping[str, np.ndarray] = field(default_factory=dict)
     _fillers: dict[str, Filler] = field(default_factory=dict, init=False)
+    _lock: threading.Lock = field(default_factory=threading.Lock, init=False)
+
+    def fitted(self, method: Method) -> Filler:
+        """A method is fitted when it is first needed."""
+        with self._lock:
+            if method.name not in self._fillers:
+                self._fillers[method.name] = method.fit(self.evidence)
+            return self._fillers[method.name]
 
     def ask(self, method: Method, chunk: Chunk) -> Fill:
-        """One method's own answer. It is fitted when it is first needed."""
-        if method.name not in self._fillers:
-            self._fillers[method.name] = method.fit(self.evidence)
-        return self._fillers[method.name](chunk)
+        """One method's own answer."""
+        return self.fitted(method)(chunk)
 
     def fill(self, chunk: Chunk) -> Outcome:
         missing = np.isnan(chunk.signal)
@@ -42,14 +49,17 @@ class Team:
         plain = replace(chunk, sample=False)
         values = np.full(missing.shape, np.nan)
         makers: dict[str, np.ndarray] = {}
+        unfilled = missing.copy()
 
         def take(method: Method, wanted: np.ndarray, given: Chunk = plain) -> None:
-            wanted = wanted & np.isnan(values)
+            wanted = wanted & unfilled
             if wanted.any():
                 fill = own if method is self.method else self.ask(method, given)
                 wanted &= np.isfinite(fill.values)
-                values[wanted] = fill.values[wanted]
-                makers[method.name] = wanted | makers.get(method.name, False)
+                np.copyto(values, fill.values, where=wanted)
+                unfilled[wanted] = False
+                earlier = makers.get(method.name)
+                makers[method.name] = wanted if earlier is None else wanted | earlier
 
         for damage, rival in self.takeovers.items():
             take(rival, damages[damage])
@@ -69,7 +79,7 @@ class Team:
         if own.std is None:
             return Outcome(values, None, makers, beats)
         # A draw is as far from the mean as the truth is, so it is further from the truth.
-        std = own.std * (2**0.5 if chunk.sample else 1.0)
+        std = own.std * 2**0.5 if chunk.sample else own.std
         for damage, scales in self.std_scales.items():
             np.multiply(std, scales[:, None], out=std, where=damages[damage])
         return Outcome(values, std, makers, beats)

@@ -69,7 +69,10 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Fill:
-    """Estimates for a chunk, NaN where the method has none. Only the gaps are read."""
+    """Estimates for a chunk, NaN where the method has none. Only the gaps are read.
+
+    The engine may change `std` in place.
+    """
 
     values: Signal
     std: Signal | None = None

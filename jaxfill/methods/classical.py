@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
+from jaxfill.methods.numerics import full_precision, solve_small
 from jaxfill.methods.tiling import by_windows, fill_each_channel
 
 Window = Float[Array, "channel time"]  # NaN where missing
@@ -75,7 +76,7 @@ def factorization(window: Window) -> Window:
         grams = (weights @ outer).reshape(-1, *basis.shape[1:] * 2) + ridge * jnp.eye(
             basis.shape[1]
         )
-        return jnp.linalg.solve(grams, (values @ basis)[..., None])[..., 0]
+        return solve_small(grams, values @ basis)
 
     def sweep(_: int, by_channel: Array) -> Array:
         return regress(regress(by_channel, known.T, seen.T), known, seen)
@@ -108,7 +109,7 @@ def _filler(
     return fill
 
 
-_for_each = jax.jit(jax.lax.map, static_argnums=0)
+_for_each = jax.jit(full_precision(jax.lax.map), static_argnums=0)
 
 
 class Fourier(Method):

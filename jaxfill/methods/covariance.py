@@ -54,7 +54,7 @@ def condition(
 
 
 def covariance_with_gaps(
-    columns: Signal, ridge: float, rounds: int = 10
+    columns: Signal, ridge: float, rounds: int
 ) -> Float[np.ndarray, "channel channel"]:
     """Expectation-maximisation on centred samples of about unit size, with NaN in the gaps."""
     padded = pad_channels(columns.astype(np.float32))

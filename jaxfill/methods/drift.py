@@ -1,5 +1,7 @@
 """Offsets and slow drift, taken off in float64 before a signal goes to the device in float32."""
 
+from itertools import pairwise
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,43 +10,71 @@ from jaxfill.methods.base import Signal
 KNOT_SECONDS = 6.0
 _MOST_KNOTS = 64
 
+Knots = Float[np.ndarray, "channel knot"]
+Gram = Float[np.ndarray, "channel knot knot"]
+# The samples between two knots, and the share that each of the two has in them.
+Piece = tuple[slice, Float[np.ndarray, "2 time"]]
+
 
 def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) -> Signal:
     """A broken line through each channel's observed samples; NaN for an empty channel."""
-    observed = np.isfinite(signal)
     length = signal.shape[1]
-    count = observed.sum(axis=1, keepdims=True)
-    mean = np.nansum(signal, axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
+    pieces = _pieces(length, min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS))
+    gram, moments = _normal_equations(signal, pieces)
+    weight = gram.sum(axis=2)
+    count = weight.sum(axis=1, keepdims=True)
+    mean = moments.sum(axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
     if length < 0.5 * KNOT_SECONDS * sfreq:
         return np.repeat(mean, length, axis=1)
-    rest = np.where(observed, signal - mean, 0.0)
-    pieces = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS)
-    weight = observed.astype(np.float64)
-    line = _straight_line(rest, weight)
-    return mean + line + _broken_line(weight * (rest - line), weight, pieces)
+    moments -= np.nan_to_num(mean) * weight
+    line = _straight_line(gram, moments)
+    knots = mean + line + _bends(gram, moments - (gram @ line[..., None])[..., 0], length)
+    slow = np.empty(signal.shape)
+    for knot, (times, shares) in enumerate(pieces):
+        np.matmul(knots[:, knot : knot + 2], shares, out=slow[:, times])
+    return slow
 
 
-def _straight_line(centred: Signal, weight: Signal) -> Signal:
+def _pieces(length: int, count: int) -> list[Piece]:
+    place = np.linspace(0, count, length)
+    edges = [*np.searchsorted(place, np.arange(count)).tolist(), length]
+    return [
+        (slice(start, stop), np.array([knot + 1 - place[start:stop], place[start:stop] - knot]))
+        for knot, (start, stop) in enumerate(pairwise(edges))
+    ]
+
+
+def _normal_equations(signal: Signal, pieces: list[Piece]) -> tuple[Gram, Knots]:
+    """Of the least-squares fit. This is the only pass over the samples."""
+    gram = np.zeros((len(signal), len(pieces) + 1, len(pieces) + 1))
+    moments = np.zeros(gram.shape[:2])
+    for knot, (times, shares) in enumerate(pieces):
+        sums = signal[:, times] @ shares.T
+        products = np.tile(shares @ shares.T, (len(signal), 1, 1))
+        if len(lossy := np.flatnonzero(np.isnan(sums[:, 0]))):
+            part = signal[lossy, times]
+            observed = ~np.isnan(part)
+            sums[lossy] = np.where(observed, part, 0.0) @ shares.T
+            pairs = (shares[:, None] * shares).reshape(4, -1)
+            products[lossy] = (observed.astype(float) @ pairs.T).reshape(-1, 2, 2)
+        moments[:, knot : knot + 2] += sums
+        gram[:, knot : knot + 2, knot : knot + 2] += products
+    return gram, moments
+
+
+def _straight_line(gram: Gram, centred: Knots) -> Knots:
     time = np.linspace(-1, 1, centred.shape[1])
-    count = weight.sum(axis=1).clip(1)
-    middle = weight @ time / count
-    spread = weight @ time**2 / count - middle**2
+    count = gram.sum(axis=(1, 2)).clip(1)
+    middle = gram.sum(axis=1) @ time / count
+    spread = gram @ time @ time / count - middle**2
     # A slope seen over a short stretch says little about the rest, so it is shrunk.
     slope = centred @ time / count * spread / (spread**2 + 1e-3)
     return slope[:, None] * (time - middle[:, None])
 
 
-def _broken_line(rest: Signal, weight: Signal, pieces: int) -> Signal:
-    length = rest.shape[1]
-    knots = np.arange(pieces + 1)
-    hats: Float[np.ndarray, "knot time"] = np.maximum(
-        1 - np.abs(np.linspace(0, pieces, length) - knots[:, None]), 0
-    )
-    system = np.zeros((len(rest), pieces + 1, pieces + 1))
-    system[:, knots, knots] = weight @ (hats**2).T
-    shared = weight @ (hats[:-1] * hats[1:]).T
-    system[:, knots[:-1], knots[1:]] = system[:, knots[1:], knots[:-1]] = shared
+def _bends(gram: Gram, rest: Knots, length: int) -> Knots:
+    eye = np.eye(rest.shape[1])
     # The penalty on steps carries the line across knots that have no data.
-    steps = np.diff(np.eye(pieces + 1), axis=0)
-    system += 0.05 * length / pieces * steps.T @ steps + 1e-6 * np.eye(pieces + 1)
-    return np.linalg.solve(system, (rest @ hats.T)[..., None])[..., 0] @ hats
+    steps = np.diff(eye, axis=0)
+    system = gram + 0.05 * length / len(steps) * steps.T @ steps + 1e-6 * eye
+    return np.linalg.solve(system, rest[..., None])[..., 0]

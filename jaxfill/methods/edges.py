@@ -44,16 +44,6 @@ def edge_values(
 
 
 @jax.jit
-def interpolate(signal: Float[Array, "channel time"]) -> Float[Array, "channel time"]:
-    """Straight lines across the NaN; level at the ends; NaN for an empty channel."""
-    missing = jnp.isnan(signal)
-    back, on = edge_distances(missing)
-    last, following = edge_values(signal, missing)
-    share = jnp.where(back == FAR, 1.0, jnp.where(on == FAR, 0.0, back / jnp.maximum(back + on, 1)))
-    return jnp.where(missing.all(axis=1, keepdims=True), jnp.nan, last + share * (following - last))
-
-
-@jax.jit
 def bridge(
     signal: Float[Array, "channel time"], missing: Bool[Array, "channel time"], memory: float
 ) -> Float[Array, "channel time"]:

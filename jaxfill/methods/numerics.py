@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,7 +46,21 @@ def pad_channels(array: np.ndarray) -> np.ndarray:
     """Adds rows up to a round count, so that losing a few channels needs no new compilation."""
     rows = array.shape[-2]
     padded = next((count for count in (1, 2, 4, 8, 16, 24) if rows <= count), rows + -rows % 32)
-    return np.pad(array, [(0, 0)] * (array.ndim - 2) + [(0, padded - rows), (0, 0)])
+    widths = [(0, 0)] * (array.ndim - 2) + [(0, padded - rows), (0, 0)]
+    return np.pad(array, widths) if padded > rows else array
+
+
+def solve_small(
+    matrices: Float[Array, "batch n n"], right: Float[Array, "batch n"]
+) -> Float[Array, "batch n"]:
+    """Many positive definite systems, by Gauss-Jordan elimination on all of them at once."""
+
+    def eliminate(row: Array, system: Array) -> Array:
+        pivot = system[row] / system[row, row]
+        return (system - system[:, row, None] * pivot).at[row].set(pivot)
+
+    system = jnp.concatenate([matrices, right[..., None]], axis=2).transpose(1, 2, 0)
+    return jax.lax.fori_loop(0, len(system), eliminate, system)[:, -1].T
 
 
 def conjugate_gradients(

@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
-from scipy import signal as dsp
+import scipy
 
 from jaxfill.methods.base import Signal
 
@@ -27,7 +27,7 @@ def resample(signal: Signal, ratio: Fraction) -> Signal:
         whole[row] = np.interp(time, time[~missing[row]], signal[row, ~missing[row]])
     # The filter's phases differ slightly in gain, which would turn an offset into a ripple.
     level = whole.mean(axis=1, keepdims=True)
-    resampled = level + dsp.resample_poly(
+    resampled = level + scipy.signal.resample_poly(
         whole - level, ratio.numerator, ratio.denominator, axis=1, padtype="edge"
     )
     old = (np.arange(resampled.shape[1]) * ratio.denominator / ratio.numerator).clip(0, time[-1])

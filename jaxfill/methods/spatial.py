@@ -1,12 +1,11 @@
-"""Baselines that fill a sample from the other channels at the same instant."""
+"""Baselines that fill a sample from the other channels at the same instant.
+
+The spline's system needs float64, so they stay on the host.
+"""
 
 from collections.abc import Callable
-from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfill.methods import geometry
@@ -21,14 +20,11 @@ from jaxfill.methods.base import (
     observed_mean,
 )
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
-from jaxfill.methods.numerics import host_float64
 
-Square = Float[Array, "channel channel"]
-Pattern = Bool[Array, " channel"]
-# Row i of the result weighs the usable channels to estimate channel i.
-Weights = Callable[[Square, Pattern], Square]
-
-_PATTERNS_AT_ONCE = 16
+Square = Float[np.ndarray, "channel channel"]
+Pattern = Bool[np.ndarray, " channel"]
+Mixing = Float[np.ndarray, "lost usable"]
+Weights = Callable[[Square, Pattern], Mixing]
 
 
 def spline_kernel(sensors: Sensors) -> Float[np.ndarray, "placed placed"]:
@@ -41,38 +37,24 @@ def spline_kernel(sensors: Sensors) -> Float[np.ndarray, "placed placed"]:
     return np.polynomial.legendre.legval(directions @ directions.T, np.r_[0, terms])
 
 
-def regression_weights(covariance: Square, usable: Pattern) -> Square:
+def regression_weights(covariance: Square, usable: Pattern) -> Mixing:
     """The least-squares weights that a covariance implies."""
-    system = jnp.where(usable[:, None] & usable, covariance, jnp.eye(len(usable)))
-    return jnp.linalg.solve(system, jnp.where(usable[:, None], covariance, 0.0)).T
+    return np.linalg.solve(covariance[usable][:, usable], covariance[usable][:, ~usable]).T
 
 
-def spline_weights(kernel: Square, usable: Pattern) -> Square:
+def spline_weights(kernel: Square, usable: Pattern) -> Mixing:
     """Spherical-spline weights with MNE-Python's ridge. Each row sums to 1."""
-    bordered = jnp.pad(kernel + 1e-5 * jnp.eye(len(usable)), (0, 1), constant_values=1.0)
-    return regression_weights(bordered.at[-1, -1].set(0.0), jnp.append(usable, True))[:-1, :-1]
+    bordered = np.ones((len(usable) + 1,) * 2)
+    bordered[:-1, :-1], bordered[-1, -1] = kernel + 1e-5 * np.eye(len(usable)), 0.0
+    return regression_weights(bordered, np.append(usable, True))[:, :-1]
 
 
-def neighbour_weights(distance: Square, usable: Pattern) -> Square:
+def neighbour_weights(distance: Square, usable: Pattern) -> Mixing:
     """Inverse-distance weights of the three nearest usable electrodes, and any tied with them."""
-    distance = jnp.where(usable, distance + 1e-6 * distance.max() + 1e-30, jnp.inf)
-    third = jnp.sort(distance, axis=1)[:, min(2, len(usable) - 1), None]
-    weights = jnp.where(distance <= third * (1 + 1e-9), 1 / distance, 0.0)
+    distance = distance[~usable][:, usable] + 1e-6 * distance.max() + 1e-30
+    third = np.sort(distance, axis=1)[:, min(2, usable.sum() - 1), None]
+    weights = np.where(distance <= third * (1 + 1e-9), 1 / distance, 0.0)
     return weights / weights.sum(axis=1, keepdims=True)
-
-
-@partial(jax.jit, static_argnums=0)
-def _weights_for_each(weights: Weights, matrix: Square, usable: Array) -> Array:
-    return jax.lax.map(partial(weights, matrix), usable)
-
-
-def solve_patterns(
-    weights: Weights, matrix: np.ndarray, usable: Bool[np.ndarray, "pattern channel"]
-) -> Float[np.ndarray, "pattern channel channel"]:
-    """Weights for a few patterns, in float64 because the spline's system needs it."""
-    padded = np.resize(usable, (_PATTERNS_AT_ONCE, usable.shape[1]))
-    with host_float64():
-        return np.asarray(_weights_for_each(weights, matrix, padded))[: len(usable)]
 
 
 def times_by_pattern(missing: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
@@ -89,13 +71,9 @@ def fill_by_pattern(signal: Signal, weights: Weights, matrix: np.ndarray) -> Sig
     """Fills each instant with the weights for its own set of observed channels."""
     missing = np.isnan(signal)
     filled = signal.copy()
-    groups = times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0))
-    for first in range(0, len(groups), _PATTERNS_AT_ONCE):
-        batch = groups[first : first + _PATTERNS_AT_ONCE]
-        usable = ~missing[:, [group[0] for group in batch]].T
-        solved = solve_patterns(weights, matrix, usable)
-        for group, seen, rows in zip(batch, usable, solved, strict=True):
-            filled[np.ix_(~seen, group)] = rows[np.ix_(~seen, seen)] @ signal[np.ix_(seen, group)]
+    for times in times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0)):
+        seen = ~missing[:, times[0]]
+        filled[np.ix_(~seen, times)] = weights(matrix, seen) @ signal[:, times][seen]
     return filled
 
 

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from jaxfill.methods import edges
 from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, observed_mean
-from jaxfill.methods.numerics import host_float64, pad_time, power_of_two
 
 
 class Zero(Method):
@@ -40,7 +38,9 @@ def _fill_linear(chunk: Chunk) -> Fill:
     if chunk.line is not None:
         ends = signal[:, [0, -1]]
         signal[:, [0, -1]] = np.where(np.isnan(ends), chunk.line, ends)
-    length = signal.shape[1]
-    with host_float64():
-        filled = edges.interpolate(pad_time(signal, power_of_two(length), np.nan))
-    return Fill(np.asarray(filled)[:, :length])
+    for row, missing in zip(signal, np.isnan(signal), strict=True):
+        if missing.any() and not missing.all():
+            row[missing] = np.interp(
+                np.flatnonzero(missing), np.flatnonzero(~missing), row[~missing]
+            )
+    return Fill(signal)

@@ -3,10 +3,10 @@ and so serves where the beats are odd or their rhythm is irregular.
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
-from scipy import signal as dsp
 
 from jaxfill import spans
 from jaxfill.methods.beats.smoothing import Series
@@ -34,7 +34,7 @@ def fill(
     about `memory` steps from the gap.
     """
     finer = int(np.ceil(_SHIFTS_IN_STEP / step))
-    fine = dsp.resample_poly(draft, finer, 1, window=("kaiser", 8.0), padtype="line")
+    fine = scipy.signal.resample_poly(draft, finer, 1, window=("kaiser", 8.0), padtype="line")
     hop = max(round(step * finer / _SHIFTS_IN_STEP), 1)
     search = _Search(ndimage.uniform_filter1d(fine, hop | 1)[::hop], missing.repeat(finer)[::hop])
     mean, variance, observed = draft.copy(), variance.copy(), np.flatnonzero(~missing)

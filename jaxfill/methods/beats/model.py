@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
+import scipy
 
 from jaxfill.methods.beats import residual, series, template
 from jaxfill.methods.beats.smoothing import Series, joined, smooth
@@ -53,7 +53,7 @@ def fit(signal: Series, train: Train, kind: str) -> Model:
     levels, level_doubts = series.completed(by_beat(rest) / count.clip(1), level_noise)
     middles = np.maximum.accumulate(times) + 0.1 * period + 1e-6 * np.arange(len(times))
     time = np.arange(length).clip(middles[0], middles[-1])
-    baseline = interpolate.Akima1DInterpolator(middles, levels, method="makima")(time)
+    baseline = scipy.interpolate.Akima1DInterpolator(middles, levels, method="makima")(time)
     return Model(waveform, gains, np.sqrt(doubt), baseline, np.interp(time, middles, level_doubts))
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jaxtyping import Float, Int
-from scipy import optimize
 
 from jaxfill import spans
 from jaxfill.methods.beats.smoothing import Series
@@ -45,9 +45,9 @@ def fitted_kernel(values: Series, lags: int) -> Float[np.ndarray, " lag"]:
     if not usable.any():
         return power * shapes[0]
     rows = (1 - shapes[:, near[usable]]).T / halves[usable, None]
-    amounts = optimize.nnls(np.r_[rows, np.ones((1, len(shapes))) / power], np.ones(len(rows) + 1))[
-        0
-    ]
+    amounts = scipy.optimize.nnls(
+        np.r_[rows, np.ones((1, len(shapes))) / power], np.ones(len(rows) + 1)
+    )[0]
     return np.append(amounts @ shapes + 1e-4 * amounts.sum() * shapes[0], 0)
 
 

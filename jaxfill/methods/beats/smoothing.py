@@ -1,8 +1,8 @@
 """Averages over the observed samples of a signal with gaps."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import signal as dsp
 
 Series = Float[np.ndarray, " time"]  # NaN where missing
 
@@ -12,7 +12,9 @@ def smooth(values: Series, width: float, weights: Series | float = 1.0) -> Serie
     time = np.arange(-np.ceil(4 * width), np.ceil(4 * width) + 1)
     bell = np.exp(-0.5 * (time / width) ** 2)
     weight = np.isfinite(values) * weights
-    total, count = (dsp.convolve(x, bell, "same") for x in (weight * np.nan_to_num(values), weight))
+    total, count = (
+        scipy.signal.convolve(x, bell, "same") for x in (weight * np.nan_to_num(values), weight)
+    )
     return total / np.where(count > 1e-5, count, np.nan)
 
 
@@ -26,7 +28,7 @@ def covariance(one: Series, other: Series, lags: int) -> Float[np.ndarray, " 2*l
     """The mean of one[t + lag] * other[t] for lags from -`lags`, shrunk where pairs are few."""
 
     def by_lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return dsp.correlate(np.pad(first, lags), second, "valid", method="fft")
+        return scipy.signal.correlate(np.pad(first, lags), second, "valid", method="fft")
 
     pairs = by_lag(1.0 * np.isfinite(one), 1.0 * np.isfinite(other))
     return by_lag(np.nan_to_num(one), np.nan_to_num(other)) / np.maximum(

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import interpolate, linalg, ndimage, sparse
-from scipy import signal as dsp
+from scipy import linalg, ndimage
 
 from jaxfill.methods.beats.smoothing import Series
 
@@ -70,10 +70,10 @@ def fit(signal: Series, weights: Series, beats: Beats, period: float, kind: str)
     fine = np.linspace(low, high, _FINE * count + 1)
     if len(pairs.sample) < 4:
         return Waveform(fine, 0 * fine)
-    basis = interpolate.BSpline.design_matrix(
+    basis = scipy.interpolate.BSpline.design_matrix(
         pairs.offset.clip(low, high - 1e-9), knots, 3, extrapolate=True
     )
-    adding = sparse.csr_array(
+    adding = scipy.sparse.csr_array(
         (np.ones(len(pairs.sample)), (pairs.sample, np.arange(len(pairs.sample)))),
         (len(signal), len(pairs.sample)),
     )
@@ -97,7 +97,7 @@ def fit(signal: Series, weights: Series, beats: Beats, period: float, kind: str)
         bending = (
             ndimage.gaussian_filter1d((bends @ coefficients) ** 2 + 0.3 * doubt, 2.0) + 1e-6 * size
         )
-    return Waveform(fine, interpolate.BSpline(knots, coefficients, 3)(fine))
+    return Waveform(fine, scipy.interpolate.BSpline(knots, coefficients, 3)(fine))
 
 
 def render(
@@ -137,7 +137,7 @@ def render_chances(waveform: Waveform, instants: Beats, chances: Beats, length: 
     spaced[::parts] = chances
     blurred = waveform.blurred(step / 3)
     offsets = np.arange(blurred.offsets[0], blurred.offsets[-1], step / parts)
-    mixed = dsp.fftconvolve(spaced, blurred.at(offsets))
+    mixed = scipy.signal.fftconvolve(spaced, blurred.at(offsets))
     return np.interp(
         np.arange(length), instants[0] + offsets[0] + step / parts * np.arange(len(mixed)), mixed
     )

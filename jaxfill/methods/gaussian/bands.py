@@ -5,6 +5,7 @@ Band 0 is the slow drift. Then come octaves from 1 Hz, and last the narrow lines
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxfill.methods.base import Signal
 from jaxfill.methods.drift import KNOT_SECONDS, slow_part
 from jaxfill.methods.gaussian.core import Core
 from jaxfill.methods.gaussian.hum import LOWEST_HZ
-from jaxfill.methods.gaussian.spectrum import real_gram
+from jaxfill.methods.gaussian.spectrum import gram, real_spectra
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import full_precision, pad_channels
 
@@ -28,8 +29,8 @@ from jaxfill.methods.numerics import full_precision, pad_channels
 def _band_sums(
     windows: Float[ArrayLike, "window channel time"], shares: Float[ArrayLike, "band frequency"]
 ) -> Float[Array, "band channel channel"]:
-    spectra = jnp.fft.rfft(windows)
-    sums = jax.lax.map(lambda share: real_gram(spectra * jnp.sqrt(share)), shares)
+    spectra = real_spectra(windows)
+    sums = jax.lax.map(lambda share: gram(spectra * jnp.sqrt(share)), shares)
     return sums / (spectra.shape[2] - 1)
 
 
@@ -38,14 +39,18 @@ def _band_sums(
 def _mix(
     weights: Float[ArrayLike, "band out channel"],
     gains: Float[ArrayLike, "band frequency"],
-    window: Float[ArrayLike, "channel time"],
-) -> Float[Array, "out time"]:
-    spectra = jnp.fft.rfft(window)
-    real, imaginary = (
-        jnp.einsum("bof,bf->of", jnp.matmul(weights, part), gains)
-        for part in (spectra.real, spectra.imag)
-    )
-    return jnp.fft.irfft(jax.lax.complex(real, imaginary))
+    closing: Float[ArrayLike, " time"],
+    windows: Float[ArrayLike, "window channel time"],
+) -> Float[Array, "window out time"]:
+    def one(window: Array) -> Array:
+        spectra = jnp.fft.rfft(window * closing)
+        real, imaginary = (
+            sum(jnp.tensordot(weights, part, 1) * jnp.asarray(gains)[:, None])
+            for part in (spectra.real, spectra.imag)
+        )
+        return jnp.fft.irfft(jax.lax.complex(real, imaginary))
+
+    return jax.lax.map(one, windows)
 
 
 @dataclass(frozen=True)
@@ -86,10 +91,14 @@ class Bands:
         counts = samples * np.r_[1 / (KNOT_SECONDS * self.windows.sfreq), self.shares.mean(axis=1)]
         return np.concatenate([[drift @ drift.T / drift.shape[1]], sums / samples]), counts
 
-    def mix(self, weights: Float[np.ndarray, "band out channel"], signal: Signal) -> Signal:
-        """Applies each band's weights to that band of a signal."""
+    def mix(
+        self, weights: Float[np.ndarray, "band out channel"], signal: Signal, unit: float
+    ) -> Signal:
+        """Applies each band's weights to that band of a signal, whose size is about `unit`."""
         slow = slow_part(signal, self.windows.sfreq)
-        return weights[0] @ slow + self._filter(weights[1:], self.shares, signal - slow)
+        drift, fast = weights[0] @ slow, np.empty(signal.shape, np.float32)
+        np.multiply(np.subtract(signal, slow, out=slow), 1 / unit, out=fast)
+        return drift + np.float64(unit) * self._filter(weights[1:], self.shares, fast)
 
     def colour(self, roots: Float[np.ndarray, "band out channel"], noise: Signal) -> Signal:
         """Turns white noise into noise with covariance `root @ root.T` in each band."""
@@ -98,8 +107,8 @@ class Bands:
         return self._filter(roots[1:], gains.astype(np.float32), noise)
 
     def _filter(self, weights: np.ndarray, gains: np.ndarray, signal: Signal) -> Signal:
-        closing, outputs = self.windows.closing, weights.shape[1]
-        weights = pad_channels(pad_channels(weights.astype(np.float32)).mT).mT
-        windows = self.windows.cut(pad_channels(signal.astype(np.float32)))
-        pieces = [_mix(weights, gains, window * closing) for window in windows]
-        return self.windows.join([np.asarray(piece)[:outputs] for piece in pieces], signal.shape[1])
+        padded = np.pad(weights.astype(np.float32), ((0, 0), (0, -weights.shape[1] % 16), (0, 0)))
+        padded = pad_channels(padded.mT).mT
+        mix = partial(_mix, *jax.device_put((padded, gains, self.windows.closing)))
+        rows = pad_channels(signal.astype(np.float32, copy=False))
+        return self.windows.apply(mix, [rows], np.ones(rows.shape[1], bool))[: weights.shape[1]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,6 +14,7 @@ from jaxfill.methods.drift import KNOT_SECONDS, slow_part
 from jaxfill.methods.gaussian import hum, solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import pad_channels
+from jaxfill.threads import side_by_side
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50
@@ -37,7 +39,8 @@ class Frame:
                 slow = np.where(np.isnan(slow), otherwise, slow)
         for line in self.lines:
             slow += hum.hum_part(signal - slow, self.windows.sfreq, line)
-        return slow, ((signal - slow) / self.spread).astype(np.float32)
+        scaled = np.empty(signal.shape, np.float32)
+        return slow, np.multiply(signal - slow, 1 / self.spread, out=scaled)
 
 
 @dataclass(frozen=True)
@@ -71,21 +74,21 @@ def fit(excerpts: Sequence[Signal], windows: Windows) -> tuple[Core, list[Signal
     filled = list(excerpts)
     if any(gaps.any() for gaps in missing):
         precision = _first_precision([frame.split(excerpt)[1] for excerpt in excerpts])
-        filled = [_guess(frame, precision, excerpt, None) for excerpt in excerpts]
+        filled = side_by_side(partial(_guess, frame, precision, level=None), excerpts)
         # One round: more let the model learn its own fills, and gain nothing.
         core = model_of(filled)
         pairs = zip(filled, missing, strict=True)
-        filled = [_refine(core, guess, gaps, None, _FIT_STEPS)[0] for guess, gaps in pairs]
+        filled = side_by_side(lambda pair: _refine(core, *pair, None, _FIT_STEPS)[0], pairs)
     return model_of(filled), filled
 
 
 def fill(
     core: Core, signal: Signal, level: Signal | None, noise: Signal | None
 ) -> tuple[Signal, Signal]:
-    """The filled signal and its variance. With white `noise` the fill is a draw."""
+    """The filled signal and its std. With white `noise` the fill is a draw."""
     missing = np.isnan(signal)
     if not missing.any():
-        return signal, np.zeros_like(signal)
+        return signal, np.zeros(signal.shape)
     guess = _guess(core.frame, core.spectrum.broadband, signal, level)
     return _refine(core, guess, missing, noise, _FILL_STEPS)
 
@@ -113,38 +116,45 @@ def _first_precision(scaled: Sequence[Signal]) -> np.ndarray:
     # Differences are nearly independent in time, so even a short recording has many of them.
     columns = pick_columns([part[:, 1:] - 0.95 * part[:, :-1] for part in scaled])
     size = np.sqrt(np.nansum(columns**2) / max(np.isfinite(columns).sum(), 1)) or 1.0
-    inverse = np.linalg.inv(covariance_with_gaps(columns / size, ridge=1e-3))
+    inverse = np.linalg.inv(covariance_with_gaps(columns / size, ridge=1e-3, rounds=5))
     precision = np.eye(len(pad_channels(inverse)), dtype=np.float32)
     precision[: len(inverse), : len(inverse)] = inverse
     return precision
 
 
 def _guess(frame: Frame, precision: ArrayLike, signal: Signal, level: Signal | None) -> Signal:
+    missing = np.isnan(signal)
+    if not missing.any():
+        return signal
     slow, scaled = frame.split(signal, level)
-    pieces = [
-        solver.first_guess(precision, pad_channels(window), frame.windows.sfreq)
-        if np.isnan(window).any()
-        else window
-        for window in frame.windows.cut(scaled)
-    ]
-    joined = frame.windows.join([np.asarray(p)[: len(signal)] for p in pieces], signal.shape[1])
-    return np.where(np.isnan(signal), slow + frame.spread * joined, signal)
+    guess = partial(solver.first_guess, precision, sfreq=frame.windows.sfreq)
+    joined = frame.windows.apply(guess, [pad_channels(scaled)], missing.any(axis=0))
+    return _with_fills(signal, missing, slow, frame.spread, joined)
 
 
 def _refine(
     core: Core, guess: Signal, missing: np.ndarray, noise: Signal | None, steps: int
 ) -> tuple[Signal, Signal]:
     windows, spread = core.frame.windows, core.frame.spread
+    if not missing.any():
+        return guess, np.zeros(guess.shape)
     # Taken from the filled signal, the slow part no longer depends on where the gaps are.
     slow, scaled = core.frame.split(guess)
     noise = np.zeros_like(scaled) if noise is None else noise * np.float32(core.shortfall**0.5)
-    closing, pieces = windows.closing, []
-    for window, gaps, push in zip(*map(windows.cut, (scaled, missing, noise)), strict=True):
-        if gaps.any():
-            padded = map(pad_channels, (window * closing, gaps, push))
-            solved = solver.solve(core.spectrum, *padded, gaps.all(axis=0), windows.sfreq, steps)
-            pieces.append(np.asarray(solved)[:, : len(guess)])
-        else:
-            pieces.append(np.stack([window, np.zeros_like(window)]))
-    values, variance = windows.join(pieces, guess.shape[1])
-    return np.where(missing, slow + spread * values, guess), core.shortfall * spread**2 * variance
+
+    def solve(window: np.ndarray, *rest: np.ndarray) -> ArrayLike:
+        return solver.solve(core.spectrum, window * windows.closing, *rest, windows.sfreq, steps)
+
+    arrays = [*map(pad_channels, (scaled, missing, noise)), missing.all(axis=0)]
+    values, variance = windows.apply(solve, arrays, missing.any(axis=0))
+    filled = _with_fills(guess, missing, slow, spread, values)
+    return filled, core.shortfall**0.5 * spread * np.sqrt(variance[: len(guess)])
+
+
+def _with_fills(
+    signal: Signal, missing: np.ndarray, slow: Signal, spread: np.ndarray, scaled: np.ndarray
+) -> Signal:
+    """Writes over `slow`, which saves copies of a whole chunk."""
+    slow += spread * scaled[: len(signal)]
+    np.copyto(slow, signal, where=~missing)
+    return slow

@@ -75,7 +75,7 @@ def most_probable(
     def step(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
         parameters, moments = state
         model, pull_back = jax.vjp(build, parameters)
-        inverse = jnp.linalg.inv(jnp.where(both, model, jnp.eye(len(observed))))
+        inverse = jax.lax.map(jnp.linalg.inv, jnp.where(both, model, jnp.eye(len(observed))))
         # The likelihood's gradient in closed form, which spares differentiating the inverse.
         slope = both * (inverse - inverse @ measured @ inverse) * samples[:, None, None] / 2
         gradient = jax.tree.map(jnp.add, pull_back(slope)[0], parameters)

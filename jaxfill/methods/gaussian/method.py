@@ -1,6 +1,5 @@
 """The `gaussian` method: spans in the core channels first, then the channels outside the core."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,29 +46,27 @@ class _Fitted:
     def __call__(self, chunk: Chunk) -> Fill:
         signal, inside = chunk.signal, self.is_core
         length = signal.shape[1]
-        level = None if chunk.level is None else chunk.level @ np.linspace([1, 0], [0, 1], length).T
         noise = _noise(self.seed, len(signal), chunk.start, length) if chunk.sample else None
-        values, variance = np.empty_like(signal), np.empty_like(signal)
-        values[inside], variance[inside] = core.fill(
-            self.inner, signal[inside], *_rows((level, noise), inside)
+
+        def level_and_noise(rows: np.ndarray) -> tuple[Signal | None, Signal | None]:
+            level = None
+            if chunk.level is not None and np.isfinite(chunk.level[rows]).any():
+                level = chunk.level[rows] @ np.linspace([1, 0], [0, 1], length).T
+            return level, None if noise is None else noise[rows]
+
+        known = signal if inside.all() else signal[inside]
+        filled, filled_std = core.fill(self.inner, known, *level_and_noise(inside))
+        if self.exact is not None and filled is not known:
+            filled = constraints.enforce(self.exact, filled, np.isnan(known))
+        if self.beyond is None:
+            return Fill(filled, filled_std)
+        values, std = np.zeros(signal.shape), np.zeros(signal.shape)
+        if filled is not known:
+            values[inside], std[inside] = filled, filled_std
+        values[~inside], std[~inside] = outer.fill(
+            self.beyond, signal[~inside], filled, filled_std, *level_and_noise(~inside)
         )
-        if self.exact is not None:
-            values[inside] = constraints.enforce(
-                self.exact, values[inside], np.isnan(signal[inside])
-            )
-        if self.beyond is not None:
-            values[~inside], variance[~inside] = outer.fill(
-                self.beyond,
-                signal[~inside],
-                values[inside],
-                variance[inside],
-                *_rows((level, noise), ~inside),
-            )
-        return Fill(values, np.sqrt(variance))
-
-
-def _rows(signals: Sequence[Signal | None], rows: np.ndarray) -> list[Signal | None]:
-    return [None if signal is None else signal[rows] for signal in signals]
+        return Fill(values, std)
 
 
 def _noise(seed: int, channels: int, start: int, length: int) -> Float[np.ndarray, "channel time"]:

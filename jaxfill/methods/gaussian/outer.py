@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxfill.methods import edges
@@ -11,7 +12,7 @@ from jaxfill.methods.base import Evidence, Signal, observed_mean
 from jaxfill.methods.drift import slow_part
 from jaxfill.methods.gaussian import prior
 from jaxfill.methods.gaussian.bands import Bands
-from jaxfill.methods.numerics import pad_time, power_of_two
+from jaxfill.methods.gaussian.windows import Windows
 
 _MEMORY_SECONDS = 0.08
 
@@ -67,12 +68,12 @@ def fill(
     outer: Outer,
     signal: Signal,
     core: Signal,
-    core_variance: Signal,
+    core_std: Signal,
     level: Signal | None,
     noise: Signal | None,
 ) -> tuple[Signal, Signal]:
-    """Estimates for `signal` and their variance; NaN for a channel out of reach."""
-    values = _predict(outer, core)
+    """Estimates for `signal` and their std; NaN for a channel out of reach."""
+    values, windows = _predict(outer, core), outer.bands.windows
     band_variance = np.diagonal(outer.leftover, axis1=1, axis2=2).clip(0)
     variance = np.repeat(outer.unit**2 * band_variance.sum(axis=0)[:, None], core.shape[1], axis=1)
     if noise is not None:
@@ -84,32 +85,36 @@ def fill(
     rows = ~missing.all(axis=1)
     if level is not None:
         absent = ~rows & np.isfinite(level[:, 0])
-        values[absent] += level[absent] - slow_part(values[absent], outer.bands.windows.sfreq)
+        if absent.any():
+            values[absent] += level[absent] - slow_part(values[absent], windows.sfreq)
     if rows.any():
         error = signal[rows] - values[rows]
-        slow = slow_part(error, outer.bands.windows.sfreq)
-        memory = _MEMORY_SECONDS * outer.bands.windows.sfreq
-        values[rows] += slow + outer.unit * _bridge((error - slow) / outer.unit, memory)
-        variance[rows] *= 1 - _bridge(np.where(missing[rows], np.nan, 1.0), memory / 2).clip(
-            0, 0.95
-        )
+        slow = slow_part(error, windows.sfreq)
+        memory = _MEMORY_SECONDS * windows.sfreq
+        values[rows] += slow + outer.unit * _bridge(windows, (error - slow) / outer.unit, memory)
+        nearness = _bridge(windows, np.where(missing[rows], np.nan, 1.0), memory / 2)
+        variance[rows] *= 1 - nearness.clip(0, 0.95)
 
     # Errors of the filled core channels pass through the weights.
     importance = band_variance[1:] / band_variance[1:].sum(axis=0).clip(1e-30)
     typical = np.einsum("bo,boc->oc", importance, outer.weights[1:])
-    variance += (typical @ np.sqrt(core_variance)) ** 2
     values[~outer.reachable] = np.nan
-    return values, variance
+    return values, np.sqrt(variance + (typical @ core_std) ** 2)
 
 
-def _bridge(signal: Signal, memory: float) -> Signal:
-    padded = pad_time(signal, power_of_two(signal.shape[1]), np.nan).astype(np.float32)
-    return np.asarray(edges.bridge(padded, np.isnan(padded), memory))[:, : signal.shape[1]]
+def _bridge(windows: Windows, signal: Signal, memory: float) -> Signal:
+    """Row by row and in windows, so that one compilation serves any count and length."""
+
+    def bridge(stack: np.ndarray) -> ArrayLike:
+        return edges.bridge(stack, np.isnan(stack), memory)
+
+    everywhere = np.ones(signal.shape[1], bool)
+    return np.array([windows.apply(bridge, [row], everywhere) for row in signal.astype(np.float32)])
 
 
 def _predict(outer: Outer, core: Signal) -> Signal:
-    scaled = (core - outer.core_mean[:, None]) / outer.unit
-    return outer.mean[:, None] + outer.unit * outer.bands.mix(outer.weights, scaled)
+    level = outer.mean - outer.weights[0] @ outer.core_mean
+    return level[:, None] + outer.bands.mix(outer.weights, core, outer.unit)
 
 
 def _guess_level(mean: np.ndarray, is_core: prior.Rows, history: Sequence[Signal]) -> np.ndarray:

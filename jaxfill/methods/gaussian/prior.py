@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxfill.methods.base import Sensors, Signal, observed_mean
 from jaxfill.methods.gaussian import core, field
 from jaxfill.methods.gaussian.bands import Bands
-from jaxfill.methods.spatial import solve_patterns, spline_kernel, spline_weights
+from jaxfill.methods.spatial import spline_kernel, spline_weights
 
 Covariances = Float[np.ndarray, "band channel channel"]
 Rows = Bool[np.ndarray, " channel"]
@@ -71,8 +71,9 @@ def pull_to_spline(
     share = 0.25 * (2 * given[placed].mean() - 1) if placed.any() else 0.0
     if sensors.kind != "eeg" or share <= 0:
         return np.zeros_like(weights)
-    spline = solve_patterns(spline_weights, spline_kernel(sensors), given[None, placed])
-    change = (embed(spline, placed) - weights) * placed[:, None]
+    spline, lost = np.zeros(weights.shape[1:]), placed & ~given
+    spline[np.ix_(lost, placed & given)] = spline_weights(spline_kernel(sensors), given[placed])
+    change = (spline - weights) * lost[:, None]
     change[[0, -1]] = 0  # drift and mains are not smooth over the head
     own, apart = variance[1:-1].sum(axis=0), np.sum(change @ measured * change, axis=(0, 2))
     return share * np.minimum(3 * own / (own + apart + 1e-300), 1)[:, None] * change

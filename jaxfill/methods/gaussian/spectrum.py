@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from jaxfill.methods.numerics import full_precision
 
@@ -25,6 +25,8 @@ _FREQUENCY_FLOOR = 1e-4
 _BAND_PRIOR = 5.0
 _WIDE_PRIOR = 4.0
 
+Spectra = Float[Array, "row part frequency"]  # the real parts of all windows, then the imaginary
+
 
 class Spectrum(NamedTuple):
     components: Float[Array, "channel component"]
@@ -33,6 +35,9 @@ class Spectrum(NamedTuple):
     band_root: Float[Array, "band component component"]  # root @ root.T is band_precision
     own_power: Float[Array, "channel frequency"]  # of what the other channels cannot predict
     broadband: Float[Array, "channel channel"]  # precision where that power lies
+    # The error of a forecast from a channel's past: with the other channels known, and without.
+    own_forecast: Float[Array, "channel lag"]
+    whole_forecast: Float[Array, "channel lag"]
 
 
 def band_edges(frequencies: int) -> list[int]:
@@ -66,9 +71,15 @@ def _smooth(
     return (means[knot] * (1 - share) + means[knot + 1] * share).T
 
 
-def real_gram(spectra: Complex[Array, "window row frequency"]) -> Float[Array, "row row"]:
-    parts = jnp.concatenate([spectra.real, spectra.imag], axis=2)
-    return jnp.einsum("wif,wjf->ij", parts, parts)
+def real_spectra(windows: Float[ArrayLike, "window row time"]) -> Spectra:
+    """Complex arithmetic is slow on a CPU, and real weights need none."""
+    spectra = jnp.fft.rfft(windows)
+    return jnp.concatenate([spectra.real, spectra.imag]).swapaxes(0, 1)
+
+
+def gram(spectra: Spectra) -> Float[Array, "row row"]:
+    flat = spectra.reshape(len(spectra), -1)
+    return flat @ flat.T
 
 
 @jax.jit
@@ -80,16 +91,15 @@ def estimate(
 ) -> Spectrum:
     """Fits the spectrum to tapered windows of unit variance that amount to `samples` samples."""
     coarse, fine = jnp.asarray(knots)
-    windows = jnp.asarray(windows) / jnp.sqrt(samples)
-    spectra = jnp.fft.rfft(windows)
-    overall = _smooth(jnp.sum(jnp.abs(spectra) ** 2, axis=0).mean(axis=0, keepdims=True), fine)
+    spectra = real_spectra(windows) / jnp.sqrt(samples)
+    overall = _smooth(jnp.sum(spectra**2, axis=1).mean(axis=0, keepdims=True), fine)
     # Half-whitened, so that a few slow waves do not decide the components.
     tilt = (overall + 1e-4 * overall.max() + 1e-12) ** -0.25
-    components = jnp.linalg.eigh(real_gram(spectra * tilt))[1]
-    spectra = jnp.fft.rfft(components.T @ windows)
-    whitening = _component_power(jnp.sum(jnp.abs(spectra) ** 2, axis=0), coarse, fine) ** -0.5
-    correlation = _band_correlation(spectra * whitening, 2 * samples / windows.shape[2])
-    root = jnp.linalg.inv(jnp.linalg.cholesky(correlation)).mT
+    components = jnp.linalg.eigh(gram(spectra * tilt))[1]
+    spectra = jnp.tensordot(components.T, spectra, 1)
+    whitening = _component_power(jnp.sum(spectra**2, axis=1), coarse, fine) ** -0.5
+    correlation = _band_correlation(spectra * whitening[:, None], samples / (len(fine) - 1))
+    root = jax.lax.map(lambda one: jnp.linalg.inv(jnp.linalg.cholesky(one)).T, correlation)
     precision = root @ root.mT
 
     bands = list(pairwise(band_edges(len(fine))))
@@ -109,7 +119,17 @@ def estimate(
     broadband = components @ pooled @ components.T
     broadband = broadband / jnp.diag(broadband).mean()
     broadband += 1e-6 * jnp.diag(jnp.diag(broadband))
-    return Spectrum(components, whitening, precision, root, 1 / diagonal, broadband)
+    forecasts = _forecast(jnp.stack([1 / diagonal, components**2 @ whitening**-2]))
+    return Spectrum(components, whitening, precision, root, 1 / diagonal, broadband, *forecasts)
+
+
+def _forecast(power: Float[Array, "*row frequency"]) -> Float[Array, "*row lag"]:
+    """The minimum-phase response, through the cepstrum, gives the error of a one-sided forecast."""
+    cepstrum = jnp.fft.irfft(0.5 * jnp.log(power))
+    half = cepstrum.shape[-1] // 2
+    causal = np.r_[1, np.full(half - 1, 2), 1, np.zeros(half - 1)].astype(np.float32)
+    response = jnp.fft.irfft(jnp.exp(jnp.fft.rfft(cepstrum * causal)))[..., :half]
+    return jnp.cumsum(response**2, axis=-1)
 
 
 def _component_power(periodogram: Array, coarse: Array, fine: Array) -> Array:
@@ -127,8 +147,8 @@ def _component_power(periodogram: Array, coarse: Array, fine: Array) -> Array:
 
 def _band_correlation(white: Array, samples_per_bin: float) -> Array:
     edges = band_edges(white.shape[2])
-    count = white.shape[1]
-    sums = samples_per_bin * jnp.stack([real_gram(white[..., a:b]) for a, b in pairwise(edges)])
+    count = len(white)
+    sums = samples_per_bin * jnp.stack([gram(white[..., a:b]) for a, b in pairwise(edges)])
     bins = np.diff(edges)
     apart = np.abs(np.arange(len(bins))[:, None] - np.arange(len(bins)))
     kinship = np.exp(-apart) * (apart > 0) * np.sqrt(bins[:, None] / bins)
@@ -142,27 +162,36 @@ def _band_correlation(white: Array, samples_per_bin: float) -> Array:
     return shrunk(sums, bins, wide, _BAND_PRIOR) + 1e-3 * eye
 
 
-def _mix_bands(matrices: Array, spectra: Array) -> Array:
-    # Real and imaginary parts alternate, so that each band is one real matrix product.
-    pairs = jnp.stack([spectra.real, spectra.imag], axis=2).reshape(len(spectra), -1)
-    bands = zip(matrices, pairwise(band_edges(spectra.shape[1])), strict=True)
-    parts = [matrix @ pairs[:, 2 * low : 2 * high] for matrix, (low, high) in bands]
-    mixed = jnp.concatenate(parts, axis=1).reshape(len(spectra), -1, 2)
-    return jax.lax.complex(mixed[..., 0], mixed[..., 1])
+def filtered(
+    gain: Float[Array, "row frequency"], signal: Float[Array, "row time"]
+) -> Float[Array, "row time"]:
+    spectra = jnp.fft.rfft(signal)
+    return jnp.fft.irfft(jax.lax.complex(gain * spectra.real, gain * spectra.imag))
+
+
+def _through_bands(
+    spectrum: Spectrum, matrices: Array, gain: Array | float, signal: Float[Array, "row time"]
+) -> Float[Array, "row time"]:
+    """`U diag(a) M(band) diag(gain) Uᵀ`. The FFTs come outermost, where the rows may be few."""
+    spectra, turn = jnp.fft.rfft(signal), spectrum.components
+    bands = list(zip(matrices, pairwise(band_edges(spectra.shape[1])), strict=True))
+
+    def apply(part: Array) -> Array:
+        white = gain * (turn.T @ part)
+        mixed = jnp.concatenate([matrix @ white[:, a:b] for matrix, (a, b) in bands], axis=1)
+        return turn @ (spectrum.whitening * mixed)
+
+    return jnp.fft.irfft(jax.lax.complex(apply(spectra.real), apply(spectra.imag)))
 
 
 def apply_precision(
     spectrum: Spectrum, signal: Float[Array, "channel time"]
 ) -> Float[Array, "channel time"]:
-    white = spectrum.whitening * jnp.fft.rfft(spectrum.components.T @ signal)
-    mixed = spectrum.whitening * _mix_bands(spectrum.band_precision, white)
-    return spectrum.components @ jnp.fft.irfft(mixed)
+    return _through_bands(spectrum, spectrum.band_precision, spectrum.whitening, signal)
 
 
 def apply_root(
     spectrum: Spectrum, noise: Float[Array, "channel time"]
 ) -> Float[Array, "channel time"]:
     """Turns white noise into noise whose covariance is the precision."""
-    white = jnp.fft.rfft(spectrum.components.T @ noise)
-    mixed = spectrum.whitening * _mix_bands(spectrum.band_root, white)
-    return spectrum.components @ jnp.fft.irfft(mixed)
+    return _through_bands(spectrum, spectrum.band_root, 1.0, noise)

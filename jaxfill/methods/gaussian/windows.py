@@ -3,17 +3,21 @@
 One size means one compilation, and only windows with a gap need any work.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxfill.methods.base import Signal
+from jaxfill.methods.batching import batch_size, in_batches
 from jaxfill.methods.numerics import power_of_two
 
 SECONDS = 12.0  # at least: the spectrum must resolve the edge of a 0.5 Hz high-pass filter
+_VALUES_AT_ONCE = 1 << 18
+_USUAL_COUNT = 32  # of the windows in a long recording's excerpts
 
 
 def _ramp(length: int) -> Float[np.ndarray, " time"]:
@@ -52,27 +56,42 @@ class Windows:
         """A taper that brings both ends to zero, since the FFT joins them."""
         return _plateau(self.size, 0, self._margin // 2)
 
-    def _times(self, length: int) -> Iterator[np.ndarray]:
+    def _starts(self, length: int) -> range:
         lead = self._margin + self._fade
-        for start in range(0, length, self.size - lead - self._margin):
-            yield start - lead + np.arange(self.size)
-            if start + self.size - 2 * lead >= length:
-                return
+        hop = self.size - lead - self._margin
+        return range(-lead, max(length - self.size + 2 * lead, 0) + hop - lead, hop)
 
-    def cut(self, array: np.ndarray) -> Iterator[np.ndarray]:
-        """Windows along the last axis, mirrored beyond its ends."""
+    def _cut(self, array: np.ndarray, start: int) -> np.ndarray:
+        """A window along the last axis, mirrored beyond its ends."""
         length = array.shape[-1]
-        for times in self._times(length):
-            folded = times % (2 * length)
-            yield np.take(array, np.minimum(folded, 2 * length - 1 - folded), axis=-1)
+        if 0 <= start <= length - self.size:
+            return array[..., start : start + self.size]
+        folded = (start + np.arange(self.size)) % (2 * length)
+        return np.take(array, np.minimum(folded, 2 * length - 1 - folded), axis=-1)
 
-    def join(self, windows: Sequence[np.ndarray], length: int) -> np.ndarray:
-        """Cross-fades windows into one signal, without their margins."""
-        weight = _plateau(self.size, self._margin, self._fade)
-        joined = np.zeros((*windows[0].shape[:-1], length), np.float32)
-        for times, window in zip(self._times(length), windows, strict=True):
-            first, last = max(-times[0], 0), min(length - times[0], self.size)
-            joined[..., times[first] : times[0] + last] += (window * weight)[..., first:last]
+    def apply(
+        self,
+        function: Callable[..., ArrayLike],
+        arrays: Sequence[np.ndarray],
+        wanted: Bool[np.ndarray, " time"],
+    ) -> Float[np.ndarray, "*row time"]:
+        """Runs `function` on batches of the arrays' windows, and cross-fades what it gives.
+
+        The result holds where it is `wanted`, which must be somewhere.
+        """
+        length, margin = len(wanted), self._margin
+        starts = [
+            start
+            for start in self._starts(length)
+            if wanted[max(start + margin, 0) : start + self.size - margin].any()
+        ]
+        problems = [[self._cut(array, start) for array in arrays] for start in starts]
+        pieces = in_batches(function, problems, batch_size(problems[0][0].size, _VALUES_AT_ONCE))
+        weight = _plateau(self.size, margin, self._fade)
+        joined = np.zeros((*pieces[0].shape[:-1], length), np.float32)
+        for start, piece in zip(starts, pieces, strict=True):
+            first, last = max(-start, margin), min(length - start, self.size - margin)
+            joined[..., start + first : start + last] += piece[..., first:last] * weight[first:last]
         return joined
 
     def tapered(
@@ -81,19 +100,22 @@ class Windows:
         """Windows for spectral estimates, and the number of samples that they amount to.
 
         Each sample counts once, by the square of its weight. Empty windows pad the count to a
-        power of two.
+        power of two, which is the same for recordings of any length unless that is costly.
         """
         overlap = np.sqrt(_plateau(self.size, 0, 2 * self._margin + self._fade))
         pieces, samples = [], 0.0
         for signal, weight in zip(signals, weights, strict=True):
             length = signal.shape[1]
-            parts = zip(self._times(length), self.cut(signal), self.cut(weight), strict=True)
-            for times, window, window_weight in parts:
-                taper = overlap * window_weight * ((times >= 0) & (times < length))
-                pieces.append(window * taper)
+            for start in self._starts(length):
+                times = start + np.arange(self.size)
+                taper = overlap * self._cut(weight, start) * ((times >= 0) & (times < length))
+                pieces.append((self._cut(signal, start), taper.astype(np.float32)))
                 samples += float(np.sum(taper**2))
-        stack = np.zeros((power_of_two(len(pieces)), *pieces[0].shape), np.float32)
-        stack[: len(pieces)] = pieces
+        shape = pieces[0][0].shape
+        least = min(_USUAL_COUNT, _USUAL_COUNT * 64 * 2048 // power_of_two(np.prod(shape)))
+        stack = np.zeros((power_of_two(max(len(pieces), least)), *shape), np.float32)
+        for place, (window, taper) in zip(stack, pieces, strict=False):
+            np.multiply(window, taper, out=place)
         return stack, max(samples, 1e-6)
 
     def trust(self, missing: np.ndarray) -> Float[np.ndarray, " time"]:

@@ -1,0 +1,84 @@
+"""Settings of the process that decide speed: the cache of compiled code, threads, the allocator."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # from malloc.h
+_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+
+
+def reuse_freed_memory() -> None:
+    """On a CPU, XLA frees its scratch space after each step. glibc would return it to the system,
+    and faulting it in again can take as long as the step. Call this before JAX starts its threads.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+@contextlib.contextmanager
+def cached_compilations() -> Iterator[None]:
+    """Uses the user's cache folder, unless JAX has been given one or it cannot be written."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
+    if before[_FOLDER] or not (folder := _cache_folder()):
+        yield
+        return
+    jax.config.update(_FOLDER, str(folder))
+    jax.config.update(_LEAST_SECONDS, 0.0)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+
+def _cache_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfill"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+class _Repairs:
+    """Holds the settings from the first repair's start to the last one's end, in any thread."""
+
+    def __init__(self) -> None:
+        self._lock, self._running, self._stack = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._running:
+                self._stack.enter_context(cached_compilations())
+                # Between small products, BLAS's idle threads would spin on the cores that we need.
+                self._stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._running += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._running -= 1
+            if not self._running:
+                self._stack.close()
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
+
+
+repairing = _Repairs()
