@@ -12,7 +12,8 @@ from recordings import EEG_SFREQ, RUN_SECONDS
 
 import jaxfill
 
-_BLOCK, _PEER_BLOCKS = 120, 10
+_BLOCK = 120
+_PEER_BLOCKS = {8: 80, 20: 10}  # by rank: about half a minute of its time
 _MOST_MEGABYTES = 1024
 
 
@@ -28,15 +29,14 @@ def optspace(bench: Bench) -> Iterator[Row]:
     blocks = truth.shape[1] // _BLOCK
     starts = np.random.default_rng(0).integers(_BLOCK, size=(len(truth), blocks, 1))
     hidden = ((np.arange(_BLOCK) - starts) % _BLOCK < 12).reshape(truth.shape)
-    chosen = np.linspace(0, blocks - 1, _PEER_BLOCKS).astype(int)
-    some = (_BLOCK * chosen[:, None] + np.arange(_BLOCK)).ravel()
     everything, sample, out = (bench.scratch / f"{name}.npy" for name in ("all", "some", "out"))
     np.save(everything, np.where(hidden, np.nan, truth))
-    np.save(sample, np.where(hidden, np.nan, truth)[:, some])
-    for rank in (8, 20):
+    for rank, count in _PEER_BLOCKS.items():
+        some = (np.arange(truth.shape[1]) // _BLOCK) % (blocks // count) == 0
+        np.save(sample, np.where(hidden, np.nan, truth)[:, some])
         ours = bench.ours("optspace", everything, out, rank).scaled(1 / blocks)
         error = _error(np.load(out)[:, some], truth[:, some], hidden[:, some])
-        peer = bench.peer("gemelli", sample, out, rank).scaled(1 / _PEER_BLOCKS)
+        peer = bench.peer("gemelli", sample, out, rank).scaled(1 / count)
         theirs = _error(np.load(out), truth[:, some], hidden[:, some])
         work, holds = f"OptSpace, a block at rank {rank}", error <= 1.05 * theirs
         yield Row(work, "gemelli", ours, peer, 30, _versus(error, theirs), holds)

@@ -1,13 +1,15 @@
 """Offsets and slow drift, taken off in float64 before a signal goes to the device in float32."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Signal
+from jaxfill.methods.base import Signal, observed_mean
 
 KNOT_SECONDS = 6.0
+_CALM_KNOT_SECONDS = 60.0
 _MOST_KNOTS = 64
 
 Knots = Float[np.ndarray, "channel knot"]
@@ -33,6 +35,19 @@ def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) 
     for knot, (times, shares) in enumerate(pieces):
         np.matmul(knots[:, knot : knot + 2], shares, out=slow[:, times])
     return slow
+
+
+def knot_spacing(excerpts: Sequence[Signal], sfreq: float) -> float:
+    """Slow waves that a model can hold are better predicted than interpolated. Only drift that
+    would drown the signal is followed closely.
+    """
+    close, loose = (
+        observed_mean([(x - slow_part(x, sfreq, seconds)) ** 2 for x in excerpts])
+        for seconds in (KNOT_SECONDS, _CALM_KNOT_SECONDS)
+    )
+    # A constant channel holds rounding error only.
+    is_drowned = loose > 4 * close + (1e-9 * observed_mean(excerpts)) ** 2
+    return KNOT_SECONDS if is_drowned.mean() > 0.1 else _CALM_KNOT_SECONDS
 
 
 def _pieces(length: int, count: int) -> list[Piece]:

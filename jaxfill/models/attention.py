@@ -7,15 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.models.dropout import dropout
+
 Heads = Float[Array, "batch time head feature"]
 
 _LARGEST_BLOCK = 256
-
-
-def dropout(values: Array, rate: float, key: Array | None) -> Array:
-    if key is None or not rate:
-        return values
-    return jnp.where(jax.random.bernoulli(key, rate, values.shape), 0, values / (1 - rate))
 
 
 def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
@@ -26,10 +22,19 @@ def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
 def weights(
     query: Heads, keys: Heads, visible: Bool[Array, "#batch 1 query key"] | None
 ) -> Float[Array, "batch head query key"]:
+    votes = _votes(query, keys, visible)
+    return votes / votes.sum(axis=3, keepdims=True)
+
+
+def _votes(
+    query: Heads, keys: Heads, visible: Bool[Array, "#batch 1 query key"] | None
+) -> Float[Array, "batch head query key"]:
+    """The weights before they are divided by their sum."""
     # With the heads in front, no transpose of the large array is needed.
     scores = query.swapaxes(1, 2) / math.sqrt(query.shape[-1]) @ keys.transpose(0, 2, 3, 1)
     scores = scores.astype(jnp.float32)
-    return jax.nn.softmax(scores if visible is None else jnp.where(visible, scores, -1e30))
+    scores = scores if visible is None else jnp.where(visible, scores, -1e30)
+    return jnp.exp(scores - jax.lax.stop_gradient(scores).max(axis=3, keepdims=True))
 
 
 def dense(
@@ -45,8 +50,10 @@ def dense(
         shape = (len(query), 1, query.shape[1], keys.shape[1])
         mask = None if visible is None else jnp.broadcast_to(visible, shape)
         return jax.nn.dot_product_attention(query, keys, values, mask=mask, implementation="cudnn")
-    shares = dropout(weights(query, keys, visible), rate, key).astype(values.dtype)
-    return (shares @ values.swapaxes(1, 2)).swapaxes(1, 2)
+    votes = _votes(query, keys, visible)
+    mixed = dropout(votes, rate, key).astype(values.dtype) @ values.swapaxes(1, 2)
+    # Dividing afterwards spares passes over the large array, forward and backward.
+    return (mixed / votes.sum(axis=3, keepdims=True)).astype(values.dtype).swapaxes(1, 2)
 
 
 def sliding(

@@ -13,8 +13,9 @@ from jaxtyping import Float
 
 from jaxfill.errors import InputError
 from jaxfill.models import attention
-from jaxfill.models.attention import Heads, dropout
+from jaxfill.models.attention import Heads
 from jaxfill.models.autoencoder import Features
+from jaxfill.models.dropout import dropout
 from jaxfill.models.query_key import Seen
 from jaxfill.models.remat import recomputed
 
@@ -32,6 +33,11 @@ class Sizes:
     def __post_init__(self) -> None:
         if self.width % self.heads:
             raise InputError(f"A width of {self.width} does not divide into {self.heads} heads.")
+
+
+def _gelu(values: Array) -> Array:
+    """The exact one. JAX's goes through `erfc`, which takes several times as long."""
+    return 0.5 * values * (1 + jax.lax.erf(values * 0.5**0.5))
 
 
 class _Layer(nnx.Module):
@@ -63,7 +69,7 @@ class _Layer(nnx.Module):
             mixed = attention.dense(query, keys, values, None, *noise)
         mixed = self.output(mixed.reshape(features.shape))
         features = self.norms[0](features + dropout(mixed, rate, draws[2]))
-        wide = dropout(jax.nn.gelu(self.widen(features), approximate=False), rate, draws[3])
+        wide = dropout(_gelu(self.widen(features)), rate, draws[3])
         return self.norms[1](features + dropout(self.narrow(wide), rate, draws[4]))
 
 

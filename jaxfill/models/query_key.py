@@ -12,11 +12,19 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from jaxfill.models.attention import dropout
 from jaxfill.models.autoencoder import Features
+from jaxfill.models.dropout import dropout
 from jaxfill.models.remat import recomputed
 
 Seen = Bool[Array, "batch time 1"]
+Grouped = Float[Array, "batch group time feature"]  # what grouped products need, untransposed
+
+
+def regrouped(features: Grouped, groups: int) -> Grouped:
+    batch, present, length, _ = features.shape
+    if present == groups:
+        return features
+    return features.swapaxes(1, 2).reshape(batch, length, groups, -1).swapaxes(1, 2)
 
 
 def sinusoids(length: int, width: int) -> Float[Array, "time width"]:
@@ -30,15 +38,16 @@ class SignalNorm(nnx.Module):
     def __init__(self, width: int) -> None:
         self.scale, self.bias = nnx.Param(jnp.ones(width)), nnx.Param(jnp.zeros(width))
 
-    def __call__(self, features: Features, seen: Seen) -> Features:
+    def __call__(self, features: Grouped, seen: Seen) -> Grouped:
         def mean(values: Array) -> Array:
             # With weights in place of `where`, XLA's fusion on a CPU takes quadratic time.
-            total = jnp.sum(values, axis=1, dtype=jnp.float32, keepdims=True, where=seen)
-            return total / seen.sum(axis=1, keepdims=True).clip(1)
+            total = jnp.sum(values, axis=2, dtype=jnp.float32, keepdims=True, where=seen[:, None])
+            return total / seen[:, None].sum(axis=2, keepdims=True).clip(1)
 
+        scale, bias = (x[...].reshape(features.shape[1], 1, -1) for x in (self.scale, self.bias))
         centred = features - mean(features)
         gain = jax.lax.rsqrt(mean(centred**2) + 1e-5)
-        return (centred * (gain * self.scale[...]) + self.bias[...]).astype(features.dtype)
+        return (centred * (gain * scale) + bias).astype(features.dtype)
 
 
 class Convolved(nnx.Module):
@@ -63,15 +72,17 @@ class GroupedConv(nnx.Module):
         self.kernel = nnx.Param(spread * jax.random.normal(rngs.params(), shape))
         self.bias = nnx.Param(jnp.zeros(sizes[1]))
 
-    def __call__(self, features: Features) -> Features:
-        (batch, length, _), (groups, taps, size, _) = features.shape, self.kernel.shape
+    def __call__(self, features: Grouped) -> Grouped:
+        length, (groups, taps, size, _) = features.shape[2], self.kernel.shape
         span = (taps - 1) * self.dilation
-        grouped = features.reshape(batch, length, groups, size).transpose(2, 0, 1, 3)
-        padded = jnp.pad(grouped, ((0, 0), (0, 0), (span // 2, span - span // 2), (0, 0)))
+        ends = ((0, 0), (0, 0), (span // 2, span - span // 2), (0, 0))
+        padded = jnp.pad(regrouped(features, groups), ends)
         shifts = [padded[:, :, i : i + length] for i in range(0, span + 1, self.dilation)]
         kernel = self.kernel[...].reshape(groups, taps * size, -1).astype(features.dtype)
-        mixed = jnp.einsum("gbti,gio->btgo", jnp.concatenate(shifts, axis=-1), kernel)
-        return mixed.reshape(batch, length, -1) + self.bias[...].astype(features.dtype)
+        bias = self.bias[...].reshape(groups, 1, -1).astype(features.dtype)
+        # Kept transposed, the kernel's gradient is a product in the form that is fast on a CPU.
+        turned = jax.lax.optimization_barrier(kernel.mT)
+        return jnp.concatenate(shifts, axis=-1) @ turned.mT + bias
 
 
 class _BottleneckBlock(nnx.Module):
@@ -83,10 +94,10 @@ class _BottleneckBlock(nnx.Module):
         self.dilated = GroupedConv((neck, 2 * width), kernel, dilation, groups, rngs=rngs)
         self.norm = SignalNorm(2 * width)
 
-    def __call__(self, features: Features, seen: Seen) -> Features:
+    def __call__(self, features: Grouped, seen: Seen) -> Grouped:
         active = jax.nn.relu(self.dilated(self.bottleneck(features)))
-        residual = jnp.tile(features, active.shape[-1] // features.shape[-1])
-        return self.norm(active + residual, seen)
+        residual = jnp.tile(features, active.size // features.size)
+        return self.norm(active + regrouped(residual, active.shape[1]), seen)
 
 
 class BottleneckDilated(nnx.Module):
@@ -109,9 +120,10 @@ class BottleneckDilated(nnx.Module):
         )
 
     def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+        grouped = features[:, None]
         for block in self.blocks:
-            features = recomputed(block, self.remat)(features, seen)
-        return features
+            grouped = recomputed(block, self.remat)(grouped, seen)
+        return regrouped(grouped, 1)[:, 0]
 
 
 class Neighbouring(nnx.Module):

@@ -29,6 +29,7 @@ class Recipe:
     # For an adversarial stage: the terms "critic_loss", "generator_loss" and "belief_in_fill".
     contest: Callable[[Any, Batch, Mask], Terms] | None = None
     classifies: bool = False  # it repairs nothing, and `impute` gives the classes' "chances"
+    attends: bool = False  # from every sample, which takes far more memory than the features do
 
 
 MODELS = {
@@ -37,7 +38,9 @@ MODELS = {
     "coordinate_cnnae": Recipe(
         CoordinateCNNAE, "positions", cnnae_loss.masked_loss, cnnae_loss.impute, has_std=True
     ),
-    "transformer": Recipe(Transformer, "everybody", pulse.masked_prediction_loss, pulse.impute),
+    "transformer": Recipe(
+        Transformer, "everybody", pulse.masked_prediction_loss, pulse.impute, attends=True
+    ),
     "deepmvi": Recipe(DeepMVI, "everybody", pulse.masked_prediction_loss, pulse.impute),
     "brits": Recipe(brits.Brits, "everybody", brits.loss, pulse.impute),
     "naomi": Recipe(Naomi, "everybody", naomi_loss.loss, pulse.impute, contest=naomi_loss.contest),

@@ -87,7 +87,7 @@ class Transformer(nnx.Module):
 
     def _embedded(self, signal: Signals, missing: Mask) -> tuple[Features, Seen]:
         seen = ~missing.all(axis=1)[..., None]
-        features = jax.nn.relu(self.norm(self.embed(signal.swapaxes(1, 2)), seen))
+        features = jax.nn.relu(self.norm(self.embed(signal.mT)[:, None], seen)[:, 0])
         if self.has_positions:
             features += sinusoids(*features.shape[1:]).astype(features.dtype)
         return features, seen

@@ -19,6 +19,7 @@ from jaxfill.errors import InputError
 from jaxfill.models import pulse
 from jaxfill.models.autoencoder import Features
 from jaxfill.models.batch import Batch, Mask, Scalar, Terms, mean_where
+from jaxfill.models.dropout import dropout
 from jaxfill.models.remat import recomputed
 
 _KERNEL, _EXPANSION, _GROUPS, _HEAD = 5, 4, 4, 128
@@ -128,14 +129,8 @@ class XResNet(nnx.Module):
             jnp.concatenate([features.max(axis=1), features.mean(axis=1)], axis=1)
         )
         keys = (None, None) if key is None else jax.random.split(key)
-        hidden = jax.nn.relu(self.hidden(_dropped(pooled, self.head_dropout / 2, keys[0])))
-        return self.output(_dropped(hidden, self.head_dropout, keys[1])).astype(jnp.float32)
-
-
-def _dropped(values: Array, rate: float, key: Array | None) -> Array:
-    if key is None or not rate:
-        return values
-    return values * jax.random.bernoulli(key, 1 - rate, values.shape) / (1 - rate)
+        hidden = jax.nn.relu(self.hidden(dropout(pooled, self.head_dropout / 2, keys[0])))
+        return self.output(dropout(hidden, self.head_dropout, keys[1])).astype(jnp.float32)
 
 
 def loss(model: XResNet, truth: Batch, hidden: Mask, key: Array | None) -> tuple[Scalar, Terms]:

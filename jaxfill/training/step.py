@@ -14,14 +14,13 @@ from ml_collections import ConfigDict
 from jaxfill.evaluation.masks import MASKS
 from jaxfill.models.batch import Batch, Scalar, Terms
 from jaxfill.models.network import Network, Weights
-from jaxfill.training import optimiser
+from jaxfill.training import cpu, optimiser
 from jaxfill.training.config import options
 from jaxfill.training.sharding import Placement
 
 Loss = Callable[..., tuple[Scalar, Terms]]
 
 _INIT, _TRAIN, _VALIDATE = range(3)
-_LEAST_MEMORY = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 
 class State(NamedTuple):
@@ -68,14 +67,12 @@ class Steps:
         )
 
     def _as_training_step(self, function: Callable[..., tuple[State, Terms]]) -> Any:
-        # Otherwise the CPU's compiler does all recomputing early, which saves little.
-        is_frugal = self._config.remat and jax.default_backend() == "cpu"
         return jax.jit(
             function,
             in_shardings=(self._places, self._placement.rows, self._placement.rows),
             out_shardings=(self._places, self._placement.replicated),
             donate_argnums=0,
-            compiler_options=_LEAST_MEMORY if is_frugal else None,
+            compiler_options=cpu.compiler_options(self._config, self._network),
         )
 
     def _init(self, inherited: Weights) -> State:
@@ -140,9 +137,10 @@ class Steps:
         return jax.tree.map(lambda each: each.sum(where=real), jax.vmap(one)(batch, keys))
 
     def _in_parts(self, function: Any, batch: Batch) -> Any:
-        parts = self._config.optimiser.accumulate
-        size = len(batch.signal) // parts
-        return optax.microbatch(function, (0, 1), size) if parts > 1 else function
+        size = len(batch.signal) // self._config.optimiser.accumulate
+        if cpu.goes_window_by_window(self._config, self._network):
+            size = self._placement.rows.num_devices
+        return optax.microbatch(function, (0, 1), size) if size < len(batch.signal) else function
 
     def _key(self, purpose: int, index: int | Array) -> Array:
         root = jax.random.fold_in(jax.random.key(self._config.seed), purpose)

@@ -10,7 +10,7 @@ from jaxfill.models import brits, deepmvi, naomi_order, pulse
 from jaxfill.models.batch import Batch
 from jaxfill.models.naomi import Naomi
 from jaxfill.models.network import Network
-from jaxfill.models.query_key import BottleneckDilated, GroupedConv
+from jaxfill.models.query_key import BottleneckDilated, GroupedConv, regrouped
 
 TINY = {"width": 8, "heads": 2, "feedforward": 8, "layers": 1}
 MODELS = {
@@ -127,7 +127,7 @@ def test_grouped_convolution_and_bdc_s_receptive_field():
     kernel = jnp.concatenate(list(conv.kernel[...]), axis=-1)
     layout = {"dimension_numbers": ("NWC", "WIO", "NWC"), "feature_group_count": 2}
     expected = jax.lax.conv_general_dilated(features, kernel, (1,), "SAME", None, (3,), **layout)
-    np.testing.assert_allclose(conv(features), expected, atol=1e-5)
+    np.testing.assert_allclose(regrouped(conv(features[:, None]), 1)[:, 0], expected, atol=1e-5)
 
     bdc = BottleneckDilated(8, 15, (1, 2, 4, 8, 16, 32), 1, remat=False, rngs=nnx.Rngs(0))
     # The statistics come from far away, so that only the convolutions carry the middle.

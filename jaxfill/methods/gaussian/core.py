@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
-from jaxfill.methods.drift import KNOT_SECONDS, slow_part
+from jaxfill.methods.drift import KNOT_SECONDS, knot_spacing, slow_part
 from jaxfill.methods.gaussian import hum, solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import pad_channels
@@ -18,7 +18,6 @@ from jaxfill.threads import side_by_side
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50
-_CALM_KNOT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,8 @@ class Frame:
         for otherwise in (level, self.mean):
             if otherwise is not None and np.isnan(slow[:, 0]).any():
                 slow = np.where(np.isnan(slow), otherwise, slow)
-        for line in self.lines:
-            slow += hum.hum_part(signal - slow, self.windows.sfreq, line)
+        if self.lines:
+            slow += _hum(signal - slow, self.windows.sfreq, self.lines)
         scaled = np.empty(signal.shape, np.float32)
         return slow, np.multiply(signal - slow, 1 / self.spread, out=scaled)
 
@@ -94,22 +93,26 @@ def fill(
 
 
 def _frame(excerpts: Sequence[Signal], windows: Windows) -> Frame:
-    mean = observed_mean(excerpts)[:, None]
+    mean, sfreq = observed_mean(excerpts)[:, None], windows.sfreq
     # A constant channel holds rounding error only, which must not be scaled up.
     size = np.nanmax([np.fmax.reduce(np.abs(x - mean), axis=None) for x in excerpts])
     least = np.maximum(1e-9 * np.abs(mean), 1e-9 * size + 1e-100)
     rough = Frame(windows, KNOT_SECONDS, (), mean, np.full_like(mean, size or 1.0))
-    lines = hum.find_lines([rough.split(excerpt)[1] for excerpt in excerpts], windows.sfreq)
+    lines = hum.find_lines([rough.split(excerpt)[1] for excerpt in excerpts], sfreq)
+    # Hum would hide the drift from a comparison of sizes.
+    plain = (
+        [x - _hum(x - slow_part(x, sfreq), sfreq, lines) for x in excerpts] if lines else excerpts
+    )
+    frame = replace(rough, knot_seconds=knot_spacing(plain, sfreq), lines=lines)
+    squares = observed_mean([frame.split(x)[1].astype(np.float64) ** 2 for x in excerpts])
+    return replace(frame, spread=np.maximum(rough.spread * np.sqrt(squares)[:, None], least))
 
-    def with_knots(seconds: float) -> Frame:
-        frame = replace(rough, knot_seconds=seconds, lines=lines)
-        squares = observed_mean([frame.split(x)[1].astype(np.float64) ** 2 for x in excerpts])
-        return replace(frame, spread=np.maximum(rough.spread * np.sqrt(squares)[:, None], least))
 
-    close, loose = with_knots(KNOT_SECONDS), with_knots(_CALM_KNOT_SECONDS)
-    # Slow waves that the model can hold are better predicted than interpolated. Only drift that
-    # would drown the signal is followed closely.
-    return close if np.mean(loose.spread > 2 * close.spread) > 0.1 else loose
+def _hum(centred: Signal, sfreq: float, lines: Sequence[float]) -> Signal:
+    total = np.zeros(centred.shape)
+    for line in lines:
+        total += hum.hum_part(centred - total, sfreq, line)
+    return total
 
 
 def _first_precision(scaled: Sequence[Signal]) -> np.ndarray:

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxfill.methods.base import Signal
 from jaxfill.methods.numerics import pad_time
 from jaxfill.methods.optspace.completion import complete
+from jaxfill.threads import side_by_side
 
 _BLOCKS_PER_DEVICE = 16
 
@@ -49,13 +51,14 @@ def complete_blocks(
     peak = np.max(np.abs(blocks), initial=0.0, where=np.isfinite(blocks)) or 1.0
     padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
     padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
-    models = [batched(rank)(batch, iterations, seed % 2**31) for batch in padded]
+    run = batched(rank)
+    models = side_by_side(lambda batch: np.asarray(run(batch, iterations, seed % 2**31)), padded)
     return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)
 
 
 def cut(signal: Signal, starts: np.ndarray, block: int) -> Float[np.ndarray, "block channel time"]:
     padded = pad_time(signal, max(signal.shape[1], block), np.nan)
-    return padded[:, starts[:, None] + np.arange(block)].transpose(1, 0, 2)
+    return sliding_window_view(padded, block, axis=1).swapaxes(0, 1)[starts]
 
 
 def join(
@@ -65,7 +68,7 @@ def join(
     channels, block = models.shape[1:]
     weight = np.minimum(np.arange(1, block + 1), np.arange(block, 0, -1))
     total, weights = np.zeros((2, channels, max(length, block)))
-    for start, model in zip(starts, models, strict=True):
-        total[:, start : start + block] += weight * np.nan_to_num(model)
-        weights[:, start : start + block] += weight * np.isfinite(model)
+    for start, model, known in zip(starts, models, np.isfinite(models), strict=True):
+        total[:, start : start + block] += weight * np.where(known, model, 0.0)
+        weights[:, start : start + block] += weight * known
     return (total / np.where(weights > 0, weights, np.nan))[:, :length]

@@ -92,7 +92,7 @@ def _residual(factors: _Factors, target: Matrix, observed: Observed) -> Matrix:
     return observed * (factors.x @ factors.s @ factors.y.T - target)
 
 
-def _solve_core(factors: _Factors, target: Matrix, observed: Observed) -> _Factors:
+def _solve_core(factors: _Factors, residual: Matrix, observed: Observed) -> _Factors:
     """The least-squares `S`.
 
     The normal equations are near a multiple of the identity, so a few warm-started steps of
@@ -101,34 +101,33 @@ def _solve_core(factors: _Factors, target: Matrix, observed: Observed) -> _Facto
     x, s, y = factors
     change = conjugate_gradients(
         lambda step: x.T @ (observed * (x @ step @ y.T)) @ y,
-        -x.T @ _residual(factors, target, observed) @ y,
+        -x.T @ residual @ y,
         steps=min(s.size, 50),
-        tolerance=1e-2,
+        tolerance=5e-2,
     )
     return _Factors(x, s + change, y)
 
 
-def _descend(factors: _Factors, residual: Matrix, observed: Observed) -> _Factors:
-    """One gradient step on the two Grassmann manifolds, with a backtracking line search."""
+def _descend(factors: _Factors, residual: Matrix, observed: Observed) -> tuple[_Factors, Matrix]:
+    """A gradient step on the two Grassmann manifolds, by backtracking, and the new residual."""
     x, s, y = factors
     rows, columns, _ = _extent(observed)
-    w, z = residual @ y @ s.T, residual.T @ x @ s
+    w, z = residual @ y @ s.T, (x.T @ residual).T @ s
     w, z = w - x @ (x.T @ w) / rows, z - y @ (y.T @ z) / columns
     # The cost is a quartic in the step. Its coefficients give every trial at once, and without
     # the cancellation that comparing two float32 costs would suffer.
-    first = observed * (w @ s @ y.T + x @ s @ z.T)
+    first = observed * (jnp.c_[w @ s, x @ s] @ jnp.c_[y, z].T)
     second = observed * (w @ s @ z.T)
     steps = _FIRST_STEP * 0.5 ** jnp.arange(_HALVINGS + 1)
-    coefficients = [
-        jnp.vdot(second, second) / 2,
-        -jnp.vdot(first, second),
-        jnp.vdot(first, first) / 2 + jnp.vdot(residual, second),
-        -jnp.vdot(residual, first),
-    ]
-    slope = jnp.polyval(jnp.stack(coefficients), steps)
+    slope = (
+        jnp.vdot(second, second) / 2 * steps**3
+        - jnp.vdot(first, second) * steps**2
+        + (jnp.vdot(first, first) / 2 + jnp.vdot(residual, second)) * steps
+        - jnp.vdot(residual, first)
+    )
     accepted = slope <= -0.5 * (jnp.vdot(w, w) + jnp.vdot(z, z))
     step = steps[jnp.argmax(accepted.at[-1].set(True))]
-    return _Factors(x - step * w, s, y - step * z)
+    return _Factors(x - step * w, s, y - step * z), residual - step * (first - step * second)
 
 
 @partial(jax.jit, static_argnames="rank")
@@ -159,13 +158,14 @@ def complete(
     active = jnp.arange(rank) < used
     x, y = jnp.sqrt(rows) * left * active, jnp.sqrt(columns) * right * active
     factors = _Factors(x, x.T @ target @ y / jnp.maximum(entries, 1), y)
-    factors = _solve_core(factors, target, observed)
+    for _ in range(2):  # each solution is rough, and this one starts far off
+        factors = _solve_core(factors, _residual(factors, target, observed), observed)
 
     def unfinished(state: tuple[Array, _Factors, Matrix]) -> Array:
         return (state[0] < iterations) & (jnp.sum(state[2] ** 2) > tolerance**2 * entries)
 
     def advance(state: tuple[Array, _Factors, Matrix]) -> tuple[Array, _Factors, Matrix]:
-        factors = _solve_core(_descend(state[1], state[2], observed), target, observed)
+        factors = _solve_core(*_descend(state[1], state[2], observed), observed)
         return state[0] + 1, factors, _residual(factors, target, observed)
 
     start = jnp.int32(0), factors, _residual(factors, target, observed)

@@ -6,10 +6,10 @@ from numbers import Integral
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill import holdout
+from jaxfill import holdout, spans
 from jaxfill.errors import InputError
 from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
-from jaxfill.methods.drift import slow_part
+from jaxfill.methods.drift import knot_spacing, slow_part
 from jaxfill.methods.optspace import blocks
 from jaxfill.methods.optspace.completion import estimate_rank
 
@@ -52,14 +52,14 @@ class OptSpace(Method):
 
     def fit(self, evidence: Evidence) -> Filler:
         rank = self.rank or choose_rank(evidence, self.block, self.iterations)
+        knots = knot_spacing(evidence.excerpts, evidence.sensors.sfreq)
 
         def fill(chunk: Chunk) -> Fill:
             # Offsets would use up rank.
-            slow = slow_part(chunk.signal, evidence.sensors.sfreq)
+            slow = slow_part(chunk.signal, evidence.sensors.sfreq, knots)
             starts = blocks.block_starts(slow.shape[1], self.block, self.overlap)
-            starts = starts[
-                blocks.cut(np.isnan(chunk.signal) * 1.0, starts, self.block).any(axis=(1, 2))
-            ]
+            gaps = spans.find(np.isnan(chunk.signal).any(axis=0))
+            starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
             stack = blocks.cut(chunk.signal - slow, starts, self.block)
             if len(stack):
                 stack = blocks.complete_blocks(stack, rank, self.iterations, evidence.seed)
@@ -71,7 +71,9 @@ class OptSpace(Method):
 def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
     """The rank that best restores good samples hidden in the shape of the real gaps."""
     rng = np.random.default_rng([evidence.seed, 1])
-    centred = [part - slow_part(part, evidence.sensors.sfreq) for part in evidence.excerpts]
+    sfreq = evidence.sensors.sfreq
+    knots = knot_spacing(evidence.excerpts, sfreq)
+    centred = [part - slow_part(part, sfreq, knots) for part in evidence.excerpts]
     # A row that is hidden throughout a block is beyond any rank.
     shapes = [
         holdout.GapShape(s.rows, min(s.length, 3 * block // 4 + 1)) for s in evidence.gap_shapes
