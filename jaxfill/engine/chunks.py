@@ -30,10 +30,12 @@ class _Place(NamedTuple):
     segment: tuple[int, int]
 
 
-def fill_by_chunks(group: Group, team: Team, estimate: str) -> Iterator[tuple[int, Outcome]]:
+def fill_by_chunks(
+    group: Group, team: Team, estimate: str, skipped: spans.Spans
+) -> Iterator[tuple[int, Outcome]]:
     """The start and the outcome of each chunk that has a gap, in the order of time."""
     places, fade = _places(group), max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
-    chunks = (_read_chunk(group, p.low, p.high, p.segment, estimate) for p in places)
+    chunks = (_read_chunk(group, p.low, p.high, p.segment, estimate, skipped) for p in places)
     outcomes = in_order(team.fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
     tail, reached = None, None
     for (start, stop, low, _, segment), outcome in zip(places, outcomes, strict=True):
@@ -78,7 +80,12 @@ def _fade_in(earlier: Outcome, later: Outcome) -> None:
 
 
 def _read_chunk(
-    group: Group, start: int, stop: int, segment: tuple[int, int], estimate: str
+    group: Group,
+    start: int,
+    stop: int,
+    segment: tuple[int, int],
+    estimate: str,
+    skipped: spans.Spans,
 ) -> Chunk:
     signal = group.read(start, stop)
     line, level = np.full((2, len(signal), 2), np.nan)
@@ -93,6 +100,7 @@ def _read_chunk(
         level,
         estimate == "mode",
         group.helpers(start, stop),
+        ~spans.to_mask(skipped, start, stop),
     )
 
 

@@ -89,7 +89,7 @@ def _fill(
     accounts: Sequence[Account],
     store: FillStore,
 ) -> None:
-    for start, outcome in fill_by_chunks(group, team, estimate):
+    for start, outcome in fill_by_chunks(group, team, estimate, skipped):
         wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
         for row in np.flatnonzero((np.isfinite(outcome.values) & wanted).any(axis=1)).tolist():
             values = np.where(wanted, outcome.values[row], np.nan)

@@ -65,6 +65,7 @@ class Chunk:
     level: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
     sharp: bool = False  # the mode is wanted, where that differs from the mean
     helpers: Sequence[Helper] = ()
+    wanted: Bool[np.ndarray, " time"] | None = None  # elsewhere, a fill would be thrown away
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """Small numerical tools that several methods share."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -23,13 +22,6 @@ def full_precision(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return cast(Function, wrapped)
-
-
-@contextlib.contextmanager
-def host_float64() -> Iterator[None]:
-    """Runs JAX in float64 on the CPU, for the few small problems that need it."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
 
 
 def power_of_two(least: float) -> int:

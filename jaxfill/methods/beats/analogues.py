@@ -33,6 +33,10 @@ def fill(
     autocovariance of what no stretch has in common with another. Likeness counts up to
     about `memory` steps from the gap.
     """
+    gaps = spans.find(missing)
+    gaps = gaps[spans.lengths(gaps) <= _LONGEST_STEPS * step]
+    if not len(gaps):
+        return draft, variance
     finer = int(np.ceil(_SHIFTS_IN_STEP / step))
     fine = scipy.signal.resample_poly(draft, finer, 1, window=("kaiser", 8.0), padtype="line")
     hop = max(round(step * finer / _SHIFTS_IN_STEP), 1)
@@ -40,9 +44,7 @@ def fill(
     mean, variance, observed = draft.copy(), variance.copy(), np.flatnonzero(~missing)
     spare = max(_POINTS * step - _GIVEN, 0)
     ranks = np.arange(_GIVEN) + (spare * np.linspace(0, 1, _GIVEN) ** 2).astype(int)
-    for start, stop in spans.find(missing).tolist():
-        if stop - start > _LONGEST_STEPS * step:
-            continue
+    for start, stop in gaps.tolist():
         shifts, weights = search.best((start - 1) * finer // hop, -(-stop * finer // hop), memory)
         following = np.searchsorted(observed, start)
         picks = np.r_[following - 1 - ranks, following + ranks]

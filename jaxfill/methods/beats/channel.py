@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import analogues, corrector, model, residual, template
@@ -33,8 +34,9 @@ def fill(
     times: Beats | None,
     sensors: Sensors,
     rng: np.random.Generator | None,
+    wanted: Bool[np.ndarray, " time"],
 ) -> tuple[Series, Series]:
-    """An estimate of a standardised signal in its gaps, and the variance of its error.
+    """An estimate of a standardised signal where it is `wanted`, and the variance of its error.
 
     It is the mean over the beats' uncertain times or, given `times`, has sharp beats at those.
     With `rng`, it has a draw of the noise too. Without a `train`, the signal is only kriged.
@@ -43,7 +45,7 @@ def fill(
         mean, variance, kernel = _kriged(signal, sensors.sfreq)
         return mean + residual.noise(kernel, variance, rng), variance
     own, fitted = drafts(signal, train, sensors)
-    mean, variance = corrector.correct(own, sensors.kind)
+    mean, variance = corrector.correct(own, sensors.kind, wanted)
     if times is None:
         return mean, variance
     shape = template.render(fitted.beats.waveform, times, fitted.beats.gains, len(signal))
@@ -86,7 +88,7 @@ def _kriged(signal: Series, sfreq: float) -> tuple[Series, Series, np.ndarray]:
     level = baseline(signal, 2.5 * reach)
     kernel = residual.fitted_kernel(signal - level, reach)
     process = residual.Process(
-        kernel, np.ones(length), np.zeros((length, 2)), np.zeros(length, int)
+        kernel, np.ones(length), np.zeros((length, 0)), np.zeros(length, int)
     )
     mean, variance = residual.condition(signal - level, process, reach)
     return level + mean, variance, kernel

@@ -6,13 +6,13 @@ model card, and `jaxfill.training.beats_weights` makes its weights.
 
 import functools
 import importlib.resources
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
 from jaxfill.methods.beats.smoothing import Series, smooth
@@ -25,11 +25,13 @@ DILATIONS = (1, 2, 4, 8, 16, 32, 64, 4, 2, 1)
 REACH = sum(DILATIONS)
 
 _WINDOW = 1280
+_MARGIN = REACH + 8  # the spline between the steps reaches a little further
 
 Weights = dict[str, Array]
 
 
-class Drafts(NamedTuple):
+@dataclass(frozen=True)
+class Drafts:
     means: Float[np.ndarray, "draft time"]  # the signal itself where it is observed
     variances: Float[np.ndarray, "draft time"]
     beats: Series  # the train alone, observed or not
@@ -41,10 +43,13 @@ class Drafts(NamedTuple):
         """Before the network's factor: the drafts' own doubt, and their disagreement."""
         return np.sqrt(self.variances[:2].mean(axis=0) / 2 + self.means[:3].var(axis=0) + 1e-8)
 
-    @property
+    @functools.cached_property
     def depth(self) -> Series:
         """Steps to the nearest observed sample."""
-        return ndimage.distance_transform_edt(np.isnan(self.miss)) / self.step
+        time, missing = np.arange(len(self.miss)), np.isnan(self.miss)
+        before = np.maximum.accumulate(np.where(missing, -len(time), time))
+        after = np.minimum.accumulate(np.where(missing, 2 * len(time), time)[::-1])[::-1]
+        return np.minimum(time - before, after - time) / self.step
 
     def on_grid(self, values: Series) -> Series:
         if self.step > 1.3:
@@ -55,7 +60,7 @@ class Drafts(NamedTuple):
     def polarity(self, kind: str) -> float:
         """Turns an R wave, or a pulse's steeper flank, upwards."""
         beats = self.beats - self.beats.mean() if kind == "ecg" else np.diff(self.beats)
-        return 1.0 if np.sum(beats**3) >= 0 else -1.0
+        return 1.0 if beats**2 @ beats >= 0 else -1.0
 
 
 def features(drafts: Drafts, sign: float) -> Float[np.ndarray, "step feature"]:
@@ -70,7 +75,7 @@ def features(drafts: Drafts, sign: float) -> Float[np.ndarray, "step feature"]:
     doubts = missing * (1 + np.log(drafts.variances + 1e-4) / 6)
     plain = [1.0 * missing, 1.0 * ~missing, np.log1p(drafts.depth) / 2, *doubts]
     # Whatever lies far outside what was trained on must not drive the network far.
-    bounded = [2 * np.arcsinh(sign * row / 2).clip(-4, 4) for row in signed]
+    bounded = [2 * np.arcsinh(sign / 2 * row, dtype=np.float32).clip(-4, 4) for row in signed]
     return np.array([drafts.on_grid(row) for row in bounded + plain], np.float32).T
 
 
@@ -93,24 +98,28 @@ def network(
     return hidden @ weights["out"] + weights["offset"]
 
 
-def correct(drafts: Drafts, kind: str) -> tuple[Series, Series]:
-    """The mean and the variance."""
-    sign = drafts.polarity(kind)
-    inputs, body = features(drafts, sign), _WINDOW - 2 * REACH
-    padded = np.pad(inputs, ((REACH, _WINDOW), (0, 0)))
-    outputs = np.zeros((len(inputs) + body, OUTPUTS))
-    damaged = drafts.on_grid(1.0 * (drafts.depth > 0)) > 0
-    for start in range(0, len(inputs), body):
-        if damaged[max(start - 2, 0) : start + body + 2].any():
-            window = network(_weights(kind), padded[None, start : start + _WINDOW])
-            outputs[start : start + body] = np.asarray(window)[0, REACH:-REACH]
-    steps = np.arange(len(drafts.miss)) / drafts.step
+def correct(drafts: Drafts, kind: str, wanted: Bool[np.ndarray, " time"]) -> tuple[Series, Series]:
+    """The mean and the variance. Only the `wanted` samples, at least one, are corrected."""
+    sign, at = drafts.polarity(kind), np.flatnonzero(wanted)
+    inputs, steps = features(drafts, sign), at / drafts.step
+    # What the network sees of the wanted steps, laid end to end.
+    places = np.zeros(len(inputs) + 2 * _MARGIN, bool)
+    places[_MARGIN + steps.astype(int)] = True
+    places = ndimage.maximum_filter1d(places, 2 * _MARGIN + 1)
+    packed = np.pad(inputs, ((_MARGIN, _MARGIN), (0, 0)))[places]
+    body, padded = _WINDOW - 2 * REACH, np.pad(packed, ((0, _WINDOW), (0, 0)))
+    starts = range(0, len(packed) - 2 * REACH, body)
+    windows = [network(_weights(kind), padded[None, s : s + _WINDOW]) for s in starts]
+    outputs = np.concatenate([np.asarray(window)[0, REACH:-REACH] for window in windows])
+    moved = np.cumsum(places)[_MARGIN + steps.astype(int)] - 1 - REACH + steps % 1
     *votes, correction, log_factor = (
-        ndimage.map_coordinates(row, [steps], mode="nearest") for row in outputs[: len(inputs)].T
+        ndimage.map_coordinates(row, [moved], float, mode="nearest") for row in outputs.T
     )
-    blend = np.sum(special.softmax(votes, axis=0) * drafts.means, axis=0)
-    mean = blend + sign * correction * correction_room(drafts.depth)
-    return mean, (drafts.std * np.exp(log_factor.clip(-3, 3))) ** 2
+    mean, variance = drafts.means[0].copy(), drafts.std**2
+    mean[at] = np.sum(special.softmax(votes, axis=0) * drafts.means[:, at], axis=0)
+    mean[at] += sign * correction * correction_room(drafts.depth[at])
+    variance[at] *= np.exp(2 * log_factor.clip(-3, 3))
+    return mean, variance
 
 
 @functools.cache

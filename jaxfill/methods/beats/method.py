@@ -23,6 +23,7 @@ from jaxfill.methods.base import (
 from jaxfill.methods.beats import channel, lead_prior, leads
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.timing import Train
+from jaxfill.threads import in_order
 
 _STRETCH_SECONDS = 240.0
 _CONTEXT_SECONDS = 45.0
@@ -61,14 +62,23 @@ def _fill(evidence: Evidence, chunk: Chunk) -> Fill:
     levels = observed_mean([*evidence.excerpts, signal])
     live = np.isfinite(levels)
     plain, beats = np.zeros(signal.shape, bool), [np.zeros((0, 2))]
-    for wanted, read in _stretches(np.isnan(signal[live]).any(axis=0), sensors.sfreq):
+    asked = np.isnan(signal[live]).any(axis=0) & (True if chunk.wanted is None else chunk.wanted)
+    stretches = list(_stretches(asked, sensors.sfreq))
+
+    def fill_stretch(stretch: tuple[slice, slice]) -> tuple[Signal, Signal, Train | None]:
+        wanted, read = stretch
+        own = np.zeros(read.stop - read.start, bool)
+        own[wanted.start - read.start : wanted.stop - read.start] = asked[wanted]
         helpers = [_cut(helper, read, sensors.sfreq) for helper in chunk.helpers]
         part = replace(
             chunk, signal=signal[:, read], start=chunk.start + read.start, helpers=helpers
         )
-        means, variances, train = _fill_stretch(evidence, part, live)
+        return _fill_stretch(evidence, part, live, own)
+
+    outcomes = in_order(fill_stretch, stretches, min(len(stretches), 2))
+    for (wanted, read), (means, variances, train) in zip(stretches, outcomes, strict=True):
         own = slice(wanted.start - read.start, wanted.stop - read.start)
-        gaps = np.isnan(signal[:, wanted]) & live[:, None]
+        gaps = np.isnan(signal[:, wanted]) & live[:, None] & asked[wanted]
         np.copyto(values[:, wanted], means[:, own], where=gaps)
         np.copyto(variance[:, wanted], variances[:, own], where=gaps)
         plain[:, wanted] = gaps & (train is None)
@@ -78,7 +88,7 @@ def _fill(evidence: Evidence, chunk: Chunk) -> Fill:
             beats.append(
                 found[(wanted.start <= times.round()) & (times.round() < min(wanted.stop, length))]
             )
-    if np.isnan(values).any() and live.any():
+    if live.any() and not live.all():
         _fill_dead(evidence, values, variance, places, float(np.median(levels[live])))
     return Fill(values, np.sqrt(variance), np.concatenate(beats), ("kriging", plain))
 
@@ -102,7 +112,7 @@ def _cut(helper: Helper, read: slice, sfreq: float) -> Helper:
 
 
 def _fill_stretch(
-    evidence: Evidence, chunk: Chunk, live: np.ndarray
+    evidence: Evidence, chunk: Chunk, live: np.ndarray, wanted: np.ndarray
 ) -> tuple[Signal, Signal, Train | None]:
     sensors, missing = evidence.sensors, np.isnan(chunk.signal)
     # A channel without a sample here falls back on its level and spread elsewhere.
@@ -119,9 +129,11 @@ def _fill_stretch(
     if train and (chunk.sample or chunk.sharp):
         times = train.drawn(rng) if chunk.sample else train.times
     means, variances = np.zeros(signal.shape), np.ones(signal.shape)
-    for row in np.flatnonzero(live & missing.any(axis=1) & ~missing.all(axis=1)):
+    for row in np.flatnonzero(live & (missing & wanted).any(axis=1) & ~missing.all(axis=1)):
         noise = rng if chunk.sample else None
-        means[row], variances[row] = channel.fill(signal[row], train, times, sensors, noise)
+        means[row], variances[row] = channel.fill(
+            signal[row], train, times, sensors, noise, missing[row] & wanted
+        )
     if live.sum() > 1:
         across, doubts = leads.from_recording(signal, signal, sensors.sfreq)
         share = np.nan_to_num(variances / (variances + doubts))

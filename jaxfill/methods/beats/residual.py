@@ -2,20 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 from jaxtyping import Float, Int
+from scipy import linalg
 
 from jaxfill import spans
 from jaxfill.methods.beats.smoothing import Series
-from jaxfill.methods.numerics import host_float64
 
 _SIDE = 32  # observed samples on either side of a gap
-_TARGETS = 32
-_JOBS_AT_ONCE = 16
 
 
 class Process(NamedTuple):
@@ -26,17 +21,29 @@ class Process(NamedTuple):
     shapes: Float[np.ndarray, "time shape"]
     owner: Int[np.ndarray, " time"]  # the beat
 
+    def covariance(self, rows: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "row column"]:
+        joint = self.kernel.take(np.abs(rows[:, None] - columns), mode="clip")
+        joint *= self.scale[rows, None] * self.scale[columns]
+        if self.shapes.shape[1]:
+            same_beat = self.owner[rows, None] == self.owner[columns]
+            joint += same_beat * (self.shapes[rows] @ self.shapes[columns].T)
+        return joint
+
 
 def fitted_kernel(values: Series, lags: int) -> Float[np.ndarray, " lag"]:
     """An autocovariance that is sure to be positive definite: a mix of decays, rough and smooth."""
     lag, power = np.arange(4 * lags), max(float(np.nanmean(values**2)), 1e-30)
     # Mean squared differences are far more exact at short lags, where it matters most.
     near = np.unique(np.geomspace(1, lags, 40).astype(int))
-    steps = [values[k:] - values[:-k] for k in near]
-    halves = np.array(
-        [np.mean(s[np.isfinite(s)] ** 2) / 2 if np.isfinite(s).sum() > 8 else np.nan for s in steps]
-    )
-    usable = np.isfinite(halves) & (halves > 0)
+    seen, known = 1.0 * np.isfinite(values), np.nan_to_num(values)
+    squares = known**2
+    pairs = np.array([seen[k:] @ seen[:-k] for k in near])
+    sums = [
+        squares[k:] @ seen[:-k] + seen[k:] @ squares[:-k] - 2 * (known[k:] @ known[:-k])
+        for k in near
+    ]
+    halves = np.array(sums) / np.where(pairs > 8, 2 * pairs, np.nan)
+    usable = np.isfinite(halves) & (halves > 1e-12 * power)
     widths = np.geomspace(0.7, lags / 3, 12)[:, None]
     reach = 5**0.5 * lag / widths
     shapes = np.r_[
@@ -52,44 +59,29 @@ def fitted_kernel(values: Series, lags: int) -> Float[np.ndarray, " lag"]:
 
 
 def condition(values: Series, process: Process, reach: int) -> tuple[Series, Series]:
-    """The mean and variance in the gaps, from observed samples up to `reach` away."""
+    """The mean and variance in the gaps, from observed samples up to `reach` away.
+
+    The systems are small, and too close to singular for float32. So they stay on the host.
+    """
     missing, mean, variance = np.isnan(values), np.zeros(len(values)), np.zeros(len(values))
-    observed, gaps = np.flatnonzero(~missing), spans.find(missing)
-    if not len(gaps) or not len(observed):
-        return mean, variance
+    observed, far = np.flatnonzero(~missing), len(process.kernel)
     # The nearest samples all count, and further ones ever more thinly.
     ranks = np.arange(_SIDE) + (max(reach - _SIDE, 0) * np.linspace(0, 1, _SIDE) ** 4).astype(int)
-    starts = np.concatenate([np.arange(start, stop, _TARGETS) for start, stop in gaps])
-    following = np.searchsorted(observed, starts)[:, None]
-    # Deep in a gap nothing observed has a say, and the prior stands.
-    variance[missing] = (process.kernel[0] * process.scale**2 + np.sum(process.shapes**2, 1))[
-        missing
-    ]
-    nearest = observed[(following + np.array([-1, 0])).clip(0, len(observed) - 1)]
-    in_reach = np.abs(nearest - starts[:, None]).min(axis=1) < len(process.kernel) + _TARGETS
-    starts, following = starts[in_reach], following[in_reach]
-    picks = np.c_[following - 1 - ranks, following + ranks]
-    exists = (picks >= 0) & (picks < len(observed))
-    given = observed[picks.clip(0, len(observed) - 1)]
-    targets = (starts[:, None] + np.arange(_TARGETS)).clip(max=len(values) - 1)
-    wanted = targets < gaps[np.searchsorted(gaps[:, 1], starts, side="right"), 1, None]
-    times = np.c_[given, targets]
-    kernel = np.pad(process.kernel, (0, -len(process.kernel) % 1024))
-    for first in range(0, len(starts), _JOBS_AT_ONCE):
-        jobs = np.resize(np.arange(first, min(first + _JOBS_AT_ONCE, len(starts))), _JOBS_AT_ONCE)
-        at = times[jobs]
-        arrays = (
-            at,
-            process.scale[at],
-            process.shapes[at],
-            process.owner[at],
-            values[given[jobs]],
-            exists[jobs],
-        )
-        with host_float64():
-            found = np.asarray(_solve(kernel, *arrays))
-        mean[targets[jobs][wanted[jobs]]] = found[:, 0][wanted[jobs]]
-        variance[targets[jobs][wanted[jobs]]] = found[:, 1][wanted[jobs]]
+    steps = np.r_[-1 - ranks, ranks]
+    for start, stop in spans.find(missing).tolist() if len(observed) else ():
+        own = slice(start, stop)
+        variance[own] = process.kernel[0] * process.scale[own] ** 2
+        variance[own] += np.sum(process.shapes[own] ** 2, axis=1)
+        picks = observed.searchsorted(start) + steps
+        given = observed[picks[(picks >= 0) & (picks < len(observed))]]
+        # Deep in a gap nothing observed has a say, and the prior stands.
+        targets = np.arange(start, stop)
+        targets = targets[(targets < start + far) | (targets >= stop - far)]
+        joint = process.covariance(given, np.concatenate([given, targets]))
+        whitening = linalg.lapack.dtrtri(np.linalg.cholesky(joint[:, : len(given)]), lower=1)[0]
+        white = whitening @ joint[:, len(given) :]
+        mean[targets] = whitening @ values[given] @ white
+        variance[targets] -= np.einsum("ij,ij->j", white, white)
     return mean, variance.clip(0)
 
 
@@ -103,25 +95,3 @@ def noise(
     power = (2 * np.fft.rfft(kernel, size).real - kernel[0]).clip(0) / kernel[0]
     shaped = np.fft.irfft(np.sqrt(power) * np.fft.rfft(rng.normal(size=size)), size)
     return np.sqrt(variance) * shaped[: len(variance)]
-
-
-@jax.jit
-def _solve(kernel: Array, *jobs: Array) -> Float[Array, "job 2 target"]:
-    def one(job: tuple[Array, ...]) -> Array:
-        time, scale, shapes, owner, values, exists = job
-        lag = jnp.abs(time[:, None] - time).clip(max=len(kernel) - 1)
-        joint = kernel[lag] * scale[:, None] * scale + (owner[:, None] == owner) * (
-            shapes @ shapes.T
-        )
-        size = len(values)
-        given = jnp.where(exists[:, None] & exists, joint[:size, :size], jnp.eye(size))
-        right = jnp.where(exists[:, None], jnp.c_[values, joint[:size, size:]], 0.0)
-        white = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(given), right, lower=True)
-        return jnp.stack(
-            [
-                white[:, 0] @ white[:, 1:],
-                joint.diagonal()[size:] - jnp.sum(white[:, 1:] ** 2, axis=0),
-            ]
-        )
-
-    return jax.lax.map(one, jobs)

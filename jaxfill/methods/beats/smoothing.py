@@ -9,19 +9,33 @@ Series = Float[np.ndarray, " time"]  # NaN where missing
 
 def smooth(values: Series, width: float, weights: Series | float = 1.0) -> Series:
     """A Gaussian mean of the observed samples; NaN where none is within four widths."""
-    time = np.arange(-np.ceil(4 * width), np.ceil(4 * width) + 1)
-    bell = np.exp(-0.5 * (time / width) ** 2)
-    weight = np.isfinite(values) * weights
-    total, count = (
-        scipy.signal.convolve(x, bell, "same") for x in (weight * np.nan_to_num(values), weight)
-    )
-    return total / np.where(count > 1e-5, count, np.nan)
+    weight, length = np.isfinite(values) * weights, len(values)
+    total = np.where(np.isnan(values), 0.0, weight * values)
+    # A wide bell needs no fine grid. The pooling and the interpolation add to its width.
+    pool = max(int(width / 12), 1)
+    narrow = np.sqrt(width**2 - (pool**2 - 1) / 4) / pool
+    time = np.arange(-np.ceil(4 * narrow), np.ceil(4 * narrow) + 1)
+    bell = np.exp(-0.5 * (time / narrow) ** 2)
+
+    def blurred(series: np.ndarray) -> Series:
+        pooled = np.add.reduceat(series, np.arange(0, length, pool)) if pool > 1 else series
+        return np.convolve(pooled, bell)[len(bell) // 2 :][: len(pooled)]
+
+    count = blurred(1.0 * weight)
+    mean = blurred(total) / np.where(count > 1e-5, count, np.nan)
+    if pool == 1:
+        return mean
+    return np.interp(np.arange(length), pool * np.arange(len(mean)) + (pool - 1) / 2, mean)
 
 
 def joined(values: Series) -> Series:
     """Straight lines across the NaN; zeros if there is nothing else."""
     known, time = np.isfinite(values), np.arange(len(values))
-    return np.interp(time, time[known], values[known]) if known.any() else np.zeros(len(values))
+    if not known.any():
+        return np.zeros(len(values))
+    whole = values.copy()
+    whole[~known] = np.interp(time[~known], time[known], values[known])
+    return whole
 
 
 def covariance(one: Series, other: Series, lags: int) -> Float[np.ndarray, " 2*lags+1"]:

@@ -1,5 +1,6 @@
 """A channel as a sum of one waveform for each beat, at times between the samples."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ Beats = Float[np.ndarray, " beat"]
 
 _EXTENT = {"ecg": (-0.48, 0.72), "ppg": (-0.35, 1.05)}  # periods around the beat
 _MOST_KNOTS = {"ecg": 260, "ppg": 50}
+_TEACHERS = 60  # beats
+_BEND = (1, -2, 1)
 _FINE = 4  # points of the waveform for each knot
 
 
@@ -36,11 +39,11 @@ class Waveform(NamedTuple):
             return self
         # A wide blur needs no fine grid.
         every = max(int(doubt / step / 3), 1)
-        coarse = ndimage.uniform_filter1d(self.values, every | 1, mode="constant")[::every]
-        margin = int(4 * doubt / step / every) + 1
-        values = ndimage.gaussian_filter1d(
-            np.pad(coarse, margin), doubt / step / every, mode="constant"
-        )
+        coarse = np.convolve(self.values, np.full(every | 1, 1 / (every | 1)))[every // 2 :]
+        width = doubt / step / every
+        margin = int(4 * width + 0.5)
+        bell = np.exp(-0.5 * (np.arange(-margin, margin + 1) / width) ** 2)
+        values = np.convolve(coarse[: len(self.values) : every], bell / bell.sum())
         return Waveform(self.offsets[0] + step * every * (np.arange(len(values)) - margin), values)
 
 
@@ -65,39 +68,57 @@ def fit(signal: Series, weights: Series, beats: Beats, period: float, kind: str)
     step = (high - low) / count
     knots = low + step * np.arange(-3, count + 4)
     weights = np.where(np.isnan(signal), 0.0, weights)
-    pairs = Pairs.of(beats, low, high, len(signal))
-    pairs = Pairs(*(each[weights[pairs.sample] > 0] for each in pairs))
+    weights = weights * _teaching(weights, beats)
+    counted = np.r_[0, np.cumsum(weights > 0)]
+    reached = counted[(beats[:, None] + [low - 1, high + 1]).astype(int).clip(0, len(signal))]
+    pairs = Pairs.of(beats[reached[:, 1] > reached[:, 0]], low, high, len(signal))
+    used = weights[pairs.sample] > 0
+    pairs = Pairs(counted[pairs.sample[used]], pairs.offset[used])
+    known, weights = signal[weights > 0], weights[weights > 0]
     fine = np.linspace(low, high, _FINE * count + 1)
     if len(pairs.sample) < 4:
         return Waveform(fine, 0 * fine)
     basis = scipy.interpolate.BSpline.design_matrix(
         pairs.offset.clip(low, high - 1e-9), knots, 3, extrapolate=True
     )
-    adding = scipy.sparse.csr_array(
-        (np.ones(len(pairs.sample)), (pairs.sample, np.arange(len(pairs.sample)))),
-        (len(signal), len(pairs.sample)),
-    )
-    design, known = adding @ basis, np.nan_to_num(signal)
-    weighted = design.multiply(weights[:, None]).T.tocsr()
-    gram, moments = (weighted @ design).toarray(), weighted @ known
+    entries = basis.data, (pairs.sample.repeat(4), basis.indices)
+    design = scipy.sparse.csr_array(entries, (len(known), count + 3))
+    weighted = design.copy()
+    weighted.data *= weights.repeat(np.diff(design.indptr))
+    gram, moments = (weighted.T @ design).toarray(), known @ weighted
 
     size = float(np.average(known**2, weights=weights)) + 1e-30
     # Where neighbours overlap, only their sum is seen. Fading ends settle who gets what.
     place = np.linspace(0, 1, count + 3)
     fading = size * 4 * (np.minimum(place, 1 - place) / 0.2).clip(0.01, 1) ** 3
-    bends = np.diff(np.eye(count + 3), 2, axis=0)
     bending, noise = np.full(count + 1, 0.05 * size), 0.05 * size
+    total, squares, bends = weights.sum(), weights @ known**2, np.arange(count + 1)
     for _ in range(4):
-        prior = np.diag(1 / fading) + bends.T @ (bends / bending[:, None])
-        inverse = linalg.inv(gram / noise + prior, assume_a="pos")
+        precision = gram / noise + np.diag(1 / fading)
+        for (row, one), (column, other) in itertools.product(enumerate(_BEND), repeat=2):
+            precision[bends + row, bends + column] += one * other / bending
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=1)[0]
+        inverse = root.T @ root
         coefficients = inverse @ moments / noise
-        freedom = max(weights.sum() - np.sum(inverse * gram) / noise, 0.2 * weights.sum())
-        noise = float(weights @ (known - design @ coefficients) ** 2) / freedom + 1e-5 * size
-        doubt = np.sum(bends @ inverse * bends, axis=1)
+        freedom = max(total - np.vdot(inverse, gram) / noise, 0.2 * total)
+        misfit = squares - coefficients @ (2 * moments - gram @ coefficients)
+        noise = max(float(misfit), 0.0) / freedom + 1e-5 * size
+        own, beside, apart = (inverse.diagonal(lag) for lag in range(3))
+        doubt = own[:-2] + 4 * own[1:-1] + own[2:] - 4 * (beside[:-1] + beside[1:]) + 2 * apart
         bending = (
-            ndimage.gaussian_filter1d((bends @ coefficients) ** 2 + 0.3 * doubt, 2.0) + 1e-6 * size
+            ndimage.gaussian_filter1d(np.diff(coefficients, 2) ** 2 + 0.3 * doubt, 2.0)
+            + 1e-6 * size
         )
     return Waveform(fine, scipy.interpolate.BSpline(knots, coefficients, 3)(fine))
+
+
+def _teaching(weights: Series, beats: Beats) -> Series | float:
+    """A factor on the weights that leaves an even sample of the beats, since more teach little."""
+    every = int(np.count_nonzero(weights) / len(weights) * len(beats) / _TEACHERS)
+    if every < 2:
+        return 1.0
+    # In runs of three, so that every second beat of a bigeminy is not all that is left.
+    return np.where(nearest_beat(beats, len(weights)) // 3 % every == 0, float(every), 0.0)
 
 
 def render(
@@ -109,24 +130,27 @@ def render(
     power: int = 1,
 ) -> Series:
     """The sum of the beats, each blurred by its doubt and raised to `power`."""
-    signal = np.zeros(length)
-    # Doubts within a few percent of each other share a blur.
-    grades = np.round(12 * np.log((0 * beats if doubts is None else doubts) + 1e-9)).tolist()
-    blurs = {grade: waveform.blurred(np.exp(grade / 12)) for grade in set(grades)}
-    for beat, gain, grade in zip(beats.tolist(), gains.tolist(), grades, strict=True):
-        own = blurs[grade]
-        start, stop = (
-            max(int(beat + own.offsets[0]), 0),
-            min(int(beat + own.offsets[-1]) + 1, length),
+    # Doubts within a few percent of each other share a blur, and small ones need none.
+    sharp = (waveform.offsets[1] - waveform.offsets[0]) / 2
+    blurs = np.exp(np.round(12 * np.log((0 * beats if doubts is None else doubts) + 1e-9)) / 12)
+    blurs[blurs < sharp] = 0
+    samples, values = [np.zeros(0, int)], [np.zeros(0)]
+    for blur in np.unique(blurs).tolist():
+        own, times = waveform.blurred(blur), beats[blurs == blur, None]
+        at = (times + own.offsets[0]).astype(int) + np.arange(
+            int(own.offsets[-1] - own.offsets[0]) + 2
         )
-        if start < stop:
-            signal[start:stop] += (gain * own.at(np.arange(start, stop) - beat)) ** power
-    return signal
+        samples.append(at.ravel())
+        values.append((gains[blurs == blur, None] * own.at(at - times)).ravel() ** power)
+    places = np.concatenate(samples).clip(-1, length) + 1
+    return np.bincount(places, np.concatenate(values), length + 2)[1:-1]
 
 
 def nearest_beat(beats: Beats, length: int, after_share: float = 0.6) -> np.ndarray:
     """For each sample, the beat that it mainly belongs to."""
-    return np.searchsorted(beats[:-1] + after_share * np.diff(beats), np.arange(length))
+    borders = np.floor(beats[:-1] + after_share * np.diff(beats)).clip(-1, length - 1).astype(int)
+    counts = np.diff(np.sort(borders), prepend=-1, append=length - 1)
+    return np.repeat(np.arange(len(beats)), counts)
 
 
 def render_chances(waveform: Waveform, instants: Beats, chances: Beats, length: int) -> Series:

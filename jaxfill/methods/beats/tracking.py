@@ -13,6 +13,7 @@ from scipy import ndimage
 from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import path
 from jaxfill.methods.beats.smoothing import Series, local_slope, robust_spread, smooth
+from jaxfill.methods.numerics import pad_time
 
 SFREQ = 100.0
 
@@ -23,6 +24,7 @@ _PEAK = 0.45  # of the envelope
 # Samples. The QRS shows best in a sharp slope, and the P and T waves in a smooth one.
 _SMOOTHING = {"ecg": (0.7, 3.0), "ppg": (2.0,)}
 _EVIDENCE = {"ecg": 0.4, "ppg": 0.25}  # per sample, since neighbours are not independent
+_BEATS_ENOUGH = 50
 _LEAST_EXPLAINED = 0.15
 _LEAST_SCORE = 0.04  # for each sample. A template that was fitted to noise reaches half of it.
 
@@ -83,8 +85,8 @@ def _through_peaks(strength: Series, transitions: np.ndarray, intervals: np.ndar
     votes = np.nan_to_num(16 * (strength - _PEAK))
     # Beside a gap, a low envelope may be the foot of a lost peak.
     is_clear = ndimage.minimum_filter1d(np.isfinite(strength), 5)
-    at_peaks = np.pad(np.where(is_clear, votes, votes.clip(0)), (0, _bucket(end.stop) - end.start))
-    scores = np.broadcast_to(at_peaks[:, None].astype(np.float32), (len(at_peaks), len(intervals)))
+    at_peaks = np.where(is_clear, votes, votes.clip(0)).astype(np.float32)
+    scores = pad_time(at_peaks, end.stop + -end.stop % path.TILE).reshape(-1, path.TILE, 1)
     return path.best_path(scores, transitions, intervals, end)[0]
 
 
@@ -112,28 +114,29 @@ def _track(
     count = next(size for size in (48, 96, 160, 288) if size >= 1.1 * period)
     intervals, length = shortest + np.arange(count), slopes.shape[1]
     end = range(length + round(0.3 * period), length + round(1.5 * period))
-    padding = _bucket(end.stop) - length
     rhythm = _Rhythm(period, 0.6, 0.06 * period, 0.1)
 
     beats = _through_peaks(strength, rhythm.transitions(intervals), intervals)
     trusted = _at(strength, beats) > _PEAK
-    features = np.pad(slopes, ((0, 0), (0, padding)), constant_values=np.nan).astype(np.float32)
-    evidence = np.mean([_EVIDENCE[kind] for kind in kinds]) / len(kinds) ** 0.5
+    evidence = sum(_EVIDENCE[kind] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
     for _ in range(2):
         if trusted.sum() < 2:
             return None
         rhythm = rhythm.refitted(np.where(trusted[1:] & trusted[:-1], np.diff(beats), np.nan))
         means, spreads, explained = _template(slopes, beats, trusted, half=count)
-        scores = evidence * path.interval_scores(features, means, spreads, intervals)
+        scores = path.interval_scores(slopes, means, spreads, intervals, evidence, end.stop)
+        taught = beats[trusted]
         beats, score = path.best_path(scores, rhythm.transitions(intervals), intervals, end)
         around = _at(slopes, beats[:, None] + np.arange(-count, count))
         shares = (np.isfinite(around) * means[:, None] ** 2).sum(axis=2) / (means**2).sum(axis=1)[
             :, None
         ].clip(1e-9)
         trusted = shares.max(axis=0) > 0.3
+        if _confirms(beats[trusted], taught):
+            break
     if explained < _LEAST_EXPLAINED or score < _LEAST_SCORE * np.isfinite(strength).sum():
         return None
-    chances = np.asarray(path.beat_chances(scores, rhythm.transitions(intervals), intervals))
+    chances = path.beat_chances(scores, rhythm.transitions(intervals), intervals)
     irregularity = rhythm.spread / rhythm.period + 0.3 * rhythm.odd
     return score, Track(beats - lead, rhythm.period, irregularity, chances[: end.stop], lead)
 
@@ -209,8 +212,7 @@ def _at(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(inside, values[..., times.clip(0, values.shape[-1] - 1)], np.nan)
 
 
-def _bucket(length: int) -> int:
-    """Few lengths, so few compilations."""
-    return next(
-        size for power in range(9, 40) for size in (2 << power, 3 << power) if size >= length
-    )
+def _confirms(beats: np.ndarray, taught: np.ndarray) -> bool:
+    """Whether many beats lie where the template was taught, so that a new one would be the same."""
+    alike = np.isin(beats[:, None] + np.arange(-1, 2), taught).any(axis=1).sum()
+    return alike >= max(0.95 * max(len(beats), len(taught)), _BEATS_ENOUGH)
