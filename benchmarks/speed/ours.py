@@ -36,7 +36,7 @@ def artifacts(source: str, out: str) -> Facts:
 
 
 def _timed_repair(out: str, *arguments: Any, **options: Any) -> Facts:
-    last = {}
+    last: Facts = {}
     facts = timed(lambda: last.update(data=jaxfill.repair(*arguments, **options).data), repeats=2)
     np.save(out, last["data"])
     return facts

@@ -21,7 +21,7 @@ from absl import flags
 from jaxfill.cli.bar import progress_bar
 from jaxfill.errors import InputError, listing
 from jaxfill.evaluation import protocols
-from jaxfill.runtime import reuse_freed_memory
+from jaxfill.runtime import cached_compilations, reuse_freed_memory
 
 _OWN_FLAGS = {"classifier": "diagnosis", "patterns": "pulse", "events": "erp", "channels": "erp"}
 

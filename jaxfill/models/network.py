@@ -1,6 +1,7 @@
 """A model as pure functions of a flat dictionary of weights."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -46,7 +47,13 @@ class Network:
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, leaves))
 
     def impute(self, weights: Weights, batch: Batch) -> dict[str, Signals]:
-        return self.recipe.impute(self.bind(weights), batch)
+        with self.stated_precision():
+            return self.recipe.impute(self.bind(weights), batch)
+
+    def stated_precision(self) -> AbstractContextManager[None]:
+        """Left to itself, an accelerator would round float32 products to bfloat16 or TF32."""
+        is_float32 = self._options["dtype"] == jnp.float32
+        return jax.default_matmul_precision("highest" if is_float32 else "default")
 
     def _build(self, key: Array) -> nnx.Module:
         counts = self.layout.counts

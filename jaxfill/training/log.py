@@ -27,14 +27,15 @@ class Log:
             console=Console(stderr=True),
             transient=True,
         )
-        self._task = self._bar.add_task("compiling", total=total, completed=start)
+        self._task = self._bar.add_task("starting", total=total, completed=start)
         self._total = total
         self._bar.start()
 
-    def advance(self, step: int, loss: float) -> None:
-        self._bar.update(self._task, completed=step, description=f"loss {loss:.4g}")
+    def advance(self, step: int) -> None:
+        self._bar.update(self._task, completed=step)
 
     def write(self, step: int, values: Mapping[str, float]) -> None:
+        self._bar.update(self._task, description=f"loss {values['loss']:.4g}")
         self._lines.write(json.dumps({"step": step, **values}) + "\n")
         for name, value in values.items():
             self._events.add_scalar(name, value, step)

@@ -67,20 +67,27 @@ def _run(
         for step in range(start + 1, total + 1):
             state, terms = steps.train_at(step)(state, *rows)
             rows, position = next_rows(), position + config.batch_size  # while the devices work
-            values = {name: float(value) for name, value in jax.device_get(terms).items()}
-            halted = bool(values.pop("halt")) and step < total
+            jax.block_until_ready(terms)
             validates = step % config.validate_every == 0 or step == total
-            saves = validates or halted or step % config.checkpoint_every == 0
+            saves = validates or step % config.checkpoint_every == 0
+            logs = validates or step % config.log_every == 0
+            # Several processes must stop at the same step, and agree on it through the terms.
+            halted = halt.is_set() and experiment.share.processes == 1
+            if log:
+                log.advance(step)
+            if not (saves or logs or halted):
+                continue  # with nothing sent to the host
+            values = {name: float(value) for name, value in jax.device_get(terms).items()}
+            halted = (bool(values.pop("halt")) or halted) and step < total
+            saves |= halted
             if validates:
                 values |= _validate(experiment, state.weights)
             # The loss was taken before the update, so it cannot vouch for these weights.
             proof = float(steps.score(state.weights, rows[0], 0)["loss"]) if saves else 0.0
             if not all(map(math.isfinite, [proof, *values.values()])):
                 return "diverged", step
-            if log:
-                log.advance(step, values["loss"])
-                if validates or step % config.log_every == 0:
-                    log.write(step, values | {"seconds": round(time.monotonic() - began, 3)})
+            if log and logs:
+                log.write(step, values | {"seconds": round(time.monotonic() - began, 3)})
             if saves:
                 checkpoints.save(step, state, position, values.get("validation_loss"))
             if halted:

@@ -134,7 +134,9 @@ class Steps:
             return terms | {"loss": value, "windows": jnp.ones(())}
 
         real = ~batch.missing.all(axis=(1, 2))
-        return jax.tree.map(lambda each: each.sum(where=real), jax.vmap(one)(batch, keys))
+        with self._network.stated_precision():
+            terms = jax.vmap(one)(batch, keys)
+        return jax.tree.map(lambda each: each.sum(where=real), terms)
 
     def _in_parts(self, function: Any, batch: Batch) -> Any:
         size = len(batch.signal) // self._config.optimiser.accumulate

@@ -123,3 +123,12 @@ def test_real_blinks_are_no_faults(data_dir):
     blinking = front - np.median(front) > 150e-6
     assert blinking.sum() > 50
     assert not any(mask[:, blinking].any() for mask in found(recording).values())
+
+
+def test_a_short_burst_of_noise_is_loose_unless_a_neighbour_shares_it(eeg):
+    data, noise = eeg.data.copy(), 8 * eeg.data.std() * NOISE[:200]
+    data[4, 1000:1200] += noise
+    data[[12, 13], 3000:3200] += [noise, 0.5 * noise]  # as a muscle's would
+    loose = in_eeg(eeg, data)["loose"]
+    assert loose[4, 1000:1200].all()
+    assert loose.sum() < 260

@@ -1,3 +1,4 @@
+import os
 import tracemalloc
 
 import numpy as np
@@ -71,3 +72,14 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_the_result_does_not_depend_on_the_number_of_cores(eeg, monkeypatch):
+    monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 1)
+    monkeypatch.setattr(chunks, "_LEAST_SECONDS", 11.0)
+    gaps, results = scattered(eeg.data.shape) | dead(eeg, "Cz"), []
+    for cores in (1, 4):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: range(n), raising=False)
+        results.append(repair(eeg, gaps))
+    np.testing.assert_array_equal(results[0].data, results[1].data)
+    assert results[0].summary == results[1].summary

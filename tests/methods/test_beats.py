@@ -153,7 +153,7 @@ def test_both_searches_find_a_train_that_is_hidden_in_its_middle():
     votes = np.where(np.isin(np.arange(1024), truth), 8.0, -8.0) * (
         np.abs(np.arange(1024) - 500) > 130
     )
-    scores = np.tile(votes[:, None], len(intervals)).astype(np.float32)
+    scores = np.split(np.tile(votes[:, None], len(intervals)).astype(np.float32), 1024 // path.TILE)
     transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (len(intervals), 1))
     beats, _ = path.best_path(scores, transitions, intervals, range(960, 1010))
     np.testing.assert_array_equal(beats[1:], truth[:-1])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxfill.models import attention
+from jaxfill.models.dropout import dropout
 
 
 def heads(length, seed=0):
@@ -56,3 +57,12 @@ def test_the_fused_kernel_gets_the_same_problem_unless_weights_are_dropped(monke
     assert not asked
     np.testing.assert_allclose(attention.sliding(*heads(50), 5, 2), expected, atol=1e-5)
     assert set(asked) == {"cudnn"}
+
+
+def test_dropout_s_masks_have_the_rate_and_are_independent():
+    keys = jax.random.split(jax.random.key(0), 2)
+    one, other = (np.asarray(dropout(np.ones((500, 512), np.float32), 0.2, key)) for key in keys)
+    assert set(np.unique(one)) == {0, 1.25}
+    assert np.mean(one == 0) == pytest.approx(0.2, abs=0.003)
+    for related in (other, np.roll(one, 1, axis=0), np.roll(one, 1, axis=1)):
+        assert abs(np.corrcoef(one.ravel(), related.ravel())[0, 1]) < 0.01

@@ -1,10 +1,16 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from support import tiny_config
 
 from jaxfill.models.batch import Batch
-from jaxfill.training import batches, optimiser
+from jaxfill.training import batches, cpu, optimiser
 from jaxfill.training.batches import Share
 from jaxfill.training.experiment import Experiment
 
@@ -117,3 +123,49 @@ def test_the_schedules_warm_up_and_decay():
     assert rates("constant") == pytest.approx([0.1, 1, 1, 1], rel=1e-5)
     assert rates("step") == pytest.approx([0.1, 1, 0.1, 0.1], rel=1e-5)
     assert rates("cosine") == pytest.approx([0.1, 1, 0.49, 0.01], rel=0.01)
+
+
+def test_going_window_by_window_changes_nothing(monkeypatch):
+    options = {"data__simulated": 1, "data__separate_channels": True, "data__channels": ""}
+    config = tiny_config("bdc_small", batch_size=4, model__dilations=(1, 2), **options)
+    together = Experiment(config)
+    some = first_batches(together, 1)
+    expected = after(together, some)
+    monkeypatch.setattr(cpu, "_LARGE_WINDOW", 1)
+    assert cpu.goes_window_by_window(config, together.network)
+    assert_same_update(after(Experiment(config), some), expected)
+
+
+def test_a_float32_step_states_the_precision_of_every_product(plain, three):
+    text = plain.steps.train.lower(plain.steps.abstract, three[0], np.zeros(16, bool)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert len(products) > 20
+    assert all("HIGHEST" in product for product in products)
+    assert "f64" not in text
+
+
+def test_on_eight_devices_the_step_never_gathers_the_batch():
+    # No weight has 5 or 40 in its shape, so those sizes give a batch away.
+    program = """
+import numpy as np
+from support import tiny_config
+from jaxfill.training import batches
+from jaxfill.training.experiment import Experiment
+for options in ({}, {"shard_parameters": True, "optimiser__accumulate": 5}):
+    run = Experiment(tiny_config(batch_size=200 if options else 40, **options))
+    stream = batches.training(run.selection, run.config, 0, run.share)
+    batch = next(stream)
+    stream.close()
+    halt = np.zeros(len(batch.signal), bool)
+    print(run.steps.train.lower(run.steps.abstract, batch, halt).compile().as_text())
+"""
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "8",
+        "JAX_PLATFORMS": "cpu",
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
+    text = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    exchanges = re.findall(r"= (.*?) (all-\w+|all-to-all|collective-permute)(?:-start)?\(", text)
+    assert "all-reduce" in {kind for _, kind in exchanges}
+    shapes = [shape for result, _ in exchanges for shape in re.findall(r"\[([\d,]+)\]", result)]
+    assert not [shape for shape in shapes if {"5", "25", "40", "200"} & set(shape.split(","))]

@@ -148,8 +148,9 @@ def _refine(
     def solve(window: np.ndarray, *rest: np.ndarray) -> ArrayLike:
         return solver.solve(core.spectrum, window * windows.closing, *rest, windows.sfreq, steps)
 
-    arrays = [*map(pad_channels, (scaled, missing, noise)), missing.all(axis=0)]
-    values, variance = windows.apply(solve, arrays, missing.any(axis=0))
+    lost = np.count_nonzero(missing, axis=0)
+    arrays = [*map(pad_channels, (scaled, missing, noise)), lost == len(missing)]
+    values, variance = windows.apply(solve, arrays, lost > 0)
     filled = _with_fills(guess, missing, slow, spread, values)
     return filled, core.shortfall**0.5 * spread * np.sqrt(variance[: len(guess)])
 

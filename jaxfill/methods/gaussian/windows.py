@@ -112,7 +112,7 @@ class Windows:
                 pieces.append((self._cut(signal, start), taper.astype(np.float32)))
                 samples += float(np.sum(taper**2))
         shape = pieces[0][0].shape
-        least = min(_USUAL_COUNT, _USUAL_COUNT * 64 * 2048 // power_of_two(np.prod(shape)))
+        least = min(_USUAL_COUNT, _USUAL_COUNT * 64 * 2048 // power_of_two(pieces[0][0].size))
         stack = np.zeros((power_of_two(max(len(pieces), least)), *shape), np.float32)
         for place, (window, taper) in zip(stack, pieces, strict=False):
             np.multiply(window, taper, out=place)

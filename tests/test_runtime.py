@@ -1,0 +1,101 @@
+import os
+import re
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+
+from jaxfill import threads
+
+# The second recording of each kind has another length and other gaps.
+REPAIRS = """
+import sys, jax, numpy as np, jaxfill, support
+from jaxfill.evaluation.simulate import simulate_eeg
+second = sys.argv[1] == "second"
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+
+eeg = simulate_eeg(seconds=47 if second else 21, seed=second)
+gaps = support.scattered(eeg.data.shape, 9 if second else 30, seed=second)
+gaps |= support.dead(eeg, *(["Pz", "F3", "O1"] if second else ["Cz"]))
+gaps |= support.blackouts(gaps.shape) & second
+assert support.repair(eeg, gaps).filled[gaps].all()
+
+ecg = support.heart("ecg", 130 if second else 40, 250, seed=second)[0]
+gaps = support.during(ecg, 250, *([(50, 54), (100, 100.3)] if second else [(20, 22)]))
+assert jaxfill.repair(ecg, 250, kind="ecg", mask=gaps).filled[gaps].all()
+
+assert not jax.config.values["jax_compilation_cache_dir"]
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+def run(program, *arguments, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(Path(__file__).parent)}
+    environment |= {name: str(value) for name, value in variables.items()}
+    command = [sys.executable, "-c", program, *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    counts = run(REPAIRS, "first", XDG_CACHE_HOME=folder, JAX_DUMP_IR_TO=folder / "programs")
+    return folder, *map(int, counts.split())
+
+
+def test_a_second_file_compiles_nothing(first_run):
+    folder, _, compiled = first_run
+    assert compiled == len(list((folder / "jaxfill").glob("*-cache"))) > 5
+    loaded, compiled = map(int, run(REPAIRS, "second", XDG_CACHE_HOME=folder).split())
+    assert loaded > 5
+    assert compiled == 0
+
+
+def test_the_compiled_programs_suit_accelerators_and_threads(first_run):
+    text = "".join(path.read_text() for path in (first_run[0] / "programs").glob("*.mlir"))
+    assert not re.search(r"f64[>x]", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert len(products) > 20
+    assert all("HIGHEST" in product for product in products)
+    # See `threads.in_order`.
+    factorisations = re.findall(r"custom_call @lapack_.*? : \(tensor<([^>]*)>", text)
+    assert len(factorisations) > 3
+    assert all(shape.count("x") == 2 for shape in factorisations)
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
+    (tmp_path / "file").touch()
+    program = """
+import jaxfill, numpy as np
+signal = np.sin(np.arange(400) / 5)
+print(jaxfill.repair(signal, 100, mask=np.arange(400) == 200, method="fft").filled.sum())
+"""
+    assert run(program, XDG_CACHE_HOME=tmp_path / "file") == "1\n"
+
+
+def test_help_loads_neither_jax_nor_numpy():
+    program = "import sys, jaxfill.cli; jaxfill.cli.main(['--help']); print(*sys.modules)"
+    assert not {"jax", "numpy"} & set(run(program).split())
+
+
+def test_threads_keep_the_order_read_little_ahead_and_pass_errors_on(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    second_done, read = threading.Event(), []
+
+    def work(item):
+        if item == 0:
+            assert second_done.wait(60)
+        second_done.set()
+        return 10 // (5 - item)
+
+    results = threads.in_order(work, (read.append(i) or i for i in range(9)), most_threads=4)
+    assert (next(results), read) == (2, [0, 1, 2])
+    assert [next(results) for _ in range(4)] == [2, 3, 5, 10]
+    with pytest.raises(ZeroDivisionError):
+        next(results)
