@@ -38,6 +38,13 @@ class Placement:
     def of_state(self, shapes: Tree) -> Tree:
         return jax.tree.map(lambda array: self._of_array(array.shape), shapes)
 
+    def gathered(self, weights: Tree) -> Tree:
+        """Left split, weights would make the compiler pass the batch round the devices instead."""
+        if not self._shard_parameters:
+            return weights
+        whole: Tree = jax.lax.with_sharding_constraint(weights, self.replicated)
+        return whole
+
     def put_rows(self, local: Tree) -> Tree:
         """One batch over all devices, from this process's rows."""
         return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.rows, x), local)

@@ -100,14 +100,17 @@ class Steps:
         loss: Loss,
     ) -> tuple[State, Terms]:
         """One step of the weights `names`, whose optimiser's state is in `slot`."""
+        whole = self._placement.gathered(state.weights)
 
-        def summed(trained: Weights, batch: Batch, keys: Array) -> tuple[Scalar, Terms]:
-            sums = self._sums(loss, state.weights | trained, batch, keys, training=True)
+        def summed(varied: Weights, batch: Batch, keys: Array) -> tuple[Scalar, Terms]:
+            sums = self._sums(loss, whole | varied, batch, keys, training=True)
             return sums["loss"], sums
 
-        trained = {name: state.weights[name] for name in names}
-        in_parts = self._in_parts(partial(jax.grad(summed, has_aux=True), trained), batch)
+        slope = partial(jax.grad(summed, has_aux=True), {name: whole[name] for name in names})
+        in_parts = self._in_parts(slope, batch)
         gradient, sums = in_parts(batch, self._keys(_TRAIN, state.step, batch))
+        gradient = self._placement.gathered(gradient)
+        trained = {name: state.weights[name] for name in names}
         windows = jnp.maximum(sums.pop("windows"), 1)
         gradient, terms = jax.tree.map(lambda total: total / windows, (gradient, sums))
         updates, moments = adam.update(gradient, state.optimiser[slot], trained)
@@ -117,7 +120,8 @@ class Steps:
 
     def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""]) -> Terms:
         """Sums over a validation batch, under masks that depend on its `index` alone."""
-        in_parts = self._in_parts(partial(self._sums, self._loss, weights, training=False), batch)
+        whole = self._placement.gathered(weights)
+        in_parts = self._in_parts(partial(self._sums, self._loss, whole, training=False), batch)
         return in_parts(batch, self._keys(_VALIDATE, index, batch))
 
     def _sums(
