@@ -1,7 +1,6 @@
 """Repair missing and corrupt samples in EEG and other biosignals.
 
-The names in `__all__`, here and in `jaxfill.methods`, are the public interface. Every other module
-is internal.
+`docs/api.md` lists the public interface. All else is internal.
 """
 
 import importlib
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
     from jaxfill.engine.api import repair
     from jaxfill.engine.load import load
     from jaxfill.engine.result import Result
+    from jaxfill.engine.transformer import Repairer
     from jaxfill.io import read
     from jaxfill.recording import Recording
     from jaxfill.report.attention import plot_attention
@@ -22,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Recording",
+    "Repairer",
     "Result",
     "load",
     "methods",
@@ -33,6 +34,7 @@ __all__ = [
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
     "Recording": "jaxfill.recording",
+    "Repairer": "jaxfill.engine.transformer",
     "Result": "jaxfill.engine.result",
     "load": "jaxfill.engine.load",
     "plot_attention": "jaxfill.report.attention",

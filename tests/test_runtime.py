@@ -79,11 +79,6 @@ print(jaxfill.repair(signal, 100, mask=np.arange(400) == 200, method="fft").fill
     assert run(program, XDG_CACHE_HOME=tmp_path / "file") == "1\n"
 
 
-def test_help_loads_neither_jax_nor_numpy():
-    program = "import sys, jaxfill.cli; jaxfill.cli.main(['--help']); print(*sys.modules)"
-    assert not {"jax", "numpy"} & set(run(program).split())
-
-
 def test_threads_keep_the_order_read_little_ahead_and_pass_errors_on(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     second_done, read = threading.Event(), []

@@ -1,7 +1,6 @@
 """The `jaxfill` command. Each subcommand is a module with `define` and `run`."""
 
 import importlib
-import inspect
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -26,7 +25,6 @@ _TRAINING_STACK = "array_record grain ml_collections requests tensorboardX tenso
 _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {
     "apache_beam": "beam",
     "pywt": "benchmark",
-    "sklearn": "benchmark",
 }
 _HELP = {"-h", "-help", "--help"}
 
@@ -38,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not arguments or arguments[0] in _HELP:
             print(_overview())
         elif arguments[0] == "--version":
-            print(f"jaxfill {jaxfill.__version__}")
+            print(_version())
         else:
             return _dispatch(arguments[0], arguments[1:])
     except InputError as error:
@@ -72,14 +70,24 @@ def _dispatch(name: str, arguments: list[str]) -> int:
             raise
         extra = "benchmark" if name == "benchmark" else extra
         raise InputError(
-            f"`jaxfill {name}` needs {error.name}. In jaxfill's folder, run: "
-            f'pip install ".[{extra}]"'
+            f'`jaxfill {name}` needs {error.name}. Run: pip install "jaxfill[{extra}]"'
         ) from None
+
+
+def _version() -> str:
+    import jax
+
+    try:
+        first, count = jax.devices()[0], jax.device_count()
+        backend = f"on {first.platform}: {count} x {first.device_kind}"
+    except RuntimeError as error:
+        backend = f"without a backend: {error}"
+    return f"jaxfill {jaxfill.__version__}, with JAX {jax.__version__} {backend}"
 
 
 def _overview() -> str:
     lines = [f"  {name:11}{purpose}" for name, purpose in _COMMANDS.items()]
-    return "\n".join(["Usage: jaxfill COMMAND [--help]", "", *lines])
+    return "\n".join(["Usage: jaxfill COMMAND [--help]", "       jaxfill --version", "", *lines])
 
 
 def _help(command: ModuleType, values: flags.FlagValues) -> str:
@@ -89,4 +97,4 @@ def _help(command: ModuleType, values: flags.FlagValues) -> str:
         )
         for name in values
     ]
-    return "\n".join([inspect.getdoc(command) or "", "", *lines])
+    return "\n".join([(command.__doc__ or "").strip(), "", *lines])

@@ -55,8 +55,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     if len(arguments) != 1 or not values.data or not values.out:
         raise InputError(
             "Name a protocol, its data and a folder, as in: jaxfill benchmark neural --data "
-            "eegmmidb "
-            "--out results. Write lists without spaces."
+            "eegmmidb --out results. Write lists without spaces."
         )
     if foreign := [
         f"--{k}" for k, owner in _OWN_FLAGS.items() if values[k].present and owner != arguments[0]

@@ -1,6 +1,8 @@
 """Usage: jaxfill export --workdir DIR --out DIR [flags]
 
 Writes a trained model as a folder that stands alone, and that `jaxfill repair --method` takes.
+
+    jaxfill export --workdir runs/first --out model
 """
 
 import logging

@@ -2,6 +2,8 @@
 
 Finds the poor beats of PPG recordings, and writes a pattern of gaps for each five minutes. Train
 with them by --config.masks.path, to prepare a model for the way your own device fails.
+
+    jaxfill patterns night.hea --out gaps.csv
 """
 
 from pathlib import Path

@@ -46,8 +46,8 @@ def repair(
     """Fills the gaps of a recording, and says how far to trust the fill.
 
     Args:
-        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, or an array of shape (channel, time),
-            (time,) or (epoch, channel, time). It is not changed.
+        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, a DataFrame with time along its rows,
+            or an array: (channel, time), (time,) or (epoch, channel, time). It is not changed.
         sfreq: The sampling rate in Hz, of an array or of a file that does not state it.
         kind: "eeg", "ieeg", "ecg" or "ppg"; or one kind per channel, where "eog", "emg", "stim" and
             "misc" pass through. Inferred from the names if None, with "eeg" for unknown ones.

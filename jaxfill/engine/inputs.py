@@ -13,6 +13,7 @@ import numpy as np
 from jaxfill import io, labels, spans
 from jaxfill.errors import InputError, listing, require_choice
 from jaxfill.io.arrays import from_array
+from jaxfill.io.frames import FrameSource, from_frame, is_frame
 from jaxfill.io.mne_objects import from_mne
 from jaxfill.io.positions import with_positions, with_standard_positions
 from jaxfill.recording import Recording, flatten_epochs
@@ -111,6 +112,8 @@ def _open(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Rec
         return io.read(data, sfreq)
     if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
         return from_mne(data)
+    if is_frame(data):
+        return from_frame(data, sfreq)
     return from_array(data, sfreq, ch_names)
 
 
@@ -146,7 +149,8 @@ def _with_kinds(recording: Recording, kind: str | Sequence[str]) -> Recording:
 def _with_marks(recording: Recording, mask: Any, bads: Sequence[str]) -> Recording:
     marked = dict(recording.marked)
     if mask is not None:
-        mask = np.asarray(mask)
+        source = recording.source
+        mask = source.by_channel(mask) if isinstance(source, FrameSource) else np.asarray(mask)
         if mask.shape != recording.shape:
             raise InputError(
                 f"The mask has shape {mask.shape}, but the data has {recording.shape}. Give one "

@@ -35,7 +35,17 @@ def load(folder: str | os.PathLike[str], participant: str | None = None) -> Meth
 
 def open_network(folder: str | os.PathLike[str]) -> tuple[Network, Weights]:
     export = exported.read(Path(folder).expanduser())
-    network = Network(export.config["model"], export.layout)
+    try:
+        model = export.config["model"]
+        # Each layer has weights, and to build an absurd number of them would never end.
+        if sum([model.get("layers", 0), *model.get("stages", ())]) > len(export.weights):
+            raise ValueError("more layers than weights")
+        network = Network(model, export.layout)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The config in {folder} describes no model that this jaxfill knows ({error}). Export "
+            "the model again, or upgrade jaxfill."
+        ) from error
     if wrong := [
         name
         for name, wanted in network.shapes.items()

@@ -1,5 +1,6 @@
 """What `repair` returns."""
 
+import html
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from jaxfill import io, spans
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore, PatchedSource, StdSource
 from jaxfill.io import atomic, mne_objects
+from jaxfill.io.frames import FrameSource
 from jaxfill.labels import REPAIRED_KINDS
 from jaxfill.recording import Recording, Repaired, restore_shape
 
@@ -50,12 +52,19 @@ class Result:
         }
 
     @cached_property
-    def data(self) -> np.ndarray:
-        """The repaired samples, in the input's shape and float dtype. NaN where a gap was left."""
+    def data(self) -> Any:
+        """The repaired samples, in the input's shape and float dtype. NaN where a gap was left.
+
+        For a DataFrame, this, `std` and `filled` are DataFrames with its index and columns.
+        """
+        if isinstance(source := self._repaired.original.source, FrameSource):
+            kinds = [channel.kind for channel in self._whole.channels]
+            picks = [pick for pick, kind in enumerate(kinds) if kind in REPAIRED_KINDS]
+            return source.with_samples(self._whole.get_data(), picks)
         return self._as_input(self._whole.get_data())
 
     @cached_property
-    def std(self) -> np.ndarray | None:
+    def std(self) -> Any:
         """The standard deviation of each sample's error: 0 where observed, NaN where left.
 
         None for a method without error bars.
@@ -68,9 +77,9 @@ class Result:
         )
 
     @cached_property
-    def filled(self) -> np.ndarray:
+    def filled(self) -> Any:
         """True where a sample is an estimate."""
-        return restore_shape(self._mask(self._repaired.filled), self._whole.shape)
+        return self._as_input(self._mask(self._repaired.filled))
 
     def get_channel(self, name: str) -> np.ndarray:
         """One repaired channel at its own rate, for recordings whose rates differ."""
@@ -110,6 +119,11 @@ class Result:
         )
         return f"<Result: {len(channels)} channels, {filled} with fills, {left} with gaps left>"
 
+    def _repr_html_(self) -> str:
+        from jaxfill.report import table
+
+        return f"<pre>{html.escape(table.render(self.summary))}</pre>"
+
     @property
     def _whole(self) -> Recording:
         original = self._repaired.original
@@ -119,5 +133,8 @@ class Result:
         length = round(self._whole.duration * self._whole.sfreq)
         return np.array([spans.to_mask(rows, 0, length) for rows in by_channel])
 
-    def _as_input(self, array: np.ndarray) -> np.ndarray:
-        return restore_shape(array.astype(self._whole.dtype, copy=False), self._whole.shape)
+    def _as_input(self, array: np.ndarray) -> Any:
+        if isinstance(source := self._repaired.original.source, FrameSource):
+            return source.alike(array)
+        dtype = bool if array.dtype == bool else self._whole.dtype
+        return restore_shape(array.astype(dtype, copy=False), self._whole.shape)

@@ -142,6 +142,8 @@ def _read_log(path: Path) -> Log:
         log: Log = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return {}
-    if log.get("format_version", 0) > LOG_VERSION:
+    if not (isinstance(log, dict) and isinstance(log.get("format_version"), int)):
+        return {}
+    if log["format_version"] > LOG_VERSION:
         raise InputError(f"A later jaxfill wrote {path}. Upgrade jaxfill.")
     return log

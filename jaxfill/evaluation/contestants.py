@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxfill
-from jaxfill import holdout, spans
+from jaxfill import holdout, progress, spans
 from jaxfill.engine.api import ESTIMATES
 from jaxfill.engine.load import load
 from jaxfill.engine.team import Team
@@ -132,7 +132,7 @@ def from_folder(pattern: str) -> Contestant:
 
 
 def from_callable(spec: str) -> Contestant:
-    """ "module:name" or "file.py:name", of a function or of a method object."""
+    """As in "module:name" or "file.py:name", of a function or of a method object."""
     source, _, name = spec.rpartition(":")
     members = _members(source)
     function = members.get(name)
@@ -154,9 +154,10 @@ def from_callable(spec: str) -> Contestant:
             "history": [part.copy() for part in context.history],
             "seed": context.seed,
         }
-        output = function(
-            signal, **{k: v for k, v in known.items() if takes_all or k in parameters}
-        )
+        with progress.muted():  # it may call `repair`, whose stages are not the protocol's
+            output = function(
+                signal, **{k: v for k, v in known.items() if takes_all or k in parameters}
+            )
         if np.shape(output) != signal.shape:
             raise InputError(
                 f"{spec} returned the shape {np.shape(output)} for a signal of {signal.shape}. "

@@ -52,10 +52,7 @@ def epoch_breaks(shape: tuple[int, ...], sfreq: float) -> tuple[float, ...]:
 
 def _as_floats(data: Any) -> np.ndarray:
     if hasattr(data, "columns"):
-        raise InputError(
-            "A table has time along its rows. Pass frame.to_numpy().T, with "
-            "ch_names=list(frame.columns)."
-        )
+        raise InputError("Of all tables, only a pandas DataFrame is taken. Convert it to one.")
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -63,7 +60,7 @@ def _as_floats(data: Any) -> np.ndarray:
     if array.dtype.kind not in "fiu":
         raise InputError(
             f"Cannot repair a {type(data).__name__} of {array.dtype} values. Pass a path, an MNE "
-            "Raw or Epochs, or an array of real numbers."
+            "Raw or Epochs, a DataFrame, or an array of real numbers."
         )
     if not 1 <= array.ndim <= 3 or not array.size:
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import write_edf
 
+from jaxfill import cli
 from jaxfill.cli import main
 
 
@@ -120,3 +121,19 @@ def test_a_real_file_is_repaired_end_to_end(data_dir, tmp_path):
     assert set(before.annotations) < set(after.annotations)
     epochs = mne.make_fixed_length_epochs(mne.io.read_raw_edf(out), 5.0, preload=True)
     assert len(epochs) == 25
+
+
+@pytest.mark.parametrize("command", cli._COMMANDS)
+def test_each_command_s_help_has_an_example_and_only_its_own_flags(command, capsys):
+    assert main([command, "--help"]) == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"Usage: jaxfill {command}")
+    assert f"\n    jaxfill {command}" in printed
+    assert not re.search("helpfull|logtostderr|flagfile|pdb", printed)
+
+
+def test_the_version_names_the_backend(capsys):
+    assert main(["--version"]) == 0
+    assert re.fullmatch(
+        r"jaxfill \S+, with JAX \S+ on (cpu|gpu|tpu): .+\n", capsys.readouterr().out
+    )

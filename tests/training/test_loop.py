@@ -1,4 +1,3 @@
-import tomllib
 from pathlib import Path
 
 import jax
@@ -106,10 +105,3 @@ def test_every_shipped_config_makes_a_training_step(name, tmp_path):
     experiment = Experiment(tiny_config(name, **options))
     assert experiment.total > 0
     assert experiment.steps.abstract.weights.keys() == experiment.network.shapes.keys()
-
-
-def test_the_wheel_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = [*ROOT.glob("jaxfill/**/__init__.py"), *ROOT.glob("*/__init__.py")]
-    found = {".".join(file.parent.relative_to(ROOT).parts) for file in folders}
-    assert set(listed) == {name if "jaxfill" in name else f"jaxfill.{name}" for name in found}

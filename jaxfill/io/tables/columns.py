@@ -48,9 +48,9 @@ class Columns:
 def interpret(layout: Layout) -> Columns:
     columns = _opensignals(layout) or _openbci(layout) or _empatica(layout) or _plain(layout)
     titles = [*columns.titles, *[""] * layout.width][: layout.width]
-    named = [_name_and_unit(title) for title in titles]
-    clocks = [i for i, (name, _) in enumerate(named) if _TIME.search(name.lower())]
-    counters = [i for i in layout.numeric if _COUNTER.search(named[i][0].lower())]
+    named = [name_and_unit(title) for title in titles]
+    clocks = [i for i, (name, _) in enumerate(named) if is_clock(name)]
+    counters = [i for i in layout.numeric if is_counter(named[i][0])]
     if not titles[0] and (role := _rising(layout, columns.skipped)):
         (clocks if role == "time" else counters).insert(0, 0)
     # Numbers are more exact than a formatted copy of them.
@@ -68,14 +68,7 @@ def interpret(layout: Layout) -> Columns:
         name, unit = named[index]
         is_padding = not name and index >= used_width
         if index in layout.numeric and index not in (*clocks, *counters) and not is_padding:
-            guess = (
-                "stim"
-                if _MARKER.search(name.lower())
-                else "misc"
-                if _UNUSED.search(name.lower())
-                else None
-            )
-            kind = columns.kinds.get(index) or guess or announced or "eeg"
+            kind = columns.kinds.get(index) or kind_by_title(name) or announced or "eeg"
             unit = unit or (columns.unit if kind == "eeg" else "")
             volts = units.volts_per(unit)
             name = name or str(len(columns.signals))
@@ -83,7 +76,22 @@ def interpret(layout: Layout) -> Columns:
     return columns
 
 
-def _name_and_unit(title: str) -> tuple[str, str]:
+def is_clock(name: str) -> bool:
+    return bool(_TIME.search(name.lower()))
+
+
+def is_counter(name: str) -> bool:
+    return bool(_COUNTER.search(name.lower()))
+
+
+def kind_by_title(name: str) -> str | None:
+    """Of the columns that only tables have."""
+    if _MARKER.search(name.lower()):
+        return "stim"
+    return "misc" if _UNUSED.search(name.lower()) else None
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
     found = re.fullmatch(r"(.+?)\s*(?:\[(.*)\]|\(([^\d]*)\)|[_ ]((?i:[munμ]v|[mun]?s)))", title)
     return (found[1], found[2] or found[3] or found[4] or "") if found else (title, "")
 
