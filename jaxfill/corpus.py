@@ -3,12 +3,16 @@
 Prepared data sets, workdirs and exports all store a `Layout`, so its fields never change meaning.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from jaxfill.errors import InputError
+from jaxfill.labels import REPAIRED_KINDS
 
 Position = tuple[float, float, float]
 
@@ -18,6 +22,8 @@ SPLITS = ("train", "validation", "test")
 #   common:  one spread for all of a participant's channels, which keeps the field's shape
 #   own:     each channel's spread in the stretch at hand
 SCALINGS = ("channel", "common", "own")
+
+_LONGEST_WINDOW = 1 << 26  # samples
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,14 @@ class Participant:
     @property
     def coordinates(self) -> Float[np.ndarray, "channel 3"]:
         return np.array([place or (np.nan,) * 3 for place in self.positions], np.float32)
+
+    def is_sound(self) -> bool:
+        return (
+            all(isinstance(name, str) for name in (self.name, *self.ch_names))
+            and self.coordinates.shape == (len(self.ch_names), 3)
+            and len(self.scales) in (0, len(self.ch_names))
+            and all(0 < scale < math.inf for scale in self.scales)
+        )
 
     def subset(self, rows: Sequence[int]) -> "Participant":
         return Participant(
@@ -62,18 +76,34 @@ class Layout:
         return asdict(self)
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Layout":
-        participants = tuple(
-            Participant(
-                each["name"],
-                tuple(each["ch_names"]),
-                tuple(place and tuple(place) for place in each["positions"]),
-                tuple(each["scales"]),
+    def from_json(cls, stored: Any) -> "Layout":
+        try:
+            participants = tuple(
+                Participant(
+                    each["name"],
+                    tuple(each["ch_names"]),
+                    tuple(place and tuple(place) for place in each["positions"]),
+                    tuple(each["scales"]),
+                )
+                for each in stored["participants"]
             )
-            for each in stored["participants"]
-        )
-        return cls(
-            stored["kind"], stored["sfreq"], stored["window"], stored["scaling"], participants
+            sizes = stored["sfreq"], stored["window"]
+            layout = cls(stored["kind"], *sizes, stored["scaling"], participants)
+            if layout._is_sound():
+                return layout
+        except (KeyError, TypeError, ValueError, OverflowError):
+            pass
+        raise InputError("The stored layout of channels is damaged. Restore it, or make it again.")
+
+    def _is_sound(self) -> bool:
+        return (
+            self.kind in REPAIRED_KINDS
+            and self.scaling in SCALINGS
+            and 0 < self.sfreq < math.inf
+            and type(self.window) is int
+            and 0 < self.window <= _LONGEST_WINDOW
+            and len(self.participants) > 0
+            and all(each.is_sound() for each in self.participants)
         )
 
 

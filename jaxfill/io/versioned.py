@@ -21,7 +21,7 @@ def read(path: Path, newest: int) -> dict[str, Any]:
         version = int(content["format_version"])
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or make it again.") from error
     if version > newest:
         raise InputError(
