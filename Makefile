@@ -1,9 +1,10 @@
 PYTHON ?= python3
+PINS ?= constraints.txt
 BIN := .venv/bin
 READY := .venv/.ready
 PEERS := build/peers
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint wheel bench
 
 demo: $(READY)
 	$(BIN)/jaxfill demo --out demo
@@ -14,12 +15,15 @@ test: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/shellcheck launch/* .ci/run
+	$(BIN)/shellcheck launch/* .ci/*
 	@# mypy cannot follow `package-dir`, so it gets the package in the shape that is installed.
 	rm -rf build/typed && mkdir -p build/typed && cp -Rp jaxfill build/typed/
 	cp -Rp configs data_pipelines build/typed/jaxfill/
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache jaxfill ../../benchmarks
+
+wheel: $(READY)
+	.ci/wheel
 
 bench: $(READY) $(PEERS)/.ready
 	$(BIN)/python benchmarks/speed "$(JAXFILL_DATA)" $(PEERS)/bin/python $(ROWS)
@@ -32,5 +36,5 @@ $(PEERS)/.ready: benchmarks/speed/peers.txt
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(PINS),-c $(PINS)) -e ".[dev]"
 	touch $@
