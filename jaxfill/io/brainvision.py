@@ -20,6 +20,7 @@ TYPES = {"INT_16": "<i2", "INT_32": "<i4", "IEEE_FLOAT_32": "<f4"}
 BAD, COMMENT = "Bad Interval", "Comment"
 
 _NEW_SEGMENT = "New Segment"
+_PADDINGS = ("DataOffset", "ChannelOffset", "SegmentHeaderSize", "TrailerSize")
 _HEAD_RADIUS = 0.095  # metres, for positions that are given on a unit sphere
 
 
@@ -93,6 +94,12 @@ def _matrix(
             f"it holds {common.get('datatype', kind)}, and not a time series in one of "
             f"{', '.join(TYPES)}"
         )
+    for key in _PADDINGS:
+        if int(binary.get(key.lower()) or 0):
+            raise InputError(
+                f"its {key} puts other bytes among the samples, which the core format does not "
+                "allow. Export it again without them"
+            )
     dtype = np.dtype(TYPES[kind])
     dtype = dtype.newbyteorder(">" if binary.get("usebigendianorder", "").upper() == "YES" else "<")
     length, rest = divmod(data.stat().st_size, count * dtype.itemsize)

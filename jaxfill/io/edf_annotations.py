@@ -38,7 +38,8 @@ def texts_of(event: Event) -> list[str]:
 
 def encode(event: Event) -> bytes:
     timing = f"{_seconds(event.onset, '+')}\x15{_seconds(event.duration, '')}"
-    return "".join(f"{timing}\x14{text}\x14\0" for text in texts_of(event)).encode()
+    texts = (re.sub("[\0\x14\x15]", " ", text) for text in texts_of(event))  # the separators
+    return "".join(f"{timing}\x14{text}\x14\0" for text in texts).encode()
 
 
 def time_stamp(onset: float) -> bytes:

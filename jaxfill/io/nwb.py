@@ -74,7 +74,8 @@ def read(path: Path) -> Recording:
         table = _electrodes(file, series, count)
         channels = _channels(table, sfreq, length, count)
         events = tuple(_events(file, source, channels))
-        began = datetime.fromisoformat(hdf5.text(file["session_start_time"][()]))
+        zero = file.get("timestamps_reference_time", file["session_start_time"])
+        began = datetime.fromisoformat(hdf5.text(zero[()]))
         note = (
             f"{series.name} was read. {listing(other.name for other in others)} stay as they are."
         )

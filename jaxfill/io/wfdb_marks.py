@@ -1,7 +1,7 @@
 """Our WFDB annotation file. A span is a pair of "(" and ")" with its text, on its channel."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxfill.recording import Channel, Event
 ANNOTATOR = "fill"
 
 _EVERY_CHANNEL = 1  # as the annotation's subtype
+_ONSET, _END = 39, 40  # the codes of "(" and ")"
 
 
 def write(header: Path, events: Sequence[Event], channels: Sequence[Channel]) -> None:
@@ -46,23 +47,31 @@ def write(header: Path, events: Sequence[Event], channels: Sequence[Channel]) ->
 
 
 def read(header: Path, channels: Sequence[Channel]) -> tuple[Event, ...]:
-    import wfdb
-
     path = header.with_suffix(f".{ANNOTATOR}")
     if not path.exists():
         return ()
     onsets: dict[tuple[tuple[str, ...], str], deque[float]] = defaultdict(deque)
     events = []
     try:
-        marks = wfdb.rdann(str(header.with_suffix("")), ANNOTATOR)
-        columns = marks.sample / marks.fs, marks.symbol, marks.subtype, marks.chan, marks.aux_note
-        for seconds, symbol, subtype, index, text in zip(*columns, strict=True):
+        for seconds, code, subtype, index, text in _marks(path):
             names = () if subtype == _EVERY_CHANNEL else (channels[index].name,)
-            if symbol == "(":
-                onsets[names, text].append(float(seconds))
-            else:
+            if code == _ONSET:
+                onsets[names, text].append(seconds)
+            elif code == _END:
                 onset = onsets[names, text].popleft()
-                events.append(Event(onset, float(seconds) - onset, text, names))
+                events.append(Event(onset, seconds - onset, text, names))
     except Exception as error:  # wfdb fails in many ways
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or move it away.") from error
     return tuple(sorted(events, key=lambda event: event.onset))
+
+
+def _marks(path: Path) -> Iterator[tuple[float, int, int, int, str]]:
+    """Not `wfdb.rdann`, which never returns if the note on the time resolution is damaged."""
+    from wfdb.io.annotation import proc_ann_bytes
+
+    words = np.fromfile(path, np.uint8).reshape(-1, 2)
+    samples, codes, subtypes, indices, _, texts = proc_ann_bytes(words, None)
+    rate = float(texts[0].removeprefix("## time resolution: "))
+    if not 0 < rate < np.inf:
+        raise ValueError(f"its time resolution is {rate}")
+    return zip((int(n) / rate for n in samples), codes, subtypes, indices, texts, strict=True)

@@ -168,11 +168,13 @@ def _frames(folder: Path, segment: Segment, signals: list[int], low: int, high: 
     header, first, last = segment.header, low - segment.start, high - segment.start
     # Without a length in the header, wfdb reads only to the end.
     stop = last if header.sig_len else None
+    # Format 8 stores differences, and wfdb sums them from wherever it starts to read.
+    start = 0 if "8" in header.fmt else first
     record = wfdb.rdrecord(
-        str(folder / header.record_name), first, stop, signals, smooth_frames=False
+        str(folder / header.record_name), start, stop, signals, smooth_frames=False
     )
     return [
-        values[: (last - first) * size] * (volts_per(unit) or 1.0)
+        values[(first - start) * size : (last - start) * size] * (volts_per(unit) or 1.0)
         for values, size, unit in zip(
             record.e_p_signal, record.samps_per_frame, record.units, strict=True
         )

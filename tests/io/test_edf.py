@@ -208,3 +208,9 @@ def test_an_array_is_saved_in_its_own_numbers(eeg, tmp_path):
     result.save(tmp_path / "out.edf")
     written = [signal.data for signal in edfio.read_edf(tmp_path / "out.edf").signals]
     np.testing.assert_allclose(written, result.data, rtol=0, atol=5e-9)
+
+
+def test_an_event_with_the_separators_of_edf_stays_one_event(eeg, tmp_path):
+    raw = as_raw(eeg).set_annotations(mne.Annotations([1], [2], ["a\x14b\x15c"]))
+    jaxfill.repair(raw, method="linear").save(tmp_path / "a.edf")
+    assert [note.text for note in edfio.read_edf(tmp_path / "a.edf").annotations] == ["a b c"]

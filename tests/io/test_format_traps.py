@@ -159,6 +159,13 @@ def test_eeglab_keeps_its_kind_of_mat_file_and_every_field(
     assert not events or fields["event"]["rt"][0] == 0.3
 
 
+def test_brainvision_with_bytes_before_the_samples_is_refused_and_not_misread(tmp_path):
+    path = write_brainvision(tmp_path)
+    path.write_bytes(path.read_bytes().replace(b"INT_16", b"INT_16\r\nDataOffset=6"))
+    with pytest.raises(jaxfill.InputError, match="DataOffset"):
+        jaxfill.read(path)
+
+
 def write_nwb(path, **timing):
     from datetime import UTC, datetime
 
@@ -197,6 +204,13 @@ def test_nwb_gains_and_offset_are_applied_and_inverted_and_the_file_stays_valid(
         assert content.intervals["jaxfill"].to_dataframe().values.tolist() == [
             [1.91, pytest.approx(2.1), "jaxfill filled", "1"]
         ]
+
+
+def test_nwb_times_count_from_their_reference_and_not_from_the_session_s_start(tmp_path):
+    with h5py.File(write_nwb(tmp_path / "a.nwb", rate=100.0, starting_time=5.0), "r+") as file:
+        del file["timestamps_reference_time"]
+        file["timestamps_reference_time"] = "2020-01-01T09:00:00+00:00"
+    assert f"{jaxfill.read(tmp_path / 'a.nwb').start_time:%H:%M:%S}" == "09:00:05"
 
 
 def test_nwb_timestamps_give_the_rate_the_pauses_and_the_times_of_the_marks(tmp_path):

@@ -86,6 +86,14 @@ def test_a_folder_s_segments_are_no_recordings_of_their_own(segmented, tmp_path)
     assert {w.recording for windows in corpus.windows.values() for w in windows} == {"s.hea"}
 
 
+def test_marks_with_a_damaged_time_resolution_are_refused(night, tmp_path):
+    repaired(night, tmp_path / "fixed.hea")
+    marks = tmp_path / "fixed.fill"
+    marks.write_bytes(marks.read_bytes().replace(b"resolution", b"revolution"))
+    with pytest.raises(InputError, match=r"fixed\.fill is damaged"):
+        jaxfill.read(tmp_path / "fixed.hea")
+
+
 def test_a_fill_beyond_sixteen_bits_is_not_clipped(tmp_path):
     write_wfdb(tmp_path, "high", {"II": np.where(abs(np.arange(3750) - 90) < 9, np.nan, PPG)}, 125)
     header = tmp_path / "high.hea"
@@ -174,3 +182,11 @@ def test_a_real_record_of_many_segments_comes_back_the_same(data_dir, tmp_path):
     )
     np.testing.assert_array_equal(after[np.isfinite(before)], before[np.isfinite(before)])
     assert np.isnan(after).sum() < np.isnan(before).sum()
+
+
+def test_a_late_stretch_of_first_differences_has_its_true_level(tmp_path):
+    steps = np.random.default_rng(0).integers(-3, 6, 1000)
+    steps.astype(np.int8).tofile(tmp_path / "a.dat")
+    (tmp_path / "a.hea").write_text("a 1 100 1000\na.dat 8 200/mV 12 0 50 0 0 II\n")
+    late = jaxfill.read(tmp_path / "a.hea").source.read([0], 900, 950)[0]
+    np.testing.assert_allclose(late, (50 + steps.cumsum()[900:950]) / 200e3)
