@@ -23,7 +23,8 @@ fi
 
 python=${JAXFILL_PYTHON:-$(cd "$(dirname "$0")/.." && pwd)/.venv/bin/python}
 [[ -n ${JAXFILL_PYTHON:-} || -x $python ]] || python=python3
-train=("$python" -m jaxfill train --config "$1" --workdir "$2" "${@:3}")
+# -P, since a checkout's own folder jaxfill/ lacks the configs and would hide the installed one.
+train=("$python" -P -m jaxfill train --config "$1" --workdir "$2" "${@:3}")
 
 processes=${JAXFILL_PROCESSES:-1}
 [[ $processes =~ ^[1-9][0-9]*$ ]] || refuse "JAXFILL_PROCESSES must be 1 or more, not '$processes'"

@@ -100,6 +100,13 @@ def test_after_sigkill_the_same_command_gives_the_losses_of_an_unbroken_run(unbr
     assert len(metrics(tmp_path)) == len((tmp_path / "metrics.jsonl").read_text().splitlines())
 
 
+def test_the_launcher_uses_the_installed_package_and_no_folder_of_its_name(tmp_path, monkeypatch):
+    (tmp_path / "jaxfill").mkdir()
+    (tmp_path / "jaxfill/__init__.py").touch()
+    monkeypatch.chdir(tmp_path)
+    assert "Unknown flag --wrong" in finish(start(tmp_path / "run", "--wrong"), code=2)
+
+
 def test_the_launcher_refuses_a_wrong_count(tmp_path):
     assert "1 or more" in finish(start(tmp_path, JAXFILL_PROCESSES="two"), code=2)
 
