@@ -48,3 +48,15 @@ def in_order(
 def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     items = list(items)
     return list(in_order(function, items, min(len(items), 4)))
+
+
+def consume_behind(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Calls `function` on each item in turn, in another thread, while the next one is made."""
+    with ThreadPoolExecutor(1) as pool:
+        running = None
+        for item in items:
+            if running:
+                running.result()
+            running = pool.submit(function, item)
+        if running:
+            running.result()

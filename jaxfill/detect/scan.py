@@ -10,8 +10,10 @@ from jaxfill.detect.stuck import StuckRuns
 from jaxfill.labels import REPAIRED_KINDS
 from jaxfill.recording import Recording
 from jaxfill.spans import Spans
+from jaxfill.threads import consume_behind
 
 Findings = dict[str, Spans]  # by cause; no sample has two
+_Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
 
 LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
@@ -35,9 +37,10 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
     if level != "marked" and first.kind in REPAIRED_KINDS:
         shortest = round(_SHORTEST_STUCK_SECONDS[first.kind] * first.sfreq)
         watchers = [StuckRuns(shortest) for _ in picks]
-    for start, stop, ends_segment in _chunks(recording.segments(picks[0]), len(picks)):
-        progress.report("Looking for gaps", start / first.n_samples)
-        signal = recording.source.read(picks, start, stop)
+
+    def look(chunk: _Chunk) -> None:
+        signal, start, ends_segment = chunk
+        stop = start + signal.shape[1]
         unusable = ~np.isfinite(signal)
         for row in np.flatnonzero(unusable.any(axis=1)).tolist():
             invalid[row].append(start + spans.find(unusable[row]))
@@ -45,6 +48,7 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
             signal[row, unusable[row] | spans.to_mask(marked[row], start, stop)] = np.nan
             watcher.feed(signal[row], start, ends_segment)
 
+    consume_behind(look, _chunks(recording, picks))
     findings = [
         {"marked": known, "invalid": spans.difference(spans.union(*rows), known)}
         for known, rows in zip(marked, invalid, strict=True)
@@ -65,8 +69,10 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
     return findings
 
 
-def _chunks(segments: Spans, channels: int) -> Iterator[tuple[int, int, bool]]:
-    step = max(_VALUES_AT_ONCE // channels, 1)
-    for first, last in segments.tolist():
+def _chunks(recording: Recording, picks: Sequence[int]) -> Iterator[_Chunk]:
+    step, length = max(_VALUES_AT_ONCE // len(picks), 1), recording.channels[picks[0]].n_samples
+    for first, last in recording.segments(picks[0]).tolist():
         for start in range(first, last, step):
-            yield start, min(start + step, last), start + step >= last
+            progress.report("Looking for gaps", start / length)
+            stop = min(start + step, last)
+            yield recording.source.read(picks, start, stop), start, stop == last

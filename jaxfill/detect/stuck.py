@@ -25,8 +25,7 @@ class StuckRuns:
     def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
         """Takes the next samples, with NaN in the gaps that are already known."""
         last_value, last_start = self._open
-        padded = np.r_[last_value, samples]
-        same = padded[1:] == padded[:-1]
+        same = np.r_[samples[0] == last_value, samples[1:] == samples[:-1]]
         repeats = spans.find(same)
         runs, values = repeats + np.array([start - 1, start]), samples[repeats[:, 0]]
         if same[0]:
@@ -42,9 +41,9 @@ class StuckRuns:
         self._low = np.fmin(self._low, np.fmin.reduce(samples))
         self._high = np.fmax(self._high, np.fmax.reduce(samples))
         self._repeats += spans.total(repeats[spans.lengths(runs) < self._shortest])
-        seen = int(np.isfinite(samples).sum())
+        seen = int(np.count_nonzero(np.isfinite(samples)))
         self._seen += seen
-        self._changes += seen - int(same.sum())
+        self._changes += seen - int(np.count_nonzero(same))
         runs, values = np.r_[self._runs, runs], np.r_[self._values, values]
         kept = spans.lengths(runs) >= np.where(
             self._at_rail(values), _SHORTEST_RAIL, self._shortest

@@ -35,7 +35,7 @@ def fill_by_chunks(
 ) -> Iterator[tuple[int, Outcome]]:
     """The start and the outcome of each chunk that has a gap, in the order of time."""
     places, fade = _places(group), max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
-    chunks = (_read_chunk(group, p.low, p.high, p.segment, estimate, skipped) for p in places)
+    chunks = (_read_chunk(group, place, fade, estimate, skipped) for place in places)
     outcomes = in_order(team.fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
     tail, reached = None, None
     for (start, stop, low, _, segment), outcome in zip(places, outcomes, strict=True):
@@ -80,13 +80,9 @@ def _fade_in(earlier: Outcome, later: Outcome) -> None:
 
 
 def _read_chunk(
-    group: Group,
-    start: int,
-    stop: int,
-    segment: tuple[int, int],
-    estimate: str,
-    skipped: spans.Spans,
+    group: Group, place: _Place, fade: int, estimate: str, skipped: spans.Spans
 ) -> Chunk:
+    start, stop, segment = place.low, place.high, place.segment
     signal = group.read(start, stop)
     line, level = np.full((2, len(signal), 2), np.nan)
     for side, time in enumerate((start, stop - 1)):
@@ -101,6 +97,7 @@ def _read_chunk(
         estimate == "mode",
         group.helpers(start, stop),
         ~spans.to_mask(skipped, start, stop),
+        (place.start - start, max(stop - place.stop - fade, 0)),
     )
 
 

@@ -24,8 +24,9 @@ class Account:
     def record(self, start: int, values: np.ndarray, std: np.ndarray | None) -> None:
         known = np.isfinite(values)
         self._filled.append(start + spans.find(known))
-        self.swing += float(values[known].var() * known.sum())
-        self.doubt += 0.0 if std is None else float(np.sum(std[known] ** 2))
+        where = slice(None) if known.all() else known
+        self.swing += float(values[where].var() * np.count_nonzero(known))
+        self.doubt += 0.0 if std is None else float(std[where] @ std[where])
 
     def leave(self, reason: str, where: Spans | None = None) -> None:
         """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""

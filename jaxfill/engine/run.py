@@ -91,8 +91,9 @@ def _fill(
 ) -> None:
     for start, outcome in fill_by_chunks(group, team, estimate, skipped):
         wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
-        for row in np.flatnonzero((np.isfinite(outcome.values) & wanted).any(axis=1)).tolist():
-            values = np.where(wanted, outcome.values[row], np.nan)
+        outcome.values[:, ~wanted] = np.nan
+        for row in np.flatnonzero(np.isfinite(outcome.values).any(axis=1)).tolist():
+            values = outcome.values[row]
             std = None if outcome.std is None else outcome.std[row]
             store.add(group.picks[row], start, values, std)
             accounts[row].record(start, values, std)
@@ -103,7 +104,7 @@ def _fill(
                     (start + at, sure) for at, sure in outcome.beats[restored].tolist()
                 ]
             for name, made in outcome.makers.items():
-                accounts[row].methods[name] += int(np.sum(made[row] & wanted))
+                accounts[row].methods[name] += int(np.count_nonzero(made[row] & wanted))
 
 
 def _why_unrepairable(group: Group, row: int) -> str:

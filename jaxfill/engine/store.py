@@ -7,7 +7,7 @@ import weakref
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,22 @@ from jaxfill import spans
 from jaxfill.recording import Source
 from jaxfill.spans import Spans
 
-_ENTRY = np.dtype([("place", np.int32), ("value", np.float64), ("std", np.float64)])
+_TYPES = {"place": np.dtype(np.int32), "value": np.dtype(float), "std": np.dtype(float)}
 _BYTES_IN_MEMORY = 1 << 26
+
+
+class _Piece(NamedTuple):
+    """One channel's fills in one chunk."""
+
+    start: int
+    stop: int
+    size: int  # how many samples were filled
+    offsets: dict[str, int]  # in the file: `value`, `std` if any, and `place` unless all are filled
 
 
 class FillStore:
     def __init__(self) -> None:
-        self._pieces: dict[int, list[tuple[int, int, int, int]]] = defaultdict(list)
+        self._pieces: dict[int, list[_Piece]] = defaultdict(list)
         self._open()
 
     def _open(self) -> None:
@@ -31,27 +40,41 @@ class FillStore:
 
     def add(self, pick: int, start: int, values: np.ndarray, std: np.ndarray | None) -> None:
         """Keeps the finite `values` of one channel. Calls come in the order of time."""
-        places = np.flatnonzero(np.isfinite(values))
-        entries = np.zeros(len(places), _ENTRY)
-        entries["place"], entries["value"] = places, values[places]
-        entries["std"] = np.nan if std is None else std[places]
+        known = np.isfinite(values)
+        columns = {"value": values} if std is None else {"value": values, "std": std}
+        if not known.all():
+            places = np.flatnonzero(known)
+            columns = {name: column[places] for name, column in columns.items()} | {"place": places}
+        offsets = {}
+        for name, column in columns.items():
+            offsets[name] = self._file.seek(0, 2)
+            self._file.write(np.ascontiguousarray(column, _TYPES[name]).data)
         self._pieces[pick].append(
-            (start, start + len(values), self._file.seek(0, 2), entries.nbytes)
+            _Piece(start, start + len(values), len(columns["value"]), offsets)
         )
-        self._file.write(entries.tobytes())
 
     def paste(self, field: str, pick: int, start: int, into: np.ndarray) -> None:
         """Writes the `value` or `std` of each fill over the samples that begin at `start`."""
         pieces = self._pieces.get(pick, [])
-        first = bisect.bisect_right(pieces, start, key=lambda piece: piece[1])
-        last = bisect.bisect_left(pieces, start + len(into), key=lambda piece: piece[0])
-        for origin, _, offset, size in pieces[first:last]:
-            with self._lock:
-                self._file.seek(offset)
-                entries = np.frombuffer(self._file.read(size), _ENTRY)
-            places = entries["place"].astype(np.int64) + (origin - start)
-            inside = slice(*np.searchsorted(places, [0, len(into)]))
-            into[places[inside]] = entries[field][inside]
+        first = bisect.bisect_right(pieces, start, key=lambda piece: piece.stop)
+        last = bisect.bisect_left(pieces, start + len(into), key=lambda piece: piece.start)
+        for piece in pieces[first:last]:
+            shift = piece.start - start
+            low, high = max(-shift, 0), min(len(into) - shift, piece.stop - piece.start)
+            where: slice | np.ndarray = slice(low + shift, high + shift)
+            if "place" in piece.offsets:
+                places = self._column(piece, "place", 0, piece.size).astype(np.int64)
+                low, high = np.searchsorted(places, [low, high]).tolist()
+                where = places[low:high] + shift
+            into[where] = (
+                self._column(piece, field, low, high) if field in piece.offsets else np.nan
+            )
+
+    def _column(self, piece: _Piece, name: str, low: int, high: int) -> np.ndarray:
+        dtype = _TYPES[name]
+        with self._lock:
+            self._file.seek(piece.offsets[name] + low * dtype.itemsize)
+            return np.frombuffer(self._file.read((high - low) * dtype.itemsize), dtype)
 
     # Worker processes hand their results back by pickling them.
     def __getstate__(self) -> tuple[Any, bytes]:

@@ -53,7 +53,7 @@ class Team:
 
         def take(method: Method, wanted: np.ndarray, given: Chunk = plain) -> None:
             wanted = wanted & unfilled
-            if wanted.any():
+            if wanted[:, chunk.context[0] : wanted.shape[1] - chunk.context[1]].any():
                 fill = own if method is self.method else self.ask(method, given)
                 wanted &= np.isfinite(fill.values)
                 np.copyto(values, fill.values, where=wanted)

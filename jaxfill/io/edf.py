@@ -66,8 +66,9 @@ class EdfSource:
         for at, records in self.batches(first, last):
             for row, signal in zip(values, signals, strict=True):
                 gain, offset = scaling(self.header.signals[signal])
-                stored = records[:, self.columns[signal]]
-                row[at - first : at - first + len(records)] = gain * stored + offset
+                part = row[at - first : at - first + len(records)]
+                np.multiply(records[:, self.columns[signal]], gain, out=part)
+                part += offset
         return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
 
     def to_file_clock(self, seconds: float) -> float:

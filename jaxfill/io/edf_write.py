@@ -4,9 +4,8 @@ From a file of the same kind the records are copied, and only filled samples cha
 into an annotation signal of their own, so the original annotations keep their bytes too.
 """
 
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,9 +26,8 @@ from jaxfill.io.edf_header import (
     volts_per_unit,
 )
 from jaxfill.io.writing import clipping_notes
-from jaxfill.recording import Recording, Repaired
-
-_SAMPLES_AT_ONCE = 1 << 20
+from jaxfill.recording import Recording, Repaired, batches
+from jaxfill.threads import consume_behind
 
 
 def _copied_source(recording: Recording, width: int) -> EdfSource | None:
@@ -46,23 +44,23 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     if not (source := _copied_source(repaired.original, width)):
         return edf_export.write(path, repaired, width)
     signals = list(source.header.signals)
-    for pick, index in enumerate(source.signals):
-        filled, length = (
-            spans.total(repaired.filled[pick]),
-            repaired.original.channels[pick].n_samples,
-        )
-        if filled and filled + spans.total(repaired.left[pick]) == length:
-            signals[index] = _range_for_fill(signals[index], repaired, pick, width)
+    for pick, low, high in _fills_of_dead_channels(repaired):
+        index = source.signals[pick]
+        signals[index] = _range_for_fill(signals[index], low, high, width)
     events = [replace(mark, onset=source.to_file_clock(mark.onset)) for mark in repaired.marks()]
     stamped = not source.header.indices(annotations=True)
     marks = edf_annotations.spread(events, source.onsets, width, stamped) if events else []
     clipped: set[int] = set()
-    with path.open("wb") as file:
-        file.write(_header(source, signals, marks).to_bytes())
+
+    def patched() -> Iterator[tuple[np.ndarray, list[bytes], int, int]]:
         for at, records in source.batches(0, source.n_records):
             progress.report("Writing", at / source.n_records)
-            clipped |= _insert_fills(records, at, source, signals, repaired)
-            file.write(edf_annotations.joined(records, marks, at, width))
+            clipped.update(_insert_fills(records, at, source, signals, repaired))
+            yield records, marks, at, width
+
+    with path.open("wb") as file:
+        file.write(_header(source, signals, marks).to_bytes())
+        consume_behind(lambda batch: file.write(edf_annotations.joined(*batch)), patched())
     return clipping_notes(repaired.original, clipped)
 
 
@@ -101,15 +99,22 @@ def _insert_fills(
     return clipped
 
 
-def _range_for_fill(signal: Fields, repaired: Repaired, pick: int, width: int) -> Fields:
+def _fills_of_dead_channels(repaired: Repaired) -> Iterator[tuple[int, float, float]]:
+    """Each such channel, with its least and greatest fill."""
+    for group in repaired.original.groups():
+        length = repaired.original.channels[group[0]].n_samples
+        totals = {pick: spans.total(repaired.filled[pick]) for pick in group}
+        picks = [p for p in group if 0 < totals[p] == length - spans.total(repaired.left[p])]
+        lows, highs = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
+        for start, stop in batches(0, length, len(picks)) if picks else ():
+            values = repaired.blanked(picks, start, stop)
+            lows = np.fmin(lows, np.fmin.reduce(values, axis=1))
+            highs = np.fmax(highs, np.fmax.reduce(values, axis=1))
+        yield from zip(picks, lows.tolist(), highs.tolist(), strict=True)
+
+
+def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fields:
     """A dead channel's header, with a new range if the old one cannot hold the fill."""
-    length = repaired.original.channels[pick].n_samples
-    low, high = math.inf, -math.inf
-    for start in range(0, length, _SAMPLES_AT_ONCE):
-        stop = min(start + _SAMPLES_AT_ONCE, length)
-        filled = spans.to_mask(repaired.filled[pick], start, stop)
-        values = repaired.source.read([pick], start, stop)[0, filled]
-        low, high = values.min(initial=low), values.max(initial=high)
     gain, offset = scaling(signal)
     least, most = sorted(gain * number(signal, name) + offset for name in full_range(width))
     if least <= low and high <= most and 0 < 32 * abs(gain) <= high - low:

@@ -66,6 +66,7 @@ class Chunk:
     sharp: bool = False  # the mode is wanted, where that differs from the mean
     helpers: Sequence[Helper] = ()
     wanted: Bool[np.ndarray, " time"] | None = None  # elsewhere, a fill would be thrown away
+    context: tuple[int, int] = (0, 0)  # samples at each end whose fill is another chunk's job
 
 
 @dataclass(frozen=True)

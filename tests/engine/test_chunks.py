@@ -42,6 +42,16 @@ def test_chunks_leave_no_trace(long, use_small_chunks, options, tolerance):
     assert np.abs(np.diff(difference)[:, 3999::4000]).max() < tolerance
 
 
+def test_optspace_cuts_the_same_blocks_whatever_the_chunks(long, use_small_chunks):
+    missing, method = scattered(long.data.shape), jaxfill.methods.OptSpace(rank=3, block=90)
+    missing &= np.arange(40000) % 90 < 30
+    whole = repair(long, missing, method=method)
+    use_small_chunks()
+    parts = repair(long, missing, method=method)
+    assert nmse(parts.data, whole.data, missing) < 0.01  # the drift is fitted to each chunk
+    assert {name for row in parts.summary["channels"] for name in row["methods"]} == {"optspace"}
+
+
 def test_a_long_gap_follows_the_channels_own_offset(long, use_small_chunks):
     use_small_chunks()
     data = long.data + np.outer(np.arange(8), np.linspace(0.01, 0.0102, 40000))
@@ -62,7 +72,7 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
     use_small_chunks()
     monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr("jaxfill.io.edf._WORDS_AT_ONCE", 40000)
-    monkeypatch.setattr("jaxfill.io.edf_write._SAMPLES_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.recording._VALUES_AT_ONCE", 40000)
     monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 40000)
     peaks = []
     for repeats in (1, 1, 10):  # the first run compiles

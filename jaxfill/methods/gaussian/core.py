@@ -83,11 +83,11 @@ def fit(excerpts: Sequence[Signal], windows: Windows) -> tuple[Core, list[Signal
 
 def fill(
     core: Core, signal: Signal, level: Signal | None, noise: Signal | None
-) -> tuple[Signal, Signal]:
-    """The filled signal and its std. With white `noise` the fill is a draw."""
+) -> tuple[Signal, Signal | None]:
+    """The filled signal, and its std if it had gaps. With white `noise` the fill is a draw."""
     missing = np.isnan(signal)
     if not missing.any():
-        return signal, np.zeros(signal.shape)
+        return signal, None
     guess = _guess(core.frame, core.spectrum.broadband, signal, level)
     return _refine(core, guess, missing, noise, _FILL_STEPS)
 

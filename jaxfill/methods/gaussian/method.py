@@ -56,12 +56,12 @@ class _Fitted:
 
         known = signal if inside.all() else signal[inside]
         filled, filled_std = core.fill(self.inner, known, *level_and_noise(inside))
-        if self.exact is not None and filled is not known:
+        if self.exact is not None and filled_std is not None:
             filled = constraints.enforce(self.exact, filled, np.isnan(known))
         if self.beyond is None:
-            return Fill(filled, filled_std)
+            return Fill(filled, np.zeros(signal.shape) if filled_std is None else filled_std)
         values, std = np.zeros(signal.shape), np.zeros(signal.shape)
-        if filled is not known:
+        if filled_std is not None:
             values[inside], std[inside] = filled, filled_std
         values[~inside], std[~inside] = outer.fill(
             self.beyond, signal[~inside], filled, filled_std, *level_and_noise(~inside)

@@ -68,7 +68,7 @@ def fill(
     outer: Outer,
     signal: Signal,
     core: Signal,
-    core_std: Signal,
+    core_std: Signal | None,
     level: Signal | None,
     noise: Signal | None,
 ) -> tuple[Signal, Signal]:
@@ -95,11 +95,11 @@ def fill(
         nearness = _bridge(windows, np.where(missing[rows], np.nan, 1.0), memory / 2)
         variance[rows] *= 1 - nearness.clip(0, 0.95)
 
-    # Errors of the filled core channels pass through the weights.
-    importance = band_variance[1:] / band_variance[1:].sum(axis=0).clip(1e-30)
-    typical = np.einsum("bo,boc->oc", importance, outer.weights[1:])
+    if core_std is not None:  # errors of the filled core channels pass through the weights
+        importance = band_variance[1:] / band_variance[1:].sum(axis=0).clip(1e-30)
+        variance += (np.einsum("bo,boc->oc", importance, outer.weights[1:]) @ core_std) ** 2
     values[~outer.reachable] = np.nan
-    return values, np.sqrt(variance + (typical @ core_std) ** 2)
+    return values, np.sqrt(variance)
 
 
 def _bridge(windows: Windows, signal: Signal, memory: float) -> Signal:

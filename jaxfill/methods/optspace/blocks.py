@@ -18,10 +18,10 @@ from jaxfill.threads import side_by_side
 _BLOCKS_PER_DEVICE = 16
 
 
-def block_starts(length: int, block: int, overlap: int) -> Int[np.ndarray, " block"]:
-    """The last block is moved back to end with the signal, so that it is no shorter."""
-    last = max(length - block, 0)
-    return np.r_[np.arange(0, last, block - overlap), last]
+def block_starts(length: int, block: int, overlap: int, past: int = 0) -> Int[np.ndarray, " block"]:
+    """On a grid that began `past` samples earlier. Blocks at the ends are moved to fit."""
+    last, hop = max(length - block, 0), block - overlap
+    return np.unique(np.r_[0, np.arange(-past % hop, last, hop), last])
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def complete_blocks(
 
 
 def cut(signal: Signal, starts: np.ndarray, block: int) -> Float[np.ndarray, "block channel time"]:
-    padded = pad_time(signal, max(signal.shape[1], block), np.nan)
+    padded = signal if signal.shape[1] >= block else pad_time(signal, block, np.nan)
     return sliding_window_view(padded, block, axis=1).swapaxes(0, 1)[starts]
 
 
@@ -66,9 +66,10 @@ def join(
 ) -> Signal:
     """Averages overlapping models, trusting each most in its middle. NaN where there is none."""
     channels, block = models.shape[1:]
-    weight = np.minimum(np.arange(1, block + 1), np.arange(block, 0, -1))
+    weight = np.minimum(np.arange(1.0, block + 1), np.arange(block, 0, -1))
     total, weights = np.zeros((2, channels, max(length, block)))
     for start, model, known in zip(starts, models, np.isfinite(models), strict=True):
         total[:, start : start + block] += weight * np.where(known, model, 0.0)
         weights[:, start : start + block] += weight * known
-    return (total / np.where(weights > 0, weights, np.nan))[:, :length]
+    with np.errstate(invalid="ignore"):
+        return np.divide(total, weights, out=total)[:, :length]

@@ -57,13 +57,17 @@ class OptSpace(Method):
         def fill(chunk: Chunk) -> Fill:
             # Offsets would use up rank.
             slow = slow_part(chunk.signal, evidence.sensors.sfreq, knots)
-            starts = blocks.block_starts(slow.shape[1], self.block, self.overlap)
+            length, (before, after) = slow.shape[1], chunk.context
+            # A later chunk keeps to the grid of the recording's start.
+            past = chunk.start if before else 0
+            starts = blocks.block_starts(length, self.block, self.overlap, past)
             gaps = spans.find(np.isnan(chunk.signal).any(axis=0))
+            gaps = spans.within(gaps, before, length - after)
             starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
             stack = blocks.cut(chunk.signal - slow, starts, self.block)
             if len(stack):
                 stack = blocks.complete_blocks(stack, rank, self.iterations, evidence.seed)
-            return Fill(slow + blocks.join(stack, starts, slow.shape[1]))
+            return Fill(slow + blocks.join(stack, starts, length))
 
         return fill
 
