@@ -38,13 +38,23 @@ def _loose(block: Block, band: Signal, steps: Signal, on_scalp: bool) -> Flags:
     windows = block.windows(quiet).swapaxes(0, 1)
     windows = windows / (np.linalg.norm(windows, axis=2, keepdims=True) + 1e-30)
     # A match by chance does not last, nor keep its sign.
-    lasting = ndimage.median_filter(windows @ windows.swapaxes(1, 2), (5, 1, 1), mode="mirror")
+    lasting = _median_of_five(windows @ windows.swapaxes(1, 2))
     best = (np.abs(lasting) * (1 - np.eye(len(band)))).max(axis=2).T
     noise = block.windows(steps).std(axis=2)
     usual_best, usual_noise = (np.median(block.typical(each)) for each in (best, noise))
     is_odd = (noise > 4 * usual_noise) | (on_scalp and usual_best > 0.75)
     has_company = block.judged.sum(axis=0) >= 4
     return block.spread((best < _LOOSE_CORRELATION) & is_odd & has_company)
+
+
+def _median_of_five(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, mirrored at its ends. Several times as fast as SciPy's filter."""
+    padded = values[np.pad(np.arange(len(values)), 2, mode="reflect")]
+    a, b, c, d, e = (padded[shift : shift + len(values)] for shift in range(5))
+    # Neither the least nor the greatest of four can be the median of five.
+    one = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    other = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return e.clip(np.minimum(one, other), np.maximum(one, other))
 
 
 def _bursts(block: Block, steps: Signal) -> Flags:
@@ -72,10 +82,11 @@ def _motion(block: Block, band: Signal) -> Flags:
     """Most channels are very large for most of a second, which is longer than a blink."""
     sizes = block.typical(np.abs(block.windows(band)).mean(axis=2))
     large = np.abs(band) > _MOTION_SIZE * sizes
-    lasting = (
-        ndimage.uniform_filter1d(large.astype(np.float32), round(1.5 * block.sfreq) | 1) > 0.45
-    )
-    moving = lasting.sum(axis=0) >= np.maximum(0.75 * np.sum(~block.missing, axis=0), 2)
+    width, needed = round(1.5 * block.sfreq) | 1, np.maximum(0.75 * (~block.missing).sum(axis=0), 2)
+    if np.all(ndimage.uniform_filter1d(large.sum(axis=0, dtype=float), width) < 0.44 * needed):
+        return np.zeros(band.shape, bool)  # as it mostly is, and then cheaply
+    lasting = ndimage.uniform_filter1d(large.astype(np.float32), width) > 0.45
+    moving = lasting.sum(axis=0) >= needed
     return np.broadcast_to(ndimage.maximum_filter1d(moving, round(block.sfreq) | 1), band.shape)
 
 

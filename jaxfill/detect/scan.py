@@ -44,8 +44,10 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         unusable = ~np.isfinite(signal)
         for row in np.flatnonzero(unusable.any(axis=1)).tolist():
             invalid[row].append(start + spans.find(unusable[row]))
+            signal[row, unusable[row]] = np.nan
         for row, watcher in enumerate(watchers):
-            signal[row, unusable[row] | spans.to_mask(marked[row], start, stop)] = np.nan
+            if len(spans.within(marked[row], start, stop)):
+                signal[row, spans.to_mask(marked[row], start, stop)] = np.nan
             watcher.feed(signal[row], start, ends_segment)
 
     consume_behind(look, _chunks(recording, picks))

@@ -26,7 +26,8 @@ class StuckRuns:
         """Takes the next samples, with NaN in the gaps that are already known."""
         last_value, last_start = self._open
         same = np.r_[samples[0] == last_value, samples[1:] == samples[:-1]]
-        repeats = spans.find(same)
+        # A lone repeat is only counted, unless the next or last chunk may continue it.
+        repeats = spans.find(same & np.r_[True, same[:-2] | same[2:], True][: len(same)])
         runs, values = repeats + np.array([start - 1, start]), samples[repeats[:, 0]]
         if same[0]:
             runs[0, 0] = last_start
@@ -40,10 +41,10 @@ class StuckRuns:
 
         self._low = np.fmin(self._low, np.fmin.reduce(samples))
         self._high = np.fmax(self._high, np.fmax.reduce(samples))
-        self._repeats += spans.total(repeats[spans.lengths(runs) < self._shortest])
-        seen = int(np.count_nonzero(np.isfinite(samples)))
+        seen, repeated = (int(np.count_nonzero(each)) for each in (np.isfinite(samples), same))
+        self._repeats += repeated - spans.total(repeats[spans.lengths(runs) >= self._shortest])
         self._seen += seen
-        self._changes += seen - int(np.count_nonzero(same))
+        self._changes += seen - repeated
         runs, values = np.r_[self._runs, runs], np.r_[self._values, values]
         kept = spans.lengths(runs) >= np.where(
             self._at_rail(values), _SHORTEST_RAIL, self._shortest

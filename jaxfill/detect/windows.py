@@ -28,9 +28,12 @@ class Block:
         """Without its offsets, and with lines across the gaps."""
         whole, time = np.zeros(self.raw.shape, np.float32), np.arange(self.raw.shape[1])
         for row, (values, gaps) in enumerate(zip(self.raw, self.missing, strict=True)):
-            if not gaps.all():
-                known = values[~gaps] - values[~gaps].mean()
-                whole[row] = np.interp(time, time[~gaps], known) if gaps.any() else known
+            if not gaps.any():
+                whole[row] = values - values.mean()
+            elif not gaps.all():
+                known = values[~gaps]
+                whole[row] = values - (mean := known.mean())
+                whole[row, gaps] = np.interp(time[gaps], time[~gaps], known) - mean
         return whole
 
     @cached_property

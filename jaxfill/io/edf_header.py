@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxfill.errors import InputError
-from jaxfill.io import guards
+from jaxfill.io import guards, units
 
 _NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
@@ -39,11 +39,8 @@ _SIGNAL_FIELDS = {
     "samples per record": 8,
     "reserved": 32,
 }
-# The micro sign arrives in Latin-1, UTF-8 (as micro or as mu) and Shift JIS.
-_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "nv": 1e-9} | {
-    sign.decode("latin-1").lower() + "v": 1e-6
-    for sign in (b"\xb5", b"\xc2\xb5", b"\xce\xbc", b"\x83\xca")
-}
+# The micro sign in UTF-8 (as micro or as mu) and in Shift JIS, each read as Latin-1.
+_MICRO = re.compile("\xc2\xb5|\xce\xbc|\x83\xca")
 
 Fields = dict[str, str]
 
@@ -70,7 +67,7 @@ def count(fields: Fields, name: str) -> int:
 
 
 def volts_per_unit(signal: Fields) -> float | None:
-    return _VOLTS.get(text(signal, "unit").lower())
+    return units.volts_per(_MICRO.sub("u", text(signal, "unit")))
 
 
 def scaling(signal: Fields) -> tuple[float, float]:
