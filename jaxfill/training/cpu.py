@@ -1,8 +1,14 @@
 """What makes a training step faster or smaller on a CPU. None of it changes the result."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from jaxfill.models.network import Network
@@ -16,6 +22,39 @@ def goes_window_by_window(config: ConfigDict, network: Network) -> bool:
         network.recipe.attends and network.layout.window * config.model.width >= _LARGE_WINDOW
     )
     return is_large and jax.default_backend() == "cpu"
+
+
+def convolve_by_products(model: nnx.Module) -> None:
+    """For use inside a loop, where XLA takes thirty times as long over a convolution's gradient."""
+    if jax.default_backend() != "cpu":
+        return
+    for _, layer in nnx.iter_graph(model):
+        if (
+            isinstance(layer, nnx.Conv)
+            and len(layer.kernel_size) == layer.feature_group_count == layer.input_dilation == 1
+            and isinstance(layer.padding, str)
+        ):
+            layer.conv_general_dilated = _as_product
+
+
+def _as_product(
+    features: Float[Array, "batch time input"],
+    kernel: Float[Array, "tap input output"],
+    strides: Sequence[int],
+    padding: str,
+    *,
+    rhs_dilation: Sequence[int],
+    **_: Any,
+) -> Float[Array, "batch step output"]:
+    view = (len(kernel) - 1) * rhs_dilation[0] + 1
+    [ends] = jax.lax.padtype_to_pads(features.shape[1:2], (view,), strides, padding)
+    padded = jnp.pad(features, ((0, 0), ends, (0, 0)))
+    starts = jnp.arange(0, padded.shape[1] - view + 1, strides[0])
+    taps = starts[:, None] + jnp.arange(0, view, rhs_dilation[0])
+    patches = padded.at[:, taps].get(mode="promise_in_bounds")
+    # Kept transposed, the kernel's gradient is a product in the form that is fast on a CPU.
+    turned = jax.lax.optimization_barrier(kernel.reshape(-1, kernel.shape[2]).T)
+    return patches.reshape(len(features), len(starts), -1) @ turned.T
 
 
 def compiler_options(config: ConfigDict, network: Network) -> dict[str, str]:

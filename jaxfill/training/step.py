@@ -129,8 +129,11 @@ class Steps:
     ) -> Terms:
         def one(window: Batch, key_data: Array) -> Terms:
             mask_key, loss_key = jax.random.split(jax.random.wrap_key_data(key_data))
+            model = self._network.bind(weights)
+            if training and self._goes_in_parts():
+                cpu.convolve_by_products(model)
             value, terms = loss(
-                self._network.bind(weights),
+                model,
                 jax.tree.map(lambda array: array[None], window),
                 self._draw(mask_key, window.missing)[None],
                 loss_key if training else None,
@@ -141,6 +144,10 @@ class Steps:
         with self._network.stated_precision():
             terms = jax.vmap(one)(batch, keys)
         return jax.tree.map(lambda each: each.sum(where=real), terms)
+
+    def _goes_in_parts(self) -> bool:
+        is_asked = self._config.optimiser.accumulate > 1
+        return is_asked or cpu.goes_window_by_window(self._config, self._network)
 
     def _in_parts(self, function: Any, batch: Batch) -> Any:
         size = len(batch.signal) // self._config.optimiser.accumulate

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 from support import tiny_config
 
 from jaxfill.models.batch import Batch
@@ -48,6 +49,33 @@ def assert_same_update(found, expected):
         *(jax.tree.leaves(s.optimiser) for s, _ in (found, expected)), strict=True
     ):
         np.testing.assert_allclose(one, other, rtol=1e-3, atol=1e-7)
+
+
+def test_a_step_in_parts_has_no_convolution_for_the_cpu_to_crawl_through(plain, three):
+    def program(experiment):
+        steps, halt = experiment.steps, np.zeros(len(three[0].signal), bool)
+        return steps.train.lower(steps.abstract, three[0], halt).as_text()
+
+    assert "convolution" in program(plain)
+    assert "convolution" not in program(Experiment(tiny_config(optimiser__accumulate=4)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel_size": 4, "strides": 2},
+        {"kernel_size": 2, "kernel_dilation": 2, "padding": "CAUSAL"},
+        {"kernel_size": 31},
+        {"kernel_size": 3, "feature_group_count": 2},
+        {"kernel_size": 3, "padding": 2},
+    ],
+)
+def test_convolving_by_products_changes_nothing(options):
+    layer = nnx.Conv(4, 6, **options, rngs=nnx.Rngs(0))
+    features = np.random.default_rng(0).normal(size=(2, 21, 4)).astype(np.float32)
+    expected = layer(features)
+    cpu.convolve_by_products(layer)
+    np.testing.assert_allclose(layer(features), expected, atol=1e-5)
 
 
 def test_padding_with_channels_and_windows_changes_nothing(plain, three):
