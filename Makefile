@@ -10,7 +10,8 @@ demo: $(READY)
 	$(BIN)/jaxfill demo --out demo
 
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile \
+		$(if $(SLOW),,-m "not slow")
 
 lint: $(READY)
 	$(BIN)/ruff check .

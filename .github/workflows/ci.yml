@@ -25,4 +25,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: make ${{ matrix.checks }} PINS="${{ matrix.pins }}"
+      - run: make ${{ matrix.checks }} SLOW=1 PINS="${{ matrix.pins }}"

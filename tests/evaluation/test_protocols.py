@@ -70,6 +70,7 @@ def test_neural(data_dir, tmp_path):
     assert_no_leak()
 
 
+@pytest.mark.slow
 def test_neural_trains_a_config_on_prepared_ajile12_and_plots_its_code(tmp_path):
     for subject, day in (("01", 3), ("01", 4), ("02", 3), ("02", 5)):
         ajile_files.write_day(tmp_path, subject, day)
@@ -137,6 +138,7 @@ def test_pulse_on_a_prepared_data_set(data_dir, tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 def test_diagnosis(data_dir, tmp_path):
     source, table = (
         tmp_path / "ptbxl",

@@ -129,6 +129,7 @@ def test_unknown_channels_and_kinds_are_refused_by_name(model, people):
         jaxfill.load(model, "eve")
 
 
+@pytest.mark.slow
 def test_a_newcomer_joins_without_changing_anyone_else(home, model, people):
     joined = trained(
         home,
@@ -148,6 +149,7 @@ def test_a_newcomer_joins_without_changing_anyone_else(home, model, people):
     assert nmse(result.data, eve.data, dead(eve, "Cz")) < 0.5
 
 
+@pytest.mark.slow
 def test_the_coordinate_model_serves_a_new_person_at_a_new_place(home):
     by_place = trained(home, "place", model__name="coordinate_cnnae", data__participants="ann,bob")
     stranger = simulate_eeg(30, ch_names=(*CAP[::-1], "CPz"), seed=9)

@@ -63,6 +63,7 @@ def test_a_run_learns_and_reports(unbroken):
     assert b"validation_loss" in next((unbroken / "tensorboard").iterdir()).read_bytes()
 
 
+@pytest.mark.slow
 def test_eight_devices_with_sharded_parameters_give_the_same_losses(unbroken, tmp_path):
     eight = "--xla_force_host_platform_device_count=8"
     assert "does not divide over 8 devices" in finish(
@@ -74,6 +75,7 @@ def test_eight_devices_with_sharded_parameters_give_the_same_losses(unbroken, tm
     assert jaxfill.load(tmp_path / "model").name == "m_cnnae"
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_losses_and_save_together_on_sigterm(unbroken, tmp_path):
     process = start(tmp_path, "--config.shard_parameters", steps=10**6, JAXFILL_PROCESSES="2")
     wait_for(process, (tmp_path / "checkpoints/20").exists)
@@ -86,6 +88,7 @@ def test_two_processes_give_the_same_losses_and_save_together_on_sigterm(unbroke
     assert list(metrics(tmp_path)) == list(range(1, last + 3))
 
 
+@pytest.mark.slow
 def test_after_sigkill_the_same_command_gives_the_losses_of_an_unbroken_run(unbroken, tmp_path):
     # Without an end in reach, the kill cannot come too late.
     process = start(tmp_path, steps=10**6)

@@ -38,6 +38,7 @@ def config_of(name, data, **changes):
         ("naomi_small", {"model__longest_step": 4, "adversarial__steps": 0}),
     ],
 )
+@pytest.mark.slow
 def test_a_trained_model_repairs_any_channel_of_its_kind(data, tmp_path, name, changes):
     loop.train(config_of(name, data, steps=400, **changes), tmp_path / "run")
     export(tmp_path / "run", tmp_path / "model")
@@ -62,6 +63,7 @@ def test_a_trained_model_repairs_any_channel_of_its_kind(data, tmp_path, name, c
         assert weights.sum() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_adversarial_stage_warms_the_critic_takes_turns_and_resumes(data, tmp_path):
     rules = {"adversarial__warm_steps": 4, "adversarial__generator_rate": 1e-3}
     rules |= {"steps": 5, "model__longest_step": 2}
@@ -83,6 +85,7 @@ def test_the_adversarial_stage_warms_the_critic_takes_turns_and_resumes(data, tm
     assert [step for step, flag in moved.items() if flag] == [13, 17]
 
 
+@pytest.mark.slow
 def test_a_fooled_critic_moves_no_generator(data):
     rules = {"adversarial__warm_steps": 0, "adversarial__critic_turns": 0, "model__longest_step": 1}
     experiment = Experiment(
@@ -96,6 +99,7 @@ def test_a_fooled_critic_moves_no_generator(data):
     np.testing.assert_equal(jax.device_get(state.weights), before)
 
 
+@pytest.mark.slow
 def test_a_step_of_the_paper_s_bdc_on_five_minutes_needs_under_12_gb(data, tmp_path):
     (tmp_path / "gaps.csv").write_text('"(1, 900)","(0, 100)"')
     config = tiny_config(
