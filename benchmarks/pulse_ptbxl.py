@@ -5,7 +5,6 @@
 It resumes, so a second run only scores.
 """
 
-import json
 import sys
 from pathlib import Path
 
@@ -47,7 +46,7 @@ def main(source: Path, published: Path, out: Path, models: list[str]) -> None:
     if not (out / "data").exists():
         command("prepare", "ptbxl", "--source", source, "--data_dir", out / "data")
     rows = [
-        [name, "", "", *errors(name, METHODS[name](), published)]
+        [name, "", *errors(name, METHODS[name](), published)]
         for name in ("mean", "linear", "fft", "knn")
     ]
     for name in models:
@@ -55,16 +54,8 @@ def main(source: Path, published: Path, out: Path, models: list[str]) -> None:
         model = trained(out, f"{name}_small", name, checkpoint="latest")
         weights = exported.read(model).weights
         size = sum(array.size for key, array in weights.items() if not key.startswith("critic."))
-        last = json.loads((out / "runs" / name / "metrics.jsonl").read_text().splitlines()[-1])
-        rows.append(
-            [
-                name,
-                f"{size:,}",
-                f"{last['seconds'] / 60:.0f}",
-                *errors(name, jaxfill.load(model), published),
-            ]
-        )
-    for row in (["", "parameters", "minutes", *TASKS], ["---"] * (3 + len(TASKS)), *rows):
+        rows.append([name, f"{size:,}", *errors(name, jaxfill.load(model), published)])
+    for row in (["", "parameters", *TASKS], ["---"] * (2 + len(TASKS)), *rows):
         print(f"| {' | '.join(row)} |")
 
 
