@@ -75,3 +75,10 @@ def test_masks_lose_their_share():
     assert packets.mean() == pytest.approx(0.3, abs=0.03)
     assert (packets[:, ::5].repeat(5, axis=1) == packets).all()
     assert (pulse_tasks.extended((12, 1000), 0.3, rng).sum(axis=1) == 300).all()
+
+
+def test_true_error_bars_cover_nine_in_ten():
+    truth = np.random.default_rng(0).normal(0, 3, (2, 50_000))
+    fill, std, missing = 0 * truth, np.full(truth.shape, 3), np.ones(truth.shape, bool)
+    found = metrics.coverage(fill=fill, std=std, truth=truth, missing=missing)
+    assert found == pytest.approx(0.9, abs=0.005)

@@ -206,6 +206,16 @@ def test_nwb_gains_and_offset_are_applied_and_inverted_and_the_file_stays_valid(
         ]
 
 
+@pytest.mark.parametrize(("column", "flags"), [("good", [1, 0, 1]), ("bad", [0, 1, 0])])
+def test_nwb_marks_the_electrodes_that_its_table_calls_bad(tmp_path, column, flags):
+    with pynwb.NWBHDF5IO(write_nwb(tmp_path / "a.nwb"), "a") as file:
+        content = file.read()
+        content.add_electrode_column(column, column, data=np.array(flags, bool))
+        file.write(content)
+    marked = jaxfill.read(tmp_path / "a.nwb").marked
+    assert {row: spans.tolist() for row, spans in marked.items() if len(spans)} == {1: [[0, 400]]}
+
+
 def test_nwb_times_count_from_their_reference_and_not_from_the_session_s_start(tmp_path):
     with h5py.File(write_nwb(tmp_path / "a.nwb", rate=100.0, starting_time=5.0), "r+") as file:
         del file["timestamps_reference_time"]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jaxfill import InputError
+from jaxfill.io import bids
 from jaxfill.io.arrays import from_array
 from jaxfill.io.positions import standard_places, with_positions, with_standard_positions
 
@@ -65,3 +66,18 @@ def test_a_faulty_table_is_refused_by_line(tmp_path, text, message):
     (tmp_path / "electrodes.tsv").write_text(text)
     with pytest.raises(InputError, match=message):
         with_positions(named("G1"), tmp_path / "electrodes.tsv")
+
+
+@pytest.mark.parametrize(
+    ("system", "nose", "left"),
+    [("CapTrak", "0\t0.09", "-0.08\t0"), ("CTF", "0.09\t0", "0\t0.08")],
+)
+def test_a_bids_head_faces_forward_in_either_frame(tmp_path, system, nose, left):
+    (tmp_path / "dataset_description.json").write_text("{}")
+    folder = tmp_path / "sub-1/eeg"
+    folder.mkdir(parents=True)
+    table = f"name\tx\ty\tz\nE1\t{nose}\t0\nE2\t{left}\t0\n"
+    (folder / "sub-1_electrodes.tsv").write_text(table)
+    (folder / "sub-1_coordsystem.json").write_text(f'{{"EEGCoordinateSystem": "{system}"}}')
+    recording = bids.with_sidecars(named("E1", "E2"), folder / "sub-1_task-a_eeg.edf")
+    assert places(recording) == [(0, 0.09, 0), (-0.08, 0, 0)]

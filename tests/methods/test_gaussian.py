@@ -141,6 +141,12 @@ def test_a_draw_has_the_band_powers_of_the_truth(eeg, damage):
         assert 0.5 < np.median(drawn / true) < 2, edges
 
 
+def test_a_draw_s_wider_error_bars_cover_the_truth(eeg):
+    missing = DAMAGES["spans"](eeg)
+    result = repair(eeg, missing, estimate="sample")
+    assert 0.86 < np.mean((np.abs(result.data - eeg.data) <= 1.645 * result.std)[missing]) < 0.96
+
+
 def test_a_draw_gives_dead_channels_their_rank_back_and_follows_the_seed(eeg):
     missing = DAMAGES["dead"](eeg)
     first, second = (repair(eeg, missing, estimate="sample", seed=seed).data for seed in (0, 1))
