@@ -19,6 +19,7 @@ LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
 _SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
 _VALUES_AT_ONCE = 1 << 22
+_ABSURD = np.float64(1e100)  # in any unit; sums of squares would overflow not far above
 
 
 def survey(recording: Recording, level: str) -> list[Findings]:
@@ -41,7 +42,7 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
     def look(chunk: _Chunk) -> None:
         signal, start, ends_segment = chunk
         stop = start + signal.shape[1]
-        unusable = ~np.isfinite(signal)
+        unusable = ~((signal > -_ABSURD) & (signal < _ABSURD))
         for row in np.flatnonzero(unusable.any(axis=1)).tolist():
             invalid[row].append(start + spans.find(unusable[row]))
             signal[row, unusable[row]] = np.nan

@@ -12,7 +12,7 @@ from jaxfill.errors import InputError
 from jaxfill.evaluation import sources
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.evaluation.trial import Trial
-from jaxfill.io import patterns
+from jaxfill.io import guards, patterns
 from jaxfill.methods.base import Signal
 from jaxfill.methods.resampling import resample
 
@@ -86,7 +86,8 @@ def find(trial: Trial) -> list[Task]:
 def _published(trial: Trial) -> Iterator[Task]:
     for name in _PUBLISHED:
         if folder := sources.holding(trial.data, f"{name}.npz"):
-            with np.load(folder / f"{name}.npz") as file:
+            path = folder / f"{name}.npz"
+            with guards.reading(path, "published outputs"), np.load(path) as file:
                 stored = {key: file[key][:, None] for key in file}
             cases = [
                 Case(

@@ -2,7 +2,6 @@
 
 import shutil
 import uuid
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,7 +37,7 @@ def read(folder: Path) -> Export:
             weights = dict(arrays)
         layout = Layout.from_json(stored["layout"])
         return Export(stored["config"], layout, stored["step"], stored["validation_loss"], weights)
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # a damaged archive fails in many ways
         raise InputError(
             f"The model in {folder} is damaged ({error!r}). Copy or export it again."
         ) from error

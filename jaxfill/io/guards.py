@@ -47,8 +47,13 @@ def reading(path: Path, form: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (PermissionError, MemoryError):
+    except PermissionError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Cannot read {path.name} as {form}: it asks for more memory than there is. "
+            "It is damaged, or too large for this machine."
+        ) from error
     except Exception as error:
         cause = str(error).rstrip(".") or repr(error)
         if cause.startswith("Cannot read"):

@@ -1,5 +1,7 @@
 """FIF in and out, and whatever else MNE-Python reads."""
 
+import gzip
+import struct
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +22,7 @@ def read_raw(path: Path) -> Recording:
 
 
 def read_fif(path: Path) -> Recording:
+    _refuse_a_circle_of_tags(path)
     try:
         instance = mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
     except ValueError as error:
@@ -28,6 +31,21 @@ def read_fif(path: Path) -> Recording:
         instance = mne.read_epochs(path, proj=False, preload=False, verbose="error")
         guards.check_fits_memory((len(instance), len(instance.ch_names), len(instance.times)))
     return opened(path, instance)
+
+
+def _refuse_a_circle_of_tags(path: Path) -> None:
+    """Each tag says where the next is. MNE-Python would follow a circle until memory runs out."""
+    place, visited = 0, set()
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        while place >= 0:
+            if place in visited:
+                raise InputError(f"it is damaged: its tags lead back to byte {place}")
+            visited.add(place)
+            file.seek(place)
+            if len(header := file.read(16)) < 16:
+                return
+            size, onward = struct.unpack(">8xii", header)
+            place = onward or place + 16 + size
 
 
 def opened(path: Path, instance: mne_objects.Instance) -> Recording:

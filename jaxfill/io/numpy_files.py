@@ -1,5 +1,6 @@
 """`.npy` and `.npz`. Nothing is unpickled."""
 
+import io
 import json
 import math
 import shutil
@@ -214,8 +215,12 @@ def _whole(repaired: Repaired) -> np.ndarray:
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    is_first = npy.read_magic(file) == (1, 0)
-    return (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    if npy.read_magic(file) == (1, 0):
+        return npy.read_array_header_1_0(file)
+    # NumPy would reserve the room before it checks the length.
+    if (size := int.from_bytes(length := file.read(4), "little")) > 1 << 16:
+        raise InputError(f"it claims a header of {size} bytes")
+    return npy.read_array_header_2_0(io.BytesIO(length + file.read(size)))
 
 
 def _find(names: tuple[str, ...], keys: Collection[str]) -> str | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfill import spans
 from jaxfill.errors import InputError
-from jaxfill.io import atomic
+from jaxfill.io import atomic, guards
 from jaxfill.io.text import decode
 from jaxfill.spans import Spans
 
@@ -35,6 +35,10 @@ def read(path: Path) -> list[Pattern]:
                 f'Line {number} of {path} has {stray[:20]!r}, which is not a run like "(1, 250)".'
             )
         if runs := _RUN.findall(line):
+            if sum(float(length) for _, length in runs) > guards.MOST_VALUES_IN_MEMORY:
+                raise InputError(
+                    f"Line {number} of {path} claims over {guards.MOST_VALUES_IN_MEMORY} samples."
+                )
             flags, lengths = np.array(runs, np.int64).T
             stops = np.cumsum(lengths)
             gaps = np.c_[stops - lengths, stops][(flags == 0) & (lengths > 0)]

@@ -16,6 +16,12 @@ def found(data, level="obvious"):
     }
 
 
+def test_a_number_that_no_unit_explains_is_invalid(eeg):
+    data = eeg.data[:2].copy()
+    data[0, 7], data[1, 9] = 1e302, -1e302
+    assert found(data, "marked") == {(0, "invalid"): [[7, 8]], (1, "invalid"): [[9, 10]]}
+
+
 @pytest.fixture
 def faulty(eeg):
     data = eeg.data[:6].copy()

@@ -56,6 +56,7 @@ def test_patterns_are_drawn_whole_or_in_part(tmp_path):
     [
         ('"(1, 4)","(2, 5)"', "Line 1 .* not a run"),
         ('"(1, 4)"\n"(1, 5)"', "4 to 5"),
+        ('"(1, 99999999999999999999)"', "Line 1 .* claims over"),
         ("", "no row"),
     ],
 )

@@ -13,6 +13,7 @@ import scipy.io
 from support import as_raw, write_wfdb
 
 import jaxfill
+from jaxfill.io import guards
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.integers(-3000, 3000, (3, 400))
@@ -361,3 +362,30 @@ def test_an_absurd_size_is_refused_at_once(tmp_path):
     ):
         with pytest.raises(jaxfill.InputError, match=r"claims|too short"):
             jaxfill.read(source, 100)
+
+
+def test_the_long_header_of_an_array_is_read_unless_its_length_is_absurd(tmp_path):
+    with (path := tmp_path / "a.npy").open("wb") as file:
+        np.lib.format.write_array(file, COUNTS, version=(2, 0))
+    assert np.array_equal(jaxfill.read(path, 100).get_data(), COUNTS)
+    content = path.read_bytes()
+    path.write_bytes(content[:8] + b"\xff" * 4 + content[12:])
+    with pytest.raises(jaxfill.InputError, match="claims a header of 4294967295 bytes"):
+        jaxfill.read(path, 100)
+
+
+def test_a_fif_whose_tags_go_in_a_circle_is_refused(eeg, tmp_path):
+    as_raw(eeg).save(path := tmp_path / "a_raw.fif", verbose=False)
+    content = path.read_bytes()
+    second, pointer = 36, 56 + 12  # the third tag is made to point at the second
+    path.write_bytes(content[:pointer] + second.to_bytes(4, "big") + content[pointer + 4 :])
+    with pytest.raises(jaxfill.InputError, match="lead back to byte 36"):
+        jaxfill.read(path)
+
+
+def test_a_reader_that_runs_out_of_memory_names_the_file(tmp_path):
+    with (
+        pytest.raises(jaxfill.InputError, match=r"a\.set as EEGLAB: it asks for more memory"),
+        guards.reading(tmp_path / "a.set", "EEGLAB"),
+    ):
+        raise MemoryError

@@ -194,6 +194,11 @@ def test_damaged_newer_or_misplaced_folders_are_refused(home, model, tmp_path):
     (copy / "weights.npz").write_bytes((model / "weights.npz").read_bytes()[:999])
     with pytest.raises(InputError, match="is damaged"):
         jaxfill.load(copy)
+    np.savez_compressed(copy / "weights.npz", kernel=np.zeros(999))
+    packed = (copy / "weights.npz").read_bytes()
+    (copy / "weights.npz").write_bytes(packed[:60] + b"\xff" * 8 + packed[68:])
+    with pytest.raises(InputError, match="is damaged"):
+        jaxfill.load(copy)
     (copy / "model.json").write_text('{"format_version": 2}')
     with pytest.raises(InputError, match="format version 2"):
         jaxfill.load(copy)
