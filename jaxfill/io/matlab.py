@@ -1,7 +1,9 @@
 """An EEGLAB structure in either kind of MAT file, changed in a few fields and kept in the rest."""
 
 import shutil
+import struct
 import uuid
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -10,9 +12,13 @@ import h5py
 import numpy as np
 import scipy.io
 
+from jaxfill.errors import InputError
 from jaxfill.io import guards, hdf5
 
 Value = str | float | np.ndarray
+
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED, _PLAIN_TYPES = 14, 15, {*range(1, 8), 9, 12, 13, 16, 17, 18}
 
 
 class Structure(Protocol):
@@ -29,10 +35,30 @@ def open_structure(path: Path) -> Structure:
     return _Version73(path) if h5py.is_hdf5(path) else _Version5(path)
 
 
+def _check_types(elements: bytes, place: int, order: str) -> None:
+    """SciPy ends the whole process on an element whose type it does not know."""
+    while place + 8 <= len(elements):
+        kind, size = struct.unpack_from(f"{order}II", elements, place)
+        place += 8
+        if kind == _COMPRESSED:
+            packed, most = elements[place : place + size], 8 * guards.MOST_VALUES_IN_MEMORY
+            _check_types(zlib.decompressobj().decompress(packed, most), 0, order)
+            place += size
+        elif kind & 0xFFFF in _PLAIN_TYPES:
+            is_within_tag = kind > 0xFFFF
+            place += 0 if is_within_tag else size + -size % 8
+        elif kind != _MATRIX:  # whose own elements follow
+            raise InputError(f"it is damaged: it has an element of the unknown type {kind}")
+
+
 class _Version5:
     def __init__(self, path: Path) -> None:
         for _, shape, _ in scipy.io.whosmat(path):
             guards.check_fits_memory(shape)
+        content = path.read_bytes()
+        order = "<" if content[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
+        _check_types(content, _HEADER_BYTES, order)
+        del content
         loaded = scipy.io.loadmat(path, mat_dtype=True, appendmat=False)
         self._variables = {key: value for key, value in loaded.items() if not key.startswith("__")}
         nested = self._variables.get("EEG")

@@ -389,3 +389,11 @@ def test_a_reader_that_runs_out_of_memory_names_the_file(tmp_path):
         guards.reading(tmp_path / "a.set", "EEGLAB"),
     ):
         raise MemoryError
+
+
+def test_a_mat_file_with_an_unknown_type_is_refused_before_scipy_meets_it(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.set", {"data": np.ones((3, 50))}, appendmat=False)
+    doubles = np.array([9, 1200], "<u4").tobytes()
+    path.write_bytes(path.read_bytes().replace(doubles, b"\xff\xff" + doubles[2:]))
+    with pytest.raises(jaxfill.InputError, match="unknown type 65535"):
+        jaxfill.read(path)
