@@ -82,6 +82,7 @@ def test_without_a_clock_empty_cells_are_lost_samples_and_the_user_is_told(tmp_p
         ("a;b\n1,234;5\n2,345;6\n", "'1,234' may mark decimals or thousands"),
         (CLEAN.replace("\n2.50,", "\n2.50,oops"), "line 252 has 'oops"),
         (CLEAN.replace("\n0.00,", "\nabout 0,"), "line 2 has 'about 0"),
+        ("ms,ppg\nabout 0,515\n8,514\n16,512\n24,519\n", "line 2 has 'about 0"),
         (CLEAN.replace("\n2.50,", "\n2.50,7,"), "line 252 has 4 cells"),
         ("Cz\n1.5\n2.5\n3.1\n", "--sfreq"),
         ("time,Cz\n1,1.5\n2,2.5\n3,3.1\n", "samples or milliseconds"),

@@ -90,7 +90,7 @@ def sniff(path: Path) -> Layout:
     first = next((at for at, row in enumerate(rows) if _is_data(row, width, numeric)), None)
     if first is None or not numeric:
         raise InputError("it has no column of numbers")
-    while first and _is_spoilt_data(rows[first - 1], width):
+    while first and _is_spoilt_data(rows[first - 1], rows[: first - 1], width):
         first -= 1  # so that its fault is named, and it is not taken for the titles
     if width > 2 and [cell.strip() for cell in rows[first]] in (
         [str(index) for index in range(width)],
@@ -152,11 +152,15 @@ def _is_data(row: list[str], width: int, numeric: tuple[int, ...]) -> bool:
     return is_lost or (bool(known) and all(map(cells.is_number, known)))
 
 
-def _is_spoilt_data(row: list[str], width: int) -> bool:
-    """Mostly numbers, and not channel numbers."""
+def _is_spoilt_data(row: list[str], above: list[list[str]], width: int) -> bool:
+    """Mostly numbers that are not channel numbers, or digits in every cell right under titles."""
     numbers = [cell.strip() for cell in row if cells.is_number(cell)]
+    if len(row) != width or not numbers:
+        return False
+    if above and len(above[-1]) == width and all(re.search(r"\d", cell) for cell in row):
+        return True
     are_labels = all(map(str.isdecimal, numbers)) and len(set(numbers)) == len(numbers)
-    return len(row) == width and len(numbers) > width / 2 and not are_labels
+    return len(numbers) > width / 2 and not are_labels
 
 
 def _titles(above: list[list[str]], width: int) -> tuple[str, ...]:
