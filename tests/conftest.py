@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -19,6 +21,23 @@ def keep_to_own_cores():
             os.sched_setaffinity(0, own)
 
 
+def compile_quickly():
+    """Tests spend most of their time in the compiler. `XLA_FLAGS=` keeps it as users have it."""
+    if "XLA_FLAGS" in os.environ:
+        return
+    flags = [
+        "--xla_backend_optimization_level=1",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_cpu_use_fusion_emitters=false",
+    ]
+    # Flags come and go between releases, and XLA ends a process that gives it an unknown one.
+    trial = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
+    environment = os.environ | {"XLA_FLAGS": " ".join(flags), "JAX_PLATFORMS": "cpu"}
+    refusal = subprocess.run(trial, env=environment, capture_output=True, text=True).stderr
+    os.environ["XLA_FLAGS"] = " ".join(flag for flag in flags if flag not in refusal)
+
+
+compile_quickly()
 keep_to_own_cores()
 reuse_freed_memory()
 settings.register_profile(

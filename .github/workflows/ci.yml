@@ -26,3 +26,5 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: make ${{ matrix.checks }} SLOW=1 PINS="${{ matrix.pins }}"
+        env:
+          XLA_FLAGS: "" # there is time here to compile as users do

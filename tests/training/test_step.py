@@ -153,6 +153,7 @@ def test_the_schedules_warm_up_and_decay():
     assert rates("cosine") == pytest.approx([0.1, 1, 0.49, 0.01], rel=0.01)
 
 
+@pytest.mark.slow
 def test_going_window_by_window_changes_nothing(monkeypatch):
     options = {"data__simulated": 1, "data__separate_channels": True, "data__channels": ""}
     config = tiny_config("bdc_small", batch_size=4, model__dilations=(1, 2), **options)
