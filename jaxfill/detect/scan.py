@@ -42,10 +42,12 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
     def look(chunk: _Chunk) -> None:
         signal, start, ends_segment = chunk
         stop = start + signal.shape[1]
-        unusable = ~((signal > -_ABSURD) & (signal < _ABSURD))
-        for row in np.flatnonzero(unusable.any(axis=1)).tolist():
-            invalid[row].append(start + spans.find(unusable[row]))
-            signal[row, unusable[row]] = np.nan
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_sound = np.vecdot(signal, signal) < _ABSURD  # one quick pass clears most rows
+        for row in np.flatnonzero(~is_sound).tolist():
+            unusable = ~(np.abs(signal[row]) < _ABSURD)
+            invalid[row].append(start + spans.find(unusable))
+            signal[row, unusable] = np.nan
         for row, watcher in enumerate(watchers):
             if len(spans.within(marked[row], start, stop)):
                 signal[row, spans.to_mask(marked[row], start, stop)] = np.nan

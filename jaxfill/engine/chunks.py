@@ -1,6 +1,7 @@
 """Fill a group chunk by chunk, without seams and without reaching across a segment's border."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,10 +34,11 @@ class _Place(NamedTuple):
 def fill_by_chunks(
     group: Group, team: Team, estimate: str, skipped: spans.Spans
 ) -> Iterator[tuple[int, Outcome]]:
-    """The start and the outcome of each chunk that has a gap, in the order of time."""
+    """Each chunk that has a gap, in the order of time: its start, and its `damaged` rows."""
     places, fade = _places(group), max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
     chunks = (_read_chunk(group, place, fade, estimate, skipped) for place in places)
-    outcomes = in_order(team.fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
+    fill = partial(team.fill, rows=group.damaged)
+    outcomes = in_order(fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
     tail, reached = None, None
     for (start, stop, low, _, segment), outcome in zip(places, outcomes, strict=True):
         progress.report("Filling", start / group.length)

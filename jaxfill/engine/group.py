@@ -53,6 +53,11 @@ class Group:
         return np.array([spans.total(gaps) == self.length for gaps in self.gaps])
 
     @cached_property
+    def damaged(self) -> np.ndarray:
+        """The rows that have a gap."""
+        return np.flatnonzero([len(gaps) for gaps in self.gaps])
+
+    @cached_property
     def blackouts(self) -> Spans:
         """Where every channel is missing, cut at the segments' borders."""
         everywhere = reduce(spans.intersection, self.gaps)
@@ -86,12 +91,11 @@ class Group:
         return signal
 
 
-def damage_masks(missing: np.ndarray, dead: np.ndarray) -> dict[str, np.ndarray]:
-    """Sorts the missing samples of (channel, time) by `DAMAGES`.
+def damage_masks(missing: np.ndarray, dead: np.ndarray, dark: np.ndarray) -> dict[str, np.ndarray]:
+    """Sorts the missing samples of (channel, time) by `DAMAGES`. `dark` marks the blackouts.
 
     A dead channel during a blackout is none of them: it would blur both figures.
     """
-    dark = missing.all(axis=0)
     channel, span, blackout = np.zeros_like(missing), missing & ~dark, missing & dark
     channel[dead], span[dead], blackout[dead] = ~dark, False, False
     return {"channel": channel, "span": span, "blackout": blackout}

@@ -92,19 +92,19 @@ def _fill(
     for start, outcome in fill_by_chunks(group, team, estimate, skipped):
         wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
         outcome.values[:, ~wanted] = np.nan
-        for row in np.flatnonzero(np.isfinite(outcome.values).any(axis=1)).tolist():
-            values = outcome.values[row]
-            std = None if outcome.std is None else outcome.std[row]
+        for index in np.flatnonzero(np.isfinite(outcome.values).any(axis=1)).tolist():
+            row, values = group.damaged[index], outcome.values[index]
+            std = None if outcome.std is None else outcome.std[index]
             store.add(group.picks[row], start, values, std)
             accounts[row].record(start, values, std)
             if len(outcome.beats):
                 made = outcome.makers.get(team.method.name, np.zeros(outcome.values.shape, bool))
-                restored = (made[row] & wanted)[outcome.beats[:, 0].round().astype(int)]
+                restored = (made[index] & wanted)[outcome.beats[:, 0].round().astype(int)]
                 accounts[row].beats += [
                     (start + at, sure) for at, sure in outcome.beats[restored].tolist()
                 ]
             for name, made in outcome.makers.items():
-                accounts[row].methods[name] += int(np.count_nonzero(made[row] & wanted))
+                accounts[row].methods[name] += int(np.count_nonzero(made[index] & wanted))
 
 
 def _why_unrepairable(group: Group, row: int) -> str:

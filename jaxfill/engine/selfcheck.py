@@ -82,7 +82,8 @@ def run(
             [(x - slow_part(x, evidence.sensors.sfreq)) ** 2 for x in evidence.excerpts]
         ),
     )
-    masks = damage_masks(np.isnan(np.concatenate(trial, axis=1)), as_dead)
+    missing = np.isnan(np.concatenate(trial, axis=1))
+    masks = damage_masks(missing, as_dead, missing.all(axis=0))
     scored = np.isfinite(scorer.misses[method.name]) & (scorer.variance > 0)[:, None]
     return [
         scorer.check(damage, masks[damage] & scored, method.name, rivals, may_fall_back)

@@ -42,9 +42,11 @@ class Team:
         """One method's own answer."""
         return self.fitted(method)(chunk)
 
-    def fill(self, chunk: Chunk) -> Outcome:
-        missing = np.isnan(chunk.signal)
-        damages = damage_masks(missing, self.dead)
+    def fill(self, chunk: Chunk, rows: np.ndarray | slice = slice(None)) -> Outcome:
+        """The outcome for `rows`, outside which no sample may be missing."""
+        missing = np.isnan(chunk.signal[rows])
+        dark = missing.all(axis=0) & (len(missing) == len(chunk.signal))
+        damages = damage_masks(missing, self.dead[rows], dark)
         own = self.ask(self.method, chunk)
         plain = replace(chunk, sample=False)
         values = np.full(missing.shape, np.nan)
@@ -55,8 +57,9 @@ class Team:
             wanted = wanted & unfilled
             if wanted[:, chunk.context[0] : wanted.shape[1] - chunk.context[1]].any():
                 fill = own if method is self.method else self.ask(method, given)
-                wanted &= np.isfinite(fill.values)
-                np.copyto(values, fill.values, where=wanted)
+                offered = fill.values[rows]
+                wanted &= np.isfinite(offered)
+                np.copyto(values, offered, where=wanted)
                 unfilled[wanted] = False
                 earlier = makers.get(method.name)
                 makers[method.name] = wanted if earlier is None else wanted | earlier
@@ -67,19 +70,19 @@ class Team:
         # A method with error bars leaves only what is beyond repair; a substitute would have none.
         for substitute in () if self.method.has_std else table.substitutes(self.evidence.sensors):
             take(substitute, missing)
-        if not self.method.has_std and self.dead.any() and missing.all(axis=0).any():
+        if not self.method.has_std and self.dead.any() and dark.any():
             # Neither space nor time alone reaches a dead channel during a blackout.
             partly = np.where(missing, values, chunk.signal)
             take(Linear(), missing, Chunk(partly))
         if own.fallback and self.method.name in makers:
-            name, where = own.fallback
+            name, where = own.fallback[0], own.fallback[1][rows]
             makers[name] = makers[self.method.name] & where
             makers[self.method.name] &= ~where
         beats = np.zeros((0, 2)) if own.beats is None else own.beats
         if own.std is None:
             return Outcome(values, None, makers, beats)
         # A draw is as far from the mean as the truth is, so it is further from the truth.
-        std = own.std * 2**0.5 if chunk.sample else own.std
+        std = own.std[rows] * 2**0.5 if chunk.sample else own.std[rows]
         for damage, scales in self.std_scales.items():
-            np.multiply(std, scales[:, None], out=std, where=damages[damage])
+            np.multiply(std, scales[rows, None], out=std, where=damages[damage])
         return Outcome(values, std, makers, beats)

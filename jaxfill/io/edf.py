@@ -67,7 +67,8 @@ class EdfSource:
             for row, signal in zip(values, signals, strict=True):
                 gain, offset = scaling(self.header.signals[signal])
                 part = row[at - first : at - first + len(records)]
-                np.multiply(records[:, self.columns[signal]], gain, out=part)
+                part[...] = records[:, self.columns[signal]]
+                part *= gain
                 part += offset
         return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
 

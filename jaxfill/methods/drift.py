@@ -20,21 +20,22 @@ Piece = tuple[slice, Float[np.ndarray, "2 time"]]
 
 def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) -> Signal:
     """A broken line through each channel's observed samples; NaN for an empty channel."""
-    length = signal.shape[1]
-    pieces = _pieces(length, min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS))
-    gram, moments = _normal_equations(signal, pieces)
-    weight = gram.sum(axis=2)
-    count = weight.sum(axis=1, keepdims=True)
-    mean = moments.sum(axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
-    if length < 0.5 * KNOT_SECONDS * sfreq:
-        return np.repeat(mean, length, axis=1)
-    moments -= np.nan_to_num(mean) * weight
-    line = _straight_line(gram, moments)
-    knots = mean + line + _bends(gram, moments - (gram @ line[..., None])[..., 0], length)
-    slow = np.empty(signal.shape)
+    return _drawn(*_fit(signal, sfreq, knot_seconds))
+
+
+def split_mixed(
+    signal: Signal, sfreq: float, weights: Float[np.ndarray, "out channel"], unit: float
+) -> tuple[Float[np.ndarray, "out time"], Signal]:
+    """`weights @ slow_part(signal)`, and the rest of the signal over `unit`, in float32.
+
+    It goes piece by piece, which keeps a long signal's slow part within the processor's cache.
+    """
+    knots, pieces = _fit(signal, sfreq, KNOT_SECONDS)
+    rest = np.empty(signal.shape, np.float32)
     for knot, (times, shares) in enumerate(pieces):
-        np.matmul(knots[:, knot : knot + 2], shares, out=slow[:, times])
-    return slow
+        slow = knots[:, knot : knot + 2] @ shares
+        np.multiply(np.subtract(signal[:, times], slow, out=slow), 1 / unit, out=rest[:, times])
+    return _drawn(weights @ knots, pieces), rest
 
 
 def knot_spacing(excerpts: Sequence[Signal], sfreq: float) -> float:
@@ -48,6 +49,28 @@ def knot_spacing(excerpts: Sequence[Signal], sfreq: float) -> float:
     # A constant channel holds rounding error only.
     is_drowned = loose > 4 * close + (1e-9 * observed_mean(excerpts)) ** 2
     return KNOT_SECONDS if is_drowned.mean() > 0.1 else _CALM_KNOT_SECONDS
+
+
+def _fit(signal: Signal, sfreq: float, knot_seconds: float) -> tuple[Knots, list[Piece]]:
+    length = signal.shape[1]
+    pieces = _pieces(length, min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS))
+    gram, moments = _normal_equations(signal, pieces)
+    weight = gram.sum(axis=2)
+    count = weight.sum(axis=1, keepdims=True)
+    mean = moments.sum(axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
+    if length < 0.5 * KNOT_SECONDS * sfreq:
+        return np.repeat(mean, len(pieces) + 1, axis=1), pieces
+    moments -= np.nan_to_num(mean) * weight
+    line = _straight_line(gram, moments)
+    knots = mean + line + _bends(gram, moments - (gram @ line[..., None])[..., 0], length)
+    return knots, pieces
+
+
+def _drawn(knots: Knots, pieces: list[Piece]) -> Signal:
+    slow = np.empty((len(knots), pieces[-1][0].stop))
+    for knot, (times, shares) in enumerate(pieces):
+        np.matmul(knots[:, knot : knot + 2], shares, out=slow[:, times])
+    return slow
 
 
 def _pieces(length: int, count: int) -> list[Piece]:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxfill.methods.base import Signal
-from jaxfill.methods.drift import KNOT_SECONDS, slow_part
+from jaxfill.methods.drift import KNOT_SECONDS, slow_part, split_mixed
 from jaxfill.methods.gaussian.core import Core
 from jaxfill.methods.gaussian.hum import LOWEST_HZ
 from jaxfill.methods.gaussian.spectrum import gram, real_spectra
@@ -95,9 +95,7 @@ class Bands:
         self, weights: Float[np.ndarray, "band out channel"], signal: Signal, unit: float
     ) -> Signal:
         """Applies each band's weights to that band of a signal, whose size is about `unit`."""
-        slow = slow_part(signal, self.windows.sfreq)
-        drift, fast = weights[0] @ slow, np.empty(signal.shape, np.float32)
-        np.multiply(np.subtract(signal, slow, out=slow), 1 / unit, out=fast)
+        drift, fast = split_mixed(signal, self.windows.sfreq, weights[0], unit)
         return drift + np.float64(unit) * self._filter(weights[1:], self.shares, fast)
 
     def colour(self, roots: Float[np.ndarray, "band out channel"], noise: Signal) -> Signal:
