@@ -25,7 +25,10 @@ class _Piece(NamedTuple):
     start: int
     stop: int
     size: int  # how many samples were filled
-    offsets: dict[str, int]  # in the file: `value`, `std` if any, and `place` unless all are filled
+    offsets: dict[
+        str, int
+    ]  # in the file: `value`, `place` unless all are filled, `std` if it varies
+    steady_std: float  # otherwise, as for a dead channel; NaN if there is none
 
 
 class FillStore:
@@ -41,7 +44,10 @@ class FillStore:
     def add(self, pick: int, start: int, values: np.ndarray, std: np.ndarray | None) -> None:
         """Keeps the finite `values` of one channel. Calls come in the order of time."""
         known = np.isfinite(values)
-        columns = {"value": values} if std is None else {"value": values, "std": std}
+        steady_std = np.nan if std is None else float(std[0])
+        columns = {"value": values}
+        if std is not None and np.any(std != steady_std):
+            columns["std"] = std
         if not known.all():
             places = np.flatnonzero(known)
             columns = {name: column[places] for name, column in columns.items()} | {"place": places}
@@ -50,15 +56,17 @@ class FillStore:
             offsets[name] = self._file.seek(0, 2)
             self._file.write(np.ascontiguousarray(column, _TYPES[name]).data)
         self._pieces[pick].append(
-            _Piece(start, start + len(values), len(columns["value"]), offsets)
+            _Piece(start, start + len(values), len(columns["value"]), offsets, steady_std)
         )
+
+    def covers(self, pick: int, start: int, stop: int) -> bool:
+        """Whether each of these samples has a fill, as in a dead channel."""
+        whole = [p for p in self._overlapping(pick, start, stop) if "place" not in p.offsets]
+        return sum(min(p.stop, stop) - max(p.start, start) for p in whole) == stop - start
 
     def paste(self, field: str, pick: int, start: int, into: np.ndarray) -> None:
         """Writes the `value` or `std` of each fill over the samples that begin at `start`."""
-        pieces = self._pieces.get(pick, [])
-        first = bisect.bisect_right(pieces, start, key=lambda piece: piece.stop)
-        last = bisect.bisect_left(pieces, start + len(into), key=lambda piece: piece.start)
-        for piece in pieces[first:last]:
+        for piece in self._overlapping(pick, start, start + len(into)):
             shift = piece.start - start
             low, high = max(-shift, 0), min(len(into) - shift, piece.stop - piece.start)
             where: slice | np.ndarray = slice(low + shift, high + shift)
@@ -66,9 +74,13 @@ class FillStore:
                 places = self._column(piece, "place", 0, piece.size).astype(np.int64)
                 low, high = np.searchsorted(places, [low, high]).tolist()
                 where = places[low:high] + shift
-            into[where] = (
-                self._column(piece, field, low, high) if field in piece.offsets else np.nan
-            )
+            is_stored = field in piece.offsets
+            into[where] = self._column(piece, field, low, high) if is_stored else piece.steady_std
+
+    def _overlapping(self, pick: int, start: int, stop: int) -> list[_Piece]:
+        pieces = self._pieces.get(pick, [])
+        first = bisect.bisect_right(pieces, start, key=lambda piece: piece.stop)
+        return pieces[first : bisect.bisect_left(pieces, stop, key=lambda piece: piece.start)]
 
     def _column(self, piece: _Piece, name: str, low: int, high: int) -> np.ndarray:
         dtype = _TYPES[name]
@@ -97,7 +109,10 @@ class PatchedSource:
     blanked: Mapping[int, Spans]
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        signal = self.original.read(picks, start, stop)
+        if all(self.store.covers(pick, start, stop) for pick in picks):
+            signal = np.empty((len(picks), stop - start))
+        else:
+            signal = self.original.read(picks, start, stop)
         for row, pick in zip(signal, picks, strict=True):
             if pick in self.blanked:
                 row[spans.to_mask(self.blanked[pick], start, stop)] = np.nan
