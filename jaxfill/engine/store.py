@@ -25,10 +25,8 @@ class _Piece(NamedTuple):
     start: int
     stop: int
     size: int  # how many samples were filled
-    offsets: dict[
-        str, int
-    ]  # in the file: `value`, `place` unless all are filled, `std` if it varies
-    steady_std: float  # otherwise, as for a dead channel; NaN if there is none
+    offsets: dict[str, int]  # in the file: `value`, `place` unless all are filled, a varying `std`
+    steady_std: float  # a std that does not vary, as for a dead channel; NaN if there is none
 
 
 class FillStore:

@@ -67,7 +67,7 @@ class EdfSource:
             for row, signal in zip(values, signals, strict=True):
                 gain, offset = scaling(self.header.signals[signal])
                 part = row[at - first : at - first + len(records)]
-                part[...] = records[:, self.columns[signal]]
+                part[...] = records[:, self.columns[signal]]  # quicker than a product that casts
                 part *= gain
                 part += offset
         return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
