@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 from jaxfill.evaluation.masks import MASKS
 from jaxfill.models.table import MODELS
 

@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 
 from jaxfill.configs import base
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 
 
 def ptbxl(model: str, masks: str) -> ConfigDict:

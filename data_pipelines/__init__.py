@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 
 if TYPE_CHECKING:
     from jaxfill.data_pipelines.builder import WindowBuilder

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import Layout, Window, log_spread
+from jaxfill.core.corpus import Layout, Window, log_spread
+from jaxfill.core.errors import InputError, listing
 from jaxfill.data_pipelines import dandi, remote
 from jaxfill.data_pipelines.ajile12_file import SFREQ, Day, open_day
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder, split_of
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.errors import InputError, listing
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.resampling import resample
 

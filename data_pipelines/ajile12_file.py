@@ -15,11 +15,11 @@ import h5py
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill import spans
-from jaxfill.corpus import Participant
+from jaxfill.core import spans
+from jaxfill.core.corpus import Participant
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines.dandi import Asset
 from jaxfill.data_pipelines.remote import RemoteFile
-from jaxfill.errors import InputError
 from jaxfill.io.positions import as_position
 from jaxfill.methods.base import Signal
 

@@ -20,10 +20,10 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import SPLITS, Layout, Participant, or_median
+from jaxfill.core.corpus import SPLITS, Layout, Participant, or_median
+from jaxfill.core.errors import InputError, require_choice
 from jaxfill.data_pipelines import examples, prepared, staging
 from jaxfill.data_pipelines.staging import Report, Task
-from jaxfill.errors import InputError, require_choice
 from jaxfill.io import versioned
 
 _SHARD_BYTES = 32 << 20  # TFDS holds a shard in memory while it writes it

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, cast
 
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import remote
-from jaxfill.errors import InputError
 
 API = "https://api.dandiarchive.org/api"
 

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils
 
-from jaxfill.corpus import Participant, Window
+from jaxfill.core.corpus import Participant, Window
 
 
 @functools.cache

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import wfdb
 
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import remote
 from jaxfill.data_pipelines.builder import source_folder
-from jaxfill.errors import InputError
 from jaxfill.methods.base import Signal
 
 # WFDB formats in which a sample's place follows from its number.

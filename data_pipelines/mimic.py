@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow_datasets as tfds
 from scipy import signal as dsp
 
-from jaxfill.corpus import Layout, Participant, Window
+from jaxfill.core.corpus import Layout, Participant, Window
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import ecg_quality, mimic_records, ppg_quality
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder
 from jaxfill.data_pipelines.files import Files
 from jaxfill.data_pipelines.mimic_records import Stretch
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.errors import InputError
 
 PHYSIONET = "https://physionet.org/files/mimic3wdb/1.0"
 SFREQ, SECONDS = 100, 300

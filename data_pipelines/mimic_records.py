@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import remote
 from jaxfill.data_pipelines.files import Files
 from jaxfill.data_pipelines.staging import Tally
-from jaxfill.errors import InputError
 from jaxfill.io.text import decode
 
 _SEGMENT = re.compile(r"_(\d{4}|layout)$")

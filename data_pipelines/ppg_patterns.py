@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from jaxfill import spans
+from jaxfill.core import spans
+from jaxfill.core.recording import Recording
 from jaxfill.data_pipelines import ppg_quality
 from jaxfill.detect import survey
 from jaxfill.engine.group import Group
 from jaxfill.io.patterns import Pattern
 from jaxfill.methods.resampling import rate_ratio, resample
-from jaxfill.recording import Recording
 
 _SFREQ, _LENGTH = 100, 30_000
 

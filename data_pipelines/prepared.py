@@ -8,9 +8,9 @@ from typing import Any
 
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import Corpus, Layout, Window
+from jaxfill.core.corpus import Corpus, Layout, Window
+from jaxfill.core.errors import InputError, listing
 from jaxfill.data_pipelines import examples
-from jaxfill.errors import InputError, listing
 from jaxfill.io import versioned
 
 DESCRIPTION = "jaxfill_dataset.json"

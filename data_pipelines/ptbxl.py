@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import Layout, Window
+from jaxfill.core.corpus import Layout, Window
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import ptbxl_table, remote
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder
 from jaxfill.data_pipelines.files import Files
 from jaxfill.data_pipelines.ptbxl_table import DATABASE, EVERYBODY, FOLDS, LEADS, STATEMENTS, Row
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.errors import InputError
 from jaxfill.methods.base import Signal
 
 PHYSIONET = "https://physionet.org/files/ptb-xl/1.0.3"

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxfill.corpus import Participant
-from jaxfill.errors import InputError, listing
+from jaxfill.core.corpus import Participant
+from jaxfill.core.errors import InputError, listing
 from jaxfill.io.text import decode
 
 DATABASE, STATEMENTS = "ptbxl_database.csv", "scp_statements.csv"

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill.corpus import Layout, Participant, Window
+from jaxfill.core.corpus import Layout, Participant, Window
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import ptbxl_table
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder
 from jaxfill.data_pipelines.mimic import LAYOUTS, PARTICIPANTS
 from jaxfill.data_pipelines.ptbxl_table import Row
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.errors import InputError
 
 _ROWS_PER_TASK = 256
 _SPLIT_FILES = {"train": "train", "validation": "val", "test": "test"}

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from jaxfill import io, labels
-from jaxfill.corpus import Layout, Participant, Window
+from jaxfill import io
+from jaxfill.core import labels
+from jaxfill.core.corpus import Layout, Participant, Window
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder, split_of
 from jaxfill.data_pipelines.staging import Tally, Task
 from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
-from jaxfill.errors import InputError, listing
 from jaxfill.io import folders
 from jaxfill.methods.drift import slow_part
 from jaxfill.methods.resampling import rate_ratio, resample
-from jaxfill.recording import Channel, Recording
 
 _SECONDS_AT_ONCE = 60.0
 _CONTEXT_SECONDS = 6.0

@@ -10,7 +10,7 @@ from typing import Any
 
 import requests
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 _PASSING = {408, 429, 500, 502, 503, 504}

@@ -19,7 +19,7 @@ from array_record.python.array_record_module import ArrayRecordReader, ArrayReco
 from rich.console import Console
 from rich.progress import track
 
-from jaxfill.corpus import SPLITS, Participant, Window, log_spread
+from jaxfill.core.corpus import SPLITS, Participant, Window, log_spread
 from jaxfill.data_pipelines import examples
 from jaxfill.data_pipelines.remote import Unreachable
 from jaxfill.io import atomic

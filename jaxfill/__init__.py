@@ -6,16 +6,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfill import methods
+    from jaxfill.core.recording import Recording
     from jaxfill.engine.api import repair
     from jaxfill.engine.load import load
     from jaxfill.engine.result import Result
     from jaxfill.engine.transformer import Repairer
     from jaxfill.io import read
-    from jaxfill.recording import Recording
     from jaxfill.report.attention import plot_attention
 
 __version__ = "0.1.0"
@@ -33,7 +33,7 @@ __all__ = [
 
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
-    "Recording": "jaxfill.recording",
+    "Recording": "jaxfill.core.recording",
     "Repairer": "jaxfill.engine.transformer",
     "Result": "jaxfill.engine.result",
     "load": "jaxfill.engine.load",

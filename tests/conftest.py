@@ -8,8 +8,8 @@ import mne
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from jaxfill.core.runtime import reuse_freed_memory
 from jaxfill.evaluation.simulate import simulate_eeg
-from jaxfill.runtime import reuse_freed_memory
 
 
 def keep_to_own_cores():

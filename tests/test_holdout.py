@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxfill import holdout, spans
+from jaxfill.core import holdout, spans
 
 
 def test_hidden_gaps_have_the_channels_and_length_of_the_real_ones():

@@ -1,6 +1,7 @@
 import pytest
 
-from jaxfill import InputError, labels
+from jaxfill import InputError
+from jaxfill.core import labels
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A part imports from its own layer and from those above it here.
 LAYERS = [
-    "errors progress runtime spans threads",
-    "holdout labels",
-    "corpus recording",
+    "core",
+    "recording",
     "detect io methods models",
     "engine",
     "configs data_pipelines evaluation report training",

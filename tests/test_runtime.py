@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxfill import threads
+from jaxfill.core import threads
 
 # The second recording of each kind has another length and other gaps.
 REPAIRS = """

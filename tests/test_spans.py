@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfill import spans
+from jaxfill.core import spans
 
 masks = st.lists(st.booleans(), min_size=24, max_size=24).map(np.array)
 

@@ -12,7 +12,7 @@ import optax
 from measure import serve, timed
 
 import jaxfill
-from jaxfill.runtime import reuse_freed_memory
+from jaxfill.core.runtime import reuse_freed_memory
 
 Facts = dict[str, Any]
 
@@ -54,7 +54,7 @@ def _config(name: str) -> Any:
 
 
 def pulse_network(config: Any, length: int) -> Any:
-    from jaxfill.corpus import Layout, Participant
+    from jaxfill.core.corpus import Layout, Participant
     from jaxfill.models.network import Network
 
     layout = Layout("ecg", 100.0, length, "own", (Participant("all", ("I",), (None,), (1.0,)),))

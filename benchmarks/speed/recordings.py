@@ -7,8 +7,9 @@ import numpy as np
 from scipy import signal as dsp
 
 import jaxfill
-from jaxfill import spans
-from jaxfill.io import edf_header, patterns
+from jaxfill.core import spans
+from jaxfill.io import patterns
+from jaxfill.io.edf import header as edf_header
 
 EEG_SFREQ, ECG_SFREQ = 160, 250
 RUN_SECONDS = 120  # of each EEG run

@@ -12,7 +12,7 @@ import sys
 
 import jax
 
-from jaxfill.corpus import Layout, Participant
+from jaxfill.core.corpus import Layout, Participant
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network
 from jaxfill.training import cpu

@@ -9,7 +9,7 @@ from types import ModuleType
 from absl import flags
 
 import jaxfill
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.errors import InputError, require_choice
 
 _COMMANDS = {
     "repair": "fill the gaps of a recording or a study, and say how far to trust the fill",

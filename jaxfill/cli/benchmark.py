@@ -19,9 +19,9 @@ from pathlib import Path
 from absl import flags
 
 from jaxfill.cli.bar import progress_bar
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.runtime import cached_compilations, reuse_freed_memory
 from jaxfill.evaluation import protocols
-from jaxfill.runtime import cached_compilations, reuse_freed_memory
 
 _OWN_FLAGS = {"classifier": "diagnosis", "patterns": "pulse", "events": "erp", "channels": "erp"}
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
 
 
 def define(values: flags.FlagValues) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 
 def define(values: flags.FlagValues) -> None:

@@ -10,7 +10,7 @@ import json
 from absl import flags
 
 from jaxfill.cli import options
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 
 
 def define(values: flags.FlagValues) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
 
 
 def define_reading(values: flags.FlagValues, detect: str) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from absl import flags
 
 import jaxfill
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
 
 
 def define(values: flags.FlagValues) -> None:
@@ -25,7 +25,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         raise InputError(
             "Name recordings and the output, as in: jaxfill patterns a.edf --out a.csv"
         )
-    from jaxfill import spans
+    from jaxfill.core import spans
     from jaxfill.data_pipelines.ppg_patterns import patterns
     from jaxfill.io import atomic
     from jaxfill.io import patterns as pattern_files

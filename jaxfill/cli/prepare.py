@@ -21,8 +21,8 @@ from typing import Any
 
 from absl import flags
 
+from jaxfill.core.errors import InputError, listing
 from jaxfill.data_pipelines import builder_class
-from jaxfill.errors import InputError, listing
 
 _MOST_NAMED = 30
 _DATASET_FLAGS = ("participants", "seconds", "sfreq", "test", "release", "windows")

@@ -15,8 +15,8 @@ from absl import flags
 
 import jaxfill
 from jaxfill.cli import options
-from jaxfill.errors import InputError
-from jaxfill.runtime import reuse_freed_memory
+from jaxfill.core.errors import InputError
+from jaxfill.core.runtime import reuse_freed_memory
 
 
 def define(values: flags.FlagValues) -> None:

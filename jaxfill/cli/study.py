@@ -9,9 +9,9 @@ from typing import Any
 from absl import flags
 
 from jaxfill.cli.bar import progress_bar
+from jaxfill.core.errors import InputError
 from jaxfill.engine.api import make_plans
 from jaxfill.engine.study import Study
-from jaxfill.errors import InputError
 from jaxfill.io import atomic, formats
 from jaxfill.report import study_table
 from jaxfill.report.table import printable

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.errors import InputError
-from jaxfill.runtime import cached_compilations, reuse_freed_memory
+from jaxfill.core.errors import InputError
+from jaxfill.core.runtime import cached_compilations, reuse_freed_memory
 
 
 def define(values: flags.FlagValues) -> None:

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxfill import progress, spans
+from jaxfill.core import progress, spans
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
+from jaxfill.core.threads import in_order
 from jaxfill.detect import heart, neural, optspace
 from jaxfill.detect.windows import Block, Flags
-from jaxfill.labels import HEART_KINDS
-from jaxfill.recording import Recording
-from jaxfill.spans import Spans
-from jaxfill.threads import in_order
 
 _BLOCK_SECONDS, _CONTEXT_SECONDS = 60.0, 6.0
 _MOST_VALUES = 1 << 22

@@ -7,7 +7,7 @@ belongs to one electrode, or is far too large in all.
 import numpy as np
 from scipy import ndimage
 
-from jaxfill import spans
+from jaxfill.core import spans
 from jaxfill.detect.windows import Block, Flags, Signal
 
 WINDOW_SECONDS = 2.0

@@ -5,8 +5,8 @@ The paper leaves the jump's interval and the two averages open. Those are our re
 
 import numpy as np
 
+from jaxfill.core.errors import InputError
 from jaxfill.detect.windows import Block, Flags
-from jaxfill.errors import InputError
 
 _JUMP, _APART = 250e-6, 150e-6  # volts
 _FAST_SECONDS, _SLOW_SECONDS = 0.02, 0.16

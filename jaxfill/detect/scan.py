@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxfill import progress, spans
+from jaxfill.core import progress, spans
+from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
+from jaxfill.core.threads import consume_behind
 from jaxfill.detect import artifacts
 from jaxfill.detect.stuck import StuckRuns
-from jaxfill.labels import REPAIRED_KINDS
-from jaxfill.recording import Recording
-from jaxfill.spans import Spans
-from jaxfill.threads import consume_behind
 
 Findings = dict[str, Spans]  # by cause; no sample has two
 _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill import spans
-from jaxfill.spans import Spans
+from jaxfill.core import spans
+from jaxfill.core.spans import Spans
 
 _SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3

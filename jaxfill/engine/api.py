@@ -7,7 +7,10 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from jaxfill import runtime
+from jaxfill.core import runtime
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core.recording import Recording
 from jaxfill.detect import LEVELS, survey
 from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
@@ -16,11 +19,8 @@ from jaxfill.engine.result import Result
 from jaxfill.engine.run import Plan, repair_group
 from jaxfill.engine.store import FillStore
 from jaxfill.engine.summary import summarise
-from jaxfill.errors import InputError, listing, require_choice
-from jaxfill.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Method
-from jaxfill.recording import Recording
 
 ESTIMATES = ("mean", "mode", "sample")
 # So long after losing every channel, the best fill has faded to the mean.
@@ -31,7 +31,7 @@ def repair(
     data: Any,
     sfreq: float | None = None,
     *,
-    kind: str | Sequence[str] | None = None,
+    kind: inputs.Kind = None,
     ch_names: Sequence[str] | None = None,
     positions: Any = None,
     mask: Any = None,

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfill.core.errors import InputError
 from jaxfill.engine import evidence
 from jaxfill.engine.group import Group
-from jaxfill.errors import InputError
 from jaxfill.methods.base import Chunk, Evidence, Method
 
 _TRIAL_SECONDS = 30.0

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill import progress, spans
+from jaxfill.core import progress, spans
+from jaxfill.core.threads import in_order
 from jaxfill.engine.group import Group
 from jaxfill.engine.team import Outcome, Team
 from jaxfill.methods.base import Chunk
-from jaxfill.threads import in_order
 
 _VALUES_AT_ONCE = 1 << 21
 _CHUNKS_AT_ONCE = 2  # more would take more than a gigabyte

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfill import holdout, spans
+from jaxfill.core import holdout, spans
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.engine.group import Group
 from jaxfill.engine.inputs import counterparts
 from jaxfill.methods.base import Helper, Signal
-from jaxfill.recording import Recording
-from jaxfill.spans import Spans
 
 _SECONDS = 180.0
 _MOST_VALUES = 4_000_000

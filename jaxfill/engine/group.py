@@ -6,11 +6,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill.core import spans
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.methods.base import Helper, Sensors, Signal
-from jaxfill.recording import Recording
-from jaxfill.spans import Spans
 
 # What a missing sample has left to go on. Methods are checked and calibrated on each apart.
 DAMAGES = ("channel", "span", "blackout")

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,13 +11,16 @@ from typing import Any
 import mne
 import numpy as np
 
-from jaxfill import io, labels, spans
-from jaxfill.errors import InputError, listing, require_choice
+from jaxfill import io
+from jaxfill.core import kinds, labels, spans
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.core.recording import Recording, flatten_epochs
 from jaxfill.io.arrays import from_array
 from jaxfill.io.frames import FrameSource, from_frame, is_frame
-from jaxfill.io.mne_objects import from_mne
+from jaxfill.io.mne.objects import from_mne
 from jaxfill.io.positions import with_positions, with_standard_positions
-from jaxfill.recording import Recording, flatten_epochs
+
+Kind = str | Sequence[str] | Mapping[str, str] | None
 
 _SELF_DESCRIBING = (str, os.PathLike, Recording, mne.io.BaseRaw, mne.BaseEpochs)
 
@@ -24,7 +28,7 @@ _SELF_DESCRIBING = (str, os.PathLike, Recording, mne.io.BaseRaw, mne.BaseEpochs)
 def prepare(
     data: Any,
     sfreq: float | None,
-    kind: str | Sequence[str] | None,
+    kind: Kind,
     ch_names: Sequence[str] | None,
     positions: Any,
     mask: Any,
@@ -43,19 +47,17 @@ def prepare(
         )
     if names is not None and names != recording.ch_names:
         raise InputError("ch_names differs from the recording's own names. Leave ch_names out.")
-    if kind is not None:
-        recording = _with_kinds(recording, kind)
+    named = _as_names(() if bads is None else bads)
+    if positions is not None:
+        recording = with_positions(recording, positions)
+    recording = _with_kinds(_with_marks(recording, mask, named), kind, named)
     if not any(channel.kind in labels.REPAIRED_KINDS for channel in recording.channels):
         raise InputError(
             f"None of the channels ({listing(recording.ch_names)}) is known to be EEG, "
-            "intracranial "
-            "EEG, ECG or PPG. Say which they are with `kind`, one for each channel if need be."
+            "intracranial EEG, ECG or PPG. Say which they are with `kind` (--kind), as in `ecg` "
+            "for all or `NAME=ecg` for one."
         )
-    if positions is None:
-        recording = with_standard_positions(recording)
-    else:
-        recording = with_positions(recording, positions)
-    return _with_marks(recording, mask, _as_names(() if bads is None else bads))
+    return with_standard_positions(recording) if positions is None else recording
 
 
 def prepare_history(history: Any, present: Recording) -> list[Recording]:
@@ -96,7 +98,7 @@ def _like(earlier: Recording, present: Recording) -> Recording:
                     f"Its rate is {channels[index].sfreq:g} Hz. Resample it to "
                     f"{channel.sfreq:g} Hz."
                 )
-            channels[index], shared = replace(channels[index], kind=channel.kind), True
+            channels[index], shared = kinds.stated(channels[index], channel.kind), True
     if not shared:
         raise InputError(
             f"Its channels ({listing(earlier.ch_names)}) are not those of the recording. Give the "
@@ -121,28 +123,45 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _with_kinds(recording: Recording, kind: str | Sequence[str]) -> Recording:
+def _with_kinds(recording: Recording, kind: Kind, bads: Sequence[str]) -> Recording:
+    """What the user states comes first, then what `bads` asks for, then what can be inferred."""
+    given = _kinds_by_index(recording, kind)
+    for each in given.values():
+        require_choice("kind", each, labels.KINDS)
     if isinstance(kind, str):
         require_choice("kind", kind, labels.REPAIRED_KINDS)
-        # One kind for all does not overrule a channel that says it is a trigger or the like.
-        kinds = [
-            kind
-            if c.kind in ("eeg", "ieeg")
-            or (c.kind == "misc" and labels.kind_of(c.name) is None)
-            or len(recording.channels) == 1
-            else c.kind
-            for c in recording.channels
-        ]
-    else:
-        kinds = list(kind)
-        if len(kinds) != len(recording.channels):
-            raise InputError(
-                f"There are {len(recording.channels)} channels but {len(kinds)} kinds. Give one "
-                "kind for all, or one for each."
-            )
-        for each in kinds:
-            require_choice("kind", each, labels.KINDS)
-    channels = [replace(c, kind=k) for c, k in zip(recording.channels, kinds, strict=True)]
+    recording = kinds.infer(_stating(recording, given), kind if isinstance(kind, str) else None)
+    asked = {}
+    for index in set(map(recording.index, bads)) - set(given):
+        channel = recording.channels[index]
+        beside = Counter(
+            other.kind
+            for other in recording.channels
+            if other.kind in labels.REPAIRED_KINDS and other.sfreq == channel.sfreq
+        )
+        if beside and channel.kind not in labels.REPAIRED_KINDS:
+            asked[index] = beside.most_common(1)[0][0]
+    return _stating(recording, asked)
+
+
+def _kinds_by_index(recording: Recording, kind: Kind) -> dict[int, str]:
+    if kind is None or isinstance(kind, str):
+        return {}
+    if isinstance(kind, Mapping):
+        return {recording.index(str(name)): each for name, each in kind.items()}
+    if len(given := dict(enumerate(kind))) != len(recording.channels):
+        raise InputError(
+            f"There are {len(recording.channels)} channels but {len(given)} kinds. Give one kind "
+            "for all, one for each, or a dict by name."
+        )
+    return given
+
+
+def _stating(recording: Recording, given: Mapping[int, str]) -> Recording:
+    channels = [
+        kinds.stated(channel, given[index]) if index in given else channel
+        for index, channel in enumerate(recording.channels)
+    ]
     return replace(recording, channels=tuple(channels))
 
 

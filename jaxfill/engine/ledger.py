@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill.core import spans
+from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
-from jaxfill.spans import Spans
 
 
 @dataclass

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.io import exported
 from jaxfill.methods.base import Method
 from jaxfill.methods.learned import Learned

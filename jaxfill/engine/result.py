@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill import io, spans
+from jaxfill import io
+from jaxfill.core import spans
+from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.recording import Recording, Repaired, restore_shape
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore, PatchedSource, StdSource
-from jaxfill.io import atomic, mne_objects
+from jaxfill.io import atomic
 from jaxfill.io.frames import FrameSource
-from jaxfill.labels import REPAIRED_KINDS
-from jaxfill.recording import Recording, Repaired, restore_shape
+from jaxfill.io.mne import objects
 
 
 class Result:
@@ -108,9 +110,9 @@ class Result:
         page.check_output(path, [*self._repaired.original.files, *self._history], overwrite)
         atomic.write_text(path, page.render(self._repaired, self.summary))
 
-    def to_mne(self) -> mne_objects.Instance:
+    def to_mne(self) -> objects.Instance:
         """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values."""
-        return mne_objects.to_mne(self._repaired)
+        return objects.to_mne(self._repaired)
 
     def __repr__(self) -> str:
         channels = self.summary["channels"]

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill import progress, spans
+from jaxfill.core import progress, spans
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.recording import Recording
+from jaxfill.core.threads import side_by_side
 from jaxfill.detect import Findings
 from jaxfill.engine import evidence, selfcheck
 from jaxfill.engine.chunks import fill_by_chunks
@@ -15,10 +18,7 @@ from jaxfill.engine.group import Group
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore
 from jaxfill.engine.team import Team
-from jaxfill.labels import HEART_KINDS
 from jaxfill.methods.base import Evidence, Method
-from jaxfill.recording import Recording
-from jaxfill.threads import side_by_side
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill import holdout
+from jaxfill.core import holdout
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.threads import side_by_side
 from jaxfill.engine.group import DAMAGES, damage_masks
 from jaxfill.engine.team import Team
-from jaxfill.labels import HEART_KINDS
 from jaxfill.methods import table
 from jaxfill.methods.base import Z90, Chunk, Evidence, Method, Signal, observed_mean
 from jaxfill.methods.drift import slow_part
-from jaxfill.threads import side_by_side
 
 # A rival takes over below this share of our error. A few stand-in channels are weak evidence.
 _TAKEOVER_RATIO = {"channel": 0.6, "span": 0.8, "blackout": 0.8}

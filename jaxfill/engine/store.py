@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfill import spans
-from jaxfill.recording import Source
-from jaxfill.spans import Spans
+from jaxfill.core import spans
+from jaxfill.core.recording import Source
+from jaxfill.core.spans import Spans
 
 _TYPES = {"place": np.dtype(np.int32), "value": np.dtype(float), "std": np.dtype(float)}
 _BYTES_IN_MEMORY = 1 << 26

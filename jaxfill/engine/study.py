@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxfill import io
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Recording
 from jaxfill.engine import inputs
 from jaxfill.engine.api import repair
-from jaxfill.errors import InputError
-from jaxfill.io import atomic, bids, bids_write, folders, formats, guards
-from jaxfill.recording import Recording
+from jaxfill.io import atomic, folders, formats, guards
+from jaxfill.io.bids import read as bids
+from jaxfill.io.bids import write as bids_write
 
 LOG_VERSION = 1
 LOGS = "logs"

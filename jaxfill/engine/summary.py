@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 import jaxfill
-from jaxfill import spans
+from jaxfill.core import spans
+from jaxfill.core.errors import listing
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.recording import Channel, Recording
+from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.selfcheck import Check
-from jaxfill.errors import listing
-from jaxfill.labels import HEART_KINDS
-from jaxfill.recording import Channel, Recording
-from jaxfill.spans import Spans
 
 FORMAT_VERSION = 1
 _LITTLE = 0.3  # of the variance

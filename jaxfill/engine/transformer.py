@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxfill.core.errors import InputError
 from jaxfill.engine.api import repair
-from jaxfill.errors import InputError
 from jaxfill.io.frames import is_frame
 
 

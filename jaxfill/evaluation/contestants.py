@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 import jaxfill
-from jaxfill import holdout, progress, spans
+from jaxfill.core import holdout, progress, spans
+from jaxfill.core.errors import InputError
 from jaxfill.engine.api import ESTIMATES
 from jaxfill.engine.load import load
 from jaxfill.engine.team import Team
-from jaxfill.errors import InputError
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import exported
 from jaxfill.methods import table

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from jaxfill import progress
-from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.core import progress
+from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.evaluation import contestants
 from jaxfill.evaluation.contestants import Contestant, Fill
 from jaxfill.evaluation.trial import Trial

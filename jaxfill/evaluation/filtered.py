@@ -8,18 +8,20 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from jaxfill import io, progress
+from jaxfill import io
+from jaxfill.core import progress
+from jaxfill.core.errors import InputError
+from jaxfill.core.events import Event
+from jaxfill.core.recording import Recording
 from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
-from jaxfill.errors import InputError
 from jaxfill.evaluation import contestants, sources
 from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import folders
 from jaxfill.methods.base import Sensors, Signal
 from jaxfill.methods.beats.smoothing import joined
-from jaxfill.recording import Event, Recording
 
 _BAND = (0.5, 20.0)
 _BAD_CHANNEL = 0.7  # of its samples

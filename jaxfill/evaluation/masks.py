@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.io import patterns as pattern_files
 
 WindowMask = Bool[Array, "channel time"]

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill import io, labels, progress
-from jaxfill.corpus import Corpus, Window
+from jaxfill import io
+from jaxfill.core import labels, progress
+from jaxfill.core.corpus import Corpus, Window
+from jaxfill.core.errors import InputError, listing
 from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
-from jaxfill.errors import InputError, listing
 from jaxfill.evaluation import sources
 from jaxfill.evaluation.contestants import Contestant
 from jaxfill.evaluation.trial import Trial

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill import io, spans
-from jaxfill.errors import InputError
+from jaxfill import io
+from jaxfill.core import spans
+from jaxfill.core.errors import InputError
 from jaxfill.evaluation import sources
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.evaluation.trial import Trial

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill import progress
-from jaxfill.corpus import Corpus, Window
-from jaxfill.errors import InputError
+from jaxfill.core import progress
+from jaxfill.core.corpus import Corpus, Window
+from jaxfill.core.errors import InputError
 from jaxfill.evaluation.trial import Trial
 from jaxfill.methods.base import Signal
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxfill import progress
+from jaxfill.core import progress
 from jaxfill.evaluation.contestants import Contestant, Refusal
 from jaxfill.evaluation.intervals import Estimate
 from jaxfill.io import atomic

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxfill import spans
-from jaxfill.errors import InputError, listing
-from jaxfill.io import atomic, bids, formats, guards, masks
+from jaxfill.core import kinds, spans
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.recording import Recording, Repaired
+from jaxfill.io import atomic, formats, guards, masks
+from jaxfill.io.bids import read as bids
 from jaxfill.io.formats import FORMATS
 from jaxfill.io.positions import in_metres, with_standard_positions
-from jaxfill.recording import Recording, Repaired
 
 
 def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
@@ -46,7 +47,7 @@ def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
     recording = replace(
         recording, format=form.name, breaks=tuple(sorted({*recording.breaks, *joins}))
     )
-    return with_standard_positions(in_metres(bids.with_sidecars(recording, path)))
+    return with_standard_positions(kinds.infer(in_metres(bids.with_sidecars(recording, path))))
 
 
 def is_bundle(path: Path) -> bool:

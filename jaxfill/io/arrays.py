@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill import labels
-from jaxfill.errors import InputError
-from jaxfill.recording import Channel, Recording, flatten_epochs
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Channel, Recording, flatten_epochs
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,7 @@ def from_array(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -
         raise InputError(
             f"There are {len(samples)} channels but {len(names)} ch_names. Name each one."
         )
-    channels = [
-        Channel(name, kind or "eeg", sfreq, samples.shape[1])
-        for name, kind in zip(names, labels.kinds_of(names), strict=True)
-    ]
+    channels = [Channel(name, "", sfreq, samples.shape[1], hint="eeg") for name in names]
     return Recording(
         tuple(channels),
         ArraySource(samples),

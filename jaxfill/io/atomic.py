@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 
 def check_not_input(path: Path, inputs: Iterable[Path | None]) -> None:

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from jaxtyping import Float
 
+from jaxfill.core.recording import batches
 from jaxfill.io.guards import Stamps
-from jaxfill.recording import batches
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import csv
 import math
 from pathlib import Path
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.io.text import decode
 
 SUFFIXES = (".tsv", ".csv")

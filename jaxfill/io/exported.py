@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill.corpus import Layout
-from jaxfill.errors import InputError, listing
+from jaxfill.core.corpus import Layout
+from jaxfill.core.errors import InputError, listing
 from jaxfill.io import versioned
 
 FORMAT_VERSION = 1

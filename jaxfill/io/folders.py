@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
-from jaxfill.errors import InputError
-from jaxfill.io import bids, formats, masks
+from jaxfill.core.errors import InputError
+from jaxfill.io import formats, masks
+from jaxfill.io.bids import read as bids
 
 _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
 

@@ -22,36 +22,38 @@ class Format(NamedTuple):
 _TABLE = Format(
     "table", "a table", "tables.read:read", "tables.write:write", is_generic=True, has_marks=False
 )
-_FIF = Format("fif", "FIF", "mne_files:read_fif", "mne_files:write_fif", "writing:require_one_rate")
-OTHER = Format("other", "a recording", "mne_files:read_raw")
+_FIF = Format("fif", "FIF", "mne.files:read_fif", "mne.write:write_fif", "writing:require_one_rate")
+OTHER = Format("other", "a recording", "mne.files:read_raw")
 
 FORMATS = {
-    ".edf": Format("edf", "EDF", "edf:read", "edf_write:write_edf", "edf_write:check_edf"),
-    ".bdf": Format("bdf", "BDF", "edf:read", "edf_write:write_bdf", "edf_write:check_bdf"),
+    ".edf": Format("edf", "EDF", "edf.read:read", "edf.write:write_edf", "edf.write:check_edf"),
+    ".bdf": Format("bdf", "BDF", "edf.read:read", "edf.write:write_bdf", "edf.write:check_bdf"),
     ".vhdr": Format(
         "brainvision",
         "BrainVision",
-        "brainvision:read",
-        "brainvision_write:write",
+        "brainvision.read:read",
+        "brainvision.write:write",
         companions=(".eeg", ".vmrk"),
     ),
-    ".set": Format("eeglab", "EEGLAB", "eeglab:read", "eeglab:write", "eeglab:check", (".fdt",)),
+    ".set": Format(
+        "eeglab", "EEGLAB", "eeglab.read:read", "eeglab.read:write", "eeglab.read:check", (".fdt",)
+    ),
     ".fif": _FIF,
     ".fif.gz": _FIF,
-    ".nwb": Format("nwb", "NWB", "nwb:read", "nwb_write:write"),
+    ".nwb": Format("nwb", "NWB", "nwb.read:read", "nwb.write:write"),
     ".hea": Format(
         "wfdb",
         "WFDB",
-        "wfdb_read:read",
-        "wfdb_write:write",
+        "wfdb.read:read",
+        "wfdb.write:write",
         "writing:require_continuous",
         (".dat", ".fill"),
     ),
     ".npy": Format(
         "npy",
         "an array",
-        "numpy_files:read_npy",
-        "numpy_files:write_npy",
+        "numpy.read:read_npy",
+        "numpy.read:write_npy",
         "writing:require_one_rate",
         is_generic=True,
         has_marks=False,
@@ -59,9 +61,9 @@ FORMATS = {
     ".npz": Format(
         "npz",
         "arrays",
-        "numpy_files:read_npz",
-        "numpy_files:write_npz",
-        "numpy_files:check_npz",
+        "numpy.read:read_npz",
+        "numpy.read:write_npz",
+        "numpy.read:check_npz",
         is_generic=True,
         has_marks=False,
     ),

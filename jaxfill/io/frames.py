@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill import labels
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.io.arrays import ArraySource
 from jaxfill.io.tables import columns, timeline
-from jaxfill.recording import Channel, Recording
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,7 @@ def from_frame(frame: Any, sfreq: float | None) -> Recording:
     if len(places) > 2 * len(frame):
         raise InputError(f"The DataFrame looks transposed: {frame.shape}. Put time along its rows.")
     sfreq, resumes = _timeline(frame, titles, sfreq)
-    own = [names[i] for i in places]
-    channels = tuple(
-        Channel(titles[i], columns.kind_by_title(names[i]) or kind or "eeg", sfreq, len(frame))
-        for i, kind in zip(places, labels.kinds_of(own), strict=True)
-    )
+    channels = tuple(Channel(titles[i], "", sfreq, len(frame), hint="eeg") for i in places)
     samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
     note = (
         f"The times jump at {len(resumes)} places, and no fill reaches across them. To have the "

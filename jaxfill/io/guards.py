@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 MOST_CHANNELS = 4096
 RATES = (1e-4, 1e6)  # Hz
@@ -42,24 +42,34 @@ def beside(header: Path, name: str) -> Path:
 
 @contextlib.contextmanager
 def reading(path: Path, form: str) -> Iterator[None]:
-    """Libraries fail on a damaged file in many ways. Each becomes an error that names the file."""
+    """Puts the file's name before a reader's `InputError`. Any other error is a bug of ours."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except PermissionError:
-        raise
     except MemoryError as error:
         raise InputError(
             f"Cannot read {path.name} as {form}: it asks for more memory than there is. "
             "It is damaged, or too large for this machine."
         ) from error
-    except Exception as error:
-        cause = str(error).rstrip(".") or repr(error)
-        if cause.startswith("Cannot read"):
+    except InputError as error:
+        if str(error).startswith("Cannot "):
             raise
-        advice = "" if isinstance(error, InputError) else " Check that the copy is complete."
-        raise InputError(f"Cannot read {path.name} as {form}: {cause}.{advice}") from error
+        raise InputError(f"Cannot read {path.name} as {form}: {str(error).rstrip('.')}.") from error
+
+
+@contextlib.contextmanager
+def library(name: str) -> Iterator[None]:
+    """Around a call into another's parser, which may fail on a damaged file in any way.
+
+    Keep our own code out of the block, so that its bugs are not taken for the file's.
+    """
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise InputError(f"{name} reports: {str(error).strip() or repr(error)}") from error
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 import h5py
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 
 def refuse_outside_links(file: h5py.File) -> None:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxfill import spans
-from jaxfill.recording import Repaired, batches
+from jaxfill.core import spans
+from jaxfill.core.recording import Repaired, batches
 
 FORMAT_VERSION = 1
 ENDING = "_masks.npz"

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill import spans
-from jaxfill.errors import InputError
+from jaxfill.core import spans
+from jaxfill.core.errors import InputError
+from jaxfill.core.spans import Spans
 from jaxfill.io import atomic, guards
 from jaxfill.io.text import decode
-from jaxfill.spans import Spans
 
 _RUN = re.compile(r"\(\s*([01])(?:\.0*)?\s*,\s*(\d+)(?:\.0*)?\s*\)")
 _BETWEEN_RUNS = " \t,;\"'\x1a"

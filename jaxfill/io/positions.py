@@ -11,10 +11,10 @@ from typing import Any
 import mne
 import numpy as np
 
-from jaxfill import labels
-from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.core import labels
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.core.recording import Recording
 from jaxfill.io import electrode_table
-from jaxfill.recording import Recording
 
 _FARTHEST = 0.3  # metres from the origin
 

@@ -1,6 +1,6 @@
 """Voltages are held in volts, whatever a file calls them."""
 
-from jaxfill.recording import Channel
+from jaxfill.core.recording import Channel
 
 _VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "nv": 1e-9, "volts": 1.0, "volt": 1.0} | {
     "\N{MICRO SIGN}v": 1e-6,

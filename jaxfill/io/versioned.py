@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.io import atomic
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill import progress, spans
-from jaxfill.errors import InputError, listing
+from jaxfill.core import progress, spans
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.io.binary import BinarySource, Matrix
-from jaxfill.recording import Recording, Repaired, batches
 
 
 def stretches(recording: Recording) -> Iterator[tuple[int, int]]:

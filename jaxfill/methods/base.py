@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.holdout import GapShape
+from jaxfill.core.holdout import GapShape
 
 Signal = Float[np.ndarray, "channel time"]
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfill.threads import side_by_side
+from jaxfill.core.threads import side_by_side
 
 
 def batch_size(values_each: int, values_on_cpu: int) -> int:

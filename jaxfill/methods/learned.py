@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfill import labels
-from jaxfill.corpus import Layout, Participant, log_spread, or_median
-from jaxfill.errors import InputError, listing
+from jaxfill.core import labels
+from jaxfill.core.corpus import Layout, Participant, log_spread, or_median
+from jaxfill.core.errors import InputError, listing
 from jaxfill.methods.base import (
     Chunk,
     Evidence,

@@ -6,7 +6,7 @@ from flax import nnx
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 from jaxfill.models import pulse
 from jaxfill.models.batch import Batch, Mask, Scalar, Signals, Terms, hidden_mse, mean_where
 from jaxfill.models.remat import recomputed

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.models import attention
 from jaxfill.models.attention import Heads
 from jaxfill.models.autoencoder import Features

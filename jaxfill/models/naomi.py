@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.errors import InputError, require_choice
 from jaxfill.models import naomi_order
 from jaxfill.models.batch import Mask, Signals
 from jaxfill.models.pulse import CENTRES

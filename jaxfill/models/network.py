@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from jaxfill.corpus import Layout
-from jaxfill.errors import require_choice
+from jaxfill.core.corpus import Layout
+from jaxfill.core.errors import require_choice
 from jaxfill.models.batch import Batch, Signals
 from jaxfill.models.multi_cnnae import OwnParam
 from jaxfill.models.table import MODELS

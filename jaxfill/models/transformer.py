@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.errors import InputError, require_choice
 from jaxfill.models.autoencoder import Features
 from jaxfill.models.batch import Mask, Signals
 from jaxfill.models.encoder import Encoder, Sizes

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.models import pulse
 from jaxfill.models.autoencoder import Features
 from jaxfill.models.batch import Batch, Mask, Scalar, Terms, mean_where

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxfill.core.errors import InputError
 from jaxfill.engine.load import open_network
-from jaxfill.errors import InputError
 from jaxfill.methods.resampling import rate_ratio, resample
 from jaxfill.models import pulse
 from jaxfill.models.batch import Batch

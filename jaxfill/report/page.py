@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Repaired
 from jaxfill.io import atomic
-from jaxfill.recording import Repaired
 from jaxfill.report import prose, table
 
 _MOST_ROWS, _MOST_NOTES, _LONGEST_TEXT = 300, 40, 1500

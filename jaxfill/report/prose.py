@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfill.labels import HEART_KINDS
+from jaxfill.core.labels import HEART_KINDS
 from jaxfill.report.study_table import overview
 
 _GOOD, _POOR = 0.7, 0.3  # of the lost variance

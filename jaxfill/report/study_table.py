@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill.labels import REPAIRED_KINDS
+from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.report.table import printable
 
 FORMAT_VERSION = 1

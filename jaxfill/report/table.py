@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxfill.errors import listing
+from jaxfill.core.errors import listing
 
 COLUMNS = ("channel", "found", "filled", "left", "method", "explained", "error")
 _MOST_ROWS = 16

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from jaxfill.corpus import label_row
+from jaxfill.core.corpus import label_row
 from jaxfill.models.batch import Batch
 from jaxfill.training.selection import Selection
 

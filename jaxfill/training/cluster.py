@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import jax
 
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.errors import InputError, require_choice
 
 # None lets JAX tell the kinds of TPU pod apart, for which it asks the cloud's metadata server.
 _DETECTION = {"slurm": "slurm", "mpi": "ompi", "tpu": None}

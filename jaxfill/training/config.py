@@ -9,7 +9,7 @@ from absl import flags
 from ml_collections import ConfigDict, config_flags
 
 from jaxfill.configs import base
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.errors import InputError, require_choice
 
 _AT_LEAST_ONE = (
     "batch_size log_every validate_every validation_windows checkpoint_every optimiser.accumulate "

@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 from ml_collections import ConfigDict
 
-from jaxfill.corpus import Layout
-from jaxfill.errors import InputError, listing
+from jaxfill.core.corpus import Layout
+from jaxfill.core.errors import InputError, listing
 from jaxfill.io import exported
 from jaxfill.models.network import Network
 from jaxfill.training import config as configs

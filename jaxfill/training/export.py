@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfill.corpus import Layout
-from jaxfill.errors import InputError, require_choice
+from jaxfill.core.corpus import Layout
+from jaxfill.core.errors import InputError, require_choice
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network

@@ -3,7 +3,7 @@
 import optax
 from ml_collections import ConfigDict
 
-from jaxfill.errors import require_choice
+from jaxfill.core.errors import require_choice
 from jaxfill.models.network import Network
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from ml_collections import ConfigDict
 
-from jaxfill.corpus import Corpus, Layout, Participant
-from jaxfill.errors import InputError, listing, require_choice
-from jaxfill.labels import electrode, find_one
+from jaxfill.core.corpus import Corpus, Layout, Participant
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.core.labels import electrode, find_one
 from jaxfill.models.table import MODELS
 from jaxfill.training.simulated import simulated_corpus
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 Tree = TypeVar("Tree")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfill.corpus import Corpus, Layout, Participant, Window
+from jaxfill.core.corpus import Corpus, Layout, Participant, Window
 from jaxfill.evaluation.simulate import CAP, simulate_eeg
 
 _SFREQ = 160.0

@@ -9,7 +9,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
 from jaxfill.io import versioned
 from jaxfill.training.config import flatten
 from jaxfill.training.selection import Selection

@@ -7,7 +7,8 @@ import wfdb
 from servers import serving
 from support import assert_same_windows, prepare, pulses, write_wfdb
 
-from jaxfill import InputError, cli, spans
+from jaxfill import InputError, cli
+from jaxfill.core import spans
 from jaxfill.data_pipelines import ecg_quality, mimic, mimic_records, ppg_quality
 from jaxfill.data_pipelines.files import Files
 from jaxfill.data_pipelines.staging import Tally

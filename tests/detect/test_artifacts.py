@@ -4,7 +4,7 @@ import wfdb
 from support import during, heart
 
 import jaxfill
-from jaxfill import spans
+from jaxfill.core import spans
 from jaxfill.detect import survey
 from jaxfill.engine import inputs
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxfill
-from jaxfill import spans
+from jaxfill.core import spans
 from jaxfill.detect import survey
 from jaxfill.io.arrays import from_array
 

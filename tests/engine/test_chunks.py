@@ -72,7 +72,7 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
     use_small_chunks()
     monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr("jaxfill.io.edf._WORDS_AT_ONCE", 40000)
-    monkeypatch.setattr("jaxfill.recording._VALUES_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.core.recording._VALUES_AT_ONCE", 40000)
     monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 40000)
     peaks = []
     for repeats in (1, 1, 10):  # the first run compiles

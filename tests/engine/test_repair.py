@@ -155,8 +155,8 @@ def test_a_raw_brings_its_bads_and_marks_and_gets_them_back(eeg, dated):
     marks = {(a["onset"], a["description"], a["ch_names"]) for a in fixed.annotations}
     assert marks >= {
         (8, "task", ()),
-        (2, "jaxfill filled", ("Cz",)),
-        (5, "jaxfill filled", ("F3",)),
+        (2, "~jaxfill filled", ("Cz",)),
+        (5, "~jaxfill filled", ("F3",)),
     }
 
 

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfill import InputError, spans
+from jaxfill import InputError
+from jaxfill.core import spans
 from jaxfill.evaluation import masks
 from jaxfill.io import patterns
 

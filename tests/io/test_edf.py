@@ -7,7 +7,7 @@ import pytest
 from support import as_raw, repair, scattered, write_edf
 
 import jaxfill
-from jaxfill.io.edf_header import Header
+from jaxfill.io.edf.header import Header
 
 NOTES = [edfio.EdfAnnotation(1.5, 2.0, "eyes closed µ"), edfio.EdfAnnotation(20.0, None, "stop")]
 
@@ -68,8 +68,8 @@ def test_a_written_file_keeps_all_but_the_filled_samples(eeg, damaged, tmp_path,
     for field in ("patient", "recording", "date", "time", "number of records", "record duration"):
         assert new.file[field] == old.file[field]
     assert marks(tmp_path / "out.edf") == marks(source) | {
-        (0, 30, "jaxfill filled", ("Cz",)),
-        (5, 0.5, "jaxfill filled", ("F3",)),
+        (0, 30, "~jaxfill filled", ("Cz",)),
+        (5, 0.5, "~jaxfill filled", ("F3",)),
     }
     with pytest.raises(jaxfill.InputError, match=r"different rates.*get_channel"):
         _ = result.data
@@ -95,7 +95,7 @@ def test_what_is_left_is_marked_and_known_again_on_reading(eeg, tmp_path):
     rewrite_header(source, 0, label="X1")
     jaxfill.repair(source, bads=["X1"], method="spline").save(tmp_path / "out.edf")
     assert marks(tmp_path / "out.edf") == {
-        (0, 30, "jaxfill missing", ("X1",)),
+        (0, 30, "~jaxfill missing", ("X1",)),
         (10, 2, "BAD_jaxfill missing", eeg.ch_names[1:]),
     }
     marked = jaxfill.read(tmp_path / "out.edf").marked
@@ -182,7 +182,7 @@ def test_a_full_disk_leaves_the_old_output_whole(eeg, damaged, tmp_path, monkeyp
 
     result = jaxfill.repair(write_edf(tmp_path / "in.edf", eeg, damaged), method="linear")
     (tmp_path / "out.edf").write_text("earlier")
-    monkeypatch.setattr("jaxfill.io.edf_write._insert_fills", fail)
+    monkeypatch.setattr("jaxfill.io.edf.write._insert_fills", fail)
     with pytest.raises(jaxfill.InputError, match="No space left"):
         result.save(tmp_path / "out.edf", overwrite=True)
     assert (tmp_path / "out.edf").read_text() == "earlier"
@@ -200,7 +200,7 @@ def test_a_raw_is_converted_with_a_note_on_the_rounding(eeg, tmp_path, length):
     assert (written.info["sfreq"], written.info["meas_date"]) == (160, raw.info["meas_date"])
     assert written.n_times - length == (length == 4783)
     np.testing.assert_allclose(written.get_data()[:, :length], result.data, rtol=0, atol=5e-9)
-    assert {"task", "jaxfill filled"} <= set(written.annotations.description)
+    assert {"task", "~jaxfill filled"} <= set(written.annotations.description)
 
 
 def test_an_array_is_saved_in_its_own_numbers(eeg, tmp_path):

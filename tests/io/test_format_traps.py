@@ -52,7 +52,7 @@ def test_bdf_stays_24_bit_under_offsets_and_its_status_bits_are_untouched(tmp_pa
     back = edfio.read_bdf(tmp_path / "out.bdf")
     digital = np.array([signal.digital for signal in back.signals])
     assert np.array_equal(digital != stored, MISSING)
-    assert [note.text for note in back.annotations] == ["jaxfill filled@@Pz"]
+    assert [note.text for note in back.annotations] == ["~jaxfill filled@@Pz"]
 
 
 def write_brainvision(folder, data="a.eeg", orientation="MULTIPLEXED", count=3, counts=COUNTS):
@@ -146,7 +146,7 @@ def test_eeglab_keeps_its_kind_of_mat_file_and_every_field(
     np.testing.assert_allclose(
         theirs.get_data()[~MISSING], 1e-6 * (COUNTS / (3 if inside else 1))[~MISSING], rtol=1e-12
     )
-    assert theirs.annotations.description.tolist() == ["go"] * events + ["jaxfill filled"]
+    assert theirs.annotations.description.tolist() == ["go"] * events + ["~jaxfill filled"]
     assert theirs.annotations.onset[-1] == pytest.approx(
         result.summary["channels"][1]["found"][0]["onset"]
     )
@@ -203,7 +203,7 @@ def test_nwb_gains_and_offset_are_applied_and_inverted_and_the_file_stays_valid(
         )
         assert np.array_equal(content.acquisition["raw"].data[:].T[~MISSING], COUNTS[~MISSING])
         assert content.intervals["jaxfill"].to_dataframe().values.tolist() == [
-            [1.91, pytest.approx(2.1), "jaxfill filled", "1"]
+            [1.91, pytest.approx(2.1), "~jaxfill filled", "1"]
         ]
 
 
@@ -289,7 +289,7 @@ def test_fif_keeps_its_first_sample_and_its_info(eeg, tmp_path):
     assert (new.first_samp, new.info["description"], new.info["bads"]) == (320, "kept", [])
     assert dict(zip(new.annotations.description, new.annotations.onset, strict=True)) == {
         "go": 3,
-        "jaxfill filled": 2,
+        "~jaxfill filled": 2,
     }
     assert np.array_equal(new.get_data("Pz"), old.get_data("Pz"))
 

@@ -65,7 +65,7 @@ def test_in_the_same_format_only_the_fill_changes(raw, tmp_path, suffix):
     np.testing.assert_allclose(after.get_data(), result.data, atol=1e-3 * result.data.std())
     assert (after.channels, after.start_time) == (before.channels, before.start_time)
     assert set(before.events) <= set(after.events)
-    marks = [(e.onset, e.duration) for e in after.events if e.description == "jaxfill filled"]
+    marks = [(e.onset, e.duration) for e in after.events if e.description == "~jaxfill filled"]
     np.testing.assert_allclose(
         marks, [(1.25, 0.375)] * formats.FORMATS[suffix].has_marks, atol=1e-6
     )

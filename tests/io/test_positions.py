@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 from jaxfill import InputError
-from jaxfill.io import bids
+from jaxfill.core import kinds
 from jaxfill.io.arrays import from_array
+from jaxfill.io.bids import read as bids
 from jaxfill.io.positions import standard_places, with_positions, with_standard_positions
 
 
 def named(*names):
-    return from_array(np.zeros((len(names), 100)), 100.0, names)
+    return kinds.infer(from_array(np.zeros((len(names), 100)), 100.0, names))
 
 
 def places(recording):

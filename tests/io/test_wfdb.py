@@ -47,7 +47,7 @@ def test_observed_integers_stay_and_fills_and_gaps_are_marked(night, tmp_path):
 
     marks = wfdb.rdann(str(tmp_path / "fixed"), "fill")
     assert marks.sample.tolist() == [500, 520, 2000, 2500]
-    assert marks.aux_note == ["jaxfill filled"] * 2 + ["BAD_jaxfill missing"] * 2
+    assert marks.aux_note == ["~jaxfill filled"] * 2 + ["BAD_jaxfill missing"] * 2
     assert wfdb.rdann(str(tmp_path / "fixed"), "atr").symbol == ["N", "V"]
     record = wfdb.rdrecord(str(tmp_path / "fixed"), physical=False)
     assert record.comments == ["age 50"]

@@ -8,7 +8,7 @@ import pytest
 from support import channel
 
 import jaxfill
-from jaxfill.holdout import GapShape
+from jaxfill.core.holdout import GapShape
 from jaxfill.methods import OptSpace, optspace_denoise
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.optspace.completion import complete, estimate_rank, trim

@@ -5,7 +5,7 @@ import pytest
 from flax import nnx
 from support import tiny_config
 
-from jaxfill.corpus import Layout, Participant
+from jaxfill.core.corpus import Layout, Participant
 from jaxfill.models import brits, deepmvi, naomi_order, pulse
 from jaxfill.models.batch import Batch
 from jaxfill.models.naomi import Naomi

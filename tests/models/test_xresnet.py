@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxfill.corpus import Layout, Participant, label_row
+from jaxfill.core.corpus import Layout, Participant, label_row
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network
 

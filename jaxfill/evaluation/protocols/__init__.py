@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxfill.errors import InputError, listing, require_choice
+from jaxfill.core.errors import InputError, listing, require_choice
 
 if TYPE_CHECKING:
     from jaxfill.evaluation.trial import Settings, Trial

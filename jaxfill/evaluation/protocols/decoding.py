@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from sklearn.ensemble import RandomForestClassifier
 
-from jaxfill.corpus import Window
-from jaxfill.errors import InputError
+from jaxfill.core.corpus import Window
+from jaxfill.core.errors import InputError
 from jaxfill.evaluation import entries, neural, people
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap

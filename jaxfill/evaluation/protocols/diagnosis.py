@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.corpus import Corpus, Window, label_row
+from jaxfill.core.corpus import Corpus, Window, label_row
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.labels import find_one
 from jaxfill.engine.load import open_network
-from jaxfill.errors import InputError, listing
 from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import Estimate, bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import SFREQ, normalised_like
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io import exported
-from jaxfill.labels import find_one
 from jaxfill.methods.base import Sensors, Signal
 from jaxfill.models.batch import Batch
 

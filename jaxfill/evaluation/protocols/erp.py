@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.errors import InputError, listing
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.labels import find_one
 from jaxfill.evaluation import entries, filtered, sources
 from jaxfill.evaluation.contestants import Contestant, Context, built_in
 from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import Missing, correlation
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
-from jaxfill.labels import find_one
 from jaxfill.methods.base import Signal
 from jaxfill.methods.optspace import optspace_denoise
 from jaxfill.report import benchmark_figures

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill import labels
+from jaxfill.core import labels
 from jaxfill.engine.load import open_network
 from jaxfill.evaluation import entries, neural, people, sources
 from jaxfill.evaluation.contestants import Contestant, Context

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 SPREADSHEET_ERRORS = ("#n/a", "#num!", "#div/0!", "#value!", "#ref!", "#name?", "#null!")
 _ABSENT = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS}

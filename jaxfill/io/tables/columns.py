@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from jaxfill import labels
+from jaxfill.core import labels
 from jaxfill.io import units
 from jaxfill.io.tables import cells
 from jaxfill.io.tables.layout import Layout
@@ -17,8 +17,6 @@ _COUNTER = re.compile(
     r"^(sample|packet|package|frame|row)s?[ _]?(index|number|num|no|count|counter|id|#)?$|"
     r"^(n?seq\w*|counter|index|idx|n|unnamed: 0)$"
 )
-_MARKER = re.compile(r"label|annot|class|target|^digital")
-_UNUSED = re.compile(r"^(not used|other|analog channel)|\baux\b")
 _MUSE = {"TP9", "AF7", "AF8", "TP10"}
 
 
@@ -64,12 +62,11 @@ def interpret(layout: Layout) -> Columns:
     if (clocks or counters) and all(map(cells.is_absent, layout.sample[0])):
         columns.skipped += 1  # dashes in place of units
     used_width = layout.used_width
-    for index, announced in enumerate(labels.kinds_of([name for name, _ in named])):
-        name, unit = named[index]
+    for index, (name, unit) in enumerate(named):
         is_padding = not name and index >= used_width
         if index in layout.numeric and index not in (*clocks, *counters) and not is_padding:
-            kind = columns.kinds.get(index) or kind_by_title(name) or announced or "eeg"
-            unit = unit or (columns.unit if kind == "eeg" else "")
+            kind = columns.kinds.get(index, "")
+            unit = unit or (columns.unit if (kind or labels.kind_of(name)) == "eeg" else "")
             volts = units.volts_per(unit)
             name = name or str(len(columns.signals))
             columns.signals.append(Signal(index, name, kind, "V" if volts else unit, volts or 1.0))
@@ -82,13 +79,6 @@ def is_clock(name: str) -> bool:
 
 def is_counter(name: str) -> bool:
     return bool(_COUNTER.search(name.lower()))
-
-
-def kind_by_title(name: str) -> str | None:
-    """Of the columns that only tables have."""
-    if _MARKER.search(name.lower()):
-        return "stim"
-    return "misc" if _UNUSED.search(name.lower()) else None
 
 
 def name_and_unit(title: str) -> tuple[str, str]:

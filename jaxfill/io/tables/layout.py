@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.io import text, units
 from jaxfill.io.tables import cells
 

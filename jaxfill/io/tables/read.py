@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill.errors import InputError
+from jaxfill.core import labels
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards
 from jaxfill.io.binary import BinarySource, Matrix
 from jaxfill.io.tables import cells, timeline
 from jaxfill.io.tables.columns import Columns, interpret
 from jaxfill.io.tables.layout import Layout, lines_of, open_text, sniff, split
-from jaxfill.recording import Channel, Recording
 
 _CELLS_AT_ONCE = 1 << 18
 _PAUSE_SECONDS = 10.0
@@ -46,7 +47,12 @@ class TableSource:
         if len(kept):
             values[:, rows >= 0] = self.rows.read(picks, int(kept[0]), int(kept[-1]) + 1)
         # A lost row's marker is not known, but most rows have none.
-        is_marker = np.array([self.columns.signals[pick].kind == "stim" for pick in picks])
+        is_marker = np.array(
+            [
+                (s.kind or labels.kind_of(s.name)) == "stim"
+                for s in (self.columns.signals[pick] for pick in picks)
+            ]
+        )
         values[np.ix_(is_marker, rows < 0)] = 0
         return values
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 
 Column = Float[np.ndarray, " row"]
 Losses = Int[np.ndarray, " row-1"]  # rows lost after each

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill import spans
+from jaxfill.core import spans
+from jaxfill.core.recording import Repaired
 from jaxfill.io import units, writing
 from jaxfill.io.tables import cells, timeline
 from jaxfill.io.tables.layout import open_text
 from jaxfill.io.tables.read import TableSource, clock_seconds, entries
-from jaxfill.recording import Repaired
 
 _ROWS_AT_ONCE = 1 << 13
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
-from jaxfill import spans
+from jaxfill.core import spans
 from jaxfill.methods.beats.smoothing import Series
 
 _POINTS = 32  # compared on either side of a gap, a `step` apart

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxfill import labels
+from jaxfill.core import labels
 from jaxfill.methods.base import Signal
 from jaxfill.methods.beats.smoothing import Series, joined, smooth
 from jaxfill.methods.spatial import times_by_pattern

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfill import spans
-from jaxfill.errors import InputError, listing
-from jaxfill.labels import HEART_KINDS
+from jaxfill.core import spans
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.threads import in_order
 from jaxfill.methods.base import (
     Chunk,
     Evidence,
@@ -23,7 +24,6 @@ from jaxfill.methods.base import (
 from jaxfill.methods.beats import channel, lead_prior, leads
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.timing import Train
-from jaxfill.threads import in_order
 
 _STRETCH_SECONDS = 240.0
 _CONTEXT_SECONDS = 45.0

@@ -7,7 +7,7 @@ import scipy
 from jaxtyping import Float, Int
 from scipy import linalg
 
-from jaxfill import spans
+from jaxfill.core import spans
 from jaxfill.methods.beats.smoothing import Series
 
 _SIDE = 32  # observed samples on either side of a gap

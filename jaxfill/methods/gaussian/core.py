@@ -8,13 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxfill.core.threads import side_by_side
 from jaxfill.methods.base import Signal, observed_mean
 from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
 from jaxfill.methods.drift import KNOT_SECONDS, knot_spacing, slow_part
 from jaxfill.methods.gaussian import hum, solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.numerics import pad_channels
-from jaxfill.threads import side_by_side
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50

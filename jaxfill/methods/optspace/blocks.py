@@ -10,10 +10,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxfill.core.threads import side_by_side
 from jaxfill.methods.base import Signal
 from jaxfill.methods.numerics import pad_time
 from jaxfill.methods.optspace.completion import complete
-from jaxfill.threads import side_by_side
 
 _BLOCKS_PER_DEVICE = 16
 

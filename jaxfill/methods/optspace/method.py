@@ -6,8 +6,8 @@ from numbers import Integral
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill import holdout, spans
-from jaxfill.errors import InputError
+from jaxfill.core import holdout, spans
+from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
 from jaxfill.methods.drift import knot_spacing, slow_part
 from jaxfill.methods.optspace import blocks

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxfill.core.runtime import reuse_freed_memory
 from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import lead_prior
-from jaxfill.runtime import reuse_freed_memory
 from jaxfill.training.beats_weights import examples, fitting, sources
 
 SHARD = 50  # examples

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxfill
-from jaxfill.errors import InputError
+from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Signal
 
 PTBXL_SFREQ, BIDMC_SFREQ = 100.0, 125.0

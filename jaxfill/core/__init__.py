@@ -1,0 +1,1 @@
+"""What every part shares: recordings, spans, channel kinds and errors."""

@@ -1,0 +1,55 @@
+"""Annotations, and the texts of those that a repair adds."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+# Saved files hold these words, so they never change.
+FILLED = "jaxfill filled"
+MISSING = "jaxfill missing"
+REPAIRED = "jaxfill repaired"  # stands before the text of a BAD mark that no longer holds
+PADDING = "BAD_ACQ_SKIP"  # MNE-Python's mark for samples that were never acquired
+
+# MNE-Python numbers descriptions in sorted order. Ours must come last, or they would shift the
+# user's event ids. The wide tilde also follows accented letters and other scripts.
+_PREFIXES = ("~", "\N{FULLWIDTH TILDE}")
+_BOUNDARY = re.compile(r"((bad|edge)[ _])?boundary|edge|new segment/.*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Event:
+    """An annotation. `onset` counts seconds of stored samples, so it leaves out pauses."""
+
+    onset: float
+    duration: float
+    description: str
+    ch_names: tuple[str, ...] = ()
+
+    @property
+    def is_boundary(self) -> bool:
+        """Whether the recording is cut here, in the words of EEGLAB, MNE-Python or BrainVision."""
+        return bool(_BOUNDARY.fullmatch(self.description.strip()))
+
+    @property
+    def is_bad(self) -> bool:
+        """Whether MNE-Python drops the epochs that it touches."""
+        return self.description.lower().startswith("bad")
+
+    @property
+    def declares_a_gap(self) -> bool:
+        return self.is_bad or without_prefix(self.description) == MISSING
+
+
+def without_prefix(description: str) -> str:
+    return description.lstrip("".join(_PREFIXES))
+
+
+def is_ours(description: str) -> bool:
+    """Whether a repair wrote this text, with or without a prefix."""
+    return without_prefix(description).removeprefix("BAD_").startswith((FILLED, MISSING, REPAIRED))
+
+
+def last_prefix(events: Iterable[Event]) -> str:
+    """The prefix with which our texts sort after the descriptions of these events."""
+    last = max((e.description for e in events if not is_ours(e.description)), default="")
+    return _PREFIXES[last >= _PREFIXES[0]]

@@ -1,0 +1,123 @@
+"""What a channel's label says about its electrode and its kind of signal."""
+
+import difflib
+import re
+from collections.abc import Sequence
+
+from jaxfill.core.errors import InputError, listing
+
+REPAIRED_KINDS = ("eeg", "ieeg", "ecg", "ppg")
+HEART_KINDS = ("ecg", "ppg")
+KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
+
+_SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "di": "i", "dii": "ii", "diii": "iii"}
+_PREFIX = re.compile(r"^((eeg|pol)[\s_:.-]*|(raw|lead)[\s_:.-]+)(?=[a-z])")
+_REFERENCE = re.compile(r"\s*[-_:/ ]\s*(ref\d?|le|re|ar|avg?|car|cle|[am][12]|a1\+?a2|m1\+?m2)$")
+_TEN_FIVE = re.compile(
+    r"(n|nfp|fp|afp|af|aff|f|ffc|fft|fc|ft|fcc|ftt|c|t|ccp|ttp|cp|tp|cpp|tpp|p|ppo|po|poo|o|oi|i)"
+    r"(z|10h?|[1-9]h?)|(a|m|cb|sp)[12]"
+)
+_LIMB_LEAD = re.compile(r"(ml)?i{1,3}|av[rlf]")
+_CHEST_LEAD = re.compile(r"v[1-9]?r?")
+# With one of these words a column describes a signal, as `ECG_rate` and `CQ_AF3` do, and is none.
+_DERIVED = re.compile(
+    r"quality|cq|eq|hsi|sqi|imp|impedance|contact|batt(ery)?|count(er)?|index|seq|interpolated|"
+    r"flags?|off|loff|leadoff|valid|confidence|artifacts?|hr|hrv|bpm|rate|rri?|ibi|peaks?|onsets?|"
+    r"offsets?|phase|pow(er)?|delta|theta|alpha|beta|gamma|rms|ambient|gain|time(stamp)?|rssi"
+)
+# The first match wins.
+_KIND_PATTERNS = {
+    "stim": r"status|trig|^sti\b|^sti\d|^stim|marker|^mkr|^event|^dc\d|photic|^sync|annot|"
+    r"^(label|class|target|digital)",
+    "eog": r"eog|^[lr]oc\b|^[hv]eo|^[ils]o[12]$",
+    "ecg": rf"ecg|ekg|^({_LIMB_LEAD.pattern}|mcl[1-6]|l[al]-[lr]a)$|^lead[\s_-]*v\d?$",
+    "ppg": r"ppg|pleth|^bvp",
+    "emg": r"emg|^chin|^leg\b",
+    "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|erg|exg|"
+    r"misc|abp|(art|cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|counter|battery|"
+    r"ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux",
+    "ieeg": r"^(ecog|seeg|ieeg|lfp|dbs)",
+    "eeg": r"^eeg|[^a-z]eeg($|[^a-z])",
+}
+_NUMBERED = re.compile(r"(?P<stem>[^\d]*?)[\s_#.:-]*\d+(\s*-\s*[^\d]*\d+)?")
+
+
+def electrode(label: str) -> str:
+    """The bare, modern, lower-case name: `Fc5.` is `fc5`, `EEG T3-REF` is `t7`."""
+    name = _REFERENCE.sub("", _PREFIX.sub("", label.lower().strip(" .,"))).strip(" .")
+    return _SYNONYMS.get(name, name)
+
+
+def is_scalp(label: str) -> bool:
+    """Whether it names an electrode of the 10-05 system, or the difference of two."""
+    return all(_TEN_FIVE.fullmatch(part.strip()) for part in electrode(label).split("-"))
+
+
+def is_standard(label: str) -> bool:
+    """Whether it names a scalp electrode or an ECG lead, and nothing else goes by that name."""
+    name = electrode(label)
+    is_lead = _LIMB_LEAD.fullmatch(name) or _CHEST_LEAD.fullmatch(name)
+    # `DI` is lead I in French, and also a digital input.
+    return is_scalp(label) or (bool(is_lead) and label.lower().strip() != "di")
+
+
+def kind_of(label: str) -> str | None:
+    """The kind of signal that a label announces, if it announces any."""
+    if is_scalp(label):
+        return "eeg"
+    texts = (label.lower().strip(" ."), electrode(label))
+    found = (
+        k for k, pattern in _KIND_PATTERNS.items() if any(re.search(pattern, t) for t in texts)
+    )
+    kind = next(found, None)
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label)
+    # A short word before a number, as in `HR3` or `Contact 2`, may name a contact of an implant.
+    may_be_contact = len(words) == 1 and stem(label) is not None
+    if kind != "stim" and not may_be_contact and any(_DERIVED.fullmatch(w.lower()) for w in words):
+        return "misc"
+    return kind
+
+
+def kinds_of(labels: Sequence[str]) -> list[str | None]:
+    """`V1` is a chest lead in the company of a limb lead. Elsewhere it may be a depth contact."""
+    names = [electrode(label) for label in labels]
+    is_ecg = any(_LIMB_LEAD.fullmatch(name) for name in names)
+    return [
+        "ecg" if is_ecg and _CHEST_LEAD.fullmatch(name) else kind_of(label)
+        for label, name in zip(labels, names, strict=True)
+    ]
+
+
+def stem(label: str) -> str | None:
+    """What stands before a label's number: `la` for `LA3` or `LA3-LA4`. None if it has none."""
+    found = _NUMBERED.fullmatch(electrode(label))
+    return found["stem"] if found else None
+
+
+def is_numbered(label: str) -> bool:
+    """Whether a label is a letter and a number that the 10-05 system does not have, like `B12`."""
+    name = electrode(label)
+    return bool(re.fullmatch(r"[a-h]\d+", name)) and not _TEN_FIVE.fullmatch(name)
+
+
+def matches(wanted: str, labels: list[str]) -> list[int]:
+    """Indices of the labels that `wanted` names: exactly if any does, else by electrode."""
+    exact = [index for index, label in enumerate(labels) if label == wanted]
+    key = electrode(wanted)
+    return exact or [index for index, label in enumerate(labels) if electrode(label) == key]
+
+
+def find_one(wanted: str, labels: list[str]) -> int:
+    """The index of the one label that `wanted` names."""
+    found = matches(wanted, labels)
+    if len(found) > 1:
+        raise InputError(
+            f"{wanted!r} fits {len(found)} channels ({listing(labels[i] for i in found)}). Give "
+            "the full name or, where names repeat, mark the channel with `mask`."
+        )
+    if not found:
+        by_key = {electrode(label): label for label in labels}
+        near = difflib.get_close_matches(electrode(wanted), by_key, n=3, cutoff=0.5)
+        hint = f" Did you mean {' or '.join(repr(by_key[key]) for key in near)}?" if near else ""
+        raise InputError(f"No channel is named {wanted!r}.{hint} There are: {listing(labels)}.")
+    return found[0]

@@ -1,0 +1,1 @@
+"""The sidecars of BIDS recordings."""

@@ -1,0 +1,1 @@
+"""BrainVision: a header, a file of markers, and one of samples."""

@@ -1,0 +1,171 @@
+"""Read BrainVision: a header, a file of markers, and one of samples."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from jaxfill.core.errors import InputError
+from jaxfill.core.events import Event, is_ours
+from jaxfill.core.recording import Channel, Recording, marked_by
+from jaxfill.io import guards, units
+from jaxfill.io.binary import BinarySource, Matrix
+from jaxfill.io.mne import files as mne_files
+from jaxfill.io.positions import as_position
+from jaxfill.io.text import decode_exactly
+
+TYPES = {"INT_16": "<i2", "INT_32": "<i4", "IEEE_FLOAT_32": "<f4"}
+# Marker types under which other programs take our marks as they are meant.
+BAD, COMMENT = "Bad Interval", "Comment"
+
+_NEW_SEGMENT = "New Segment"
+_PADDINGS = ("DataOffset", "ChannelOffset", "SegmentHeaderSize", "TrailerSize")
+_HEAD_RADIUS = 0.095  # metres, for positions that are given on a unit sphere
+
+
+@dataclass(frozen=True)
+class BrainVisionSource(BinarySource):
+    header: bytes
+    markers: bytes
+
+
+def read(path: Path) -> Recording:
+    header = path.read_bytes()
+    sections = _sections(header)
+    common = sections.get("common infos", {})
+    for key in ("datafile", "numberofchannels", "samplinginterval"):
+        if key not in common:
+            raise InputError(f"it has no {key} under [Common Infos]")
+    data, marks = (
+        _named_file(path, common, *pair) for pair in (("datafile", ".eeg"), ("markerfile", ".vmrk"))
+    )
+    count, interval = int(common["numberofchannels"]), float(common["samplinginterval"])
+    sfreq = 1e6 / interval if interval else np.inf
+    guards.check_size(count, 1, sfreq)
+    if not data.is_file():
+        raise InputError(f"its samples, {data.name}, are not beside it")
+    if common.get("dataformat", "").upper() == "ASCII":
+        return mne_files.read_raw(path)
+    matrix, notes = _matrix(sections, data, count, sfreq)
+    channels, gains = _channels(sections, sfreq, matrix)
+    markers = marks.read_bytes() if marks.is_file() else b""
+    if not markers and common.get("markerfile"):
+        notes.append(f"The markers of {path.name}, {marks.name}, are absent.")
+    events, breaks, start = _markers(markers, channels)
+    return Recording(
+        channels,
+        BrainVisionSource(data, matrix, gains, guards.Stamps.of(data), header, markers),
+        events,
+        breaks,
+        marked_by(events, channels),
+        start,
+        path=path,
+        companions=(data, marks),
+        notes=tuple(notes),
+    )
+
+
+def _sections(data: bytes) -> dict[str, dict[str, str]]:
+    sections: dict[str, dict[str, str]] = {}
+    entries: dict[str, str] = {}
+    for line in map(str.strip, decode_exactly(data).splitlines()):
+        if title := re.fullmatch(r"\[(.*)\]", line):
+            entries = sections.setdefault(title[1].lower(), {})
+        elif "=" in line and not line.startswith(";"):
+            key, _, value = line.partition("=")
+            entries[key.strip().lower()] = value.strip()
+    return sections
+
+
+def _named_file(path: Path, common: dict[str, str], key: str, suffix: str) -> Path:
+    """Files are often renamed without their header being told."""
+    named = guards.beside(path, (common.get(key) or f"$b{suffix}").replace("$b", path.stem))
+    return named if named.exists() else path.with_suffix(suffix)
+
+
+def _matrix(
+    sections: dict[str, dict[str, str]], data: Path, count: int, sfreq: float
+) -> tuple[Matrix, list[str]]:
+    common, binary = sections["common infos"], sections.get("binary infos", {})
+    kind = binary.get("binaryformat", "INT_16").upper()
+    if kind not in TYPES or common.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
+        raise InputError(
+            f"it holds {common.get('datatype', kind)}, and not a time series in one of "
+            f"{', '.join(TYPES)}"
+        )
+    for key in _PADDINGS:
+        if int(binary.get(key.lower()) or 0):
+            raise InputError(
+                f"its {key} puts other bytes among the samples, which the core format does not "
+                "allow. Export it again without them"
+            )
+    dtype = np.dtype(TYPES[kind])
+    dtype = dtype.newbyteorder(">" if binary.get("usebigendianorder", "").upper() == "YES" else "<")
+    length, rest = divmod(data.stat().st_size, count * dtype.itemsize)
+    by_channel = common.get("dataorientation", "").upper() == "VECTORIZED"
+    claimed = int(common.get("datapoints") or 0)
+    guards.check_size(count, length, sfreq)
+    is_cut = bool(rest) or claimed > length
+    if is_cut and by_channel:
+        raise InputError(f"{data.name} is cut short, and so lacks whole channels")
+    note = f"{data.name} is cut short. Its {length / sfreq:g} s of whole samples were read"
+    note += f", of {claimed / sfreq:g} s." if claimed else "."
+    return Matrix(dtype, count, length, by_channel), [note] if is_cut else []
+
+
+def _fields(entry: str, count: int) -> list[str]:
+    return [cell.replace(r"\1", ",") for cell in [*entry.split(","), *[""] * count][:count]]
+
+
+def _channels(
+    sections: dict[str, dict[str, str]], sfreq: float, matrix: Matrix
+) -> tuple[tuple[Channel, ...], np.ndarray]:
+    keys = [f"ch{index + 1}" for index in range(matrix.channels)]
+    rows = [_fields(sections.get("channel infos", {}).get(key, ""), 4) for key in keys]
+    names = [row[0] or key for row, key in zip(rows, keys, strict=True)]
+    channels, gains = [], []
+    for key, name, (_, _, resolution, unit) in zip(keys, names, rows, strict=True):
+        volts = units.volts_per(unit or "uV")
+        gains.append((float(resolution or 1) or 1.0) * (volts or 1.0))
+        place = _position(sections.get("coordinates", {}).get(key, ""))
+        channels.append(
+            Channel(
+                name,
+                "",
+                sfreq,
+                matrix.length,
+                "V" if volts else unit.removeprefix("n/a"),
+                place,
+            )
+        )
+    if not np.isfinite(gains).all():
+        raise InputError("a channel's resolution is no finite number")
+    return tuple(channels), np.array(gains)
+
+
+def _position(entry: str) -> tuple[float, float, float] | None:
+    radius, theta, phi = (float(cell or 0) for cell in _fields(entry, 3))
+    theta, phi = np.radians([theta, phi])
+    way = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
+    return as_position((_HEAD_RADIUS if radius == 1 else radius / 1000) * way) if radius else None
+
+
+def _markers(
+    data: bytes, channels: tuple[Channel, ...]
+) -> tuple[tuple[Event, ...], tuple[float, ...], datetime | None]:
+    events, breaks, start, sfreq = [], [], None, channels[0].sfreq
+    for entry in _sections(data).get("marker infos", {}).values():
+        kind, text, place, size, number, date = _fields(entry, 6)
+        onset, index = (int(place) - 1) / sfreq, int(number or 0)
+        if kind != _NEW_SEGMENT:
+            names = (channels[index - 1].name,) if 0 < index <= len(channels) else ()
+            is_bare = is_ours(text) or Event(0, 0, text).is_boundary
+            label = f"{'BAD_' * (kind == BAD)}{text}" if is_bare else f"{kind}/{text}"
+            events.append(Event(onset, int(size or 0) / sfreq, label, names))
+        elif onset > 0:
+            breaks.append(onset)
+        elif re.fullmatch(r"[12]\d{19}", date):
+            start = datetime.strptime(date, "%Y%m%d%H%M%S%f")
+    return tuple(events), tuple(breaks), start

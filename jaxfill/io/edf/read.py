@@ -1,0 +1,157 @@
+"""Read EDF, BDF and their + forms by records.
+
+The libraries for EDF hold a whole file in memory to write it, and rebuild its header. A repair must
+do neither, so we read and copy the records ourselves.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfill.core.errors import InputError
+from jaxfill.core.events import Event
+from jaxfill.core.recording import Channel, Recording, marked_by
+from jaxfill.io import guards
+from jaxfill.io.edf import marks as edf_annotations
+from jaxfill.io.edf.header import (
+    Header,
+    count,
+    number,
+    scaling,
+    text,
+    to_bytes,
+    to_words,
+    volts_per_unit,
+)
+
+_WORDS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class EdfSource:
+    path: Path
+    header: Header
+    n_records: int
+    columns: list[slice]
+    signals: list[int]  # the header's signal for each channel
+    stamps: guards.Stamps
+    onsets: Float[np.ndarray, " record"]  # on the file's clock, which runs on through pauses
+
+    @property
+    def record_seconds(self) -> float:
+        return number(self.header.file, "record duration")
+
+    def records(self, first: int, last: int) -> Int[np.ndarray, "record word"]:
+        self.stamps.check()
+        size = self.header.width * self.columns[-1].stop
+        data = np.fromfile(
+            self.path, np.uint8, (last - first) * size, offset=self.header.size + size * first
+        )
+        return to_words(data.reshape(-1, size), self.header.width)
+
+    def batches(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Records in batches of bounded size, each with the index of its first."""
+        step = max(_WORDS_AT_ONCE // self.columns[-1].stop, 1)
+        for at in range(first, last, step):
+            yield at, self.records(at, min(at + step, last))
+
+    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        signals = [self.signals[pick] for pick in picks]
+        size = count(self.header.signals[signals[0]], "samples per record")
+        first, last = start // size, -(-stop // size)
+        values = np.empty((len(signals), last - first, size))
+        for at, records in self.batches(first, last):
+            for row, signal in zip(values, signals, strict=True):
+                gain, offset = scaling(self.header.signals[signal])
+                part = row[at - first : at - first + len(records)]
+                part[...] = records[:, self.columns[signal]]  # quicker than a product that casts
+                part *= gain
+                part += offset
+        return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
+
+    def to_file_clock(self, seconds: float) -> float:
+        record = min(int(seconds / self.record_seconds + 1e-9), self.n_records - 1)
+        return float(self.onsets[record]) + seconds - record * self.record_seconds
+
+    def from_file_clock(self, seconds: float) -> float:
+        record = max(int(np.searchsorted(self.onsets, seconds + 1e-9)) - 1, 0)
+        into = seconds - float(self.onsets[record])
+        is_last = record == self.n_records - 1
+        return record * self.record_seconds + (into if is_last else min(into, self.record_seconds))
+
+
+def read(path: Path) -> Recording:
+    source = _open(path)
+    channels = _channels(source)
+    claimed = number(source.header.file, "number of records")
+    source, events = _read_annotations(source, {channel.name for channel in channels})
+    pauses = np.abs(np.diff(source.onsets) - source.record_seconds)
+    resumes = 1 + np.flatnonzero(pauses > 0.5 / max(channel.sfreq for channel in channels))
+    notes, start = [], source.header.start_time()
+    if claimed not in (-1, source.n_records):
+        notes.append(
+            f"The header of {path.name} promises {claimed * source.record_seconds:g} s, but the "
+            f"file holds {source.n_records * source.record_seconds:g} s of whole records. Those "
+            "were read."
+        )
+    return Recording(
+        channels,
+        source,
+        events,
+        breaks=tuple((resumes * source.record_seconds).tolist()),
+        marked=marked_by(events, channels),
+        start_time=start and start + timedelta(seconds=float(source.onsets[0] % 1)),
+        path=path,
+        notes=tuple(notes),
+        block_seconds=source.record_seconds,
+    )
+
+
+def _open(path: Path) -> EdfSource:
+    with path.open("rb") as stream:
+        header = Header.read(stream)
+    columns, stamps = header.columns(), guards.Stamps.of(path)
+    signals = header.indices(annotations=False)
+    n_records = (path.stat().st_size - header.size) // (header.width * columns[-1].stop)
+    seconds = number(header.file, "record duration")
+    if not signals:
+        raise InputError("it holds annotations but no signal")
+    if not 1e-7 <= seconds <= 1e8:
+        raise InputError(f"its record duration is {seconds:g} s")
+    if n_records < 1:
+        raise InputError("it holds no whole record of data")
+    return EdfSource(
+        path, header, n_records, columns, signals, stamps, seconds * np.arange(n_records)
+    )
+
+
+def _channels(source: EdfSource) -> tuple[Channel, ...]:
+    channels = []
+    for index in source.signals:
+        signal = source.header.signals[index]
+        scaling(signal)  # fails now, not in the middle of a repair
+        name, size = text(signal, "label"), count(signal, "samples per record")
+        unit = "V" if volts_per_unit(signal) else text(signal, "unit")
+        rate = size / source.record_seconds
+        channels.append(Channel(name, "", rate, size * source.n_records, unit))
+    return tuple(channels)
+
+
+def _read_annotations(source: EdfSource, names: set[str]) -> tuple[EdfSource, tuple[Event, ...]]:
+    """The events, and the source with the true onset of each record."""
+    columns = [source.columns[index] for index in source.header.indices(annotations=True)]
+    has_pauses = source.header.file["reserved"].startswith(("EDF+D", "BDF+D"))
+    onsets, events = source.onsets.copy(), []
+    for at, records in source.batches(0, source.n_records if columns else 0):
+        for index, record in enumerate(records, at):
+            lists = [to_bytes(record[column], source.header.width).tobytes() for column in columns]
+            stamp = edf_annotations.record_onset(lists[0]) if has_pauses or not index else None
+            expected = onsets[index - 1] + source.record_seconds if index else 0.0
+            onsets[index] = expected if stamp is None else stamp
+            events += [event for data in lists for event in edf_annotations.decode(data, names)]
+    source = replace(source, onsets=onsets)
+    return source, tuple(replace(e, onset=source.from_file_clock(e.onset)) for e in events)
