@@ -1,8 +1,9 @@
 """Damages files at random, and checks that each gives a result or an `InputError`.
 
-    python tests/fuzz.py FOLDER CASES [SEED]
+    python tests/fuzz.py FOLDER CASES [SEED [PATTERN]]
 
-It works in the empty FOLDER, and leaves a copy of each input that fails there.
+It works in the empty FOLDER, and leaves a copy of each input that fails there. PATTERN is a regular
+expression that picks targets by their file's name.
 """
 
 import json
@@ -115,14 +116,14 @@ def too_slow(*_):
     raise TooSlow
 
 
-def main(folder, cases, seed=0):
+def main(folder, cases, seed=0, pattern=""):
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, too_slow)
     everything, counts = sorted(targets(folder)), {"read": 0, "refused": 0, "failed": 0}
     resource.setrlimit(resource.RLIMIT_DATA, (BYTES, BYTES))
     for index, (good, opener) in enumerate(everything):
-        for case in range(cases):
+        for case in range(cases if re.search(pattern, good.name) else 0):
             rng, own = np.random.default_rng([seed, index, case]), folder / f"{good.name}_{case}"
             shutil.copytree(good.parent, own)
             victim = rng.choice([own / good.name, *sorted(own.iterdir())])
@@ -145,4 +146,4 @@ def main(folder, cases, seed=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1]), *map(int, sys.argv[2:])))
+    sys.exit(main(Path(sys.argv[1]), *map(int, sys.argv[2:4]), *sys.argv[4:]))
