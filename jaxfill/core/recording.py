@@ -63,6 +63,7 @@ class Recording:
     # How the user holds the samples, so that a result can come back in the same form.
     layout: tuple[int, ...] | None = None  # (time,) or (epoch, channel, time)
     baseline: tuple[int, int] | None = None  # the samples of each epoch that average to zero
+    reference: str = ""  # the channel that the file names as the reference of the others
     block_seconds: float = 1.0  # the file grows by such blocks, and pads the last
     dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(np.float64))
 

@@ -8,12 +8,14 @@ from typing import TypeAlias
 
 import mne
 import numpy as np
+from mne.io.brainvision.brainvision import RawBrainVision
+from mne.io.constants import FIFF
 
 from jaxfill.core import labels, spans
-from jaxfill.core.events import Event
 from jaxfill.core.recording import Channel, Recording, Repaired, marked_by, restore_shape
 from jaxfill.io.arrays import epoch_breaks
 from jaxfill.io.guards import Stamps
+from jaxfill.io.mne import marks
 from jaxfill.io.mne.info import new_info
 from jaxfill.io.positions import as_position
 
@@ -50,25 +52,29 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
         _channel(entry, kind, info["sfreq"], int(length))
         for entry, kind in zip(info["chs"], instance.get_channel_types(), strict=True)
     )
-    events = _events(instance) if is_raw else ()
+    events = marks.events_of(instance) if is_raw else ()
     joins = [event.onset for event in events if event.is_boundary]
     whole = {info["ch_names"].index(name): spans.as_spans([0, length]) for name in info["bads"]}
-    files = instance.filenames if is_raw else [instance.filename]
+    named = instance.filenames if is_raw else [instance.filename]
+    files = [Path(file) for file in named if file]
     return Recording(
         channels,
         MneSource(instance, stamps or Stamps({})),
         events,
         breaks=epoch_breaks(layout, info["sfreq"]) if layout else tuple(sorted(set(joins))),
-        marked=marked_by(events, channels) | whole,
+        marked=marked_by(events if is_raw else marks.within_epochs(instance), channels) | whole,
         start_time=_start_time(instance),
         head_origin=_head_origin(info) if any(channel.position for channel in channels) else None,
-        path=Path(files[0]) if files and files[0] else None,
+        path=files[0] if files else None,
+        companions=tuple(files[1:]),
         layout=layout,
+        baseline=None if is_raw else _baseline(instance),
+        reference=_reference(info),
     )
 
 
-def to_mne(repaired: Repaired, blank: bool = False) -> Instance:
-    """A copy of the user's object where there was one, with the fills and our marks."""
+def to_mne(repaired: Repaired, blank: bool = False, marks: bool = True) -> Instance:
+    """A copy of the user's object where there was one, with the fills and, if wanted, our marks."""
     recording = repaired.original
     length = round(recording.duration * recording.sfreq)
     read = repaired.blanked if blank else repaired.source.read
@@ -83,24 +89,70 @@ def to_mne(repaired: Repaired, blank: bool = False) -> Instance:
             instance = mne.EpochsArray(data, new_info(recording))
         else:
             instance = mne.io.RawArray(data, new_info(recording))
-        add_marks(instance, repaired)
+        is_brainvision = not is_epochs and (
+            recording.format == "brainvision" or _is_numbered_as_brainvision(instance)
+        )
+        add_marks(instance, repaired, marks)
+    if is_brainvision:
+        # MNE-Python takes `Stimulus/S  7` for event 7 only in this class, or if all are like it.
+        instance.__class__ = RawBrainVision
     return instance
 
 
-def add_marks(instance: Instance, repaired: Repaired) -> None:
-    """Our annotations, the events that the instance lacks, and its `bads`."""
+def add_marks(instance: Instance, repaired: Repaired, with_ours: bool = True) -> None:
+    """Brings the annotations, the `bads` and the projectors up to date with the repair."""
     recording = repaired.original
     is_epochs, length = len(recording.shape) == 3, recording.channels[0].n_samples
+    is_own = isinstance(recording.source, MneSource)
     if not is_epochs:
-        events = [] if isinstance(recording.source, MneSource) else repaired.portable_events()
-        _annotate(instance, [*events, *repaired.marks()], recording)
+        marks.rename_repaired(instance, repaired)
+        events = [] if is_own else repaired.portable_events()
+        marks.annotate(instance, events + (repaired.marks() if with_ours else []), recording)
+    were_bad = set(instance.info["bads"])
     # Epochs have no marks, so there a channel with any sample left stays bad.
     instance.info["bads"] = [
         name
         for name, left in zip(instance.ch_names, repaired.left, strict=True)
-        if spans.total(left) == length
-        or (len(left) and is_epochs and name in instance.info["bads"])
+        if spans.total(left) == length or (len(left) and is_epochs and name in were_bad)
     ]
+    _widen_average_reference(instance, were_bad - set(instance.info["bads"]))
+
+
+def _widen_average_reference(instance: Instance, restored: set[str]) -> None:
+    """A projector that was made while a channel was bad would leave it in the old reference."""
+    types = dict(zip(instance.ch_names, instance.get_channel_types(), strict=True))
+    for projector in instance.info["projs"]:
+        if projector["kind"] == FIFF.FIFFV_PROJ_ITEM_EEG_AVREF and not projector["active"]:
+            old = set(projector["data"]["col_names"])
+            averaged = {types[name] for name in old & set(types)}
+            names = [n for n in types if n in old or (n in restored and types[n] in averaged)]
+            if set(names) - old:
+                weights = np.full((1, len(names)), len(names) ** -0.5)
+                projector["data"].update(col_names=names, data=weights, ncol=len(names))
+
+
+def _is_numbered_as_brainvision(raw: mne.io.BaseRaw) -> bool:
+    if not len(raw.annotations):
+        return False
+    own, plain = (mne.events_from_annotations(raw, way, regexp=None)[1] for way in ("auto", None))
+    return bool(own != plain)
+
+
+def _baseline(epochs: mne.BaseEpochs) -> tuple[int, int] | None:
+    """None also if the epochs were cropped since, so that it is no longer whole."""
+    if epochs.baseline is None:
+        return None
+    times, step = epochs.times, 1 / epochs.info["sfreq"]
+    low, high = epochs.baseline
+    inside = np.flatnonzero((low <= times) & (times <= high))
+    is_whole = times[0] - step < low and high < times[-1] + step
+    return (int(inside[0]), int(inside[-1]) + 1) if is_whole and len(inside) else None
+
+
+def _reference(info: mne.Info) -> str:
+    """An EEG channel stores the position of its reference beside its own."""
+    found = (e for e in info["chs"] if e["loc"][:3].any() and all(e["loc"][:3] == e["loc"][3:6]))
+    return next((str(entry["ch_name"]) for entry in found), "")
 
 
 def _channel(entry: dict, mne_type: str, sfreq: float, length: int) -> Channel:
@@ -108,18 +160,8 @@ def _channel(entry: dict, mne_type: str, sfreq: float, length: int) -> Channel:
     # MNE-Python calls every channel of many formats EEG, and has no type for PPG.
     kind, hint = ("", kind) if mne_type in ("eeg", "misc", "bio") else (kind, "")
     position = as_position(entry["loc"][:3]) if entry["loc"][:3].any() else None
-    unit = "V" if entry["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V else ""
+    unit = "V" if entry["unit"] == FIFF.FIFF_UNIT_V else ""
     return Channel(entry["ch_name"], kind, sfreq, length, unit, position, hint)
-
-
-def _events(raw: mne.io.BaseRaw) -> tuple[Event, ...]:
-    notes = raw.annotations
-    rows = zip(
-        notes.onset - raw.first_time, notes.duration, notes.description, notes.ch_names, strict=True
-    )
-    return tuple(
-        Event(float(at), float(span), str(text), tuple(names)) for at, span, text, names in rows
-    )
 
 
 def _start_time(instance: Instance) -> datetime | None:
@@ -132,15 +174,3 @@ def _head_origin(info: mne.Info) -> tuple[float, float, float] | None:
         return as_position(mne.bem.fit_sphere_to_headshape(info, units="m", verbose="error")[1])
     except (RuntimeError, ValueError):  # too few digitised points
         return None
-
-
-def _annotate(raw: mne.io.BaseRaw, events: Sequence[Event], recording: Recording) -> None:
-    # MNE-Python numbers names that repeat.
-    renamed = dict(zip(recording.ch_names, raw.ch_names, strict=True))
-    if events:
-        raw.annotations.append(
-            [event.onset + raw.first_time for event in events],
-            [event.duration for event in events],
-            [event.description for event in events],
-            [tuple(renamed[name] for name in event.ch_names) for event in events],
-        )

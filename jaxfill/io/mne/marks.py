@@ -1,0 +1,58 @@
+"""Events to and from MNE-Python's annotations."""
+
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+
+from jaxfill.core.events import Event
+from jaxfill.core.recording import Recording, Repaired
+
+
+def events_of(raw: mne.io.BaseRaw) -> tuple[Event, ...]:
+    return _events(raw.annotations, raw.first_time)
+
+
+def within_epochs(epochs: mne.BaseEpochs) -> list[Event]:
+    """The annotations that name channels, cut to each epoch. The epochs lie end to end."""
+    if epochs.annotations is None:
+        return []
+    seconds = len(epochs.times) / epochs.info["sfreq"]
+    # Events count samples at the rate of the continuous recording, even after a resampling.
+    starts = epochs.events[:, 0] / epochs._raw_sfreq + epochs.times[0]
+    found = []
+    for event in filter(lambda event: event.ch_names, _events(epochs.annotations, 0.0)):
+        lows = (event.onset - starts).clip(0, seconds)
+        highs = (event.onset + event.duration - starts).clip(0, seconds)
+        found += [
+            Event(at * seconds + lows[at], highs[at] - lows[at], event.description, event.ch_names)
+            for at in np.flatnonzero(highs > lows).tolist()
+        ]
+    return found
+
+
+def annotate(raw: mne.io.BaseRaw, events: Sequence[Event], recording: Recording) -> None:
+    # MNE-Python numbers names that repeat.
+    renamed = dict(zip(recording.ch_names, raw.ch_names, strict=True))
+    if events:
+        raw.annotations.append(
+            [event.onset + raw.first_time for event in events],
+            [event.duration for event in events],
+            [event.description for event in events],
+            [tuple(renamed[name] for name in event.ch_names) for event in events],
+        )
+
+
+def rename_repaired(raw: mne.io.BaseRaw, repaired: Repaired) -> None:
+    """Gives the BAD annotations whose samples were all filled their new text."""
+    texts = [repaired.description(event) for event in events_of(raw)]
+    if texts != list(raw.annotations.description):
+        raw.annotations.description = np.array(texts)
+
+
+def _events(notes: mne.Annotations, first_time: float) -> tuple[Event, ...]:
+    rows = zip(notes.onset, notes.duration, notes.description, notes.ch_names, strict=True)
+    return tuple(
+        Event(float(at - first_time), float(span), str(text), tuple(names))
+        for at, span, text, names in rows
+    )
