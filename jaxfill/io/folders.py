@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 from jaxfill.core.errors import InputError
-from jaxfill.io import formats, masks
+from jaxfill.io import formats, masks, signatures
 from jaxfill.io.bids import read as bids
+from jaxfill.io.mne import fif
+from jaxfill.io.wfdb import files as wfdb_files
 
 _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
 
@@ -22,17 +24,17 @@ def recordings(folder: Path) -> list[Path]:
 
 def _within(folder: Path, depth: int = 0) -> list[Path]:
     entries = [path for path in folder.iterdir() if not path.name.startswith(".")]
-    bundles = [path for path in entries if formats.suffix_of(path) in formats.OTHER_SUFFIXES]
+    foreign = [path for path in entries if signatures.is_recording(path)]
     files = [p for p in entries if formats.suffix_of(p) in formats.FORMATS and not p.is_dir()]
     parts = _parts(files)
-    own = bundles + [p for p in files if not formats.FORMATS[formats.suffix_of(p)].is_generic]
+    own = foreign + [p for p in files if not formats.FORMATS[formats.suffix_of(p)].is_generic]
     # Beside recordings in a format of their own, tables and arrays are notes or results.
     own = own or [path for path in files if not path.name.endswith(masks.ENDING)]
     inner = [
         path
         for path in entries
         if path.is_dir()
-        and path not in bundles
+        and path.suffix.lower() not in signatures.FOLDER_SUFFIXES
         and not (depth == 0 and path.name in _NOT_RAW)
         # A link to a folder above would never end.
         and not folder.resolve().is_relative_to(path.resolve())
@@ -44,18 +46,13 @@ def _within(folder: Path, depth: int = 0) -> list[Path]:
 
 def _parts(files: list[Path]) -> set[Path]:
     """Segments of WFDB records and later pieces of FIF files, which are read through the first."""
-    parts = set()
+    parts: set[Path] = set()
     for file in files:
-        if file.suffix == ".hea" and file.is_file():
-            header = file.read_text(errors="replace")
-            if re.search(r"(?m)^[-\w]+/\d+ ", header):
-                parts |= {
-                    file.parent / f"{name}.hea"
-                    for name in re.findall(r"(?m)^(\S+) \d+\s*$", header)
-                }
-        first = re.sub(
-            r"-\d+(?=\.fif$)|(?<=_split-)\d+", lambda m: "" if m[0][0] == "-" else "01", file.name
-        )
-        if file.suffix == ".fif" and first != file.name and file.with_name(first) in files:
-            parts.add(file)
+        if file.suffix == ".hea":
+            parts.update(wfdb_files.named_by(file))
+        # The names rule out most files, without a walk through their tags.
+        elif file.suffix == ".fif" and (
+            "_split-" in file.name or file.with_stem(f"{file.stem}-1") in files
+        ):
+            parts.update(fif.later_pieces(file))
     return parts

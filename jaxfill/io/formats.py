@@ -5,6 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxfill.io import signatures
+from jaxfill.io.wfdb import files as wfdb_files
+
 
 class Format(NamedTuple):
     """Functions are named as `module:function`, within `jaxfill.io`."""
@@ -17,13 +20,20 @@ class Format(NamedTuple):
     companions: tuple[str, ...] = ()  # suffixes of the other files of an output
     is_generic: bool = False  # its files may hold anything, and its reader takes a rate
     has_marks: bool = True
+    parts: str = ""  # lists the other files of an output, where `companions` cannot tell them
 
 
 _TABLE = Format(
     "table", "a table", "tables.read:read", "tables.write:write", is_generic=True, has_marks=False
 )
-_FIF = Format("fif", "FIF", "mne.files:read_fif", "mne.write:write_fif", "writing:require_one_rate")
-OTHER = Format("other", "a recording", "mne.files:read_raw")
+_FIF = Format(
+    "fif",
+    "FIF",
+    "mne.fif:read",
+    "mne.write:write_fif",
+    "writing:require_one_rate",
+    parts="mne.fif:later_pieces",
+)
 
 FORMATS = {
     ".edf": Format("edf", "EDF", "edf.read:read", "edf.write:write_edf", "edf.write:check_edf"),
@@ -48,6 +58,7 @@ FORMATS = {
         "wfdb.write:write",
         "writing:require_continuous",
         (".dat", ".fill"),
+        parts="wfdb.files:parts",
     ),
     ".npy": Format(
         "npy",
@@ -71,23 +82,57 @@ FORMATS = {
     ".tsv": _TABLE,
     ".txt": _TABLE,
 }
-# Of MNE-Python's other formats, those whose suffix names a recording beyond doubt.
-OTHER_SUFFIXES = (".gdf", ".cnt", ".mff", ".ds", ".mefd", ".nxe", ".lay", ".nedf", ".cdt", ".ahdr")
+OTHER = Format("other", "a recording", "mne.files:read_raw")
+OTHER_SUFFIXES = signatures.FOLDER_SUFFIXES
+# Formats that are only read, by the names that `signatures` gives them.
+_READERS = {
+    "XDF": "xdf.read:read",
+    "FieldTrip": "mne.fieldtrip:read",
+    "Neuralynx": "mne.neuralynx:read",
+}
 
 
 def suffix_of(path: Path) -> str:
     return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
 
 
+def format_of(path: Path) -> Format:
+    """The format in which to read `path`."""
+    if form := FORMATS.get(suffix_of(path)):
+        return form
+    if title := signatures.identify(path):
+        return Format(title.lower(), title, _READERS.get(title, OTHER.read))
+    return OTHER
+
+
+def is_bundle(path: Path) -> bool:
+    """Whether a folder is one recording, as those of EGI and Neuralynx are."""
+    return path.is_dir() and signatures.identify(path) is not None
+
+
 def header_of(path: Path) -> Path | None:
     """The file by which to name a recording, if `path` is one of its other files."""
+    if suffix_of(path) in FORMATS or not path.name:
+        return None
+    record = path.with_suffix(".hea")
+    if record.is_file() and path in (*wfdb_files.named_by(record), *wfdb_files.parts(record)):
+        return record
+    if signatures.identify(path):
+        return None
     for suffix, form in FORMATS.items():
-        is_part = suffix_of(path) in form.companions or (
-            suffix == ".hea" and suffix_of(path) not in FORMATS
-        )
-        if is_part and path.name and path.with_suffix(suffix).exists():
+        if suffix_of(path) in form.companions and path.with_suffix(suffix).exists():
             return path.with_suffix(suffix)
     return None
+
+
+def files_of(path: Path) -> list[Path]:
+    """The existing files, other than `path`, that belong to the output at `path`."""
+    form = FORMATS.get(suffix_of(path), OTHER)
+    if form.parts:
+        return list(function(form.parts)(path))
+    files = [path.with_suffix(suffix) for suffix in form.companions]
+    # Nihon Kohden's recordings also end in `.eeg`.
+    return [file for file in files if file.is_file() and not signatures.identify(file)]
 
 
 def function(name: str) -> Callable[..., Any]:

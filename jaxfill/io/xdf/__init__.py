@@ -1,0 +1,1 @@
+"""The Extensible Data Format of the lab streaming layer."""
