@@ -135,7 +135,11 @@ def _open(path: Path, kind: str) -> tuple[Recording, list[int]]:
     recording = inputs.prepare(io.read(path), None, None, None, None, None, ())
     if kind == "ieeg" and all(channel.kind != kind for channel in recording.channels):
         # Intracranial contacts are mostly named in ways that announce no kind.
-        kinds = [kind if labels.kind_of(c.name) is None else c.kind for c in recording.channels]
+        kinds = {
+            c.name: kind
+            for c in recording.channels
+            if c.kind == "eeg" and labels.kind_of(c.name) is None
+        }
         recording = inputs.prepare(io.read(path), None, kinds, None, None, None, ())
     groups = [picks for picks in recording.groups() if recording.channels[picks[0]].kind == kind]
     if not groups:

@@ -118,7 +118,7 @@ def _contacts(
         for c, stem in zip(channels, stems, strict=True)
     ]
     numbered = sum(s is not None and not k for s, k in zip(stems, announced, strict=True))
-    is_mostly_numbered = numbered > sum(kind in REPAIRED_KINDS for kind in announced)
+    is_mostly_numbered = numbered > max(sum(kind in REPAIRED_KINDS for kind in announced), 2)
 
     def is_contact(stem: str | None, kind: str | None, unnamed: bool) -> bool:
         if kind:

@@ -70,7 +70,7 @@ def kind_of(label: str) -> str | None:
         k for k, pattern in _KIND_PATTERNS.items() if any(re.search(pattern, t) for t in texts)
     )
     kind = next(found, None)
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label)
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label.partition(",")[0])
     # A short word before a number, as in `HR3` or `Contact 2`, may name a contact of an implant.
     may_be_contact = len(words) == 1 and stem(label) is not None
     if kind != "stim" and not may_be_contact and any(_DERIVED.fullmatch(w.lower()) for w in words):

@@ -64,6 +64,7 @@ class Recording:
     layout: tuple[int, ...] | None = None  # (time,) or (epoch, channel, time)
     baseline: tuple[int, int] | None = None  # the samples of each epoch that average to zero
     reference: str = ""  # the channel that the file names as the reference of the others
+    was_rereferenced: bool = False
     block_seconds: float = 1.0  # the file grows by such blocks, and pads the last
     dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(np.float64))
 
@@ -226,7 +227,7 @@ class Repaired:
 
 def samples_of(events: Sequence[Event], channel: Channel) -> Spans:
     """The samples of one channel that each event covers."""
-    times = np.array([(event.onset, event.onset + event.duration) for event in events])
+    times = np.array([(event.onset, event.onset + event.duration) for event in events], float)
     return as_spans(np.round(times * channel.sfreq).clip(0, channel.n_samples))
 
 

@@ -5,19 +5,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxfill.core import progress, spans
-from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
-from jaxfill.detect import artifacts
+from jaxfill.detect import artifacts, padding, reference
 from jaxfill.detect.stuck import StuckRuns
 
 Findings = dict[str, Spans]  # by cause; no sample has two
 _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
 
+# Samples with these causes stay as they are. The first two are no signal, and teach nothing.
+PADDING, REFERENCE, CLIPPED_BEATS = "padding", "reference", "clipped beats"
 LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
 _SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
+# With more clipped peaks a second than this, too few whole beats show how far a peak goes.
+_MOST_CLIPPED_BEATS = 0.4
 _VALUES_AT_ONCE = 1 << 22
 _ABSURD = np.float64(1e100)  # in any unit; sums of squares would overflow not far above
 
@@ -28,6 +32,11 @@ def survey(recording: Recording, level: str) -> list[Findings]:
         for pick, found in zip(picks, _survey_group(recording, picks, level), strict=True):
             findings[pick] = {cause: rows for cause, rows in found.items() if len(rows)}
     return findings
+
+
+def faults(found: Findings) -> Findings:
+    kept = (PADDING, REFERENCE, CLIPPED_BEATS)
+    return {cause: rows for cause, rows in found.items() if cause not in kept}
 
 
 def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> list[Findings]:
@@ -58,13 +67,13 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         {"marked": known, "invalid": spans.difference(spans.union(*rows), known)}
         for known, rows in zip(marked, invalid, strict=True)
     ]
-    typical = np.median([w.extent for w in watchers if w.extent > 0] or [0.0])
-    for found, watcher in zip(findings, watchers, strict=False):
-        # Not exactly zero, since filtering turns a flat channel into rounding noise.
-        if watcher.extent <= 1e-9 * typical:
-            found["flat"] = spans.complement(spans.union(*found.values()), first.n_samples)
-        else:
-            found |= watcher.faults()
+    if first.kind not in REPAIRED_KINDS:
+        # Markers and slow sensors leave most rows blank, and have lost nothing there.
+        is_sparse = [
+            first.n_samples / 2 < spans.total(f["invalid"]) < first.n_samples for f in findings
+        ]
+        return [{} if sparse else found for found, sparse in zip(findings, is_sparse, strict=True)]
+    _add_stuck_runs(recording, picks, findings, watchers)
     if watchers and level != "obvious":
         known = [spans.union(*found.values()) for found in findings]
         for found, more in zip(
@@ -72,6 +81,34 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         ):
             found |= more
     return findings
+
+
+def _add_stuck_runs(
+    recording: Recording, picks: Sequence[int], findings: list[Findings], watchers: list[StuckRuns]
+) -> None:
+    """Adds the constant stretches, and says which of them are padding or a reference."""
+    first = recording.channels[picks[0]]
+    typical = np.median([w.extent for w in watchers if w.extent > 0] or [0.0])
+    flat, stuck = [], {}
+    for row, watcher in enumerate(watchers):
+        observed = spans.complement(spans.union(*findings[row].values()), first.n_samples)
+        # Not exactly zero, since filtering turns a flat channel into rounding noise.
+        if watcher.extent <= 1e-9 * typical:
+            findings[row]["flat"] = observed
+            flat.append(row)
+        elif len(observed):
+            stuck[row] = watcher.faults()
+            rate = len(stuck[row]["clipped"]) * first.sfreq / spans.total(observed)
+            if first.kind in HEART_KINDS and rate > _MOST_CLIPPED_BEATS:
+                stuck[row][CLIPPED_BEATS] = stuck[row].pop("clipped")
+    padded = padding.find(recording, picks[0], [spans.union(*s.values()) for s in stuck.values()])
+    for row, found in enumerate(findings):
+        found |= {c: spans.difference(runs, padded) for c, runs in stuck.get(row, {}).items()}
+        found[PADDING] = spans.difference(padded, spans.union(*found.values()))
+    if flat and first.kind in ("eeg", "ieeg"):
+        gaps = [spans.union(*found.values()) for found in findings]
+        for row in reference.among(recording, picks, flat, gaps):
+            findings[row][REFERENCE] = findings[row].pop("flat")
 
 
 def _chunks(recording: Recording, picks: Sequence[int]) -> Iterator[_Chunk]:

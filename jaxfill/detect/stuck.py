@@ -5,10 +5,12 @@ from jaxtyping import Float
 
 from jaxfill.core import spans
 from jaxfill.core.spans import Spans
+from jaxfill.detect.rail import Rail
 
 _SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3
 _LEAST_AT_RAIL = 6  # samples in all
+_NEVER_BY_CHANCE = 7.0  # a channel this rare repeats under one sample in a thousand
 
 
 class StuckRuns:
@@ -20,6 +22,7 @@ class StuckRuns:
         self._values = np.zeros(0)
         self._open = np.nan, 0  # value and start of the run that the last chunk ended in
         self._low, self._high = np.inf, -np.inf
+        self._floor, self._ceiling = Rail(), Rail()
         self._seen = self._repeats = self._changes = 0
 
     def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
@@ -39,8 +42,11 @@ class StuckRuns:
             (runs[-1, 0] if same[-1] else stop - 1),
         )
 
-        self._low = np.fmin(self._low, np.fmin.reduce(samples))
-        self._high = np.fmax(self._high, np.fmax.reduce(samples))
+        low, high = np.fmin.reduce(samples), np.fmax.reduce(samples)
+        self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
+        self._ceiling.feed(samples, start, low, high)
+        if low == self._low:
+            self._floor.feed(-samples, start, -high, -low)
         seen, repeated = (int(np.count_nonzero(each)) for each in (np.isfinite(samples), same))
         self._repeats += repeated - spans.total(repeats[spans.lengths(runs) >= self._shortest])
         self._seen += seen
@@ -69,7 +75,11 @@ class StuckRuns:
             there = railed & (self._values == rail)
             railed &= ~there | long | (lengths[there].sum() >= _LEAST_AT_RAIL)
         causes = {"flat": flat, "railed": railed, "held": long & ~flat & ~railed}
-        return {cause: spans.union(self._runs[which]) for cause, which in causes.items()}
+        found = {cause: spans.union(self._runs[which]) for cause, which in causes.items()}
+        brief = (rail.clipped(rarity < _NEVER_BY_CHANCE) for rail in (self._floor, self._ceiling))
+        return found | {
+            "clipped": spans.difference(spans.union(*brief), spans.union(*found.values()))
+        }
 
     def _at_rail(self, values: np.ndarray) -> np.ndarray:
         return (values == self._low) | (values == self._high)

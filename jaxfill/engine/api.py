@@ -11,7 +11,7 @@ from jaxfill.core import runtime
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Recording
-from jaxfill.detect import LEVELS, survey
+from jaxfill.detect import LEVELS, faults, survey
 from jaxfill.engine import choice, inputs
 from jaxfill.engine.group import Group
 from jaxfill.engine.ledger import Account
@@ -46,16 +46,18 @@ def repair(
     """Fills the gaps of a recording, and says how far to trust the fill.
 
     Args:
-        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, a DataFrame with time along its rows,
-            or an array: (channel, time), (time,) or (epoch, channel, time). It is not changed.
+        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, a Series, a DataFrame with time along
+            its rows, or an array: (channel, time), (time,) or (epoch, channel, time).
         sfreq: The sampling rate in Hz, of an array or of a file that does not state it.
-        kind: "eeg", "ieeg", "ecg" or "ppg"; or one kind per channel, where "eog", "emg", "stim" and
-            "misc" pass through. Inferred from the names if None, with "eeg" for unknown ones.
+        kind: A dict by name or a list, of "eeg", "ieeg", "ecg" and "ppg", or of "eog", "emg",
+            "stim" and "misc", which pass through. One kind alone serves every channel that is not
+            known to be something else. What is not stated is inferred; in doubt, a channel
+            passes through.
         ch_names: An array's channel names.
         positions: (channel, 3) in metres with NaN where unknown, a dict by name, an MNE montage,
             its name, or a file. If None, from the recording or from standard names.
         mask: True where a sample is missing, in the shape of `data`. NaN and inf always are.
-        bads: Names of channels that are lost altogether.
+        bads: Names of channels that are lost altogether. Naming one asks for its repair.
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
         method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, or the folder
             of an exported model.
@@ -83,14 +85,14 @@ def _repair(
 ) -> Result:
     earlier = [(past, survey(past, detect)) for past in history]
     findings = survey(recording, detect)
-    groups = [Group.of(recording, picks, findings) for picks in recording.groups()]
+    groups = [Group.to_repair(recording, picks, findings) for picks in recording.groups()]
     repairable = [group for group in groups if group.sensors.kind in REPAIRED_KINDS]
     _check_feasible(repairable, plans)
     asked = [plans[group.sensors.kind].method for group in repairable]
     methods, notes = choice.choose(asked, repairable, seed)
     recording = replace(recording, notes=(*recording.notes, *notes))
 
-    accounts, store, checks = [Account(found) for found in findings], FillStore(), []
+    accounts, store, checks = [Account(faults(found)) for found in findings], FillStore(), []
     for group, chosen in zip(repairable, methods, strict=True):
         plan = replace(plans[group.sensors.kind], method=chosen)
         own = [accounts[pick] for pick in group.picks]
@@ -102,6 +104,7 @@ def _repair(
             account.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
     has_std = all(plans[group.sensors.kind].method.has_std for group in repairable)
     paths = [path for past, _ in earlier for path in past.files]
+    paths += [path for plan in plans.values() for path in getattr(plan.method, "files", ())]
     used = {group.sensors.kind: plans[group.sensors.kind] for group in repairable}
     settings = {
         "detect": detect,
@@ -109,7 +112,7 @@ def _repair(
         "seed": int(seed),
         "histories": len(earlier),
     }
-    summary = summarise(recording, accounts, checks, settings)
+    summary = summarise(recording, findings, accounts, checks, settings)
     return Result(recording, store, accounts, summary, has_std, paths)
 
 

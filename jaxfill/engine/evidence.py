@@ -70,6 +70,7 @@ def _choose(group: Group) -> Spans:
     cuts = [np.linspace(a, b, int(np.ceil((b - a) / size)) + 1) for a, b in group.segments]
     slots = np.concatenate([spans.as_spans(np.c_[edges[:-1], edges[1:]]) for edges in cuts])
     seen = np.array([spans.lengths(slots) - spans.overlaps(gaps, slots) for gaps in group.gaps])
+    seen[:, spans.overlaps(group.padding, slots) > 0] = 0
     useful = np.flatnonzero(seen.any(axis=0))
     if not len(useful):
         return spans.as_spans()

@@ -1,7 +1,7 @@
 """Channels of one kind and rate, read with their gaps blanked out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
-from jaxfill.detect import Findings
+from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
 from jaxfill.methods.base import Helper, Sensors, Signal
 
 # What a missing sample has left to go on. Methods are checked and calibrated on each apart.
@@ -22,12 +22,28 @@ class Group:
     picks: Sequence[int]
     gaps: Sequence[Spans]
     companions: Sequence["Group"] = ()  # of the other kind of heart signal
+    padding: Spans = field(default_factory=spans.as_spans)
 
     @classmethod
     def of(
         cls, recording: Recording, picks: Sequence[int], findings: Sequence[Findings]
     ) -> "Group":
-        return cls(recording, picks, [spans.union(*findings[pick].values()) for pick in picks])
+        """To learn from, so padding and a reference of zeros count as gaps too."""
+        gaps = [
+            spans.union(*(rows for cause, rows in findings[pick].items() if cause != CLIPPED_BEATS))
+            for pick in picks
+        ]
+        return cls(recording, picks, gaps)
+
+    @classmethod
+    def to_repair(
+        cls, recording: Recording, picks: Sequence[int], findings: Sequence[Findings]
+    ) -> "Group":
+        """Only faults are gaps. A reference is left out, and padding is a segment of its own."""
+        picks = [pick for pick in picks if REFERENCE not in findings[pick]]
+        gaps = [spans.union(*faults(findings[pick]).values()) for pick in picks]
+        padding = spans.union(*(findings[pick].get(PADDING, spans.as_spans()) for pick in picks))
+        return cls(recording, picks, gaps, padding=padding)
 
     @cached_property
     def sensors(self) -> Sensors:
@@ -46,7 +62,8 @@ class Group:
 
     @cached_property
     def segments(self) -> Spans:
-        return self.recording.segments(self.picks[0])
+        edges = np.union1d(self.recording.segments(self.picks[0]), self.padding)
+        return spans.as_spans(np.c_[edges[:-1], edges[1:]])
 
     @cached_property
     def dead(self) -> np.ndarray:

@@ -92,9 +92,12 @@ def _fill(
     for start, outcome in fill_by_chunks(group, team, estimate, skipped):
         wanted = ~spans.to_mask(skipped, start, start + outcome.values.shape[1])
         outcome.values[:, ~wanted] = np.nan
+        if baseline := group.recording.baseline:
+            _subtract_baseline(outcome.values, baseline, group.recording.shape[2])
         for index in np.flatnonzero(np.isfinite(outcome.values).any(axis=1)).tolist():
             row, values = group.damaged[index], outcome.values[index]
             std = None if outcome.std is None else outcome.std[index]
+            _keep_beyond_the_rail(values, start, group, row, accounts[row].found)
             store.add(group.picks[row], start, values, std)
             accounts[row].record(start, values, std)
             if len(outcome.beats):
@@ -105,6 +108,30 @@ def _fill(
                 ]
             for name, made in outcome.makers.items():
                 accounts[row].methods[name] += int(np.count_nonzero(made[index] & wanted))
+
+
+def _keep_beyond_the_rail(
+    values: np.ndarray, start: int, group: Group, row: int, found: Findings
+) -> None:
+    """A clipped sample lay at least as far out as its rail.
+
+    A fill that is nowhere near the rail stays, since the sample then was a glitch and no peak.
+    """
+    stop = start + len(values)
+    clipped = spans.union(*(found[cause] for cause in ("railed", "clipped") if cause in found))
+    if (where := spans.to_mask(clipped, start, stop)).any():
+        stored = group.recording.source.read([group.picks[row]], start, stop)[0]
+        centre = np.median(stored[where | np.isnan(values) & np.isfinite(stored)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reach = (values - centre) / (stored - centre)
+        np.copyto(values, stored, where=where & (reach > 0.5) & (reach < 1))
+
+
+def _subtract_baseline(values: np.ndarray, baseline: tuple[int, int], length: int) -> None:
+    """Where a channel was filled for a whole epoch, treats it as the observed ones were."""
+    if values.shape[1] == length:
+        whole = np.isfinite(values).all(axis=1)
+        values[whole] -= values[whole, slice(*baseline)].mean(axis=1, keepdims=True)
 
 
 def _why_unrepairable(group: Group, row: int) -> str:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import jaxfill
-from jaxfill.core import spans
+from jaxfill.core import kinds, spans
 from jaxfill.core.errors import listing
-from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
-from jaxfill.detect import Findings
+from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.selfcheck import Check
 
@@ -22,6 +22,7 @@ _DAMAGE_WORDS = {"channel": "dead channels", "span": "spans", "blackout": "losse
 
 def summarise(
     recording: Recording,
+    findings: Sequence[Findings],
     accounts: Sequence[Account],
     checks: Sequence[tuple[Channel, str, Check]],
     settings: Mapping[str, Any],
@@ -35,15 +36,21 @@ def summarise(
         "duration": recording.duration,
         "channels": channels,
         "checks": [_check(channel, check) for channel, _, check in checks],
-        "notes": [*recording.notes, *_channel_notes(channels), *_check_notes(checks)],
+        "notes": [
+            *_reading_notes(recording, findings),
+            *_channel_notes(channels),
+            *_baseline_notes(recording, accounts),
+            *_check_notes(checks),
+        ],
     }
 
 
 def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[str, Any]:
     """The part of a summary that needs no repair."""
-    kept = ("name", "kind", "sfreq", "unit", "found", "found_seconds")
+    kept = ("name", "kind", "kind_reason", "sfreq", "unit", "found", "found_seconds")
     full = [
-        _channel(c, Account(found)) for c, found in zip(recording.channels, findings, strict=True)
+        _channel(c, Account(faults(found)))
+        for c, found in zip(recording.channels, findings, strict=True)
     ]
     return {
         "format_version": FORMAT_VERSION,
@@ -53,7 +60,7 @@ def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[
             {key: entry[key] for key in kept} | {"has_position": channel.position is not None}
             for entry, channel in zip(full, recording.channels, strict=True)
         ],
-        "notes": list(recording.notes),
+        "notes": _reading_notes(recording, findings),
     }
 
 
@@ -69,6 +76,7 @@ def _channel(channel: Channel, account: Account) -> dict[str, Any]:
     return {
         "name": channel.name,
         "kind": channel.kind,
+        "kind_reason": channel.reason or "it was stated",
         "sfreq": channel.sfreq,
         "unit": channel.unit,
         "found": _timed(account.found, "cause", channel.sfreq),
@@ -95,6 +103,62 @@ def _check(channel: Channel, check: Check) -> dict[str, Any]:
         "coverage": check.coverage,
         "std_scale": None if check.std_scales is None else float(np.median(check.std_scales)),
     }
+
+
+def _reading_notes(recording: Recording, findings: Sequence[Findings]) -> list[str]:
+    """What the reader had to say, and what was taken for no signal or for no fault."""
+    notes, channels = list(recording.notes), recording.channels
+    passed: dict[str, list[str]] = {}
+    for channel in channels:
+        if channel.kind not in REPAIRED_KINDS:
+            is_guess = channel.reason not in ("", kinds.BY_LABEL, kinds.BY_TYPE)
+            passed.setdefault(channel.reason if is_guess else channel.kind, []).append(channel.name)
+    if passed:
+        parts = "; ".join(f"{listing(names)} ({why})" for why, names in passed.items())
+        notes.append(
+            f"Passed through unchanged: {parts}. To have one repaired, state its kind, as in "
+            '--kind NAME=eeg or kind={"NAME": "eeg"}.'
+        )
+    if presumed := [c.name for c in channels if c.reason == kinds.PRESUMED]:
+        notes.append(
+            f"No channel has a known label, so {listing(presumed)} counted as neural signals. "
+            "`kind` overrules that."
+        )
+    pairs = list(zip(channels, findings, strict=True))
+    if references := [channel.name for channel, found in pairs if REFERENCE in found]:
+        notes.append(
+            f"{listing(references)} is zero throughout, and was taken for the reference and kept. "
+            "If it is a dead electrode, name it in `bads`."
+        )
+    if clipped := [channel.name for channel, found in pairs if CLIPPED_BEATS in found]:
+        notes.append(
+            f"Most beats of {listing(clipped)} are clipped at their peak. They were kept as they "
+            "are, since too few whole beats show how far a peak goes."
+        )
+    if padded := [spans.total(f[PADDING]) / c.sfreq for c, f in pairs if PADDING in f]:
+        notes.append(f"{max(padded):.3g} s are padding and no damage. They were kept as they are.")
+    return notes
+
+
+def _baseline_notes(recording: Recording, accounts: Sequence[Account]) -> list[str]:
+    """An epoch's observed samples keep the offset that the damage in its baseline gave them."""
+    if recording.baseline is None:
+        return []
+    starts = np.arange(recording.shape[0])[:, None] * recording.shape[2]
+    baselines, epochs = starts + recording.baseline, starts + np.array([0, recording.shape[2]])
+    names = [
+        channel.name
+        for channel, account in zip(recording.channels, accounts, strict=True)
+        if np.any(
+            (spans.overlaps(account.filled, baselines) > 0)
+            & (spans.overlaps(account.filled, epochs) < recording.shape[2])
+        )
+    ]
+    note = (
+        f"Part of the baseline was damaged in {listing(names)}, and so shifted those epochs when "
+        "it was subtracted. Call apply_baseline on the repaired epochs."
+    )
+    return [note] if names else []
 
 
 def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:

@@ -5,6 +5,7 @@ a gap held cannot reach it.
 """
 
 import abc
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -50,6 +51,16 @@ class Evidence:
     gap_shapes: Sequence[GapShape] = ()
     seed: int = 0
     helpers: Sequence[Sequence[Helper]] = ()  # for each excerpt, or for none
+
+    @property
+    def draw_seed(self) -> int:
+        """The seed mixed with the signal, so that no two recordings of a study share their noise.
+
+        Only the directions of the first steps count, which no unit, offset or order changes.
+        """
+        first = self.excerpts[0][:, :4096] if self.excerpts else np.zeros((1, 1))
+        directions = np.nansum(np.sign(np.diff(first)), axis=0).astype("<i4")
+        return self.seed << 32 | zlib.crc32(directions.tobytes())
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ class Learned(Method):
     has_std: bool
     participant: str | None = None
     bare: bool = False
+    files: tuple[Path, ...] = field(default=(), repr=False)  # that it was loaded from
 
     def __post_init__(self) -> None:
         is_personal = self.serves == "each" and self.participant

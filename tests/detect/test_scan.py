@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import jaxfill
-from jaxfill.core import spans
+from jaxfill.core import kinds, spans
 from jaxfill.detect import survey
 from jaxfill.io.arrays import from_array
 
 
 def found(data, level="obvious"):
-    findings = survey(from_array(data, 160.0, None), level)
+    findings = survey(kinds.infer(from_array(data, 160.0, None)), level)
     return {
         (row, cause): rows.tolist()
         for row, causes in enumerate(findings)

@@ -70,6 +70,7 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
         layout=layout,
         baseline=None if is_raw else _baseline(instance),
         reference=_reference(info),
+        was_rereferenced=bool(info["custom_ref_applied"]),
     )
 
 

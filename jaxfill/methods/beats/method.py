@@ -124,7 +124,7 @@ def _fill_stretch(
     signal = (chunk.signal - level) / np.where(spread > 0, spread, 1.0)
     ordered = signal[leads.by_preference(signal, sensors.names)]
     train = find_beats(ordered, sensors.sfreq, sensors.kind, chunk.helpers)
-    rng = np.random.default_rng([evidence.seed, chunk.start])
+    rng = np.random.default_rng([evidence.draw_seed, chunk.start])
     times = None
     if train and (chunk.sample or chunk.sharp):
         times = train.drawn(rng) if chunk.sample else train.times

@@ -31,7 +31,7 @@ class Gaussian(Method):
             unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
             beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(inner), unit)
         return _Fitted(
-            is_core, inner, constraints.find(parts, inner.frame.spread), beyond, evidence.seed
+            is_core, inner, constraints.find(parts, inner.frame.spread), beyond, evidence.draw_seed
         )
 
 

@@ -34,7 +34,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 
 def run(program, *arguments, **variables):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment |= {"PYTHONPATH": str(Path(__file__).parent)}
+    environment |= {"PYTHONPATH": str(Path(__file__).parents[1])}
     environment |= {name: str(value) for name, value in variables.items()}
     command = [sys.executable, "-c", program, *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)

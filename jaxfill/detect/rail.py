@@ -1,0 +1,46 @@
+"""Clipping too brief to make a run. It shows as many samples at exactly the extreme value."""
+
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.core import spans
+from jaxfill.core.spans import Spans
+
+_LEVELS = 3  # below the extreme, with which it is compared
+_SAME = 1e-6  # of the channel's range; a computed signal repeats its values only to rounding
+_NEAREST = 1 << 12  # samples below the extreme that are looked at in each chunk
+
+
+class Rail:
+    """Follows one channel's highest value chunk by chunk. Negate the samples for its lowest."""
+
+    def __init__(self) -> None:
+        self._value = -np.inf
+        self._hits: list[Spans] = []
+        self._below: Counter[int] = Counter()  # samples at the next levels, by rank
+
+    def feed(
+        self, samples: Float[np.ndarray, " time"], start: int, low: float, high: float
+    ) -> None:
+        """`low` and `high` are the extremes of these samples."""
+        if high > self._value:
+            self._value, self._hits, self._below = high, [], Counter()
+        if high != self._value:
+            return
+        self._hits.append(start + spans.find(samples == high))
+        rest = samples[samples < high]
+        rest = np.partition(rest, -_NEAREST)[-_NEAREST:] if len(rest) > _NEAREST else rest
+        for rank in range(_LEVELS):
+            if len(rest):
+                is_lower = rest < rest.max() - _SAME * (high - low)
+                self._below[rank] += len(rest) - int(is_lower.sum())
+                rest = rest[is_lower]
+
+    def clipped(self, repeats_by_chance: bool) -> Spans:
+        """Where the channel is at this value, if that is far more often than at those below."""
+        hits = spans.union(*self._hits)
+        needed = 6 if repeats_by_chance else 3
+        usual = max(self._below.values(), default=np.inf)
+        return hits if len(hits) >= needed * usual else spans.as_spans()
