@@ -1,4 +1,4 @@
-"""A recording from a pandas DataFrame, whose rows are time, and the way back."""
+"""A recording from a pandas DataFrame or Series, whose rows are time, and the way back."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,14 +7,17 @@ import numpy as np
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Channel, Recording
+from jaxfill.io import guards
 from jaxfill.io.arrays import ArraySource
-from jaxfill.io.tables import columns, timeline
+from jaxfill.io.tables import cells, clocks, header
+from jaxfill.io.tables.clocks import Clock
 
 
 @dataclass(frozen=True)
 class FrameSource(ArraySource):
     frame: Any  # our own copy
     places: list[int]  # each channel's column
+    series: Any = None  # what the user passed, if that was a Series
 
     def with_samples(self, samples: np.ndarray, picks: list[int]) -> Any:
         """A copy of the frame in which the channels `picks` have these samples."""
@@ -24,93 +27,110 @@ class FrameSource(ArraySource):
             column = frame.iloc[:, self.places[pick]].astype(float)
             column[:] = samples[pick]
             frame.isetitem(self.places[pick], column.astype(dtype if dtype.kind == "f" else float))
-        return frame
+        return self._as_given(frame)
 
     def alike(self, values: np.ndarray) -> Any:
         """With the frame's index and columns, and zeros in the columns that are no channel."""
         whole = np.zeros(self.frame.shape, values.dtype)
         whole[:, self.places] = values.T
-        return type(self.frame)(whole, self.frame.index, self.frame.columns)
+        return self._as_given(type(self.frame)(whole, self.frame.index, self.frame.columns))
 
     def by_channel(self, mask: Any) -> np.ndarray:
-        if np.shape(mask) != self.frame.shape:
+        given = self.frame if self.series is None else self.series
+        if np.shape(mask) != given.shape:
             raise InputError(
-                f"The mask has shape {np.shape(mask)}, but the DataFrame has {self.frame.shape}. "
-                "Give one value for each cell, as frame.isna() does."
+                f"The mask has shape {np.shape(mask)}, but the {type(given).__name__} has "
+                f"{given.shape}. Give one value for each cell, as its isna() does."
             )
         if is_frame(mask) and not all(
-            a.equals(b) for a, b in zip(mask.axes, self.frame.axes, strict=True)
+            a.equals(b) for a, b in zip(mask.axes, given.axes, strict=True)
         ):
             raise InputError("The mask's index or columns differ from the data's. Reindex it.")
-        return np.asarray(mask)[:, self.places].T
+        return np.asarray(mask).reshape(self.frame.shape)[:, self.places].T
+
+    def _as_given(self, frame: Any) -> Any:
+        return frame if self.series is None else frame.iloc[:, 0].rename(self.series.name)
 
 
 def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "iloc")
+    """Whether it is a DataFrame or a Series."""
+    return hasattr(data, "iloc") and hasattr(data, "axes")
 
 
-def from_frame(frame: Any, sfreq: float | None) -> Recording:
+def from_frame(data: Any, sfreq: float | None) -> Recording:
     """Columns of text, of times and of row numbers are no channels."""
-    titles = [str(title) for title in frame.columns]
-    numeric = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu"]
-    names = [columns.name_and_unit(title)[0] for title in titles]
-    places = [
-        i for i in numeric if not columns.is_clock(names[i]) and not columns.is_counter(names[i])
-    ]
+    what, series = type(data).__name__, data.copy() if data.ndim == 1 else None
+    frame = data.copy() if series is None else series.to_frame()
+    named = [header.name_and_unit(str(title)) for title in frame.columns]
+    found = _clocks(frame, named if series is None else [("", "")]) if len(frame) > 1 else {}
+    running = {place: clock for place, clock in found.items() if clock.runs}
+    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu" and i not in running]
     if not places or len(frame) < 2:
         raise InputError(
-            "The DataFrame needs a column of numbers for each channel, and a row for each instant."
+            f"The {what} needs a column of numbers for each channel, and a row for each instant."
         )
     if len(places) > 2 * len(frame):
         raise InputError(f"The DataFrame looks transposed: {frame.shape}. Put time along its rows.")
-    sfreq, resumes = _timeline(frame, titles, sfreq)
-    channels = tuple(Channel(titles[i], "", sfreq, len(frame), hint="eeg") for i in places)
+    time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
+    _check_time(what, time, list(found.values()), sfreq)
     samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
+    known = (np.nan_to_num(row).clip(-1e100, 1e100) for row in samples)
+    contents = np.asarray(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
+    try:
+        line = clocks.rebuild(time, counter, np.arange(len(frame)), contents, sfreq)
+        guards.check_size(len(places), len(frame), line.sfreq)
+    except InputError as error:
+        raise InputError(f"The {what} cannot be used: {error}.") from None
+    # The rows stay as they are, so each one that does not follow the row above begins a stretch.
+    follows = np.zeros(len(frame), bool)
+    follows[line.rows[1:]] = (np.diff(line.rows) == 1) & (line.lost == 0)
+    is_copy = ~np.isin(np.arange(len(frame)), line.rows)
+    resumes = 1 + np.flatnonzero(~(follows[1:] | (is_copy[1:] & is_copy[:-1])))
     note = (
-        f"The times jump at {len(resumes)} places, and no fill reaches across them. To have the "
-        "lost rows filled, add them with frame.reindex."
+        f"The times jump at {len(resumes)} places, and no fill reaches across them. To have lost "
+        "rows filled, add them with reindex."
     )
+    channels = [
+        Channel(named[i][0], "", line.sfreq, len(frame), named[i][1], hint="eeg") for i in places
+    ]
     return Recording(
-        channels,
-        FrameSource(samples, frame.copy(), places),
-        breaks=tuple((resumes / sfreq).tolist()),
+        tuple(channels),
+        FrameSource(samples, frame, places, series),
+        breaks=tuple((resumes / line.sfreq).tolist()),
         notes=(note,) if len(resumes) else (),
     )
 
 
-def _timeline(frame: Any, titles: list[str], sfreq: float | None) -> tuple[float, np.ndarray]:
-    """The rate, and the rows before which others were lost."""
-    clock = _clock(frame, titles)
-    if clock is None:
-        if sfreq is None:
-            raise InputError(
-                "The DataFrame has no index or column of times. Pass its rate in Hz, as in "
-                "sfreq=250."
-            )
-        return sfreq, np.zeros(0, int)
-    times, unit = clock
-    if not np.isfinite(times).all() or not np.median(np.diff(times)) >= 0 or times[-1] <= times[0]:
+def _check_time(what: str, time: Clock | None, found: list[Clock], sfreq: float | None) -> None:
+    if time is None and any(not c.is_counter and Clock(-c.values).runs for c in found):
         raise InputError(
-            "The DataFrame's times do not advance. Sort it, or drop them and give sfreq."
+            f"The {what}'s times do not advance. Sort it, or drop them and give sfreq."
         )
-    step = timeline.period(times)
-    if step == 1 and sfreq is None and unit.lower() not in ("ms", "us"):
-        raise InputError("The DataFrame's times go up by 1. Pass its rate in Hz, as in sfreq=250.")
-    rate = 1 / (step * timeline.seconds_per_unit(step, unit, sfreq))
-    # Timestamps are rounded, so a rate that is near theirs is the more exact.
-    rate = sfreq if sfreq and abs(sfreq / rate - 1) < 0.02 else float(f"{rate:.7g}")
-    return rate, 1 + np.flatnonzero(timeline.lost_by_time(times, step))
+    if sfreq is None and time is None:
+        raise InputError(
+            f"The {what} has no index or column of times that advance. Pass its rate in Hz, as in "
+            "sfreq=250."
+        )
+    if sfreq is None and time and np.all(time.steps == 1) and time.unit.lower() not in ("ms", "us"):
+        raise InputError(f"The {what}'s times go up by 1. Pass its rate in Hz, as in sfreq=250.")
 
 
-def _clock(frame: Any, titles: list[str]) -> tuple[np.ndarray, str] | None:
-    """The times of the rows, and what is said of their unit."""
-    options = [(str(frame.index.name or ""), frame.index.to_series())]
-    options += [(title, frame.iloc[:, i]) for i, title in enumerate(titles)]
-    for place, (title, values) in enumerate(options):
-        name, unit = columns.name_and_unit(title)
-        if values.dtype.kind in "mM":
-            return (values - values.iloc[0]).dt.total_seconds().to_numpy(float), "s"
-        is_float_index = place == 0 and values.dtype.kind == "f"
-        if is_float_index or (values.dtype.kind in "fiu" and columns.is_clock(name)):
-            return values.to_numpy(float, na_value=np.nan), unit or name
-    return None
+def _clocks(frame: Any, named: list[tuple[str, str]]) -> dict[int, Clock]:
+    """The columns that may time or count the rows, by place. The index is at -1."""
+    found = {}
+    for place in range(-1, len(named)):
+        name, unit = (
+            header.name_and_unit(str(frame.index.name or "")) if place < 0 else named[place]
+        )
+        values = frame.index.to_series() if place < 0 else frame.iloc[:, place]
+        kind = values.dtype.kind
+        if kind in "mM":
+            found[place] = Clock((values - values.min()).dt.total_seconds().to_numpy(float), "s")
+        elif kind in "fiu":
+            is_time = header.is_clock(name) or (place < 0 and kind == "f")
+            if is_time or header.is_counter(name):
+                times = values.to_numpy(float, na_value=np.nan)
+                found[place] = Clock(times, unit or name, not is_time)
+        elif header.is_clock(name) and cells.TIME_OF_DAY.search(str(values.iloc[0])):
+            found[place] = Clock(cells.seconds([str(value) for value in values]), "s")
+    return found

@@ -1,19 +1,27 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers and times as people and spreadsheets write them."""
 
+import contextlib
 import re
 from collections.abc import Iterable, Sequence
+from datetime import UTC
 
 import numpy as np
 
 from jaxfill.core.errors import InputError
 
-SPREADSHEET_ERRORS = ("#n/a", "#num!", "#div/0!", "#value!", "#ref!", "#name?", "#null!")
-_ABSENT = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "?", ".", *SPREADSHEET_ERRORS}
+# A spreadsheet's error values, in any language, begin like a comment.
+SPREADSHEET_ERROR = re.compile(r"#(n/?[avdb]\b|[^\W\d][\w/¡]*[!?])", re.IGNORECASE)
+_ABSENT = re.compile(
+    r"|-+|[?.]|<?n/?a>?|nat|null|nil|none|undefined|missing|lost|invalid|no[ _]?data|"
+    r"(leads?[ _-]?)?off|[+-]?([qs]?nan[qs]?(\(\w*\))?|1[.,]#(qnan|snan|ind|inf|io|j)\d*)|"
+    + SPREADSHEET_ERROR.pattern
+)
 _NUMBER = re.compile(r"[+-]?(inf|infinity|(\d[\d.,' ]*|[.,]\d+)(e[+-]?\d+)?)")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ]\d{{3}})+(\{mark}\d*)?")
     for mark, other in ((".", ","), (",", "."))
 }
+TIME_OF_DAY = re.compile(r"(?:(\d{1,4}):)?(\d{1,2}):(\d\d?)(?!\d)(?:[.,:](\d+))?")
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
 )
@@ -24,7 +32,7 @@ def _bare(cell: str) -> str:
 
 
 def is_absent(cell: str) -> bool:
-    return _bare(cell) in _ABSENT
+    return bool(_ABSENT.fullmatch(_bare(cell)))
 
 
 def is_number(cell: str) -> bool:
@@ -32,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def _value(cell: str, mark: str) -> float | None:
-    if cell in _ABSENT:
+    if _ABSENT.fullmatch(cell):
         return np.nan
     if not _NUMBER.fullmatch(cell):
         return None
@@ -60,17 +68,45 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "."
 
 
-def numbers(cells: Sequence[str], mark: str, lines: Sequence[int]) -> np.ndarray:
-    try:
-        if mark == ".":
-            return np.array(cells, float)
-    except ValueError:
-        pass
-    values = [_value(_bare(cell), mark) for cell in cells]
-    if None in values:
-        at = values.index(None)
-        raise InputError(f"line {lines[at]} has {cells[at].strip()!r} where a number or NA belongs")
-    return np.array(values, float)
+def numbers(cells: Sequence[str], mark: str) -> tuple[np.ndarray, set[str]]:
+    """The values, and the words: cells that are neither a number nor a known sign of a loss."""
+    if mark == ".":
+        with contextlib.suppress(ValueError):
+            return np.array(cells, float), set()
+    values = {cell: _value(_bare(cell), mark) for cell in set(cells)}
+    words = {cell for cell, value in values.items() if value is None}
+    return np.array([values[cell] for cell in cells], float), words
+
+
+def number(cell: str, mark: str) -> float:
+    value = _value(_bare(cell), mark)
+    return np.nan if value is None else value
+
+
+def seconds(cells: Sequence[str]) -> np.ndarray:
+    """Of dates with times, since 1970, or of times alone. NaN for any other text."""
+    import pandas as pd
+
+    def since_1970(texts: list[str], **options: object) -> np.ndarray:
+        moments = pd.to_datetime(pd.Series(texts), utc=True, errors="coerce", **options)
+        return np.asarray((moments.dt.as_unit("us") - pd.Timestamp(0, tz=UTC)).dt.total_seconds())
+
+    bare = [cell.strip(" '\"[]") for cell in cells]
+    if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.|$)", next(filter(None, bare), "")):
+        return since_1970(bare, format="ISO8601")
+    values, days = np.full(len(bare), np.nan), {"": 0.0}
+    for row, text in enumerate(bare):
+        if not (found := TIME_OF_DAY.search(text)):
+            continue
+        hours, rest = int(found[1] or 0), text[found.end() :].strip().lower()
+        if rest.startswith(("am", "pm")):
+            hours = hours % 12 + 12 * rest.startswith("pm")
+        if (day := text[: found.start()].strip(" T,_-")) not in days:
+            is_day_first = bool(re.match(r"\d\d?\.", day))
+            days[day] = np.nan_to_num(since_1970([day], format="mixed", dayfirst=is_day_first)[0])
+        second = float(f"{found[3]}.{found[4] or 0}")
+        values[row] = days[day] + 3600 * hours + 60 * int(found[2]) + second
+    return values
 
 
 def decimals(cells: Iterable[str], mark: str) -> int | None:

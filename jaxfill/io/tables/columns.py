@@ -1,5 +1,6 @@
 """What each column of a table means, by its title or by the device that wrote it."""
 
+import contextlib
 import json
 import re
 from dataclasses import dataclass, field
@@ -8,25 +9,13 @@ from datetime import UTC, datetime
 import numpy as np
 
 from jaxfill.core import labels
-from jaxfill.io import units
+from jaxfill.core.errors import InputError
 from jaxfill.io.tables import cells
+from jaxfill.io.tables.header import is_clock, is_counter, name_and_unit
 from jaxfill.io.tables.layout import Layout
 
-_TIME = re.compile(r"time|elapsed|date|^(t|ts|s|sec|secs|seconds|ms|millis\w*|zeit|temps|tiempo)$")
-_COUNTER = re.compile(
-    r"^(sample|packet|package|frame|row)s?[ _]?(index|number|num|no|count|counter|id|#)?$|"
-    r"^(n?seq\w*|counter|index|idx|n|unnamed: 0)$"
-)
-_MUSE = {"TP9", "AF7", "AF8", "TP10"}
-
-
-@dataclass(frozen=True)
-class Signal:
-    column: int
-    name: str
-    kind: str
-    unit: str
-    gain: float
+# Headsets whose exports are in microvolts, and do not say so.
+_HEADSETS = ({"tp9", "af7", "af8", "tp10"}, {"af3", "af4", "t7", "t8", "interpolated"})
 
 
 @dataclass
@@ -35,113 +24,103 @@ class Columns:
     sfreq: float | None = None
     start_time: datetime | None = None
     skipped: int = 0  # rows at the top that hold no samples
-    time: int | None = None
-    time_unit: str = ""
-    counter: int | None = None
     kinds: dict[int, str] = field(default_factory=dict)
-    unit: str = ""  # of the EEG, where the titles give none
-    signals: list[Signal] = field(default_factory=list)
+    unit: str = ""  # of the signals, where the titles give none
+    # The columns that may time or count the rows. Their values decide whether they do.
+    times: list[int] = field(default_factory=list)
+    counters: list[int] = field(default_factory=list)
+    spelt: list[int] = field(default_factory=list)  # the times that are written as text
+
+    def name(self, column: int) -> str:
+        return name_and_unit(self.titles[column])[0]
+
+    def kind(self, column: int) -> str:
+        """As far as the device or the title tells it."""
+        return self.kinds.get(column) or labels.kind_of(self.name(column)) or ""
 
 
 def interpret(layout: Layout) -> Columns:
+    """It has one more column than the first rows, since markers may begin anywhere."""
     columns = _opensignals(layout) or _openbci(layout) or _empatica(layout) or _plain(layout)
-    titles = [*columns.titles, *[""] * layout.width][: layout.width]
-    named = [name_and_unit(title) for title in titles]
-    clocks = [i for i, (name, _) in enumerate(named) if is_clock(name)]
-    counters = [i for i in layout.numeric if is_counter(named[i][0])]
-    if not titles[0] and (role := _rising(layout, columns.skipped)):
-        (clocks if role == "time" else counters).insert(0, 0)
-    # Numbers are more exact than a formatted copy of them.
-    columns.time = min(
-        clocks, key=lambda i: (i not in layout.numeric, "date" in titles[i].lower()), default=None
-    )
-    columns.time_unit = (
-        "" if columns.time is None else named[columns.time][1] or named[columns.time][0]
-    )
-    columns.counter = counters[0] if counters else None
-    if (clocks or counters) and all(map(cells.is_absent, layout.sample[0])):
+    columns.titles = [*[*columns.titles, *[""] * layout.width][: layout.width], ""]
+    for index in range(layout.width):
+        name = columns.name(index)
+        texts = [row[index] for row in layout.sample[columns.skipped :] if row[index].strip()]
+        is_spelt = sum(bool(cells.TIME_OF_DAY.search(text)) for text in texts) > len(texts) / 2
+        if is_spelt and (is_clock(name) or not name or not columns.kind(index)):
+            columns.times.append(index)
+            columns.spelt.append(index)
+        elif is_clock(name):
+            columns.times.append(index)
+        elif is_counter(name):
+            columns.counters.append(index)
+        elif not name and layout.width > 1 and (role := _role(texts, layout.mark, index)):
+            (columns.times if role == "time" else columns.counters).append(index)
+    if (columns.times or columns.counters) and all(map(cells.is_absent, layout.sample[0])):
         columns.skipped += 1  # dashes in place of units
-    used_width = layout.used_width
-    for index, (name, unit) in enumerate(named):
-        is_padding = not name and index >= used_width
-        if index in layout.numeric and index not in (*clocks, *counters) and not is_padding:
-            kind = columns.kinds.get(index, "")
-            unit = unit or (columns.unit if (kind or labels.kind_of(name)) == "eeg" else "")
-            volts = units.volts_per(unit)
-            name = name or str(len(columns.signals))
-            columns.signals.append(Signal(index, name, kind, "V" if volts else unit, volts or 1.0))
     return columns
 
 
-def is_clock(name: str) -> bool:
-    return bool(_TIME.search(name.lower()))
-
-
-def is_counter(name: str) -> bool:
-    return bool(_COUNTER.search(name.lower()))
-
-
-def name_and_unit(title: str) -> tuple[str, str]:
-    found = re.fullmatch(r"(.+?)\s*(?:\[(.*)\]|\(([^\d]*)\)|[_ ]((?i:[munμ]v|[mun]?s)))", title)
-    return (found[1], found[2] or found[3] or found[4] or "") if found else (title, "")
-
-
-def _rising(layout: Layout, skipped: int) -> str | None:
-    """Whether a first column without a title counts the rows, or times them."""
-    first = [row[0] for row in layout.sample[skipped:] if row[0].strip()]
-    if layout.width == 1 or len(first) < 8:
+def _role(texts: list[str], mark: str, column: int) -> str | None:
+    """Of a column without a title. The first may count or time the rows, and any hold Unix time."""
+    values = cells.numbers(texts, mark)[0]
+    values = values[np.isfinite(values)]
+    if len(values) < 8:
         return None
-    if 0 not in layout.numeric:
-        return "time" if all(":" in cell for cell in first) else None
-    steps = np.diff(cells.numbers(first, layout.mark, range(len(first))))
-    if np.mean(steps == 1) > 0.85:
-        return "counter"
+    steps = np.diff(values)
+    is_unix = any(np.all((values > 1e9 * k) & (values < 4e9 * k)) for k in (1, 1e3, 1e6, 1e9))
+    if is_unix and np.mean(steps >= 0) > 0.9 and values[-1] > values[0]:
+        return "time"
     usual = np.median(steps)
-    return (
-        "time"
-        if usual > 0 and np.mean(np.abs(steps - usual) < 0.4 * usual) > 0.9 and steps.min() >= 0
-        else None
-    )
+    if column or not usual > 0:
+        return None
+    wraps = np.any(steps < -np.ptp(values) / 2)
+    if np.mean(steps == usual) > 0.85 and (usual == 1 or (usual == 2 and wraps)):
+        return "counter"
+    return "time" if np.mean(np.abs(steps - usual) < 0.4 * usual) > 0.9 and not wraps else None
 
 
 def _plain(layout: Layout) -> Columns:
-    return Columns(list(layout.titles), unit="uV" if set(layout.titles) >= _MUSE else "")
+    facts, electrodes = layout.facts, set(map(labels.electrode, layout.titles))
+    unit = facts.unit or ("uV" if any(names <= electrodes for names in _HEADSETS) else "")
+    columns = Columns(list(layout.titles), facts.sfreq, facts.start_time, unit=unit)
+    if facts.lead and layout.width == 1:
+        columns.titles, columns.kinds = columns.titles or [facts.lead], {0: "ecg"}
+    return columns
 
 
 def _opensignals(layout: Layout) -> Columns | None:
     if not any("OpenSignals" in line for line in layout.preamble[:1]):
         return None
-    devices = list(json.loads(layout.preamble[1].lstrip("# ")).values())
-    columns = Columns([], float(devices[0]["sampling rate"]))
-    for device in sorted(devices, key=lambda device: device.get("position", 0)):
-        sensors = dict(zip(device["label"], device["sensor"], strict=False))
-        for title in device["column"]:
-            sensor = sensors.get(title)
-            columns.kinds[len(columns.titles)] = (
-                "stim" if sensor is None else labels.kind_of(sensor) or "misc"
-            )
-            columns.titles.append(title)
-    if clock := re.fullmatch(
-        r"\d+-\d+-\d+ \d+:\d+:\d+\.\d+", f"{devices[0].get('date')} {devices[0].get('time')}"
-    ):
-        columns.start_time = datetime.strptime(clock[0], "%Y-%m-%d %H:%M:%S.%f")
+    try:
+        devices = list(json.loads(layout.preamble[1].lstrip("# ")).values())
+        columns = Columns([], float(devices[0]["sampling rate"]))
+        described = [
+            (str(title), dict(zip(device["label"], device["sensor"], strict=False)).get(title))
+            for device in sorted(devices, key=lambda device: device.get("position", 0))
+            for title in device["column"]
+        ]
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"its second line is not the header of OpenSignals: {error!r}") from error
+    for index, (title, sensor) in enumerate(described):
+        columns.kinds[index] = "stim" if sensor is None else labels.kind_of(str(sensor)) or "misc"
+        columns.titles.append(title)
+    with contextlib.suppress(ValueError):
+        clock = f"{devices[0].get('date')} {devices[0].get('time')}"
+        columns.start_time = datetime.strptime(clock, "%Y-%m-%d %H:%M:%S.%f")
     return columns
 
 
 def _openbci(layout: Layout) -> Columns | None:
     head = "".join(layout.preamble)
-    rate, count = (
-        re.search(rf"%{key} = (\d+)", head) for key in ("Sample Rate", "Number of channels")
-    )
-    if "%OpenBCI" not in head or not rate:
+    if "%OpenBCI" not in head:
         return None
-    # Early versions wrote no titles.
-    channels = [f"EXG Channel {index}" for index in range(int(count[1]) if count else 8)][
-        : layout.width
-    ]
-    titles = list(layout.titles) or ["Sample Index", *channels, *["Other"] * layout.width]
+    # Early versions wrote no titles, and a column of Unix time or none.
+    count = re.search(r"%Number of channels = (\d{1,3})", head)
+    channels = [f"EXG Channel {index}" for index in range(int(count[1]) if count else 8)]
+    titles = list(layout.titles) or ["Sample Index", *channels]
     kinds = {index: "eeg" for index, title in enumerate(titles) if title.startswith("EXG")}
-    return Columns(titles, float(rate[1]), kinds=kinds, unit="uV")
+    return Columns(titles, layout.facts.sfreq, kinds=kinds, unit="uV")
 
 
 def _empatica(layout: Layout) -> Columns | None:
@@ -149,10 +128,10 @@ def _empatica(layout: Layout) -> Columns | None:
     top = [row[0] for row in layout.sample[:3]]
     if layout.titles or len(top) < 3 or not all(map(cells.is_number, top[:2])):
         return None
-    start, rate = cells.numbers(top[:2], layout.mark, (1, 2))
+    start, rate = cells.numbers(top[:2], layout.mark)[0]
     if not (1e9 < start < 5e9 and rate in (1, 4, 32, 64)):
         return None
-    is_pulse = rate == 64 and layout.used_width == 1
+    is_pulse = rate == 64 and not "".join(layout.sample[0][1:]).strip()
     kinds = dict.fromkeys(range(layout.width), "ppg" if is_pulse else "misc")
     return Columns(
         ["BVP"] if is_pulse else [], float(rate), datetime.fromtimestamp(start, UTC), 2, kinds=kinds

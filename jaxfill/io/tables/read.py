@@ -1,224 +1,201 @@
-"""Read a table. Its numbers wait in a temporary file, with room for the rows that were lost."""
+"""Read a table: tell its channels from its clocks and its text, and its samples from its events."""
 
-import itertools
-import tempfile
-import weakref
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from jaxfill.core import labels
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
+from jaxfill.core.events import Event
+from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
-from jaxfill.io import guards
-from jaxfill.io.binary import BinarySource, Matrix
-from jaxfill.io.tables import cells, timeline
+from jaxfill.io import guards, units
+from jaxfill.io.tables import clocks, packets, remarks, timeline
+from jaxfill.io.tables.clocks import Clock, Timeline
 from jaxfill.io.tables.columns import Columns, interpret
-from jaxfill.io.tables.layout import Layout, lines_of, open_text, sniff, split
+from jaxfill.io.tables.header import name_and_unit
+from jaxfill.io.tables.layout import sniff
+from jaxfill.io.tables.source import Pace, Runs, Signal, TableSource
+from jaxfill.io.tables.survey import Survey, survey, too_long
 
-_CELLS_AT_ONCE = 1 << 18
-_PAUSE_SECONDS = 10.0
-
-
-@dataclass(frozen=True)
-class TableSource:
-    path: Path
-    layout: Layout
-    columns: Columns
-    rows: BinarySource
-    # Each run of rows without a loss: its first row, and that row's sample.
-    first_rows: np.ndarray
-    first_samples: np.ndarray
-    stamps: guards.Stamps
-
-    def rows_at(self, start: int, stop: int) -> np.ndarray:
-        """For each sample its row, or -1 if that was lost."""
-        samples = np.arange(start, stop)
-        run = np.searchsorted(self.first_samples, samples, side="right") - 1
-        rows = self.first_rows[run] + samples - self.first_samples[run]
-        return np.where(rows < np.r_[self.first_rows[1:], self.rows.matrix.length][run], rows, -1)
-
-    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        rows, values = self.rows_at(start, stop), np.full((len(picks), stop - start), np.nan)
-        kept = rows[rows >= 0]
-        if len(kept):
-            values[:, rows >= 0] = self.rows.read(picks, int(kept[0]), int(kept[-1]) + 1)
-        # A lost row's marker is not known, but most rows have none.
-        is_marker = np.array(
-            [
-                (s.kind or labels.kind_of(s.name)) == "stim"
-                for s in (self.columns.signals[pick] for pick in picks)
-            ]
-        )
-        values[np.ix_(is_marker, rows < 0)] = 0
-        return values
-
-
-def entries(
-    path: Path, layout: Layout, columns: Columns
-) -> Iterator[tuple[int, str, list[str] | None]]:
-    """Each line's number and text, and its cells if it is a row of samples."""
-    has_clock, skipped = columns.time is not None or columns.counter is not None, columns.skipped
-    blanks: list[tuple[int, str, list[str]]] = []
-    with open_text(path, layout.encoding) as file:
-        for number, line in enumerate(lines_of(file), 1):
-            row = split(line, layout.delimiter) if number > len(layout.preamble) else []
-            if not "".join(row).strip():
-                blanks.append((number, line, row))
-                continue
-            # Without a clock, empty cells between rows are how a loss of every channel is written.
-            for at, text, empty in blanks:
-                yield at, text, [""] * layout.width if empty and not has_clock else None
-            blanks = []
-            if "".join(row[layout.width :]).strip():
-                raise InputError(
-                    f"line {number} has {len(row)} cells, and the others {layout.width}"
-                )
-            skipped -= 1
-            yield number, line, None if skipped >= 0 else row + [""] * (layout.width - len(row))
-    yield from ((number, line, None) for number, line, _ in blanks)
+_UNIX_TIMES = (1e9, 5e9)  # a smaller stamp counts from another epoch, as Polar's does from 2000
 
 
 def read(path: Path, sfreq: float | None) -> Recording:
     stamps, layout = guards.Stamps.of(path), sniff(path)
+    guards.check_size(max(layout.width - 8, 1), 1, 1)  # before any work; some columns are clocks
     columns = interpret(layout)
-    if not columns.signals:
-        raise InputError("it has no column beside the time")
-    guards.check_size(len(columns.signals), 1, 1)
-    rows, times, counts, notes = _parse(path, layout, columns)
-    rate, lost, start = _timeline(columns, times, counts, sfreq, rows.matrix.length)
-    paused = np.flatnonzero(lost > _PAUSE_SECONDS * rate)
-    lost[paused] = 0
+    found = survey(path, layout, columns)
+    if found.tallies[-1].filled == found.tallies[-1].numbers == 1:
+        raise too_long(found.tallies[-1].first_line, layout.width + 1, layout.width)
+    running = _clocks(columns, found)
+    picks, texts, notes = _classify(columns, found, running)
+    time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
+    said = remarks.by_row(columns, found, texts)
+    codes = remarks.codes_by_row(columns, found) if running else {}
+    event_rows = remarks.event_rows({*said, *codes}, found, time, counter)
+    said |= {row: [*said.get(row, []), *codes[row]] for row in event_rows & set(codes)}
+    rows = np.delete(np.arange(found.rows.matrix.length), sorted(event_rows))
+    if len(rows) < 2:
+        raise InputError("it has no rows of numbers")
+    line = clocks.rebuild(time, counter, rows, found.contents, columns.sfreq or sfreq)
+    guards.check_size(len(picks), len(rows), line.sfreq)
+    is_pause = line.lost > clocks.PAUSE_SECONDS * line.sfreq
+    lost = np.where(is_pause, 0, line.lost)
     if lost.sum() > 4 * len(lost):
         raise InputError(
             "by its clock, over 80% of its rows are lost. Check the time and counter columns"
         )
-    firsts = np.r_[0, np.flatnonzero(lost) + 1]
-    added = np.r_[0, np.cumsum(lost[firsts[1:] - 1])]
-    length = rows.matrix.length + int(added[-1])
-    guards.check_size(1, length, rate)
-    if added[-1]:
-        notes.append(
-            f"{added[-1]} rows were lost in {len(firsts) - 1} places, by the table's own clock. "
-            "They were inserted."
-        )
-    resumes = paused + 1 + added[np.searchsorted(firsts, paused + 1, side="right") - 1]
+    samples = np.arange(len(line.rows)) + np.r_[0, np.cumsum(lost)]
+    channels, signals = _channels(columns, found, picks, line.sfreq, int(samples[-1]) + 1)
+    paces = {index: _pace(clock, line.rows) for index, clock in running.items()}
+    runs = Runs.of(line.rows, lost)
+    spare = [i for i, clock in running.items() if clock is not time and clock is not counter]
     return Recording(
-        tuple(Channel(s.name, s.kind, rate, length, s.unit) for s in columns.signals),
-        TableSource(path, layout, columns, rows, firsts, firsts + added, stamps),
-        breaks=tuple((resumes / rate).tolist()),
-        start_time=columns.start_time or start,
+        channels,
+        TableSource(path, layout, columns, signals, paces, found.rows, runs, event_rows, stamps),
+        events=_events(said, event_rows, line, samples),
+        breaks=tuple((samples[1:][is_pause] / line.sfreq).tolist()),
+        start_time=columns.start_time or _start(columns, running, time, line),
         path=path,
-        notes=tuple(notes),
+        notes=(*notes, *_row_notes(len(rows), line, lost), *_aside(columns, [*texts, *spare])),
     )
 
 
-def _parse(
-    path: Path, layout: Layout, columns: Columns
-) -> tuple[BinarySource, np.ndarray | None, np.ndarray | None, list[str]]:
-    found = ((number, row) for number, _, row in entries(path, layout, columns) if row)
-    clocks: dict[int, list[np.ndarray]] = {
-        i: [] for i in (columns.time, columns.counter) if i is not None
-    }
-    folder, length, empty = tempfile.TemporaryDirectory(prefix="jaxfill-"), 0, []
-    spool = Path(folder.name, "rows")
-    with spool.open("wb") as file:
-        while batch := list(itertools.islice(found, _CELLS_AT_ONCE // layout.width + 1)):
-            lines, rows = zip(*batch, strict=True)
-            by_column = list(zip(*rows, strict=False))
-            values = [
-                cells.numbers(by_column[s.column], layout.mark, lines) for s in columns.signals
-            ]
-            file.write(np.array(values).T.tobytes())
-            empty += [line for line, row in batch if not any(row)]
-            for index, parts in clocks.items():
-                is_number = index in layout.numeric
-                parts.append(
-                    cells.numbers(by_column[index], layout.mark, lines)
-                    if is_number
-                    else clock_seconds(by_column[index])
-                )
-            length += len(batch)
-    if length < 2:
-        raise InputError("it has no rows of numbers")
-    matrix = Matrix(np.dtype(float), len(columns.signals), length)
-    source = BinarySource(
-        spool, matrix, np.array([s.gain for s in columns.signals]), guards.Stamps({})
-    )
-    weakref.finalize(source, folder.cleanup)
-    times, counts = (
-        None if i is None else _completed(np.concatenate(clocks[i]))
-        for i in (columns.time, columns.counter)
-    )
+def _clocks(columns: Columns, found: Survey) -> dict[int, Clock]:
+    """The columns that do time or count the rows. Numbers come before their formatted copies."""
+    running = {}
+    for index in sorted([*columns.times, *columns.counters], key=lambda i: i in columns.spelt):
+        values = found.rows.read([index], 0, found.rows.matrix.length)[0]
+        name, unit = name_and_unit(columns.titles[index])
+        if index in columns.spelt:
+            values, unit = _past_midnight(values), "s"
+        clock = Clock(values, unit or name, index in columns.counters)
+        if clock.runs:
+            running[index] = clock
+        elif not clock.is_counter and Clock(-values).runs and not running:
+            raise InputError(f"its column {name!r} runs backwards. Sort the rows by time")
+    return running
+
+
+def _past_midnight(times: np.ndarray) -> np.ndarray:
+    """A time without a date starts again each day, and one without hours each hour."""
+    known = np.flatnonzero(np.isfinite(times))
+    cycle = 3600 if np.all(times[known] < 3600) else 86400
+    times[known[1:]] += cycle * np.cumsum(np.abs(np.diff(times[known]) / cycle + 1) < 0.1)
+    return times
+
+
+def _classify(
+    columns: Columns, found: Survey, running: dict[int, Clock]
+) -> tuple[list[int], list[int], list[str]]:
+    """The columns that are channels, those that are text, and notes on words among numbers."""
+    picks, texts, notes = [], [], []
+    if count := found.empty[0]:
+        notes.append(
+            f"{count} rows from line {found.empty[1]} on have only empty cells. They count as lost "
+            "samples; delete them if they are not."
+        )
+    last = max(i for i, tally in enumerate(found.tallies) if tally.filled or not i)
+    for index, tally in enumerate(found.tallies):
+        kind, name = columns.kind(index), columns.name(index)
+        is_varied = len(tally.words) > 3 and tally.words.total() > tally.numbers
+        if (not name and index > last) or (index in running and not tally.words):
+            continue
+        if index in columns.spelt or (
+            kind not in REPAIRED_KINDS and tally.words and (is_varied or not tally.numbers)
+        ):
+            texts.append(index)
+            continue
+        # Whatever a marker or a flag says is kept. In a signal, only a device's word is a loss.
+        may_be_signal = kind in ("", *REPAIRED_KINDS) and not tally.rests_at_zero
+        for word, count in tally.words.items() if may_be_signal or index in running else ():
+            if re.search(r"\d", word) or (count == 1 and index not in running):
+                line = tally.word_lines[word]
+                raise InputError(f"line {line} has {word[:60]!r} where a number or NA belongs")
+            if index not in running:
+                where = name or f"column {index + 1}"
+                notes.append(f"{count} cells of {where} say {word!r}. They count as missing.")
+        picks += [index] * (index not in running)
+    if not picks:
+        raise InputError("it has no column of numbers beside the time")
+    return picks, texts, notes
+
+
+def _channels(
+    columns: Columns, found: Survey, picks: list[int], sfreq: float, length: int
+) -> tuple[tuple[Channel, ...], list[Signal]]:
+    channels, signals = [], []
+    titled = max((i for i, title in enumerate(columns.titles) if title), default=np.inf)
+    for place, index in enumerate(picks):
+        (name, unit), kind = name_and_unit(columns.titles[index]), columns.kind(index)
+        is_extra = index > titled or index == len(columns.titles) - 1
+        is_voltage = kind in ("eeg", "ieeg", "ecg") or not (kind or name or is_extra)
+        unit = unit or (columns.unit if is_voltage else "")
+        volts, stated = units.volts_per(unit), columns.kinds.get(index, "")
+        unit, hint = "V" if volts else unit, "misc" if is_extra else ""
+        channels.append(Channel(name or str(place), stated, sfreq, length, unit, hint=hint))
+        rests = found.tallies[index].rests_at_zero
+        signals.append(Signal(index, volts or 1.0, kind == "stim", rests))
+    return tuple(channels), signals
+
+
+def _pace(clock: Clock, rows: np.ndarray) -> Pace:
+    values = clock.of(rows)
+    if np.isfinite(values).sum() < 2 or len((found := packets.group(values)).keys) < 2:
+        return Pace(1, 0.0)
+    size = found.size if found.is_even or np.isnan(values).mean() > 0.4 else 1
+    if clock.is_counter:
+        low, step, cycle = timeline.counter_cycle(found.keys)
+        return Pace(size, step, low, cycle)
+    return Pace(size, float(np.median(np.diff(found.keys))))
+
+
+def _events(
+    said: dict[int, list[str]], event_rows: frozenset[int], line: Timeline, samples: np.ndarray
+) -> tuple[Event, ...]:
+    """An event in a row of its own belongs to the sample above it."""
+    order, events = np.argsort(line.rows), []
+    rows = line.rows[order]
+    for row, texts in said.items():
+        at = max(int(np.searchsorted(rows, row, side="right")) - 1, 0)
+        if row in event_rows or rows[at] == row:
+            events += [Event(float(samples[order[at]] / line.sfreq), 0.0, text) for text in texts]
+    return tuple(sorted(events, key=lambda event: event.onset))
+
+
+def _start(
+    columns: Columns, running: dict[int, Clock], time: Clock | None, line: Timeline
+) -> datetime | None:
+    options = [(time, line.unit)] if time else []
+    options += [(running[index], 1.0) for index in columns.spelt if index in running]
+    for clock, unit in options:
+        values = clock.of(line.rows)
+        at = int(np.isfinite(values).argmax())
+        if _UNIX_TIMES[0] < (first := values[at] * unit - at / line.sfreq) < _UNIX_TIMES[1]:
+            return datetime.fromtimestamp(first, UTC)
+    return None
+
+
+def _row_notes(count: int, line: Timeline, lost: np.ndarray) -> list[str]:
+    notes = []
+    if lost.any():
+        notes.append(
+            f"{lost.sum()} rows were lost in {np.count_nonzero(lost)} places, by the table's own "
+            "clock. They were inserted."
+        )
+    if copies := count - len(line.rows):
+        notes.append(f"{copies} rows repeat earlier ones, clock and all. They were left out.")
+    if late := np.sum(line.rows < np.maximum.accumulate(line.rows)):
+        notes.append(f"{late} rows came before their turn. They were put in order.")
+    return notes
+
+
+def _aside(columns: Columns, indices: list[int]) -> list[str]:
+    names = listing(columns.name(i) or f"column {i + 1}" for i in sorted(indices))
     note = (
-        f"{len(empty)} rows from line {empty[0]} on have only empty cells. They count as lost "
-        "samples; delete them if they are not."
-        if empty
-        else ""
+        f"Columns of text and further clocks are no channels: {names}. Only a table of the same "
+        "type keeps them."
     )
-    if columns.time is not None and columns.time not in layout.numeric:
-        columns.time_unit = "s"
-    return source, times, counts, [note] if note else []
-
-
-def clock_seconds(texts: Sequence[str]) -> np.ndarray:
-    """Of dates with times, or of times alone."""
-    import pandas as pd
-
-    bare = pd.Series(texts).str.strip(" '\"[]")
-    if bare.str.fullmatch(r"(\d+:)?\d+:\d+([.,]\d+)?|").all():
-        whole = bare.where(bare.str.count(":") != 1, "0:" + bare).str.replace(",", ".")
-        return np.asarray(pd.to_timedelta(whole).dt.total_seconds())
-    moments = pd.to_datetime(bare, utc=True, format="ISO8601" if bare[0][4:5] == "-" else "mixed")
-    return np.asarray((moments - pd.Timestamp(0, tz=UTC)).dt.total_seconds())
-
-
-def _completed(clock: np.ndarray) -> np.ndarray | None:
-    known = np.isfinite(clock)
-    if known.all() or known.sum() < 2:
-        return clock if known.all() else None
-    rows, at = np.arange(len(clock)), np.flatnonzero(known)
-    step = np.median(np.diff(clock[at]) / np.diff(at))
-    return np.interp(rows, at, clock[at]) + step * (rows - rows.clip(at[0], at[-1]))
-
-
-def _timeline(
-    columns: Columns,
-    times: np.ndarray | None,
-    counts: np.ndarray | None,
-    asked: float | None,
-    length: int,
-) -> tuple[float, np.ndarray, datetime | None]:
-    """The rate, the rows lost after each row, and the start."""
-    stated, lost, start = columns.sfreq or asked, None, None
-    if times is None and stated is None:
-        raise InputError(
-            "it has neither a time column nor a rate. Give that in Hz, as in --sfreq 250"
-        )
-    if times is not None:
-        step = timeline.period(times)
-        unit = timeline.seconds_per_unit(step, columns.time_unit, stated)
-        lost = timeline.lost_by_time(times, step)
-        start = (
-            datetime.fromtimestamp(times[0] * unit, UTC) if 6e8 < times[0] * unit < 5e9 else None
-        )
-    if counts is not None and np.mean(np.diff(counts) > 0) > 0.7:
-        lost = timeline.lost_by_counter(counts, lost)
-    lost = np.zeros(length - 1, int) if lost is None else lost
-    if times is None or columns.sfreq:
-        return float(stated or 0), lost, start
-    steps = np.diff(times)
-    steady = (lost == 0) & (np.abs(steps) * unit < _PAUSE_SECONDS)
-    measured = float(steady.sum() / (steps[steady].sum() * unit))
-    # A clock that stepped back has lost time which the rows have not.
-    measured = measured if abs(measured * step * unit - 1) < 0.02 else 1 / (step * unit)
-    if asked and abs(asked / measured - 1) < 0.05:
-        return asked, lost, start
-    return (
-        (round(measured) if abs(round(measured) / measured - 1) < 5e-4 else measured) * 1.0,
-        lost,
-        start,
-    )
+    return [note] if indices else []

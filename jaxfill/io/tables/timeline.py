@@ -1,4 +1,4 @@
-"""The rate of a table's rows, and where rows were lost, from its timestamps or its counter."""
+"""The period of timestamps, the cycle of a counter, and the losses that each of them shows."""
 
 import re
 
@@ -14,11 +14,15 @@ Losses = Int[np.ndarray, " row-1"]  # rows lost after each
 _UNITS = {
     r"ns|nano\w*": 1e-9,
     r"us|μs|micro\w*": 1e-6,
-    r"ms|msec|milli\w*": 1e-3,
+    r"ms|msecs?|milli\w*": 1e-3,
     r"s|secs?|seconds?": 1.0,
+    r"min|minutes?": 60.0,
+    r"h|hours?": 3600.0,
 }
+_GUESSES = (1.0, 1e-3, 1e-6, 1e-9)  # for a unit that is not stated
 _LEAST_RATE = 20.0  # Hz. Rates from here up span less than a factor of 1000, and so tell the unit.
 _BEFORE, _AFTER = 48, 1024  # rows
+_LONGEST = 1e12  # rows of one loss; so many keep the sums within 64 bits
 
 
 def period(times: Column) -> float:
@@ -40,50 +44,75 @@ def seconds_per_unit(step: float, title: str, sfreq: float | None) -> float:
             return seconds
     if sfreq:
         # A column called time may also count samples.
-        options = [*_UNITS.values(), 1 / sfreq]
+        options = [*reversed(_GUESSES), 1 / sfreq]
         return min(options, key=lambda seconds: round(abs(np.log(step * seconds * sfreq)), 1))
     if step == 1:
         raise InputError(
             "its time column goes up by 1, which may be samples or milliseconds. Give --sfreq"
         )
-    return next((s for s in reversed(_UNITS.values()) if 1 / (step * s) >= _LEAST_RATE), 1.0)
+    return next((s for s in _GUESSES if 1 / (step * s) >= _LEAST_RATE), 1.0)
 
 
 def lost_by_time(times: Column, step: float) -> Losses:
-    """A late row is no loss if later ones catch up. Only a lasting delay is."""
-    delay = (times - times[0]) / step - np.arange(len(times))
-    ahead = ndimage.minimum_filter1d(delay, _AFTER, mode="nearest", origin=-(_AFTER // 2))
-    lost = np.zeros(len(times) - 1, int)
-    for row in np.flatnonzero((np.diff(delay) > 0.5) & (ahead[1:] > delay[:-1] + 0.5)).tolist():
-        first = max(row + 1 - _BEFORE, 0)
-        before = delay[first : row + 1] + np.cumsum(lost[first : row + 1][::-1])[::-1]
-        jitter, rise = np.ptp(before), ahead[row + 1] - np.median(before)
+    """For rows that each have a stamp of their own."""
+    return lasting_rises((times - times[0]) / step - np.arange(len(times))).astype(int)
+
+
+def lasting_rises(delay: Column, size: int = 1, grain: float = 1.0) -> np.ndarray:
+    """A late packet is no loss if later ones catch up. Only a lasting delay is.
+
+    The delay and its rises count packets of `size` rows. A rise is a multiple of `grain`.
+    """
+    after, end = max(_AFTER // size, 16), max(_BEFORE // size, 2)
+    ahead = ndimage.minimum_filter1d(delay, after, mode="nearest", origin=-(after // 2))
+    lost = np.zeros(len(delay) - 1)
+    for at in np.flatnonzero((np.diff(delay) > 0.5) & (ahead[1:] > delay[:-1] + 0.5)).tolist():
+        first = max(at + 1 - _BEFORE, 0)
+        before = delay[first : at + 1] + np.cumsum(lost[first : at + 1][::-1])[::-1]
+        jitter, rise = np.ptp(before), ahead[at + 1] - np.median(before)
         # At the very end, nothing is left that could catch up.
-        if rise > 0.5 + (jitter if row + _BEFORE > len(times) or row < _BEFORE else 0):
-            exact = jitter < 0.5
-            lost[row] = round(
-                delay[row + 1] - delay[row] if exact else ahead[row + 1] - before.min()
-            )
+        if rise > 0.5 + (jitter if at + end > len(delay) or at < end else 0):
+            rise = delay[at + 1] - delay[at] if jitter < 0.5 else ahead[at + 1] - before.min()
+            lost[at] = min(round(rise / grain) * grain, _LONGEST)
     return lost
 
 
-def counter_cycle(counts: Column) -> tuple[float, float]:
-    """The counter's step, and the value by which it wraps; inf if it never does."""
+def counter_cycle(counts: Column) -> tuple[float, float, float]:
+    """The counter's least value, its step, and the value by which it wraps; inf if it does not."""
     steps = np.diff(counts)
-    step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
-    size = np.ptp(counts) + step
-    if not np.any(steps < -size / 2):
-        return step, np.inf
-    # The highest counts may have been lost each time.
-    power = 2 ** np.ceil(np.log2(size))
-    return step, float(power if size > 0.9 * power and np.sum(steps < -size / 2) < 3 else size)
+    step = float(np.quantile(steps[steps > 0], 0.5, method="lower")) if np.any(steps > 0) else 1.0
+    # Only counts that follow each other tell the range. Emotiv puts its battery's level among them.
+    regular = np.flatnonzero(steps == step)
+    known = counts[np.r_[regular, regular + 1]] if len(regular) else counts
+    low, size = float(known.min()), float(np.ptp(known) + step)
+    wraps = np.sum(steps < -size / 2)
+    if not wraps:
+        return low, step, np.inf
+    # The highest or the lowest counts may have been lost each time.
+    power = float(2 ** np.ceil(np.log2(size)))
+    if size > 0.9 * power and wraps < 3:
+        return (0.0 if known.max() < power else low), step, power
+    return low, step, size
 
 
 def lost_by_counter(counts: Column, by_time: Losses | None) -> Losses:
-    step, cycle = counter_cycle(counts)
-    steps = np.diff(counts) % cycle if cycle < np.inf else np.diff(counts)
-    # A count that repeats, or goes back a little, is a packet sent twice or out of turn.
-    lost = np.where(steps >= cycle - step * (cycle > 32), 0, np.round(steps / step) - 1).clip(0)
-    if by_time is not None and cycle < np.inf:
-        lost += np.round((by_time - lost) * step / cycle).clip(0) * round(cycle / step)
-    return lost.astype(int)
+    """The counter tells where and how many. The time adds whole turns, and shows a restart."""
+    low, step, cycle = counter_cycle(counts)
+
+    def apart(later: Column, earlier: Column) -> Column:
+        return np.round(((later - earlier) % cycle if cycle < np.inf else later - earlier) / step)
+
+    lost = (apart(counts[1:], counts[:-1]) - 1).clip(0, _LONGEST)
+    is_stray = (counts < low) | (counts >= low + cycle) if cycle < np.inf else counts < -np.inf
+    is_stray[1:-1] |= apart(counts[2:], counts[:-2]) == 2
+    is_stray[1:-1] &= (lost[1:] + lost[:-1]) > 0
+    lost[is_stray[1:] | is_stray[:-1]] = 0
+    if by_time is None or cycle == np.inf:
+        return lost.astype(int)
+    # A stamp is set on arrival, so it may jump a few rows from where the counter does.
+    timed, jumps = np.zeros(len(lost)), np.flatnonzero(lost)
+    for at in np.flatnonzero(by_time).tolist():
+        near = jumps[slice(*np.searchsorted(jumps, [at - _BEFORE, at + _BEFORE]))]
+        timed[near[np.abs(near - at).argmin()] if len(near) else at] += by_time[at]
+    turn = max(round(cycle / step), 1)
+    return (lost + np.round((timed - lost) / turn) * turn).clip(0, _LONGEST).astype(int)

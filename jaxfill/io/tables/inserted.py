@@ -1,0 +1,111 @@
+"""The cells of a row that was lost, other than its fills. Clocks go on, and nothing is made up."""
+
+import re
+from collections.abc import Collection, Mapping
+from datetime import date, timedelta
+from decimal import Decimal
+
+import numpy as np
+
+from jaxfill.io.tables import cells
+from jaxfill.io.tables.source import Pace, TableSource, lost_marker
+
+
+def text(value: float, digits: int | None, mark: str) -> str:
+    if not np.isfinite(value):
+        return "NaN"
+    return (f"{value:.12g}" if digits is None else f"{value:.{digits}f}").replace(".", mark)
+
+
+class Loss:
+    """The rows between two that arrived. `stamps` has the latest cell of each clock."""
+
+    def __init__(
+        self,
+        source: TableSource,
+        markers: Collection[int],
+        ends: tuple[list[str], list[str]],
+        stamps: Mapping[int, str],
+        count: int,
+    ) -> None:
+        self._source, self._stamps, self._count = source, stamps, count
+        self._before, self._after = ([*row, *[""] * (source.layout.width + 1)] for row in ends)
+        blank = "NA" if source.layout.delimiter == " " else ""
+        self._still = [blank] * min(map(len, ends))
+        for signal in (s for s in source.signals if s.column < len(self._still)):
+            pair = self._before[signal.column], self._after[signal.column]
+            values = [cells.number(cell, source.layout.mark) for cell in pair]
+            if signal.rests_at_zero or signal.column in markers:
+                code = lost_marker(signal, *values)
+                cell = pair[values.index(code)] if code in values else text(code, None, ".")
+            else:
+                cell = "NaN"
+            is_sparse = cell == "NaN" and not all(map(str.strip, pair))
+            self._still[signal.column] = blank if is_sparse else cell
+
+    def row(self, index: int) -> list[str]:
+        row = list(self._still)
+        for column, pace in self._source.paces.items():
+            if column < len(row) and column in self._stamps:
+                row[column] = self._clock(column, pace, index)
+        return row
+
+    def _clock(self, column: int, pace: Pace, index: int) -> str:
+        last, after = self._stamps[column], self._after[column]
+        packet, place = divmod(index, pace.size)
+        if pace.size > 1 and not (self._before[column].strip() and after.strip()):
+            # The stamp stands on one row of its packet.
+            if place != (0 if after.strip() else pace.size - 1):
+                return ""
+            after = ""
+        share = (packet + 1) / (-(-self._count // pace.size) + 1)
+        if column in self._source.columns.spelt:
+            low, high = (_time_of_day(cell) for cell in (last, after))
+            moved = share * ((high - low) % 86400) if after else (packet + 1) * pace.step
+            return _later(last, after, moved if moved < 43200 else 0)
+        layout = self._source.layout
+        low, high = (cells.number(cell, layout.mark) for cell in (last, after))
+        # Trailing zeros are often left out.
+        digits = cells.decimals(
+            [last, after, *(r[column] for r in layout.sample[:20])], layout.mark
+        )
+        moved = share * (high - low) if np.isfinite(high) else (packet + 1) * pace.step
+        if column in self._source.columns.counters:
+            value = low + (packet + 1) * pace.step
+            moved = (
+                pace.low + (value - pace.low) % pace.cycle if value > pace.low else value
+            ) - low
+        if re.fullmatch(r"\d{16,24}", last.strip()) and np.isfinite(moved):
+            return str(Decimal(last) + round(moved))  # nanoseconds exceed a float's digits
+        return text(low + moved, digits, layout.mark)
+
+
+def _time_of_day(cell: str) -> float:
+    found = cells.TIME_OF_DAY.search(cell)
+    if not found:
+        return np.nan
+    return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(f"{found[3]}.{found[4] or 0}")
+
+
+def _later(cell: str, other: str, seconds: float) -> str:
+    """The text, with its time of day moved on."""
+    found, sibling = cells.TIME_OF_DAY.search(cell), cells.TIME_OF_DAY.search(other)
+    if not found:
+        return ""
+    digits = min(max(len(each[4] or "") for each in (found, sibling) if each), 9)
+    ticks = round((_time_of_day(cell) + seconds) * 10**digits)
+    whole, fraction = divmod(ticks, 10**digits)
+    days, whole = divmod(whole, 86400)
+    clock = f"{whole // 3600:02}:" * bool(found[1]) + f"{whole // 60 % 60:02}:{whole % 60:02}"
+    clock += f"{cell[found.end(3)] if found[4] else '.'}{fraction:0{digits}}" if digits else ""
+    day = cell[: found.start()]
+    if days:
+        day = other[: sibling.start()] if sibling else _next_day(day)
+    return day + clock + cell[found.end() :]
+
+
+def _next_day(day: str) -> str:
+    try:
+        return f"{date.fromisoformat(day[:10]) + timedelta(1)}{day[10:]}"
+    except (ValueError, OverflowError):
+        return day

@@ -1,0 +1,162 @@
+"""One pass over a table. Its numbers go to a temporary file, and its words are noted."""
+
+import itertools
+import tempfile
+import weakref
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from jaxfill.core.errors import InputError
+from jaxfill.io import guards
+from jaxfill.io.binary import BinarySource, Matrix
+from jaxfill.io.tables import cells
+from jaxfill.io.tables.columns import Columns
+from jaxfill.io.tables.layout import Layout, lines_of, open_text, split
+
+_CELLS_AT_ONCE = 1 << 18
+_MOST_WORDS = 64  # different ones that are counted in a column
+_MOST_REMARKS = 100_000  # of a column; more are no events
+
+
+@dataclass
+class Tally:
+    """What the cells of one column hold."""
+
+    filled: int = 0
+    numbers: int = 0
+    zeros: int = 0
+    held: int = 0  # numbers other than zero that repeat the one above
+    words: Counter[str] = field(default_factory=Counter)
+    first_line: int = 0  # that has anything here
+    word_lines: dict[str, int] = field(default_factory=dict)  # where each is first seen
+    remarks: dict[int, str] = field(default_factory=dict)  # words by row, where they change
+
+    @property
+    def rests_at_zero(self) -> bool:
+        """Whether it is zero but for single rows, as a column of markers is."""
+        return self.zeros > 0.9 * self.numbers and self.held <= (self.numbers - self.zeros) / 4
+
+    def add(
+        self, texts: Sequence[str], values: np.ndarray, words: set[str], lines: Sequence[int]
+    ) -> None:
+        known = int(np.sum(~np.isnan(values)))
+        filled = (
+            lines if known == len(texts) else [*itertools.compress(lines, map(str.strip, texts))]
+        )
+        self.first_line = self.first_line or (filled[0] if filled else 0)
+        self.filled += len(filled)
+        self.numbers += known
+        self.zeros += int(np.sum(values == 0))
+        self.held += int(np.sum((values[1:] == values[:-1]) & (values[1:] != 0)))
+        for text, line in zip(texts, lines, strict=True) if words else ():
+            if text in words and (text.strip() in self.words or len(self.words) < _MOST_WORDS):
+                self.words[text.strip()] += 1
+                self.word_lines.setdefault(text.strip(), line)
+
+
+@dataclass
+class Survey:
+    rows: BinarySource  # every column, with times in text as seconds
+    tallies: list[Tally]
+    contents: np.ndarray  # a number for each row, equal where all cells but the clocks are
+    is_bare: np.ndarray  # the row has no number, other than clocks and markers
+    empty: tuple[int, int]  # how many rows have only empty cells, and the first one's line
+
+
+def entries(
+    path: Path, layout: Layout, columns: Columns
+) -> Iterator[tuple[int, str, list[str] | None]]:
+    """Each line's number and text, and its cells if it is a row."""
+    has_clock, skipped = bool(columns.times or columns.counters), columns.skipped
+    # The titles come again where files were joined.
+    heading = {line.strip("\ufeff\r\n") for line in layout.preamble}
+    blanks: list[tuple[int, str, list[str]]] = []
+    with open_text(path, layout.encoding) as file:
+        for number, line in enumerate(lines_of(file), 1):
+            is_heading = number <= len(layout.preamble) or (
+                bool(line.strip(layout.delimiter + "\r\n")) and line.strip("\ufeff\r\n") in heading
+            )
+            row = [] if is_heading else split(line, layout.delimiter)
+            if not "".join(row).strip():
+                blanks.append((number, line, row))
+                continue
+            # Without a clock, empty cells between rows are how a loss of every channel is written.
+            for at, text, empty in blanks:
+                yield at, text, empty if empty and not has_clock else None
+            blanks = []
+            if "".join(row[layout.width + 1 :]).strip():
+                raise too_long(number, len(row), layout.width)
+            skipped -= 1
+            yield number, line, None if skipped >= 0 else row
+    yield from ((number, line, None) for number, line, _ in blanks)
+
+
+def too_long(line: int, count: int, width: int) -> InputError:
+    return InputError(f"line {line} has {count} cells, and the others {width}")
+
+
+def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
+    width, clocks = len(columns.titles), {*columns.times, *columns.counters}
+    others = [i for i in range(width) if i not in clocks]
+    signals = [i for i in others if columns.kind(i) != "stim"]
+    found = ((n, row) for n, _, row in entries(path, layout, columns) if row)
+    tallies, length, empty = [Tally() for _ in range(width)], 0, (0, 0)
+    contents, is_bare, spool = [], [], _Spool()
+    while batch := list(itertools.islice(found, _CELLS_AT_ONCE // width + 1)):
+        lines, rows = zip(*batch, strict=True)
+        by_column = [*itertools.zip_longest(*rows, fillvalue=""), *[("",) * len(rows)] * width]
+        values, worded = np.empty((width, len(rows))), []
+        for index, (texts, tally) in enumerate(zip(by_column, tallies, strict=False)):
+            if index in columns.spelt:
+                values[index], words = cells.seconds(texts), set[str]()
+            else:
+                values[index], words = cells.numbers(texts, layout.mark)
+            tally.add(texts, values[index], words, lines)
+            worded += [(texts, words, tally.remarks)] * bool(words)
+        is_bare.append(np.isnan(values[signals]).all(axis=0))
+        for texts, words, remarks in worded:
+            for at, text in enumerate(texts if len(remarks) < _MOST_REMARKS else ()):
+                if text in words and (not at or text != texts[at - 1] or is_bare[-1][at]):
+                    remarks[length + at] = text.strip()
+        known = np.nan_to_num(values[others], posinf=0, neginf=0).clip(-1e100, 1e100)
+        contents.append(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
+        blank = [line for line, row in batch if not "".join(row).strip()]
+        empty = (empty[0] + len(blank), empty[1] or min(blank, default=0))
+        spool.append(values)
+        length += len(rows)
+    if length < 2:
+        raise InputError("it has no rows of numbers")
+    stored = spool.source(width, length)
+    return Survey(stored, tallies, np.concatenate(contents), np.concatenate(is_bare), empty)
+
+
+class _Spool:
+    """The temporary file, which goes when its source does."""
+
+    def __init__(self) -> None:
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+
+    def append(self, values: np.ndarray) -> None:
+        try:
+            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="jaxfill-")
+            with Path(self._folder.name, "rows").open("ab") as file:
+                file.write(values.T.tobytes())
+        except OSError as error:
+            if self._folder:
+                self._folder.cleanup()
+            raise InputError(
+                f"Cannot write the table's numbers to a temporary file in "
+                f"{tempfile.tempdir or 'any folder'}: {error.strerror or error}. Make room on that "
+                "disk, or set TMPDIR to a folder on another."
+            ) from error
+
+    def source(self, width: int, length: int) -> BinarySource:
+        assert self._folder
+        matrix, path = Matrix(np.dtype(float), width, length), Path(self._folder.name, "rows")
+        source = BinarySource(path, matrix, np.ones(width), guards.Stamps({}))
+        weakref.finalize(source, self._folder.cleanup)
+        return source
