@@ -46,7 +46,12 @@ FORMATS = {
         companions=(".eeg", ".vmrk"),
     ),
     ".set": Format(
-        "eeglab", "EEGLAB", "eeglab.read:read", "eeglab.read:write", "eeglab.read:check", (".fdt",)
+        "eeglab",
+        "EEGLAB",
+        "eeglab.read:read",
+        "eeglab.write:write",
+        "eeglab.write:check",
+        (".fdt",),
     ),
     ".fif": _FIF,
     ".fif.gz": _FIF,

@@ -105,6 +105,20 @@ class Rounding:
         return f"{storage}: samples are rounded by up to {worst:.2g} standard deviations."
 
 
+def trigger_codes(repaired: Repaired) -> dict[int, np.ndarray]:
+    """The distinct values of each trigger channel that holds whole numbers, at one rate."""
+    channels = repaired.original.channels
+    codes = {pick: np.zeros(0) for pick, each in enumerate(channels) if each.kind == "stim"}
+    for start, stop in batches(0, channels[0].n_samples, len(channels)):
+        picks = list(codes)
+        rows = repaired.source.read(picks, start, stop) if picks else ()
+        for pick, row in zip(picks, rows, strict=True):
+            codes[pick] = np.union1d(codes[pick], row[np.isfinite(row)])
+            if (codes[pick] % 1).any():
+                del codes[pick]
+    return codes
+
+
 def as_float32(
     repaired: Repaired, gains: np.ndarray, rounding: Rounding
 ) -> Iterator[tuple[int, np.ndarray]]:

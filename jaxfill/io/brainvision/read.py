@@ -1,14 +1,16 @@
 """Read BrainVision: a header, a file of markers, and one of samples."""
 
+import contextlib
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import Event, is_ours
+from jaxfill.core.events import PADDING, Event, is_ours
 from jaxfill.core.recording import Channel, Recording, marked_by
 from jaxfill.io import guards, units
 from jaxfill.io.binary import BinarySource, Matrix
@@ -19,9 +21,11 @@ from jaxfill.io.text import decode_exactly
 TYPES = {"INT_16": "<i2", "INT_32": "<i4", "IEEE_FLOAT_32": "<f4"}
 # Marker types under which other programs take our marks as they are meant.
 BAD, COMMENT = "Bad Interval", "Comment"
+MARKER = re.compile(r"(?im)^[ \t]*Mk(\d+)[ \t]*=[ \t]*([^\r\n]*)")
 
 _NEW_SEGMENT = "New Segment"
 _PADDINGS = ("DataOffset", "ChannelOffset", "SegmentHeaderSize", "TrailerSize")
+_LARGEST = 1e18
 _HEAD_RADIUS = 0.095  # metres, for positions that are given on a unit sphere
 
 
@@ -41,16 +45,20 @@ def read(path: Path) -> Recording:
     data, marks = (
         _named_file(path, common, *pair) for pair in (("datafile", ".eeg"), ("markerfile", ".vmrk"))
     )
-    count, interval = int(common["numberofchannels"]), float(common["samplinginterval"])
+    count = _integer(common["numberofchannels"], "NumberOfChannels")
+    interval = _number(common["samplinginterval"], "SamplingInterval")
     sfreq = 1e6 / interval if interval else np.inf
     guards.check_size(count, 1, sfreq)
     if not data.is_file():
         raise InputError(f"its samples, {data.name}, are not beside it")
+    markers = marks.read_bytes() if marks.is_file() else b""
     if common.get("dataformat", "").upper() == "ASCII":
-        return mne_files.read_raw(path)
+        recording = mne_files.read_raw(path)
+        # MNE-Python ignores a marker's channel.
+        events = _markers(markers, recording.channels)[0]
+        return replace(recording, marked=marked_by(events, recording.channels))
     matrix, notes = _matrix(sections, data, count, sfreq)
     channels, gains = _channels(sections, sfreq, matrix)
-    markers = marks.read_bytes() if marks.is_file() else b""
     if not markers and common.get("markerfile"):
         notes.append(f"The markers of {path.name}, {marks.name}, are absent.")
     events, breaks, start = _markers(markers, channels)
@@ -79,6 +87,22 @@ def _sections(data: bytes) -> dict[str, dict[str, str]]:
     return sections
 
 
+def _number(text: str, what: str, default: float = 0.0) -> float:
+    try:
+        value = float(text) if text.strip() else default
+    except ValueError:
+        value = math.nan
+    if not abs(value) < _LARGEST:
+        raise InputError(f"its {what} is {text!r}, which is no usable number")
+    return value
+
+
+def _integer(text: str, what: str) -> int:
+    if (value := _number(text, what)) % 1:
+        raise InputError(f"its {what} is {text!r}, which is no whole number")
+    return int(value)
+
+
 def _named_file(path: Path, common: dict[str, str], key: str, suffix: str) -> Path:
     """Files are often renamed without their header being told."""
     named = guards.beside(path, (common.get(key) or f"$b{suffix}").replace("$b", path.stem))
@@ -96,7 +120,7 @@ def _matrix(
             f"{', '.join(TYPES)}"
         )
     for key in _PADDINGS:
-        if int(binary.get(key.lower()) or 0):
+        if _integer(binary.get(key.lower(), ""), key):
             raise InputError(
                 f"its {key} puts other bytes among the samples, which the core format does not "
                 "allow. Export it again without them"
@@ -105,7 +129,7 @@ def _matrix(
     dtype = dtype.newbyteorder(">" if binary.get("usebigendianorder", "").upper() == "YES" else "<")
     length, rest = divmod(data.stat().st_size, count * dtype.itemsize)
     by_channel = common.get("dataorientation", "").upper() == "VECTORIZED"
-    claimed = int(common.get("datapoints") or 0)
+    claimed = _integer(common.get("datapoints", ""), "DataPoints")
     guards.check_size(count, length, sfreq)
     is_cut = bool(rest) or claimed > length
     if is_cut and by_channel:
@@ -128,7 +152,7 @@ def _channels(
     channels, gains = [], []
     for key, name, (_, _, resolution, unit) in zip(keys, names, rows, strict=True):
         volts = units.volts_per(unit or "uV")
-        gains.append((float(resolution or 1) or 1.0) * (volts or 1.0))
+        gains.append((_number(resolution, f"resolution of {name}") or 1.0) * (volts or 1.0))
         place = _position(sections.get("coordinates", {}).get(key, ""))
         channels.append(
             Channel(
@@ -140,32 +164,43 @@ def _channels(
                 place,
             )
         )
-    if not np.isfinite(gains).all():
-        raise InputError("a channel's resolution is no finite number")
     return tuple(channels), np.array(gains)
 
 
 def _position(entry: str) -> tuple[float, float, float] | None:
-    radius, theta, phi = (float(cell or 0) for cell in _fields(entry, 3))
+    cells = _fields(entry, 3)
+    if any(cell.strip().lower() == "nan" for cell in cells):
+        return None
+    radius, theta, phi = (_number(cell, "coordinate") for cell in cells)
     theta, phi = np.radians([theta, phi])
     way = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
     return as_position((_HEAD_RADIUS if radius == 1 else radius / 1000) * way) if radius else None
 
 
+def event_of(entry: str, channels: tuple[Channel, ...]) -> Event:
+    """Its description is the type and the text, as in MNE-Python, unless the text says it all."""
+    kind, text, place, size, number = _fields(entry, 5)
+    index, sfreq = _integer(number, "marker's channel"), channels[0].sfreq
+    names = (channels[index - 1].name,) if 0 < index <= len(channels) else ()
+    bare = f"BAD_{text}" if kind == BAD and not text.lower().startswith("bad") else text
+    is_bare = is_ours(text) or bare == PADDING or Event(0, 0, text).is_boundary
+    onset = (_number(place, "marker's position", math.nan) - 1) / sfreq
+    duration = max(_number(size, "marker's size"), 0) / sfreq
+    return Event(onset, duration, bare if is_bare else f"{kind}/{text}", names)
+
+
 def _markers(
     data: bytes, channels: tuple[Channel, ...]
 ) -> tuple[tuple[Event, ...], tuple[float, ...], datetime | None]:
-    events, breaks, start, sfreq = [], [], None, channels[0].sfreq
-    for entry in _sections(data).get("marker infos", {}).values():
-        kind, text, place, size, number, date = _fields(entry, 6)
-        onset, index = (int(place) - 1) / sfreq, int(number or 0)
+    events, breaks, start = [], [], None
+    # Markers are found by line, since their numbers may repeat in a file that was edited.
+    for _, entry in MARKER.findall(decode_exactly(data)):
+        event, (kind, *_, date) = event_of(entry, channels), _fields(entry.strip(), 6)
         if kind != _NEW_SEGMENT:
-            names = (channels[index - 1].name,) if 0 < index <= len(channels) else ()
-            is_bare = is_ours(text) or Event(0, 0, text).is_boundary
-            label = f"{'BAD_' * (kind == BAD)}{text}" if is_bare else f"{kind}/{text}"
-            events.append(Event(onset, int(size or 0) / sfreq, label, names))
-        elif onset > 0:
-            breaks.append(onset)
+            events.append(event)
+        elif event.onset > 0:
+            breaks.append(event.onset)
         elif re.fullmatch(r"[12]\d{19}", date):
-            start = datetime.strptime(date, "%Y%m%d%H%M%S%f")
+            with contextlib.suppress(ValueError):  # no date of the calendar
+                start = datetime.strptime(date, "%Y%m%d%H%M%S%f")
     return tuple(events), tuple(breaks), start

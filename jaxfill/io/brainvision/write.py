@@ -7,13 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill.core.events import Event
+from jaxfill.core.errors import listing
+from jaxfill.core.events import Event, is_ours, without_prefix
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.io import units, writing
 from jaxfill.io.binary import Matrix
-from jaxfill.io.brainvision.read import BAD, COMMENT, BrainVisionSource
+from jaxfill.io.brainvision.read import BAD, COMMENT, MARKER, BrainVisionSource, event_of
+from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.text import decode_exactly
 
+_EDGE = "Edge"  # MNE-Python filters up to such a marker, and takes it for no event
 _COMMON = "[Common Infos]\nCodepage=UTF-8\nDataFile=\n"
 _NO_MARKERS = f"Brain Vision Data Exchange Marker File, Version 1.0\n\n{_COMMON}\n[Marker Infos]\n"
 
@@ -23,10 +26,12 @@ def write(path: Path, repaired: Repaired) -> list[str]:
     data, events = path.with_suffix(".eeg"), repaired.marks()
     if isinstance(source, BrainVisionSource):
         header, notes = _copy(data, repaired, source)
-        markers = decode_exactly(source.markers) or _NO_MARKERS
+        markers = _renamed(decode_exactly(source.markers), repaired) or _NO_MARKERS
     else:
         header, notes = _convert(data, repaired)
         markers, events = _segments(recording), [*repaired.events(), *events]
+        texts = [event.description for event in events]
+        notes += renumbering_notes(recording, texts, "brainvision", lambda t: "/".join(_typed(t)))
     for target, text in (
         (path, header),
         (path.with_suffix(".vmrk"), _with(markers, events, recording)),
@@ -63,7 +68,10 @@ def _copy(data: Path, repaired: Repaired, source: BrainVisionSource) -> tuple[st
 
 def _convert(data: Path, repaired: Repaired) -> tuple[str, list[str]]:
     channels = repaired.original.channels
-    names, gains = zip(*map(units.stored_as, channels), strict=True)
+    codes = writing.trigger_codes(repaired)
+    # MNE-Python takes a channel in volts for EEG, and codes have no unit.
+    stored_as = (("", 1.0) if i in codes else units.stored_as(c) for i, c in enumerate(channels))
+    names, gains = zip(*stored_as, strict=True)
     matrix, rounding = (
         Matrix(np.dtype("<f4"), len(channels), channels[0].n_samples),
         writing.Rounding(len(channels)),
@@ -86,7 +94,13 @@ def _convert(data: Path, repaired: Repaired) -> tuple[str, list[str]]:
         for number, (x, y, z) in enumerate((c.position or (0, 0, 0) for c in channels), 1):
             theta, phi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)])
             lines.append(f"Ch{number}={1000 * np.linalg.norm([x, y, z]):.6f},{theta:.6f},{phi:.6f}")
-    return "\n".join([*lines, ""]), [rounding.note("BrainVision stores 32-bit floats")]
+    notes = [rounding.note("BrainVision stores 32-bit floats")]
+    if long := [channels[i].name for i, own in codes.items() if np.any(np.float32(own) != own)]:
+        notes.append(
+            f"The codes of {listing(long)} need more than 24 bits, and are rounded. Save as .fif "
+            "to keep them."
+        )
+    return "\n".join([*lines, ""]), notes
 
 
 def _segments(recording: Recording) -> str:
@@ -107,17 +121,41 @@ def _with(markers: str, events: Iterable[Event], recording: Recording) -> str:
     ending, sfreq = "\r\n" if "\r\n" in markers else "\n", recording.sfreq
     numbers = {name: index for index, name in enumerate(recording.ch_names, 1)}
     for event in events:
-        kind, slash, text = event.description.partition("/")
-        if not slash:
-            kind, text = (
-                BAD if kind.upper().startswith("BAD") else COMMENT,
-                kind.removeprefix("BAD_"),
-            )
+        kind, text = _typed(event.description)
         place = f"{round(event.onset * sfreq) + 1},{round(event.duration * sfreq)}"
-        for channel in [numbers[name] for name in event.ch_names] or [0]:
+        # A marker names one channel. To repeat the user's event for each would multiply it.
+        repeats = len(event.ch_names) == 1 or event.is_bad or is_ours(event.description)
+        for channel in [numbers[name] for name in event.ch_names if repeats] or [0]:
             number += 1
             lines.append(f"{ending}Mk{number}={_escaped(kind)},{_escaped(text)},{place},{channel}")
     return markers[: found[-1].end()] + "".join(lines) + (markers[found[-1].end() :] or ending)
+
+
+def _typed(description: str) -> tuple[str, str]:
+    """A marker's type and text. MNE-Python skips, sorts and numbers markers by their type first."""
+    description = " ".join(description.splitlines())
+    kind, slash, text = description.partition("/")
+    if slash:
+        return kind, text
+    if Event(0, 0, kind).is_bad:
+        return BAD, kind.removeprefix("BAD_")
+    if kind.lower().startswith("edge"):
+        return _EDGE, kind
+    prefix = kind.removesuffix(without_prefix(kind)) if is_ours(kind) else ""
+    return prefix + COMMENT, kind
+
+
+def _renamed(markers: str, repaired: Repaired) -> str:
+    """With new texts for the bad intervals that were filled."""
+
+    def line(found: re.Match[str]) -> str:
+        event = event_of(found[2], repaired.original.channels)
+        if (text := repaired.description(event)) == event.description:
+            return found[0]
+        fields = [*map(_escaped, _typed(text)), *found[2].split(",")[2:]]
+        return markers[found.start() : found.start(2)] + ",".join(fields)
+
+    return MARKER.sub(line, markers)
 
 
 def _escaped(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,13 +10,15 @@ import numpy as np
 
 from jaxfill.core import progress
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.events import Event
-from jaxfill.core.recording import Channel, Recording, Repaired, batches
-from jaxfill.io import units
-from jaxfill.io.edf import header as edf_header
-from jaxfill.io.edf import marks as edf_annotations
-from jaxfill.io.edf.header import Fields, Header, blank_signal, eight_characters, scaling
+from jaxfill.core.events import PADDING, Event
+from jaxfill.core.recording import Recording, Repaired, batches
+from jaxfill.io.edf import marks
+from jaxfill.io.edf.header import Header, annotation_signal, file_fields, to_bytes
+from jaxfill.io.edf.scales import Scale, scale_for
+from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.writing import Rounding, require_continuous
+
+_LEAST_BDF_RECORD = 32  # samples; an annotation signal of that size holds a stamp and a mark
 
 
 class _Records(NamedTuple):
@@ -37,43 +40,65 @@ def check(recording: Recording) -> None:
 def write(path: Path, repaired: Repaired, width: int) -> list[str]:
     """`width` is the bytes of a sample."""
     recording = repaired.original
-    records, first = _records(recording), recording.channels[0]
+    records, first = _records(recording, width), recording.channels[0]
+    ranges = zip(recording.channels, records.sizes, *_ranges(repaired, records), strict=True)
+    scales = [scale_for(*each, width) for each in ranges]
+    rate = records.sizes[0] / records.seconds
     padding = records.number * records.sizes[0] - first.n_samples
     events = [*repaired.portable_events(), *repaired.marks()]
     if padding:
-        events.append(Event(recording.duration, padding / first.sfreq, "BAD_ACQ_SKIP"))
-    start = recording.start_time
-    lead = start.microsecond / 1e6 if start else 0.0
-    marks = edf_annotations.spread(
-        [Event(lead + e.onset, e.duration, e.description, e.ch_names) for e in events],
-        lead + records.seconds * np.arange(records.number),
-        width,
-        stamped=True,
-    )
-    ranges = zip(recording.channels, records.sizes, *_ranges(repaired, records), strict=True)
-    signals = [_signal(*each, width) for each in ranges]
-    header = Header(
-        edf_header.file_fields(start, records.number, records.seconds, width),
-        (*signals, edf_header.annotation_signal(len(marks[0]), width)),
-    )
-    rounding = Rounding(len(signals))
-    with path.open("wb") as file:
-        file.write(header.to_bytes())
-        for at, rows in _batches(repaired, records):
-            stored = []
-            for pick, (signal, row) in enumerate(zip(signals, rows, strict=True)):
-                gain, offset = scaling(signal)
-                # EDF has no invalid value; the marks say where samples are missing.
-                words = np.nan_to_num(np.round((row - offset) / gain), posinf=0, neginf=0)
-                rounding.add([pick], row[None], (gain * words + offset)[None])
-                stored.append(words.reshape(-1, records.sizes[pick]))
-            file.write(edf_annotations.joined(np.hstack(stored), marks, at, width))
-    notes = [rounding.note(f"{'EDF' if width == 2 else 'BDF'} stores {8 * width} bits")]
+        events.append(Event(recording.duration, padding / first.sfreq, PADDING))
+    notes = _store(path, repaired, records, scales, events, width)
+    notes += [note for scale in scales for note in scale.notes]
     if padding:
-        notes.append(f"{padding} samples, marked BAD_ACQ_SKIP, pad the last record.")
-    if not np.isclose(rate := records.sizes[0] / records.seconds, first.sfreq, rtol=1e-9):
+        notes.append(f"{padding} samples, marked {PADDING}, pad the last record.")
+    if not np.isclose(rate, first.sfreq, rtol=1e-9):
         notes.append(f"The rate of {first.sfreq:.10g} Hz is stored as {rate:.10g} Hz.")
-    return notes
+    texts = [event.description for event in events]
+    return notes + renumbering_notes(recording, texts, "sorted", marks.stored_text)
+
+
+def _store(
+    path: Path,
+    repaired: Repaired,
+    records: _Records,
+    scales: list[Scale],
+    events: list[Event],
+    width: int,
+) -> list[str]:
+    start = repaired.original.start_time
+    lead = start.microsecond / 1e6 if start else 0.0
+    # An event stays at its sample where the rate cannot be stored exactly.
+    stretch = repaired.original.channels[0].sfreq * records.seconds / records.sizes[0]
+    events = [
+        replace(e, onset=lead + stretch * e.onset, duration=stretch * e.duration) for e in events
+    ]
+
+    def stamps(first: int, last: int) -> Iterator[bytes]:
+        return (marks.time_stamp(lead + records.seconds * each) for each in range(first, last))
+
+    fields = file_fields(start, records.number, records.seconds, width)
+    signals, layout = [scale.signal for scale in scales], None
+    if events or lead or width == 2:
+        wanted = marks.even_size(records.sizes, width)
+        layout = marks.Layout.of(events, stamps(0, records.number), width, wanted)
+        signals.append(annotation_signal(layout.words, width))
+    else:
+        fields["reserved"] = "24BIT"  # plain BDF, as BioSemi writes it
+    rounding = Rounding(len(scales))
+    with path.open("wb") as file:
+        file.write(Header(fields, tuple(signals)).to_bytes())
+        for at, rows in _batches(repaired, records):
+            parts = []
+            for pick, (scale, row) in enumerate(zip(scales, rows, strict=True)):
+                words, kept = scale.words(row)
+                rounding.add([pick], row[None], kept[None])
+                parts.append(to_bytes(words.reshape(-1, records.sizes[pick]), width))
+            if layout:
+                parts.append(layout.block(stamps(at, at + len(parts[0])), at))
+            file.write(np.hstack(parts).tobytes())
+    note = rounding.note(f"{'EDF' if width == 2 else 'BDF'} stores {8 * width} bits")
+    return [note, *(marks.fieldtrip_notes(records.sizes, layout) if layout else ())]
 
 
 def _batches(repaired: Repaired, records: _Records) -> Iterator[tuple[int, list[np.ndarray]]]:
@@ -102,29 +127,7 @@ def _ranges(repaired: Repaired, records: _Records) -> tuple[np.ndarray, np.ndarr
     return np.where(lows <= highs, lows, 0), np.where(lows <= highs, highs, 0), whole
 
 
-def _signal(
-    channel: Channel, size: int, low: float, high: float, whole: bool, width: int
-) -> Fields:
-    unit, factor = units.stored_as(channel) if max(-low, high) < 9 else (channel.unit, 1.0)
-    digital = edf_header.full_range(width)
-    ends = [eight_characters(low / factor, -1), eight_characters(high / factor, +1)]
-    least = -(2 ** (8 * width - 1))
-    # Trigger codes and other whole numbers are stored exactly.
-    if whole and factor == 1 and high - low < -2 * least - 1 and low > -1e7 and high < 1e8 - 1:
-        ends = [str(int(low)), str(int(high) + 1)]
-        digital["digital maximum"] = str(least + int(high - low) + 1)
-    return blank_signal(
-        label=channel.name,
-        unit=unit.replace("\N{MICRO SIGN}", "u").encode("ascii", "replace").decode()[:8],
-        physical_minimum=ends[0],
-        physical_maximum=ends[1],
-        digital_minimum=digital["digital minimum"],
-        digital_maximum=digital["digital maximum"],
-        samples_per_record=str(size),
-    )
-
-
-def _records(recording: Recording) -> _Records:
+def _records(recording: Recording, width: int) -> _Records:
     """An exact rate comes first, then no padding, then a long record."""
     frames = math.gcd(*(channel.n_samples for channel in recording.channels))
     rate = frames / recording.duration
@@ -132,7 +135,7 @@ def _records(recording: Recording) -> _Records:
     seconds = np.array([float(f"{size / rate:.6f}"[:8]) for size in sizes])
     error = np.abs(seconds * rate / sizes - 1)
     # Very short records would spend most of the file on time stamps.
-    tiny = sizes < sizes[-1] / 40
+    tiny = sizes < max(sizes[-1] / 40, min(_LEAST_BDF_RECORD, sizes[-1]) if width == 3 else 0)
     best = np.lexsort((-sizes, -frames % sizes, np.round(error, 9), tiny))[0]
     each = [int(sizes[best]) * channel.n_samples // frames for channel in recording.channels]
     return _Records(-(-frames // int(sizes[best])), float(seconds[best]), each)

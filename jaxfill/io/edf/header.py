@@ -12,7 +12,9 @@ from jaxfill.core.errors import InputError
 from jaxfill.io import guards, units
 
 _NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
-_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+TRIGGER_BITS = 17  # that MNE-Python reads; BioSemi keeps the amplifier's state in the others
+_LARGEST = 1e90  # of a gain or an offset, so that squares stay finite
 _BDF_VERSION = "\xffBIOSEMI"
 
 _FILE_FIELDS = {
@@ -70,13 +72,24 @@ def volts_per_unit(signal: Fields) -> float | None:
     return units.volts_per(_MICRO.sub("u", text(signal, "unit")))
 
 
+def is_trigger(label: str) -> bool:
+    """Whether MNE-Python reads the signal as codes, whatever its unit."""
+    return label.lower() in ("status", "trigger")
+
+
 def scaling(signal: Fields) -> tuple[float, float]:
     """Gain and offset from stored integers to volts, or to the signal's own unit."""
     low, high = number(signal, "physical minimum"), number(signal, "physical maximum")
     least, most = number(signal, "digital minimum"), number(signal, "digital maximum")
-    gain = (high - low) / (most - least) if most != least else 0.0
-    unit = volts_per_unit(signal) or 1.0
-    return gain * unit, (low - gain * least) * unit
+    if is_trigger(text(signal, "label")):
+        gain, unit = (high - low or 1.0) / (most - least or 1.0), 1.0
+    else:
+        gain = (high - low) / (most - least) if most != least else 0.0
+        unit = volts_per_unit(signal) or 1.0
+    offset = low - gain * least
+    if not abs(gain) + abs(offset) < _LARGEST:
+        raise InputError(f"the range of {text(signal, 'label')} is {low:g} to {high:g}")
+    return gain * unit, offset * unit
 
 
 def blank_signal(**values: str) -> Fields:
@@ -88,19 +101,18 @@ def full_range(width: int) -> Fields:
     return {"digital minimum": str(-limit), "digital maximum": str(limit - 1)}
 
 
-def annotation_signal(size: int, width: int) -> Fields:
-    """For `size` bytes in each record."""
+def annotation_signal(words: int, width: int) -> Fields:
     return blank_signal(
         label=f"{_NAMES[width]} Annotations",
         physical_minimum="-1",
         physical_maximum="1",
-        samples_per_record=str(size // width),
+        samples_per_record=str(words),
     ) | full_range(width)
 
 
 def plus_fields(start: datetime | None, width: int) -> Fields:
     """What EDF+ asks for, at the least."""
-    date = f"{start.day:02}-{_MONTHS.split()[start.month - 1]}-{start.year}" if start else "X"
+    date = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}" if start else "X"
     return {
         "patient": "X X X X",
         "recording": f"Startdate {date} X X X",
@@ -209,5 +221,5 @@ class Header:
             digits = re.findall(r"\d+", f"{self.file['date']} {self.file['time']}")
             day, month, year, hour, minute, second = map(int, digits)
             return datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second)
-        except ValueError:
+        except (ValueError, OverflowError):
             return None

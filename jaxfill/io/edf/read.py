@@ -16,14 +16,16 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Channel, Recording, marked_by
 from jaxfill.io import guards
-from jaxfill.io.edf import marks as edf_annotations
+from jaxfill.io.edf import marks
 from jaxfill.io.edf.header import (
+    TRIGGER_BITS,
+    Fields,
     Header,
     count,
+    is_trigger,
     number,
     scaling,
     text,
-    to_bytes,
     to_words,
     volts_per_unit,
 )
@@ -66,12 +68,34 @@ class EdfSource:
         values = np.empty((len(signals), last - first, size))
         for at, records in self.batches(first, last):
             for row, signal in zip(values, signals, strict=True):
-                gain, offset = scaling(self.header.signals[signal])
                 part = row[at - first : at - first + len(records)]
                 part[...] = records[:, self.columns[signal]]  # quicker than a product that casts
-                part *= gain
-                part += offset
+                self._scale(part, self.header.signals[signal])
         return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
+
+    def _scale(self, words: np.ndarray, signal: Fields) -> None:
+        """In place. A trigger channel gives the codes that MNE-Python gives."""
+        has_codes = is_trigger(text(signal, "label"))
+        if not has_codes or self.header.width == 2:
+            gain, offset = scaling(signal)
+            words *= gain
+            words += offset
+        if has_codes:
+            words[...] = np.trunc(words) % 2**TRIGGER_BITS
+
+    def annotations(self, first: int, last: int) -> Iterator[bytes]:
+        """What each record's annotation signals hold, without their padding."""
+        self.stamps.check()
+        width, start = self.header.width, self.header.size
+        columns = [self.columns[index] for index in self.header.indices(annotations=True)]
+        with self.path.open("rb", buffering=0) as file:
+            for record in range(first, last):
+                held = b""
+                for column in columns:
+                    file.seek(start + width * (record * self.columns[-1].stop + column.start))
+                    data = file.read(width * (column.stop - column.start)).rstrip(b"\0")
+                    held += data and data + b"\0"
+                yield held
 
     def to_file_clock(self, seconds: float) -> float:
         record = min(int(seconds / self.record_seconds + 1e-9), self.n_records - 1)
@@ -136,22 +160,20 @@ def _channels(source: EdfSource) -> tuple[Channel, ...]:
         scaling(signal)  # fails now, not in the middle of a repair
         name, size = text(signal, "label"), count(signal, "samples per record")
         unit = "V" if volts_per_unit(signal) else text(signal, "unit")
-        rate = size / source.record_seconds
+        unit, rate = "" if is_trigger(name) else unit, size / source.record_seconds
         channels.append(Channel(name, "", rate, size * source.n_records, unit))
     return tuple(channels)
 
 
 def _read_annotations(source: EdfSource, names: set[str]) -> tuple[EdfSource, tuple[Event, ...]]:
     """The events, and the source with the true onset of each record."""
-    columns = [source.columns[index] for index in source.header.indices(annotations=True)]
     has_pauses = source.header.file["reserved"].startswith(("EDF+D", "BDF+D"))
-    onsets, events = source.onsets.copy(), []
-    for at, records in source.batches(0, source.n_records if columns else 0):
-        for index, record in enumerate(records, at):
-            lists = [to_bytes(record[column], source.header.width).tobytes() for column in columns]
-            stamp = edf_annotations.record_onset(lists[0]) if has_pauses or not index else None
-            expected = onsets[index - 1] + source.record_seconds if index else 0.0
-            onsets[index] = expected if stamp is None else stamp
-            events += [event for data in lists for event in edf_annotations.decode(data, names)]
+    onsets, events = source.onsets.copy(), list[Event]()
+    annotated = source.n_records if source.header.indices(annotations=True) else 0
+    for index, data in enumerate(source.annotations(0, annotated)):
+        stamp = marks.record_onset(data) if has_pauses or not index else None
+        expected = onsets[index - 1] + source.record_seconds if index else 0.0
+        onsets[index] = expected if stamp is None else stamp
+        events += marks.decode(data, names)
     source = replace(source, onsets=onsets)
     return source, tuple(replace(e, onset=source.from_file_clock(e.onset)) for e in events)

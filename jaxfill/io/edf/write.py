@@ -1,10 +1,9 @@
 """Write a repair as EDF+ or BDF+.
 
-From a file of the same kind the records are copied, and only filled samples change. Our marks go
-into an annotation signal of their own, so the original annotations keep their bytes too.
+From a file of the same kind the records are copied, and only filled samples change. Our marks join
+the original annotations in one signal, because FieldTrip fails on two.
 """
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,19 +12,20 @@ from pathlib import Path
 import numpy as np
 
 from jaxfill.core import progress, spans
+from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.core.threads import consume_behind
-from jaxfill.io.edf import convert
-from jaxfill.io.edf import header as edf_header
-from jaxfill.io.edf import marks as edf_annotations
+from jaxfill.io.edf import convert, marks, plus
 from jaxfill.io.edf.header import (
     Fields,
     Header,
+    annotation_signal,
+    count,
     eight_characters,
     full_range,
     number,
     scaling,
-    text,
+    to_bytes,
     volts_per_unit,
 )
 from jaxfill.io.edf.read import EdfSource
@@ -49,21 +49,28 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     for pick, low, high in _fills_of_dead_channels(repaired):
         index = source.signals[pick]
         signals[index] = _range_for_fill(signals[index], low, high, width)
-    events = [replace(mark, onset=source.to_file_clock(mark.onset)) for mark in repaired.marks()]
-    stamped = not source.header.indices(annotations=True)
-    marks = edf_annotations.spread(events, source.onsets, width, stamped) if events else []
+    file_fields = source.header.file | {"number of records": str(source.n_records)}
+    header, layout, notes = Header(file_fields, tuple(signals)), None, []
+    if events := [replace(e, onset=source.to_file_clock(e.onset)) for e in repaired.marks()]:
+        header, layout, notes = _with_marks(header, source, repaired, events)
     clipped: set[int] = set()
 
-    def patched() -> Iterator[tuple[np.ndarray, list[bytes], int, int]]:
+    def patched() -> Iterator[tuple[int, np.ndarray]]:
         for at, records in source.batches(0, source.n_records):
             progress.report("Writing", at / source.n_records)
             clipped.update(_insert_fills(records, at, source, signals, repaired))
-            yield records, marks, at, width
+            yield at, records
+
+    def stored(at: int, records: np.ndarray) -> bytes:
+        if layout is None:
+            return to_bytes(records, width).tobytes()
+        block = layout.block(_annotations(source, repaired, at, at + len(records)), at)
+        return _spliced(to_bytes(records, width), block, source).tobytes()
 
     with path.open("wb") as file:
-        file.write(_header(source, signals, marks).to_bytes())
-        consume_behind(lambda batch: file.write(edf_annotations.joined(*batch)), patched())
-    return clipping_notes(repaired.original, clipped)
+        file.write(header.to_bytes())
+        consume_behind(lambda batch: file.write(stored(*batch)), patched())
+    return [*notes, *clipping_notes(repaired.original, clipped)]
 
 
 check_edf, check_bdf = partial(_check, width=2), partial(_check, width=3)
@@ -129,27 +136,40 @@ def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fiel
     return signal | full_range(width) | limits
 
 
-def _header(source: EdfSource, signals: list[Fields], marks: list[bytes]) -> Header:
-    file = source.header.file | {"number of records": str(source.n_records)}
-    if not marks:
-        return Header(file, tuple(signals))
-    if not file["reserved"].startswith(("EDF+", "BDF+")):
-        file |= _as_edf_plus(source.header)
-    return Header(
-        file, (*signals, edf_header.annotation_signal(len(marks[0]), source.header.width))
-    )
+def _annotations(source: EdfSource, repaired: Repaired, first: int, last: int) -> Iterator[bytes]:
+    """Each record's time stamp and own annotations, with the texts that they have now."""
+    names = set(repaired.original.ch_names)
+
+    def describe(event: Event) -> str:
+        return repaired.description(replace(event, onset=source.from_file_clock(event.onset)))
+
+    for onset, data in zip(source.onsets[first:last], source.annotations(first, last), strict=True):
+        stamp = marks.time_stamp(onset) if marks.record_onset(data) is None else b""
+        yield stamp + marks.renamed(data, names, describe)
 
 
-def _as_edf_plus(header: Header) -> Fields:
-    """Annotations need EDF+, whose strict readers want subfields before any free text."""
-    least = edf_header.plus_fields(header.start_time(), header.width)
-    patterns = {
-        "patient": r"\S+ [MFX] (X|\d\d-[A-Z]{3}-\d{4}) \S+",
-        "recording": r"Startdate (X|\d\d-[A-Z]{3}-\d{4})( \S+){3}",
-    }
-    changes = {"reserved": f"{least['reserved']} {text(header.file, 'reserved')}"[:44]}
-    for name, pattern in patterns.items():
-        widened = f"{least[name]} {text(header.file, name)}"
-        if not re.match(pattern, header.file[name]) and len(widened) <= 80:
-            changes[name] = widened
-    return changes
+def _with_marks(
+    header: Header, source: EdfSource, repaired: Repaired, events: Sequence[Event]
+) -> tuple[Header, marks.Layout, list[str]]:
+    """The header with one annotation signal, in the place of its first or else at the end."""
+    header, notes = plus.conforming(header)
+    old, width = header.indices(annotations=True), header.width
+    sizes = [count(header.signals[index], "samples per record") for index in source.signals]
+    wanted = [count(header.signals[index], "samples per record") for index in old[:1]]
+    held = _annotations(source, repaired, 0, source.n_records)
+    layout = marks.Layout.of(events, held, width, [*wanted, *marks.even_size(sizes, width)])
+    if wanted != [layout.words]:
+        notes += marks.fieldtrip_notes(sizes, layout)
+    signals = [header.signals[index] for index in source.signals]
+    signals.insert(old[0] if old else len(signals), annotation_signal(layout.words, width))
+    return Header(header.file, tuple(signals)), layout, notes
+
+
+def _spliced(records: np.ndarray, block: np.ndarray, source: EdfSource) -> np.ndarray:
+    """Records of bytes, with `block` in the place of their annotation signals."""
+    old, width = source.header.indices(annotations=True), source.header.width
+    edges = [
+        width * edge for i in old for edge in (source.columns[i].start, source.columns[i].stop)
+    ]
+    before, *after = np.split(records, edges, axis=1)[::2]
+    return np.hstack([before, block, *after])

@@ -1,111 +1,114 @@
-"""EEGLAB sets, continuous or in epochs. MNE-Python interprets them; a copy keeps every field."""
+"""Read EEGLAB sets, continuous or in epochs. MNE-Python interprets them."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from jaxfill.core import spans
 from jaxfill.core.errors import InputError
-from jaxfill.core.recording import Recording, Repaired
-from jaxfill.io import guards, writing
+from jaxfill.core.events import Event, is_ours
+from jaxfill.core.recording import Recording
+from jaxfill.io import guards
 from jaxfill.io.binary import BinarySource, Matrix
-from jaxfill.io.eeglab.matlab import Structure, Value, open_structure
+from jaxfill.io.eeglab import events
+from jaxfill.io.eeglab.matlab import Structure, open_structure
 from jaxfill.io.mne import files as mne_files
-from jaxfill.io.mne import objects
 
-_MICROVOLT = 1e-6
+MICROVOLT = 1e-6
 
 
 def read(path: Path) -> Recording:
     structure = open_structure(path)
     count, points, trials, sfreq = (
-        structure.get(key).item() for key in ("nbchan", "pnts", "trials", "srate")
+        number(structure, key) for key in ("nbchan", "pnts", "trials", "srate")
     )
     guards.check_size(count, points * trials, sfreq)
-    samples = _samples(path, structure)
+    samples = sample_file(path, structure)
+    if samples is None and (held := np.size(structure.get("data"))) != count * points * trials:
+        raise InputError(f"it claims {count * points * trials:g} values, and holds {held}")
     if trials > 1:
         guards.check_fits_memory((count, points, trials))
-        recording = mne_files.opened(path, mne.read_epochs_eeglab(path, verbose="error"))
-        return replace(recording, companions=(samples.path,) if samples else ())
-    if samples is None:
-        return mne_files.opened(path, mne.io.read_raw_eeglab(path, preload=True, verbose="error"))
-    raw, length = mne.io.read_raw_eeglab(path, verbose="error"), samples.matrix.length
+        with guards.library("MNE-Python"):
+            epochs = mne.read_epochs_eeglab(path, verbose="error")
+        return replace(
+            mne_files.opened(path, epochs), companions=(samples.path,) if samples else ()
+        )
+    length = samples.matrix.length if samples else points
     guards.check_size(count, length, sfreq)
-    if length == points:
-        return mne_files.opened(path, raw)
-    note = (
-        f"{path.name} promises {points / sfreq:g} s, but {samples.path.name} holds "
-        f"{length / sfreq:g} s. Those were read."
-    )
-    return replace(
-        mne_files.opened(path, raw.crop(tmax=(length - 1) / sfreq, verbose="error")), notes=(note,)
-    )
+    with guards.library("MNE-Python"):
+        raw = mne.io.read_raw_eeglab(path, preload=samples is None, verbose="error")
+    _restore_marks(raw, structure.events())
+    notes = []
+    if samples and length != points:
+        raw.crop(tmax=(length - 1) / sfreq, verbose="error")
+        notes.append(
+            f"{path.name} promises {points / sfreq:g} s, but {samples.path.name} holds "
+            f"{length / sfreq:g} s. Those were read."
+        )
+    return _with_joins(replace(mne_files.opened(path, raw), notes=tuple(notes)))
 
 
-def _samples(path: Path, structure: Structure) -> BinarySource | None:
-    """None if the set holds them itself."""
-    name, count = structure.get("data"), int(structure.get("nbchan").item())
+def number(structure: Structure, name: str, default: float | None = None) -> float:
+    value = structure.get(name)
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf":
+        return float(value.item())
+    if default is None:
+        raise InputError(f"it has no number {name}, as every set does")
+    return default
+
+
+def sample_file(path: Path, structure: Structure) -> BinarySource | None:
+    """None if the set holds the samples itself."""
+    name, count = structure.get("data"), int(number(structure, "nbchan"))
     if not isinstance(name, str):
+        if name is None or name.dtype.kind not in "iuf":
+            raise InputError("its field data holds neither samples nor the name of their file")
         return None
     named = guards.beside(path, name)
     file = named if named.exists() else path.with_suffix(".fdt")
     if not file.exists():
         raise InputError(f"its samples, {name}, are not beside it")
-    claimed = int(structure.get("pnts").item() * structure.get("trials").item())
+    claimed = int(number(structure, "pnts") * number(structure, "trials"))
     matrix = Matrix(np.dtype("<f4"), count, min(claimed, file.stat().st_size // (4 * count)))
-    return BinarySource(file, matrix, np.full(count, _MICROVOLT), guards.Stamps.of(file))
+    return BinarySource(file, matrix, np.full(count, MICROVOLT), guards.Stamps.of(file))
 
 
-def check(recording: Recording) -> None:
-    writing.require_one_rate(recording)
-    if recording.format != "eeglab":
-        guards.check_fits_memory(recording.shape)
+def _restore_marks(raw: mne.io.BaseRaw, rows: list[dict]) -> None:
+    """Gives marks their channels, and their words where a number stands for them."""
+    found = (events.mark_of(row, raw.ch_names, raw.info["sfreq"]) for row in rows)
+    if not (marks := [mark for mark in found if mark]):
+        return
+    codes = events.numeric_types(row for row in rows if events.text_field(row) != "type")
+    notes = raw.annotations.copy()
+    notes.delete(
+        [
+            index
+            for index, text in enumerate(map(str, notes.description))
+            if Event(0, 0, text).is_bad or is_ours(text) or _as_number(text) in codes
+        ]
+    )
+    notes.append(
+        *zip(*((m.onset, m.duration, m.description, m.ch_names) for m in marks), strict=True)
+    )
+    with guards.library("MNE-Python"):
+        raw.set_annotations(notes, verbose="error")
 
 
-def write(path: Path, repaired: Repaired) -> list[str]:
-    recording = repaired.original
-    if recording.format != "eeglab" or not recording.path:
-        return _convert(path, repaired)
-    recording.source.read([0], 0, 1)  # refuses files that have changed
-    structure, count = open_structure(recording.path), len(recording.channels)
-    patcher = writing.Patcher(repaired, np.full(count, _MICROVOLT))
-    changes: dict[str, Value] = {"filename": path.name}
-    if samples := _samples(recording.path, structure):
-        patcher.copy(samples, path.with_suffix(".fdt"), samples.matrix)
-        changes |= dict.fromkeys(("data", "datfile"), path.with_suffix(".fdt").name)
-    else:
-        stored = structure.get("data")
-        flat = patcher.patch(stored.reshape(count, -1, order="F").copy(), 0)
-        changes["data"] = flat.reshape(stored.shape, order="F")
-    is_epochs, length = len(recording.shape) == 3, recording.channels[0].n_samples
-    if not is_epochs and length != structure.get("pnts").item():
-        times = structure.get("xmin").item() + np.arange(length) / recording.sfreq
-        changes |= {"pnts": float(length), "xmax": times[-1], "times": 1000 * times[None]}
-    if any(map(spans.total, repaired.filled)):
-        changes["icaact"] = np.zeros((0, 0))  # stale; EEGLAB computes it again
-    structure.save(path, changes, [] if is_epochs else _events(repaired))
-    return writing.clipping_notes(recording, patcher.clipped)
+def _with_joins(recording: Recording) -> Recording:
+    """EEGLAB puts a boundary halfway between two samples. The later one begins the new stretch."""
+    own, joins = list(recording.events), set()
+    for index, event in enumerate(own):
+        if event.is_boundary or _as_number(event.description) == events.NUMERIC_BOUNDARY:
+            onset = math.floor(event.onset * recording.sfreq + 0.75) / recording.sfreq
+            own[index] = replace(event, onset=onset)
+            joins.add(onset)
+    return replace(recording, events=tuple(own), breaks=tuple(sorted(joins - {0})))
 
 
-def _events(repaired: Repaired) -> list[dict[str, Value]]:
-    recording = repaired.original
-    return [
-        {
-            "type": mark.description,
-            "latency": round(mark.onset * recording.sfreq) + 1.0,
-            "duration": float(round(mark.duration * recording.sfreq)),
-            "channel": recording.ch_names.index(mark.ch_names[0]) + 1.0,
-        }
-        for mark in repaired.marks()
-    ]
-
-
-def _convert(path: Path, repaired: Repaired) -> list[str]:
-    count = len(repaired.original.channels)
-    rounding = writing.Rounding(count)
-    for _ in writing.as_float32(repaired, np.full(count, _MICROVOLT), rounding):
-        pass
-    objects.to_mne(repaired, blank=True).export(path, fmt="eeglab", verbose="error")
-    return [rounding.note("EEGLAB stores 32-bit floats")]
+def _as_number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

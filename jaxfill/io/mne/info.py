@@ -3,15 +3,35 @@
 from datetime import UTC
 
 import mne
+from mne.io.constants import FIFF
 
-from jaxfill.core.recording import Recording
+from jaxfill.core.recording import Channel, Recording
 
 _TYPES = {"ieeg": "ecog", "ppg": "bio"}
+_UNITS = {
+    "V": FIFF.FIFF_UNIT_V,
+    "A": FIFF.FIFF_UNIT_A,
+    "S": FIFF.FIFF_UNIT_S,
+    "s": FIFF.FIFF_UNIT_SEC,
+    "m": FIFF.FIFF_UNIT_M,
+    "Hz": FIFF.FIFF_UNIT_HZ,
+    "Pa": FIFF.FIFF_UNIT_PA,
+    "Ohm": FIFF.FIFF_UNIT_OHM,
+} | dict.fromkeys(("C", "°C", "degC"), FIFF.FIFF_UNIT_CEL)
+
+
+def has_unit(channel: Channel) -> bool:
+    """Whether `Info` can state the channel's unit."""
+    return channel.unit in _UNITS
 
 
 def new_info(recording: Recording) -> mne.Info:
     types = [_TYPES.get(channel.kind, channel.kind) for channel in recording.channels]
     info = mne.create_info(recording.ch_names, recording.sfreq, types)
+    for entry, channel in zip(info["chs"], recording.channels, strict=True):
+        # A signal without a unit keeps MNE-Python's default, which its plots and filters expect.
+        if channel.unit or channel.kind in ("stim", "misc"):
+            entry["unit"] = _UNITS.get(channel.unit, FIFF.FIFF_UNIT_NONE)
     if recording.start_time:
         start = recording.start_time
         info.set_meas_date(start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC))

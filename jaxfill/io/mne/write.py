@@ -8,20 +8,23 @@ import mne
 import numpy as np
 
 from jaxfill.core import progress
-from jaxfill.core.recording import Repaired
+from jaxfill.core.errors import listing
+from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.recording import Recording, Repaired
 from jaxfill.io.mne import objects
-from jaxfill.io.mne.info import new_info
+from jaxfill.io.mne.info import has_unit, new_info
+from jaxfill.io.mne.numbering import event_ids, input_ids, renumbering_notes
 from jaxfill.io.mne.objects import MneSource
 
 
 def write_fif(path: Path, repaired: Repaired) -> list[str]:
-    recording = repaired.original
+    recording, notes = repaired.original, []
     with mne.use_log_level("error"):
         if len(recording.shape) == 3:
             instance = objects.to_mne(repaired)
         else:
             instance = _Streamed.of(repaired)
-            objects.add_marks(instance, repaired)
+            notes = _annotate(instance, repaired)
         original = recording.source.instance if isinstance(recording.source, MneSource) else None
         is_single = (
             isinstance(original, mne.io.Raw)
@@ -32,7 +35,56 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
         for entry in () if is_single else instance.info["chs"]:
             entry["cal"] = entry["range"] = 1.0  # a factor is stored in single precision
         instance.save(path, fmt="single" if is_single else "double")
-    return []
+    return [*notes, *_unit_notes(recording)]
+
+
+def output_info(recording: Recording) -> mne.Info:
+    if not isinstance(recording.source, MneSource):
+        return new_info(recording)
+    info = recording.source.instance.info.copy()
+    # MNE-Python calls every channel of many formats EEG. In FIF or in memory, the user chose.
+    rows = zip(info["ch_names"], info.get_channel_types(), recording.channels, strict=True)
+    others = {
+        name: channel.kind
+        for name, mne_type, channel in rows
+        if mne_type == "eeg" and channel.kind not in REPAIRED_KINDS
+    }
+    if others and recording.format not in ("", "fif"):
+        units = [entry["unit"] for entry in info["chs"]]
+        info.set_channel_types(others, on_unit_change="ignore", verbose="error")
+        for entry, unit in zip(info["chs"], units, strict=True):
+            entry["unit"] = unit
+    return info
+
+
+def _annotate(raw: mne.io.BaseRaw, repaired: Repaired) -> list[str]:
+    """Adds the events and our marks, unless marks of fills alone would renumber the events."""
+    recording, marks = repaired.original, repaired.marks()
+    before, own = input_ids(recording).items(), [e.description for e in repaired.portable_events()]
+    would_renumber = (
+        not any(mark.is_bad for mark in marks)
+        and before <= event_ids(own, "fif").items()
+        and not before <= event_ids([*own, *(mark.description for mark in marks)], "fif").items()
+    )
+    objects.add_marks(raw, repaired, not would_renumber)
+    if not would_renumber:
+        return renumbering_notes(recording, map(str, raw.annotations.description), "fif")
+    lines = [
+        f"{mark.description}: {mark.ch_names[0]}, {mark.onset:.10g} s, for {mark.duration:.10g} s"
+        for mark in marks
+    ]
+    text = "\n".join(filter(None, [raw.info["description"], *lines]))
+    raw.info["description"] = text.encode("latin-1", "replace").decode("latin-1")  # as FIF has it
+    return [
+        "The marks are listed in info['description'], and are no annotations. With any other "
+        "annotation, MNE-Python would no longer give BrainVision's markers their numbers."
+    ]
+
+
+def _unit_notes(recording: Recording) -> list[str]:
+    lost = [f"{c.name} ({c.unit})" for c in recording.channels if c.unit and not has_unit(c)]
+    note = f"FIF cannot state the unit of {listing(lost)}. The values are stored as they are."
+    return [note] if lost else []
 
 
 class _Streamed(mne.io.BaseRaw):
@@ -50,7 +102,7 @@ class _Streamed(mne.io.BaseRaw):
             return repaired.source.read(range(len(recording.channels)), start - first, stop - first)
 
         raw = cls(
-            original.info.copy() if original else new_info(recording),
+            output_info(recording),
             first_samps=[first],
             last_samps=[first + length - 1],
             filenames=[None],
@@ -59,7 +111,9 @@ class _Streamed(mne.io.BaseRaw):
         )
         if original:
             notes = original.annotations
-            raw.annotations.append(notes.onset, notes.duration, notes.description, notes.ch_names)
+            raw.annotations.append(
+                notes.onset, notes.duration, notes.description, notes.ch_names, extras=notes.extras
+            )
         return raw
 
     def _read_segment_file(
