@@ -20,6 +20,7 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow_datasets as tfds
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import SPLITS, Layout, Participant, or_median
 from jaxfill.core.errors import InputError, require_choice
 from jaxfill.data_pipelines import examples, prepared, staging
@@ -60,7 +61,7 @@ class WindowBuilder(tfds.core.dataset_builder.ShardBasedBuilder):
         if config is not None:
             require_choice(f"config of {self.name}", config, self.builder_configs)
         self.source, self._beam_options = os.fspath(source), beam_options
-        root = Path(data_dir).expanduser().resolve()
+        root = paths.local(data_dir).resolve()
         with examples.without_cloud():
             super().__init__(data_dir=root, config=config, file_format="array_record")
         self.folder = Path(self.data_dir)
@@ -125,7 +126,7 @@ class WindowBuilder(tfds.core.dataset_builder.ShardBasedBuilder):
 
 
 def source_folder(source: str) -> Path:
-    folder = Path(source).expanduser()
+    folder = paths.local(source)
     if not folder.is_dir():
         raise InputError(f"The source {source} is not a folder. Check the path.")
     return folder.resolve()

@@ -8,6 +8,7 @@ from typing import Any
 
 import tensorflow_datasets as tfds
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import Corpus, Layout, Window
 from jaxfill.core.errors import InputError, listing
 from jaxfill.data_pipelines import examples
@@ -36,7 +37,7 @@ def description(folder: Path) -> dict[str, Any]:
 
 def open_corpus(path: str | os.PathLike[str]) -> Corpus:
     """`path` is the data set's folder, or one above it that holds no other."""
-    folder = _find(Path(path).expanduser())
+    folder = _find(paths.local(path))
     stored = description(folder)
     with examples.without_cloud():
         builder = tfds.builder_from_directory(str(folder))

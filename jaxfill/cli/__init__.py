@@ -1,9 +1,12 @@
 """The `jaxfill` command. Each subcommand is a module with `define` and `run`."""
 
+import contextlib
 import importlib
+import signal
 import sys
 import textwrap
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 from absl import flags
@@ -29,6 +32,10 @@ _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {
 _HELP = {"-h", "-help", "--help"}
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which a scheduler sends at a job's time limit."""
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 2 for a user's mistake."""
     arguments = list(sys.argv[1:] if argv is None else argv)
@@ -38,14 +45,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif arguments[0] == "--version":
             print(_version())
         else:
-            return _dispatch(arguments[0], arguments[1:])
+            with _tidy_on_sigterm():
+                return _dispatch(arguments[0], arguments[1:])
     except InputError as error:
         print(f"jaxfill: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("jaxfill: interrupted", file=sys.stderr)
-        return 130
+        return 143 if isinstance(interrupt, _Terminated) else 130
     return 0
+
+
+@contextlib.contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    """By default SIGTERM ends a process at once, which would leave its scratch files behind."""
+
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    with contextlib.ExitStack() as stack:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+        yield
 
 
 def _dispatch(name: str, arguments: list[str]) -> int:
@@ -72,6 +94,19 @@ def _dispatch(name: str, arguments: list[str]) -> int:
         raise InputError(
             f'`jaxfill {name}` needs {error.name}. Run: pip install "jaxfill[{extra}]"'
         ) from None
+    except InputError:
+        raise
+    except Exception as error:
+        from jaxfill.io.atomic import lack_of_room
+
+        # Checkpoints, logs and pictures are written by libraries, each with errors of its own.
+        if not (cause := lack_of_room(error)):
+            raise
+        places = [values[flag].value for flag in ("out", "workdir", "data_dir") if flag in values]
+        place = getattr(error, "filename", None) or next(iter(places), "the output")
+        raise InputError(
+            f"Cannot write {place}: {cause}. Make room there, or choose another place."
+        ) from error
 
 
 def _version() -> str:

@@ -14,11 +14,11 @@ and with more methods it runs only those. PROTOCOL is one of:
 """
 
 import logging
-from pathlib import Path
 
 from absl import flags
 
 from jaxfill.cli.bar import progress_bar
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.runtime import cached_compilations, reuse_freed_memory
 from jaxfill.evaluation import protocols
@@ -68,7 +68,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     logging.getLogger("absl").setLevel(logging.ERROR)
     settings = Settings(
         arguments[0],
-        str(Path(values.data).expanduser().resolve()),
+        str(paths.local(values.data).resolve()),
         values.quick,
         values.seed,
         values.most,
@@ -77,7 +77,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         tuple(values.events),
         tuple(values.channels),
     )
-    out = Path(values.out).expanduser().absolute()
+    out = paths.local(values.out).absolute()
     with cached_compilations(), progress_bar(in_logs=True):
         trial = protocols.run(settings, out, values.methods)
     print(

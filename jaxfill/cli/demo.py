@@ -7,10 +7,10 @@ needs the `demo` extra.
 """
 
 import sys
-from pathlib import Path
 
 from absl import flags
 
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
 
 
@@ -23,7 +23,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         raise InputError(
             f"demo takes no input, but got {listing(arguments)}. Use `jaxfill repair`."
         )
-    folder = Path(values.out).expanduser()
+    folder = paths.local(values.out)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -6,10 +6,10 @@ Writes a trained model as a folder that stands alone, and that `jaxfill repair -
 """
 
 import logging
-from pathlib import Path
 
 from absl import flags
 
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 
 
@@ -26,6 +26,6 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     from jaxfill.training.export import export
 
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
-    workdir, out = (Path(name).expanduser() for name in (values.workdir, values.out))
+    workdir, out = paths.local(values.workdir), paths.local(values.out)
     step = export(workdir, out, values.checkpoint, values.overwrite)
     print(f"Wrote the model of step {step} to {out}.")

@@ -4,7 +4,9 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxfill.core.errors import InputError, listing
+from jaxfill.core import paths
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.core.labels import KINDS
 
 
 def define_reading(values: flags.FlagValues, detect: str) -> None:
@@ -16,16 +18,34 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
         f"optspace adds that paper's thresholds instead. The default is {detect}.",
         values,
     )
-    flags.DEFINE_list("kind", None, "eeg, ieeg, ecg or ppg, or one kind for each channel.", values)
+    flags.DEFINE_list(
+        "kind",
+        None,
+        "eeg, ieeg, ecg or ppg; one kind for each channel; or kinds by name, as in X1=ecg,X2=misc.",
+        values,
+    )
     flags.DEFINE_float(
         "sfreq", None, "The rate in Hz, for an array or a table without one.", flag_values=values
     )
     flags.DEFINE_boolean("json", False, "Print the summary as JSON.", values)
 
 
-def kind(values: flags.FlagValues) -> str | list[str] | None:
+def kind(values: flags.FlagValues) -> str | list[str] | dict[str, str] | None:
     kinds: list[str] | None = values.kind
-    return kinds[0] if kinds and len(kinds) == 1 else kinds
+    if not kinds or not any("=" in each for each in kinds):
+        return kinds[0] if kinds and len(kinds) == 1 else kinds
+    by_name: dict[str, str] = {}
+    for each in kinds:
+        name, _, stated = (part.strip() for part in each.rpartition("="))
+        if not name:
+            raise InputError(
+                f"--kind has {each!r} among kinds by name. Write each as NAME=kind, as in "
+                "X1=ecg,X2=misc."
+            )
+        require_choice("kind", stated, KINDS)
+        if by_name.setdefault(name, stated) != stated:
+            raise InputError(f"--kind gives {name} two kinds. Keep one.")
+    return by_name
 
 
 def one_input(command: str, arguments: list[str]) -> Path:
@@ -35,4 +55,4 @@ def one_input(command: str, arguments: list[str]) -> Path:
             f"{command} takes one input file, but got {given}. Write lists without spaces, as in "
             "--bads Cz,C3."
         )
-    return Path(arguments[0]).expanduser()
+    return paths.local(arguments[0])

@@ -6,11 +6,10 @@ with them by --config.masks.path, to prepare a model for the way your own device
     jaxfill patterns night.hea --out gaps.csv
 """
 
-from pathlib import Path
-
 from absl import flags
 
 import jaxfill
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
 
 
@@ -30,12 +29,12 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     from jaxfill.io import atomic
     from jaxfill.io import patterns as pattern_files
 
-    out = Path(values.out).expanduser()
-    atomic.check_not_input(out, map(Path, arguments))
-    atomic.check_target(out, values.overwrite)
+    out = paths.local(values.out)
+    atomic.check([out], list(map(paths.local, arguments)), values.overwrite)
     found: list[pattern_files.Pattern | None] = []
     for name in arguments:
         recording = jaxfill.read(name)
+        atomic.check_not_input(out, recording.files)
         picks = [index for index, each in enumerate(recording.channels) if each.kind == "ppg"]
         picks = [recording.index(values.channel)] if values.channel else picks
         if not picks:
@@ -46,7 +45,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     usable = [pattern for pattern in found if pattern]
     if not usable:
         raise InputError("The recordings have no unbroken five minutes with a steady pulse.")
-    pattern_files.write(out, usable)
+    pattern_files.write(out, usable, values.overwrite)
     share = sum(spans.total(each.gaps) / each.length for each in usable) / len(usable)
     print(
         f"Wrote {len(usable)} patterns to {out}, {share:.1%} missing on average. "

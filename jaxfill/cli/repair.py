@@ -15,6 +15,7 @@ from absl import flags
 
 import jaxfill
 from jaxfill.cli import options
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.runtime import reuse_freed_memory
 
@@ -77,33 +78,23 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     path = options.one_input("repair", arguments)
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
+    for name in (values.out, values.report, values.method, values.positions, *values.history):
+        paths.refuse_address(name)
     reuse_freed_memory()
-    from jaxfill import io
+    from jaxfill.io import formats
 
-    if path.is_dir() and not io.is_bundle(path):
+    if path.is_dir() and not formats.is_bundle(path):
         from jaxfill.cli.study import repair_study
 
         return repair_study(path, values, _settings(values), _arguments(values))
     if values.shard:
         raise InputError(f"--shard splits a folder, and {path} is one recording.")
     from jaxfill.cli.bar import progress_bar
-    from jaxfill.report import page, table
+    from jaxfill.report import table
 
-    out = Path(values.out).expanduser()
+    out = paths.local(values.out)
     with progress_bar():
-        recording = io.read(path, values.sfreq)
-        io.check_output(out, recording, values.overwrite, values.masks)
-        if values.report:
-            page.check_output(Path(values.report).expanduser(), recording.files, values.overwrite)
-        result = jaxfill.repair(recording, **_arguments(values))
-        notes = result.save(out, overwrite=values.overwrite, masks=values.masks)
-        if values.report:
-            result.report(values.report, overwrite=values.overwrite)
-    summary = result.summary | {
-        "notes": [*result.summary["notes"], *notes],
-        "input": arguments[0],
-        "output": str(out),
-    }
+        summary = _repair_file(path, out, values) | {"input": arguments[0], "output": str(out)}
     written = " and ".join(filter(None, (str(out), values.report)))
     print(
         json.dumps(summary, indent=1)
@@ -111,6 +102,31 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
         else f"{table.render(summary)}\nWrote {written}."
     )
     return 0
+
+
+def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, Any]:
+    """Refuses before the work what could not be written after it. Returns the summary."""
+    from jaxfill import io
+    from jaxfill.engine import other_inputs
+    from jaxfill.engine.result import repaired_of
+    from jaxfill.io import side_files
+    from jaxfill.report import page
+
+    report = paths.local(values.report) if values.report else None
+    if report and report.resolve() == out.resolve():
+        raise InputError(f"--out and --report both name {out}. Give each a file of its own.")
+    arguments, recording = _arguments(values), io.read(path, values.sfreq)
+    arguments["history"] = other_inputs.open_history(values.history, recording)
+    others = other_inputs.files(arguments)
+    io.check_output(out, recording, values.overwrite, values.masks, others)
+    if report:
+        page.check_output(report, [*recording.files, *others], values.overwrite)
+    result = jaxfill.repair(recording, **arguments)
+    repaired, texts = repaired_of(result), {}
+    if report:
+        texts[report] = side_files.signed(page.render(repaired, result.summary), report, out)
+    notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
+    return result.summary | {"notes": [*result.summary["notes"], *notes]}
 
 
 def _settings(values: flags.FlagValues) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from typing import Any
 from absl import flags
 
 from jaxfill.cli.bar import progress_bar
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.engine.api import make_plans
-from jaxfill.engine.study import Study
+from jaxfill.engine.study import TABLE, Study
 from jaxfill.io import atomic, formats
 from jaxfill.report import study_table
 from jaxfill.report.table import printable
@@ -21,7 +22,7 @@ def repair_study(
     source: Path, values: flags.FlagValues, settings: dict[str, Any], arguments: dict[str, Any]
 ) -> int:
     """Returns 1 if a recording was skipped."""
-    out, share = Path(values.out).expanduser(), _share(values.shard)
+    out, share = paths.local(values.out), _share(values.shard)
     if formats.suffix_of(out) in formats.FORMATS:
         raise InputError(
             f"{source} is a folder, so --out must be one too. Or name a recording in it."
@@ -49,7 +50,7 @@ def repair_study(
             )
             outcomes.append({key: log[key] for key in ("input", "output", "error") if key in log})
     # Another shard may finish meanwhile, and the last table must know of both.
-    table, written = out / "summary.tsv", None
+    table, written = out / TABLE, None
     while written != (text := study_table.render(study.logs(names))):
         atomic.write_text(table, written := text)
     skipped = [outcome for outcome in outcomes if "error" in outcome]

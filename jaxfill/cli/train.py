@@ -8,10 +8,10 @@ exits with 143; a loss that is not finite exits with 1.
 
 import logging
 import sys
-from pathlib import Path
 
 from absl import flags
 
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.runtime import cached_compilations, reuse_freed_memory
 
@@ -24,12 +24,13 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, arguments: list[str]) -> int:
     if not values.config or not values.workdir:
         raise InputError("Name a config and a folder, as in --config smoke --workdir runs/smoke.")
+    workdir = paths.local(values.workdir)
     reuse_freed_memory()
     import jax
 
     from jaxfill.training import cluster, config, loop
 
-    loaded, workdir = config.load(values.config, arguments), Path(values.workdir).expanduser()
+    loaded = config.load(values.config, arguments)
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
     cluster.join()
     with cached_compilations():

@@ -2,10 +2,10 @@
 
 import os
 from functools import partial
-from pathlib import Path
 
 import jax
 
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.io import exported
 from jaxfill.methods.base import Method
@@ -30,11 +30,20 @@ def load(folder: str | os.PathLike[str], participant: str | None = None) -> Meth
     if participant is not None:
         require_choice("participant", participant, network.layout.names)
     impute, recipe = partial(jax.jit(network.impute), weights), network.recipe
-    return Learned(network.name, impute, network.layout, recipe.serves, recipe.has_std, participant)
+    files = exported.files(paths.local(folder))
+    return Learned(
+        network.name,
+        impute,
+        network.layout,
+        recipe.serves,
+        recipe.has_std,
+        participant,
+        files=files,
+    )
 
 
 def open_network(folder: str | os.PathLike[str]) -> tuple[Network, Weights]:
-    export = exported.read(Path(folder).expanduser())
+    export = exported.read(paths.local(folder))
     try:
         model = export.config["model"]
         # Each layer has weights, and to build an absurd number of them would never end.

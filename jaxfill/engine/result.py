@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from jaxfill import io
-from jaxfill.core import spans
+from jaxfill.core import paths, spans
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired, restore_shape
 from jaxfill.engine.ledger import Account
 from jaxfill.engine.store import FillStore, PatchedSource, StdSource
-from jaxfill.io import atomic
+from jaxfill.io import atomic, side_files
 from jaxfill.io.frames import FrameSource
 from jaxfill.io.mne import objects
 
@@ -42,6 +42,9 @@ class Result:
     ) -> None:
         self.summary = summary
         self._store, self._history = store, history
+        # A report under the name of an output that was saved belongs to that output.
+        self._outputs: list[Path] = []
+        self._reports: list[Path] = []
         filled, left = [a.filled for a in accounts], [a.unfilled for a in accounts]
         std = StdSource(store, left) if has_std else None
         self._repaired = Repaired(
@@ -100,19 +103,31 @@ class Result:
         Returns:
             Notes on whatever the format could not hold exactly.
         """
-        return io.write(Path(path).expanduser(), self._repaired, overwrite, self._history, masks)
+        path = paths.local(path)
+        notes = io.write(path, self._repaired, overwrite, self._history, masks, kept=self._reports)
+        self._outputs.append(path.absolute())
+        return notes
 
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes one HTML page, which works offline, on what was done and how far to trust it."""
         from jaxfill.report import page
 
-        path = Path(path).expanduser()
-        page.check_output(path, [*self._repaired.original.files, *self._history], overwrite)
-        atomic.write_text(path, page.render(self._repaired, self.summary))
+        path, inputs = paths.local(path), [*self._repaired.original.files, *self._history]
+        page.check_output(path, inputs, overwrite)
+        text = page.render(self._repaired, self.summary)
+        for output in self._outputs:
+            text = side_files.signed(text, path, output)
+        with atomic.appearing_together(path, inputs, overwrite) as scratch:
+            scratch.write_bytes(text.encode(errors="replace"))
+        self._reports.append(path.absolute())
 
-    def to_mne(self) -> objects.Instance:
-        """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values."""
-        return objects.to_mne(self._repaired)
+    def to_mne(self, *, marks: bool = True) -> objects.Instance:
+        """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values.
+
+        Args:
+            marks: Annotate what was filled and what was left.
+        """
+        return objects.to_mne(self._repaired, marks=marks)
 
     def __repr__(self) -> str:
         channels = self.summary["channels"]
@@ -140,3 +155,8 @@ class Result:
             return source.alike(array)
         dtype = bool if array.dtype == bool else self._whole.dtype
         return restore_shape(array.astype(dtype, copy=False), self._whole.shape)
+
+
+def repaired_of(result: Result) -> Repaired:
+    """For the command and for studies, which write an output and its side files in one step."""
+    return result._repaired

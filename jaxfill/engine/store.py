@@ -1,6 +1,7 @@
 """The fills of a repair. They spill to a temporary file, so that memory stays flat."""
 
 import bisect
+import contextlib
 import tempfile
 import threading
 import weakref
@@ -14,6 +15,7 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Source
 from jaxfill.core.spans import Spans
+from jaxfill.io import atomic
 
 _TYPES = {"place": np.dtype(np.int32), "value": np.dtype(float), "std": np.dtype(float)}
 _BYTES_IN_MEMORY = 1 << 26
@@ -49,10 +51,10 @@ class FillStore:
         if not known.all():
             places = np.flatnonzero(known)
             columns = {name: column[places] for name, column in columns.items()} | {"place": places}
-        offsets = {}
-        for name, column in columns.items():
-            offsets[name] = self._file.seek(0, 2)
-            self._file.write(np.ascontiguousarray(column, _TYPES[name]).data)
+        offsets = {
+            name: self._append(np.ascontiguousarray(column, _TYPES[name]).data)
+            for name, column in columns.items()
+        }
         self._pieces[pick].append(
             _Piece(start, start + len(values), len(columns["value"]), offsets, steady_std)
         )
@@ -75,6 +77,18 @@ class FillStore:
             is_stored = field in piece.offsets
             into[where] = self._column(piece, field, low, high) if is_stored else piece.steady_std
 
+    def _append(self, data: bytes | memoryview) -> int:
+        """Returns the offset."""
+        try:
+            offset = self._file.seek(0, 2)
+            self._file.write(data)
+            self._file.flush()  # or a full disk would show only when the fills are read
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.close()
+            raise atomic.temporary_folder_is_full(error.strerror or str(error)) from error
+        return offset
+
     def _overlapping(self, pick: int, start: int, stop: int) -> list[_Piece]:
         pieces = self._pieces.get(pick, [])
         first = bisect.bisect_right(pieces, start, key=lambda piece: piece.stop)
@@ -95,7 +109,7 @@ class FillStore:
     def __setstate__(self, state: tuple[Any, bytes]) -> None:
         self._open()
         self._pieces = state[0]
-        self._file.write(state[1])
+        self._append(state[1])
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,25 @@
 """Repair every recording in a folder. A log for each lets runs resume and share the work."""
 
+import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxfill import io
 from jaxfill.core.errors import InputError
-from jaxfill.core.recording import Recording
-from jaxfill.engine import inputs
+from jaxfill.engine import other_inputs, study_history, study_log
 from jaxfill.engine.api import repair
-from jaxfill.io import atomic, folders, formats, guards
+from jaxfill.engine.result import repaired_of
+from jaxfill.engine.study_log import Log
+from jaxfill.io import atomic, folders, formats, guards, swap
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
+from jaxfill.io.side_files import MASKS, REPORT
 
-LOG_VERSION = 1
-LOGS = "logs"
-
-_MOST_HISTORIES = 2
-
-Log = dict[str, Any]
+LOGS, TABLE = "logs", "summary.tsv"
 
 
 @dataclass(frozen=True)
@@ -32,120 +31,171 @@ class Study:
     overwrite: bool = False
     masks: bool = False
     reports: bool = False
+    # The inputs of all recordings, by the folder in which they really lie. Links can put that
+    # among the outputs.
+    _inputs: dict[Path, set[Path]] = field(default_factory=lambda: defaultdict(set), init=False)
 
     @property
     def is_bids(self) -> bool:
         return (self.source / bids.DESCRIPTION).exists()
 
     def recordings(self) -> list[Path]:
+        """Lists them, and prepares the output's folder."""
         source, out = self.source.resolve(), self.out.resolve()
-        if source.is_relative_to(out):
+        every = [] if source.is_relative_to(out) else folders.recordings(self.source)
+        found = [name for name in every if not (source / name).is_relative_to(out)]
+        # Recordings in the output's folder are earlier outputs only if a study has been there.
+        if not found or (found != every and not (out / LOGS).is_dir()):
             raise InputError(
                 f"The output {self.out} holds the input, which is never changed. Choose another "
                 "folder."
             )
-        found = [
-            name
-            for name in folders.recordings(self.source)
-            if not (source / name).is_relative_to(out)
-        ]
+        holders = {source / folder for name in found for folder in name.parents}
+        files = [file for folder in holders for file in folder.iterdir()]
+        for file in filter(Path.is_file, (*files, *other_inputs.files(self.options))):
+            for folder in (file.parent.resolve(), file.resolve().parent):
+                self._inputs[folder].add(file)
+        ignored = [f"/{LOGS}", f"/{TABLE}", f"*{MASKS.ending}", f"*{REPORT.ending}"]
+        texts = bids_write.description(self.source, self.out, ignored) if self.is_bids else {}
+        # Another shard makes the logs' folder before any of these.
+        present = [path for path in (self.out / TABLE, *texts) if path.exists()]
+        atomic.check(present, self._inputs[out], self.overwrite or (out / LOGS).is_dir())
         atomic.make_folder(self.out / LOGS)
-        if self.is_bids:
-            bids_write.describe(
-                self.source, self.out, ["/logs", "/summary.tsv", "*_masks.npz", "*.html"]
-            )
+        for path, text in texts.items():
+            atomic.write_text(path, text)
         return found
 
     def run(self, names: list[Path], share: slice) -> Iterator[tuple[Log, bool]]:
         """The log of each of this share of `names`, and whether an earlier run had done it."""
         for name in names[share]:
-            output, path = self._output(name, names), self._log_path(name)
-            stamp = guards.stamp(self.source / name)
-            log: Log = {
-                "format_version": LOG_VERSION,
-                "input": name.as_posix(),
-                "output": output.relative_to(self.out).as_posix(),
-                "settings": {**self.settings, "masks": self.masks, "reports": self.reports},
-                "stamp": stamp and list(stamp),
-            }
-            old = _read_log(path)
-            is_whole = "summary" in old and output.exists()
-            if is_whole and not self.overwrite:
-                is_same = all(old.get(key) == value for key, value in log.items())
-                error = (
-                    "its output is of other settings or of another input. Replace it with "
-                    "--overwrite."
-                )
-                yield (old, True) if is_same else (log | {"error": error}, False)
-                continue
-            try:
-                # What a run that was cut short has left is ours to replace. Another's file is not.
-                if output.exists() and not (old or self.overwrite):
-                    atomic.check_target(output, overwrite=False)
-                atomic.make_folder(path.parent)
-                atomic.write_text(path, json.dumps(log))
-                log["summary"] = self._repair(name, output, names)
-            except Exception as error:  # one file must not stop a study
-                log["error"] = str(error) if isinstance(error, InputError) else repr(error)
-            if path.exists():
-                atomic.write_text(path, json.dumps(log))
-            yield log, False
+            path = self._log_path(name)
+            atomic.make_folder(path.parent)
+            # A second run waits here, and then finds the recording done.
+            lock = path.with_name(f"{swap.LOCK}-{hashlib.sha256(bytes(name)).hexdigest()[:12]}")
+            with atomic.explained(path), swap.locked(lock):
+                outcome = self._resume(name, names)
+            yield outcome
 
     def logs(self, names: list[Path]) -> list[Log]:
-        return [_read_log(self._log_path(name)) or {"input": name.as_posix()} for name in names]
+        return [study_log.read(self._log_path(n)) or {"input": n.as_posix()} for n in names]
+
+    def _resume(self, name: Path, names: list[Path]) -> tuple[Log, bool]:
+        output, path = self._output(name, names), self._log_path(name)
+        old, log = study_log.read(path), self._new_log(name, output)
+        if "summary" in old and output.exists() and not self.overwrite:
+            has_changed = study_log.have_inputs_changed(old, log, path, self.source)
+            is_whole = all(file.exists() for file in study_log.outputs(old, self.out))
+            if any(old.get(key) != log[key] for key in ("output", "settings")):
+                why = "is of other settings"
+            elif is_whole and not has_changed:
+                return old, True
+            elif has_changed and old.get("source", log["source"]) != log["source"]:
+                why = f"is of another input, in {old['source']}"
+            elif self._was_edited(output, old):
+                why = "is out of date, but has been changed since it was written"
+            else:
+                why = ""
+            if why:
+                return log | {"error": f"its output {why}. Replace it with --overwrite."}, False
+        log["outputs"] = self._earlier_outputs(output, old)
+        # What a run that was cut short has left is ours to replace. Another's file is not.
+        is_ours = bool(old) and not old.get("wrote_nothing")
+        may_replace = self.overwrite or is_ours
+        try:
+            if output == self.out / TABLE:
+                raise InputError(f"its output would be the study's {TABLE}. Rename it.")
+            if output.exists():
+                atomic.check([output], self._inputs[output.parent.resolve()], may_replace)
+            atomic.write_text(path, json.dumps(log))
+            log["summary"] = self._repair(name, output, names, log, may_replace)
+        except Exception as error:  # one file must not stop a study
+            if atomic.lack_of_room(error):
+                raise
+            log["error"] = str(error) if isinstance(error, InputError) else repr(error)
+            if not is_ours:
+                log["wrote_nothing"] = True
+            elif output.exists():
+                log["error"] += " The output of an earlier run is still there."
+        atomic.write_text(path, json.dumps(log))
+        return log, False
+
+    def _new_log(self, name: Path, output: Path) -> Log:
+        files = [*other_inputs.files_by_name(self.source / name), *other_inputs.files(self.options)]
+        log = {
+            "format_version": study_log.VERSION,
+            "input": name.as_posix(),
+            "output": output.relative_to(self.out).as_posix(),
+            "settings": {**self.settings, "masks": self.masks, "reports": self.reports},
+            "stamp": guards.stamp(self.source / name),
+            "source": str(self.source.resolve()),
+            "inputs": study_log.stamps(files, self.source),
+        }
+        return dict(json.loads(json.dumps(log)))  # in the form in which it is read back
+
+    def _was_edited(self, output: Path, old: Log) -> bool:
+        return old.get("output_stamp") not in (None, list(guards.stamp(output) or ()))
+
+    def _earlier_outputs(self, output: Path, old: Log) -> list[str]:
+        # The first release kept no list, and its reports do not say whose they are.
+        if "outputs" not in old and old.get("settings", {}).get("reports"):
+            report = output.with_suffix(REPORT.ending)
+            return [report.relative_to(self.out).as_posix()] * (REPORT.owner(report) is None)
+        return list(old.get("outputs", ()))
 
     def _log_path(self, name: Path) -> Path:
         return self.out / LOGS / name.with_name(f"{name.name}.json")
 
     def _output(self, name: Path, names: list[Path]) -> Path:
         if formats.suffix_of(name) not in formats.FORMATS:
-            taken = name.with_suffix(".fif") in names
+            namesakes = [o for o in names if o.stem == name.stem and o.parent == name.parent]
+            # Every format that is only read becomes FIF.
+            taken = (
+                sum(o.suffix == ".fif" or o.suffix not in formats.FORMATS for o in namesakes) > 1
+            )
             name = name.with_name(f"{name.name}.fif") if taken else name.with_suffix(".fif")
         return self.out / (name.with_name(bids_write.derived_name(name)) if self.is_bids else name)
 
-    def _repair(self, name: Path, output: Path, names: list[Path]) -> dict[str, Any]:
+    def _repair(
+        self, name: Path, output: Path, names: list[Path], log: Log, may_replace: bool
+    ) -> dict[str, Any]:
+        """Returns the summary, and notes in `log` which files were read and written."""
         recording = io.read(self.source / name, self.options.get("sfreq"))
+        history = study_history.choose(self.source, name, recording, names, self.options)
+        options = {**self.options, "history": history}
+        read = [*recording.files, *other_inputs.files(options)]
+        log["inputs"] = study_log.stamps(read, self.source) | log["inputs"]
         atomic.make_folder(output.parent)
-        io.check_output(output, recording, True, self.masks)
-        history = self.options.get("history") or (
-            self._other_runs(name, recording, names) if self.is_bids else None
-        )
-        result = repair(recording, **{**self.options, "history": history})
-        notes = result.save(output, overwrite=True, masks=self.masks)
+        inputs = [*read, *self._inputs[output.parent.resolve()]]
+        io.check_output(output, recording, may_replace, self.masks, inputs)
+
+        result = repair(recording, **options)
+        repaired, report, sidecars = repaired_of(result), "", bids_write.Sidecars()
         if self.reports:
-            result.report(output.with_suffix(".html"), overwrite=True)
+            from jaxfill.report import page
+
+            report = page.render(repaired, result.summary)
         if self.is_bids:
-            bids_write.write_sidecars(self.source, self.source / name, output, result.summary)
-        return result.summary | {"notes": [*result.summary["notes"], *notes]}
-
-    def _other_runs(self, name: Path, recording: Recording, names: list[Path]) -> list[Recording]:
-        """The person's nearest, first of the same session, where they have the same sensors."""
-        who, found = bids.entities(name)["sub"], []
-        theirs = [
-            other
-            for other in names
-            if bids.entities(other)["sub"] == who and bids.modality(other) == bids.modality(name)
+            sidecars = bids_write.sidecars(self.source, self.source / name, output, repaired)
+        for path, text in sidecars.shared.items():
+            atomic.check_not_input(path, [*read, *self._inputs[path.parent.resolve()]])
+            atomic.write_text(path, text)
+        stale = [
+            file
+            for file in study_log.outputs(log, self.out)
+            if file.exists() and file not in sidecars.shared
         ]
-        at = theirs.index(name)
-        for other in sorted(
-            theirs, key=lambda o: (o != name, o.parent != name.parent, abs(theirs.index(o) - at))
-        )[1:]:
-            try:
-                found += inputs.prepare_history(self.source / other, recording)
-            except InputError:
-                continue
-            if len(found) == _MOST_HISTORIES:
-                break
-        return found
-
-
-def _read_log(path: Path) -> Log:
-    try:
-        log: Log = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    if not (isinstance(log, dict) and isinstance(log.get("format_version"), int)):
-        return {}
-    if log["format_version"] > LOG_VERSION:
-        raise InputError(f"A later jaxfill wrote {path}. Upgrade jaxfill.")
-    return log
+        notes = io.write(
+            output,
+            repaired,
+            may_replace,
+            inputs,
+            self.masks,
+            report=report,
+            texts=sidecars.own,
+            stale=stale,
+        )
+        written = [output, *formats.files_of(output), *MASKS.of(output), *REPORT.of(output)]
+        written += [*sidecars.own, *sidecars.shared]
+        log["outputs"] = [file.relative_to(self.out).as_posix() for file in written]
+        log["output_stamp"] = guards.stamp(output)
+        return result.summary | {"notes": [*result.summary["notes"], *notes, *sidecars.notes]}

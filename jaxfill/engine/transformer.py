@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfill.core.errors import InputError
+from jaxfill.engine import inputs
 from jaxfill.engine.api import repair
 from jaxfill.io.frames import is_frame
 
@@ -31,7 +32,7 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self,
         sfreq: float | None = None,
         *,
-        kind: str | Sequence[str] | None = None,
+        kind: inputs.Kind = None,
         ch_names: Sequence[str] | None = None,
         positions: Any = None,
         bads: str | Sequence[str] = (),
@@ -72,6 +73,11 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _repaired(self, signals: Any, history: Any) -> Any:
         options = self.get_params(deep=False)
         del options["use_history"]
+        if history is not None and np.size(self.bads):
+            # The bad channels were bad in `fit` too, so they are marked as gaps there.
+            history = inputs.prepare(
+                history, self.sfreq, self.kind, self.ch_names, None, None, self.bads
+            )
         result = repair(signals, history=history, **options)
         channels = result.summary["channels"]
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from jaxfill.core import progress
+from jaxfill.core import paths, progress
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.evaluation import contestants
 from jaxfill.evaluation.contestants import Contestant, Fill
@@ -32,11 +32,12 @@ def enter(
 
 
 def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | None) -> Contestant:
+    paths.refuse_address(spec)
     if spec in own:
         return Contestant(spec, own[spec])
     if contestants.is_built_in(spec):
         return contestants.built_in(spec)
-    if contestants.PARTICIPANT in spec or Path(spec).expanduser().is_dir():
+    if contestants.PARTICIPANT in spec or paths.local(spec).is_dir():
         return contestants.from_folder(spec)
     head = spec.partition(":")[0]
     if head in configs.shipped() or spec.endswith(".py"):

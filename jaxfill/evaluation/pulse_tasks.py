@@ -84,12 +84,28 @@ def find(trial: Trial) -> list[Task]:
     return tasks
 
 
+def _published_signals(path: Path) -> dict[str, np.ndarray]:
+    """Each array as (case, 1, time)."""
+    with guards.reading(path, "published outputs"):
+        with guards.library("NumPy"), path.open("rb") as file, np.load(file) as archive:
+            stored = {
+                key: archive[key] for key in ("truth", "missing", *_AUTHORS) if key in archive
+            }
+        if not {"truth", "missing"} <= set(stored):
+            raise InputError("it lacks the array `truth` or `missing`")
+        for key, array in stored.items():
+            if np.ndim(array) != 2 or array.dtype.kind not in "biuf":
+                raise InputError(f"`{key}` is not an array of numbers of shape (case, time)")
+            if array.shape != stored["truth"].shape:
+                raise InputError(f"`{key}` and `truth` differ in shape")
+    return {key: array[:, None] for key, array in stored.items()}
+
+
 def _published(trial: Trial) -> Iterator[Task]:
     for name in _PUBLISHED:
         if folder := sources.holding(trial.data, f"{name}.npz"):
             path = folder / f"{name}.npz"
-            with guards.reading(path, "published outputs"), np.load(path) as file:
-                stored = {key: file[key][:, None] for key in file}
+            stored = _published_signals(path)
             cases = [
                 Case(
                     truth.astype(float),

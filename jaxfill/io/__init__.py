@@ -2,17 +2,18 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxfill.core import kinds, spans
+from jaxfill.core import kinds, paths, spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording, Repaired
-from jaxfill.io import atomic, formats, guards, masks
+from jaxfill.io import atomic, formats, guards, masks, side_files
 from jaxfill.io.bids import read as bids
 from jaxfill.io.formats import FORMATS
 from jaxfill.io.positions import in_metres, with_standard_positions
+from jaxfill.io.side_files import MASKS, REPORT
 
 
 def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
@@ -22,43 +23,48 @@ def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
         path: The file, or the header of a recording in several files.
         sfreq: The rate in Hz, for an array or a table that does not state it.
     """
-    path = Path(path).expanduser()
-    form = FORMATS.get(formats.suffix_of(path), formats.OTHER)
+    path = paths.local(path)
     try:
         if not path.exists():
             raise InputError(f"There is no file {path}. Check the path.")
-        if path.is_dir() and not is_bundle(path):
+        if path.is_dir() and not formats.is_bundle(path):
             raise InputError(f"{path} is a folder. Name a recording inside it.")
         if header := formats.header_of(path):
             raise InputError(f"Name the record's header, {header}.")
         # A link keeps its name, as in a DataLad data set: the other files lie beside the link.
         path = path.parent.resolve() / path.name
+        form = formats.format_of(path)
         with guards.reading(path, form.title):
             recording = formats.function(form.read)(
                 *((path, sfreq) if form.is_generic else (path,))
             )
             for channel in recording.channels:
                 guards.check_size(len(recording.channels), channel.n_samples, channel.sfreq)
+        joins = {event.onset for event in recording.events if event.is_boundary}
+        breaks = tuple(sorted({*recording.breaks, *joins}))
+        recording = bids.with_sidecars(replace(recording, format=form.name, breaks=breaks), path)
     except OSError as error:
+        if cause := atomic.lack_of_room(error):
+            raise atomic.temporary_folder_is_full(cause) from error
         raise InputError(
-            f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
+            f"Cannot read {error.filename or path}: {error.strerror or error}. Check the path and "
+            "its permissions."
         ) from error
-    joins = {event.onset for event in recording.events if event.is_boundary}
-    recording = replace(
-        recording, format=form.name, breaks=tuple(sorted({*recording.breaks, *joins}))
-    )
-    return with_standard_positions(kinds.infer(in_metres(bids.with_sidecars(recording, path))))
-
-
-def is_bundle(path: Path) -> bool:
-    """Whether a folder is one recording, as those of EGI are."""
-    return formats.suffix_of(path) in formats.OTHER_SUFFIXES
+    return with_standard_positions(kinds.infer(in_metres(recording)))
 
 
 def check_output(
-    path: Path, recording: Recording, overwrite: bool, with_masks: bool = False
+    path: Path,
+    recording: Recording,
+    overwrite: bool,
+    with_masks: bool = False,
+    others: Sequence[Path] = (),
 ) -> None:
-    """Refuses an output that cannot be written, so that no work is done in vain."""
+    """Refuses an output that cannot be written, so that no work is done in vain.
+
+    `others` are the files of the other inputs, such as a history.
+    """
+    paths.refuse_address(path)
     form = FORMATS.get(formats.suffix_of(path))
     if form is None:
         raise InputError(
@@ -69,9 +75,12 @@ def check_output(
         raise InputError(
             f"{path.name} is no name for a WFDB record. Use letters, digits, - and _ before .hea."
         )
-    for target in [path, *_companions(path), *[masks.path_for(path)] * with_masks]:
-        atomic.check_not_input(target, recording.files)
-        atomic.check_target(target, overwrite)
+    inputs = [*recording.files, *others]
+    with atomic.explained(path):
+        new = [path, *map(path.with_suffix, form.companions)]
+        new += [MASKS.path_for(path, inputs)] if with_masks else []
+        old = _earlier_files(path, inputs)
+    atomic.check([*new, *old], inputs, overwrite)
     formats.function(form.check)(recording)
 
 
@@ -81,18 +90,60 @@ def write(
     overwrite: bool,
     history: Sequence[Path] = (),
     with_masks: bool = False,
+    *,
+    report: str = "",
+    texts: Mapping[Path, str] | None = None,
+    stale: Sequence[Path] = (),
+    kept: Sequence[Path] = (),
 ) -> list[str]:
-    """`history` holds the files of other inputs, which must not be replaced either."""
-    recording = repaired.original
-    atomic.check_not_input(path, history)
-    check_output(path, recording, overwrite, with_masks)
+    """Writes an output with all its files, or nothing. Returns notes for the user.
+
+    Args:
+        path: The file, or the header of a format with several files.
+        repaired: What to write.
+        overwrite: Replace an earlier output, and remove what is left of it.
+        history: The files of the other inputs, which must not be replaced either.
+        with_masks: Write the masks beside it.
+        report: A page to write under the output's name.
+        texts: Further files that belong to the output.
+        stale: Further files of the earlier output.
+        kept: Files of the earlier output that are still true.
+    """
+    recording, texts = repaired.original, texts or {}
+    check_output(path, recording, overwrite, with_masks, history)
     form, inputs = FORMATS[formats.suffix_of(path)], [*recording.files, *history]
-    # Masks of an earlier output would now tell of other samples.
-    stale = [*_companions(path), *[masks.path_for(path)] * path.exists()]
-    with atomic.appearing_together(path, inputs, overwrite, stale) as scratch:
-        notes: list[str] = formats.function(form.write)(scratch, repaired)
+    with atomic.staging(path) as staged:
+        notes: list[str] = formats.function(form.write)(staged.place(path), repaired)
+        sides = {side: side.names(path) for side in [MASKS] * with_masks + [REPORT] * bool(report)}
         if with_masks:
-            masks.write(masks.path_for(scratch), repaired)
+            masks.write(staged.place(sides[MASKS][0]), repaired, side_files.extension(path))
+        if report:
+            staged.write_text(sides[REPORT][0], side_files.signed(report, sides[REPORT][0], path))
+        for target, text in texts.items():
+            staged.write_text(target, text)
+        staged.lock()
+        # Only now is it certain which names are free, and what an earlier output has left.
+        for side, (usual, second) in sides.items():
+            if side.path_for(path, inputs) == second:
+                staged.place(usual).rename(staged.place(second))
+                notes.append(f"{usual.name} is another output's, so this one's is {second.name}.")
+        if MASKS.is_in_doubt(path, inputs):
+            notes.append(
+                f"{MASKS.names(path)[0].name} does not say which output it belongs to, and is "
+                f"kept. Delete it if it told of an earlier {path.name}."
+            )
+        earlier = [file for file in _earlier_files(path, inputs) if file.absolute() not in kept]
+        staged.commit(inputs, overwrite, [*earlier, *stale])
+    return notes + _conversion_notes(repaired, form, with_masks)
+
+
+def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
+    """What belongs to an earlier output at `path`, and would tell of other samples."""
+    return [*formats.files_of(path), *MASKS.of(path, inputs), *REPORT.of(path, inputs)]
+
+
+def _conversion_notes(repaired: Repaired, form: formats.Format, with_masks: bool) -> list[str]:
+    recording, notes = repaired.original, []
     is_epochs = len(recording.layout or ()) == 3
     if (
         (is_epochs or not form.has_marks)
@@ -106,7 +157,3 @@ def write(
         how = "marked as boundaries" if form.has_marks or form.name == "npz" else "not marked"
         notes.append(f"Pauses are closed up in this conversion, and {how}.")
     return notes
-
-
-def _companions(path: Path) -> list[Path]:
-    return [path.with_suffix(suffix) for suffix in FORMATS[formats.suffix_of(path)].companions]

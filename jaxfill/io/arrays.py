@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Channel, Recording, flatten_epochs
+from jaxfill.io import guards
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,16 @@ class ArraySource:
 
 def from_array(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Recording:
     """Copies (time,), (channel, time) or (epoch, channel, time)."""
-    array = _as_floats(data)
+    array = _as_numbers(data)
     if sfreq is None:
         raise InputError("An array has no sampling rate. Pass it in Hz, as in sfreq=250.")
-    samples = flatten_epochs(array)
     _check_orientation(array, ch_names)
+    count = array.shape[-2] if array.ndim > 1 else 1
+    guards.check_in_memory("array", count, array.size // count, sfreq)
+    array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
+    if np.ma.isMaskedArray(data):
+        array[np.ma.getmaskarray(data)] = np.nan
+    samples = flatten_epochs(array)
     names = [str(index) for index in range(len(samples))] if ch_names is None else ch_names
     if len(names) != len(samples):
         raise InputError(
@@ -46,7 +52,7 @@ def epoch_breaks(shape: tuple[int, ...], sfreq: float) -> tuple[float, ...]:
     )
 
 
-def _as_floats(data: Any) -> np.ndarray:
+def _as_numbers(data: Any) -> np.ndarray:
     if hasattr(data, "columns"):
         raise InputError("Of all tables, only a pandas DataFrame is taken. Convert it to one.")
     try:
@@ -63,9 +69,6 @@ def _as_floats(data: Any) -> np.ndarray:
             f"The array has shape {array.shape}. Pass samples as (channel, time), (time,) or "
             "(epoch, channel, time)."
         )
-    array = array.astype(array.dtype if array.dtype.kind == "f" else np.float64)
-    if np.ma.isMaskedArray(data):
-        array[np.ma.getmaskarray(data)] = np.nan
     return array
 
 

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 from jaxfill.core.errors import InputError
+from jaxfill.io import guards
 from jaxfill.io.text import decode
 
 SUFFIXES = (".tsv", ".csv")
@@ -17,7 +18,9 @@ def read(path: Path) -> dict[str, list[float]]:
     """Positions by name, from the columns `name`, `x`, `y` and `z`; NaN where unknown."""
     lines = decode(path.read_bytes()).splitlines()
     for delimiter in "\t;,":
-        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+        with guards.library("csv"):
+            rows = list(csv.reader(lines, delimiter=delimiter))
+        rows = [[cell.strip() for cell in row] for row in rows]
         for at, row in enumerate(rows):
             titles = [cell.lower() for cell in row]
             names = [title for title in _NAME_COLUMNS if title in titles]

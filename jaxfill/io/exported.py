@@ -1,16 +1,16 @@
 """The folder of an exported model. `docs/training.md` describes the format."""
 
 import shutil
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
-from jaxfill.io import versioned
+from jaxfill.io import atomic, guards, swap, versioned
 
 FORMAT_VERSION = 1
 DESCRIPTION, WEIGHTS, PROGRAM = "model.json", "weights.npz", "impute.stablehlo"
@@ -25,7 +25,12 @@ class Export:
     weights: dict[str, Any]
 
 
+def files(folder: Path) -> tuple[Path, ...]:
+    return tuple(folder.absolute() / name for name in (DESCRIPTION, WEIGHTS, PROGRAM))
+
+
 def read(folder: Path) -> Export:
+    paths.refuse_address(folder)
     if not (folder / DESCRIPTION).is_file():
         hint = "Check the path."
         if (folder / "experiment.json").is_file():
@@ -33,17 +38,30 @@ def read(folder: Path) -> Export:
         raise InputError(f"{folder} is not an exported model, as it has no {DESCRIPTION}. {hint}")
     stored = versioned.read(folder / DESCRIPTION, FORMAT_VERSION)
     try:
-        with (folder / WEIGHTS).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            weights = dict(arrays)
-        layout = Layout.from_json(stored["layout"])
-        return Export(stored["config"], layout, stored["step"], stored["validation_loss"], weights)
-    except Exception as error:  # a damaged archive fails in many ways
+        if lacking := {"config", "layout", "step", "validation_loss"} - set(stored):
+            raise InputError(f"{DESCRIPTION} lacks {listing(sorted(lacking))}")
+        config, layout = stored["config"], Layout.from_json(stored["layout"])
+        if not (isinstance(config, dict) and isinstance(config.get("model"), dict)):
+            raise InputError(f"the config in {DESCRIPTION} describes no model")
+        weights = _read_weights(folder / WEIGHTS)
+    except (InputError, MemoryError, PermissionError) as error:
         raise InputError(
-            f"The model in {folder} is damaged ({error!r}). Copy or export it again."
+            f"The model in {folder} is damaged ({error}). Copy or export it again."
         ) from error
+    return Export(config, layout, stored["step"], stored["validation_loss"], weights)
+
+
+def _read_weights(path: Path) -> dict[str, Any]:
+    with guards.library("NumPy"), path.open("rb") as file, np.load(file) as arrays:
+        weights = dict(arrays)
+    for name, array in weights.items():
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+            raise InputError(f"{name} in {path.name} is no array of numbers")
+    return weights
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
+    paths.refuse_address(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"The output {folder} is a file. Name a folder.")
     names = {path.name for path in folder.iterdir()} if folder.exists() else set()
@@ -53,27 +71,26 @@ def check_target(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} holds an export. Name another, or replace it with --overwrite.")
 
 
-def write(folder: Path, export: Export, program: bytes) -> None:
+def write(folder: Path, export: Export, program: bytes, overwrite: bool = True) -> None:
     """Replaces `folder` only once the new one is whole."""
-    folder = folder.resolve()
-    scratch = folder.with_name(f".jaxfill-{uuid.uuid4().hex[:12]}.partial")
-    replaced = scratch.with_suffix(".replaced")
+    folder = paths.local(folder).resolve()
+    scratch = swap.hidden_beside(folder, "partial")
     description = {
         "step": export.step,
         "validation_loss": export.validation_loss,
         "config": export.config,
         "layout": export.layout.to_json(),
     }
-    try:
-        scratch.mkdir(parents=True)
-        np.savez(scratch / WEIGHTS, **export.weights)
-        (scratch / PROGRAM).write_bytes(program)
-        versioned.write(scratch / DESCRIPTION, FORMAT_VERSION, description)
-        if folder.exists():
-            folder.rename(replaced)
-        scratch.rename(folder)
-        shutil.rmtree(replaced, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {folder}: {error.strerror}. Choose another.") from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    with atomic.explained(folder):
+        try:
+            scratch.mkdir(parents=True)
+            np.savez(scratch / WEIGHTS, **export.weights)
+            (scratch / PROGRAM).write_bytes(program)
+            versioned.write(scratch / DESCRIPTION, FORMAT_VERSION, description)
+            for file in files(scratch):
+                atomic.flush(file)
+            with swap.locked(folder.with_name(swap.LOCK)):
+                check_target(folder, overwrite)
+                swap.swap({scratch: folder}, [folder] if folder.exists() else [])
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)

@@ -24,6 +24,15 @@ def check_size(channels: float, samples: float, sfreq: float) -> None:
         raise InputError(f"it claims {sfreq:g} Hz, and {RATES[0]:g} to {RATES[1]:g} are allowed")
 
 
+def check_in_memory(what: str, channels: float, samples: float, sfreq: float) -> None:
+    """The same limits for signals that come from no file."""
+    try:
+        check_size(channels, samples, sfreq)
+    except InputError as error:
+        cause = str(error).replace("it claims", "it has")
+        raise InputError(f"Cannot use the {what}: {cause}.") from None
+
+
 def check_fits_memory(shape: Iterable[float]) -> None:
     if (values := math.prod(shape)) > MOST_VALUES_IN_MEMORY:
         raise InputError(

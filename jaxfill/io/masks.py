@@ -8,17 +8,29 @@ import numpy as np
 from numpy.lib import format as npy
 
 from jaxfill.core import spans
+from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Repaired, batches
+from jaxfill.io import guards
 
 FORMAT_VERSION = 1
 ENDING = "_masks.npz"
 
 
-def path_for(output: Path) -> Path:
-    return output.with_name(Path(output.name.removesuffix(".gz")).stem + ENDING)
+def owner(path: Path) -> str | None:
+    """The extension of the output that these masks tell of.
+
+    It is "" for those of the first release, which name none, and None for any other file.
+    """
+    try:
+        with guards.library("NumPy"), path.open("rb") as file, np.load(file) as stored:
+            if not {"format_version", "ch_names"} <= set(stored):
+                return None
+            return str(stored.get("extension", ""))
+    except (InputError, MemoryError, OSError):
+        return None
 
 
-def write(path: Path, repaired: Repaired) -> None:
+def write(path: Path, repaired: Repaired, extension: str = "") -> None:
     recording, channels = repaired.original, repaired.original.channels
     rows: dict[str, tuple[str, Callable[[int, int, int], np.ndarray]]] = {
         "filled": ("|b1", lambda pick, *ends: spans.to_mask(repaired.filled[pick], *ends)),
@@ -31,6 +43,7 @@ def write(path: Path, repaired: Repaired) -> None:
     is_one_array = len({channel.sfreq for channel in channels}) == 1
     plain = {
         "format_version": FORMAT_VERSION,
+        "extension": extension,
         "ch_names": recording.ch_names,
         "sfreq": [channel.sfreq for channel in channels],
     }

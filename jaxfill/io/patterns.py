@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill.core import spans
+from jaxfill.core import paths, spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.spans import Spans
 from jaxfill.io import atomic, guards
@@ -25,7 +25,7 @@ class Pattern(NamedTuple):
 
 def read(path: Path) -> list[Pattern]:
     try:
-        lines = decode(path.read_bytes()).splitlines()
+        lines = decode(paths.local(path).read_bytes()).splitlines()
     except OSError as error:
         raise InputError(f"Cannot read the patterns in {path}: {error.strerror}.") from error
     patterns = []
@@ -39,7 +39,7 @@ def read(path: Path) -> list[Pattern]:
                 raise InputError(
                     f"Line {number} of {path} claims over {guards.MOST_VALUES_IN_MEMORY} samples."
                 )
-            flags, lengths = np.array(runs, np.int64).T
+            flags, lengths = np.array(runs, float).astype(np.int64).T
             stops = np.cumsum(lengths)
             gaps = np.c_[stops - lengths, stops][(flags == 0) & (lengths > 0)]
             patterns.append(Pattern(spans.union(spans.as_spans(gaps)), int(stops[-1])))
@@ -50,8 +50,11 @@ def read(path: Path) -> list[Pattern]:
     return patterns
 
 
-def write(path: Path, patterns: Iterable[Pattern]) -> None:
-    with atomic.appearing_whole(path) as scratch, scratch.open("w", newline="") as file:
+def write(path: Path, patterns: Iterable[Pattern], overwrite: bool = True) -> None:
+    with (
+        atomic.appearing_together(path, (), overwrite) as scratch,
+        scratch.open("w", newline="") as file,
+    ):
         for gaps, length in patterns:
             runs = np.diff(np.r_[0, gaps.ravel(), length]).tolist()
             cells = [f"({1 - place % 2}, {run})" for place, run in enumerate(runs) if run]

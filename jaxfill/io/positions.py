@@ -5,16 +5,15 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 
-from jaxfill.core import labels
+from jaxfill.core import labels, paths
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.recording import Recording
-from jaxfill.io import electrode_table
+from jaxfill.io import electrode_table, guards
 
 _FARTHEST = 0.3  # metres from the origin
 
@@ -41,6 +40,8 @@ def with_standard_positions(recording: Recording) -> Recording:
 def with_positions(recording: Recording, positions: Any) -> Recording:
     """Replaces the positions by the user's."""
     if isinstance(positions, str | os.PathLike):
+        if (path := paths.local(positions)).is_file():
+            recording = replace(recording, companions=(*recording.companions, path.absolute()))
         positions = _named(os.fspath(positions))
     elif isinstance(positions, mne.channels.DigMontage):
         positions = _in_head_frame(positions)
@@ -97,7 +98,7 @@ def _lookup(recording: Recording, places: Places) -> np.ndarray:
 
 
 def _named(name: str) -> Places:
-    path = Path(name).expanduser()
+    path = paths.local(name)
     if not path.is_file():
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"There is no file of positions {path}. Check the path.")
@@ -107,8 +108,9 @@ def _named(name: str) -> Places:
     try:
         if path.suffix.lower() in electrode_table.SUFFIXES:
             return electrode_table.read(path)
-        return _in_head_frame(mne.channels.read_custom_montage(path))
-    except Exception as error:  # each of MNE-Python's readers fails in its own way
+        with guards.library("MNE-Python"):
+            return _in_head_frame(mne.channels.read_custom_montage(path))
+    except (InputError, OSError) as error:
         raise InputError(
             f"Cannot read positions from {path.name}: {error}. Use a .tsv or .csv with the "
             "columns name, x, y and z, or a file that mne.channels.read_custom_montage opens."

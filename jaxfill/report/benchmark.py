@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfill.io import atomic
 from jaxfill.report import benchmark_figures
+from jaxfill.report.study_table import as_text
 
 if TYPE_CHECKING:
     from jaxfill.evaluation.trial import Trial
@@ -19,7 +20,8 @@ COLUMNS = ("table", "condition", "method", "metric", "value", "low", "high", "un
 def write(trial: "Trial") -> str:
     """Returns the tables."""
     rows = pd.DataFrame([(*row[:-1], *row.estimate) for row in trial.rows], columns=list(COLUMNS))
-    atomic.write_text(trial.out / CSV, rows.to_csv(index=False, float_format="%.6g"))
+    cells = rows.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
+    atomic.write_text(trial.out / CSV, cells.to_csv(index=False, float_format="%.6g"))
     quick = " This was a quick run, which shows only that it works." * trial.settings.quick
     parts = [
         f"# {trial.settings.protocol}",

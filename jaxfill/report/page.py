@@ -20,8 +20,7 @@ _STYLE: Any = {"text.usetex": False, "axes.spines.top": False, "axes.spines.righ
 def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page. End its name, {path.name}, in .html.")
-    atomic.check_not_input(path, inputs)
-    atomic.check_target(path, overwrite)
+    atomic.check([path], list(inputs), overwrite)
 
 
 def render(repaired: Repaired, summary: Mapping[str, Any]) -> str:

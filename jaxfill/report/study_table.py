@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -58,6 +59,9 @@ def overview(summary: Mapping[str, Any]) -> dict[str, Any]:
 def _as_cell(value: object) -> str:
     if not isinstance(value, str):
         return "n/a" if value is None else f"{value:.6g}"
-    text = printable(" ".join(value.split())) or "n/a"
-    # A spreadsheet would run a label that begins like a formula.
-    return f"'{text}" if text[0] in "=+-@" else text
+    return as_text(printable(" ".join(value.split())) or "n/a")
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run what begins like a formula, and may split a cell at `,` or `;`."""
+    return re.sub(r"""(^|[,;])(?=["\t\r]*[=+\-@]|(?<![,;])\s+[=+\-@])""", r"\1'", cell)

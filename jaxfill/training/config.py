@@ -9,8 +9,10 @@ from absl import flags
 from ml_collections import ConfigDict, config_flags
 
 from jaxfill.configs import base
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, require_choice
 
+_PATHS = ("data.path", "masks.path", "init_from")
 _AT_LEAST_ONE = (
     "batch_size log_every validate_every validation_windows checkpoint_every optimiser.accumulate "
     "data.threads"
@@ -22,6 +24,7 @@ def load(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
 
     Overrides read `--config.key=value`.
     """
+    paths.refuse_address(name)
     file, colon, argument = name.partition(":")
     source = f"--config={_locate(file)}{colon}{argument}"
     keys = flatten(_parse(name, [source]).to_dict())
@@ -47,6 +50,8 @@ def checked(config: ConfigDict) -> ConfigDict:
             kind = type(keys[key]).__name__
             raise InputError(f"The config's {key} must be of type {kind}, not {value!r}.") from None
     for key, value in flatten(whole.to_dict()).items():
+        if key in _PATHS:
+            paths.refuse_address(value)
         is_size = key.startswith("model.") and type(value) is int and keys[key] > 0
         least = int(is_size or key in _AT_LEAST_ONE.split())
         if type(value) in (int, float) and not value >= least:
@@ -79,7 +84,7 @@ def shipped() -> dict[str, Path]:
 
 
 def _locate(name: str) -> Path:
-    path = Path(name).expanduser()
+    path = paths.local(name)
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:

@@ -1,11 +1,11 @@
 """Everything that a config determines. Making it refuses a wrong config, and compiles nothing."""
 
 import math
-from pathlib import Path
 
 import jax
 from ml_collections import ConfigDict
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
 from jaxfill.io import exported
@@ -24,7 +24,7 @@ class Experiment:
         self.placement = Placement(config.shard_parameters)
         self.placement.check_batch(config.batch_size, config.optimiser.accumulate)
         self.share = Share(jax.process_index(), jax.process_count())
-        parent = exported.read(Path(config.init_from).expanduser()) if config.init_from else None
+        parent = exported.read(paths.local(config.init_from)) if config.init_from else None
         self.selection = select(config, parent.layout if parent else None)
         layout = self.selection.layout
         if self.selection.classes:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, require_choice
 from jaxfill.io import exported
@@ -21,6 +22,7 @@ PLATFORMS = ("cpu", "cuda", "tpu")
 def export(folder: Path, out: Path, checkpoint: str = "best", overwrite: bool = False) -> int:
     """Returns the step that was exported. A run without validation has only its latest."""
     require_choice("checkpoint", checkpoint, ("best", "latest"))
+    folder, out = paths.local(folder), paths.local(out)
     stored = workdir.experiment(folder)
     exported.check_target(out, overwrite)
     network = Network(stored["config"]["model"], Layout.from_json(stored["layout"]))
@@ -33,7 +35,7 @@ def export(folder: Path, out: Path, checkpoint: str = "best", overwrite: bool = 
             raise nothing
         weights, loss = checkpoints.weights(step, network.shapes)
     content = exported.Export(stored["config"], network.layout, step, loss, jax.device_get(weights))
-    exported.write(out, content, _program(network))
+    exported.write(out, content, _program(network), overwrite)
     return step
 
 

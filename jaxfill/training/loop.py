@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from jaxfill.core import paths
 from jaxfill.models.network import Weights
 from jaxfill.training import batches, workdir
 from jaxfill.training.checkpoints import Checkpoints
@@ -31,6 +32,7 @@ class Outcome:
 
 def train(config: ConfigDict, folder: Path) -> Outcome:
     """Trains, from the latest checkpoint in `folder` if there is one."""
+    folder = paths.local(folder)
     with contextlib.ExitStack() as stack:
         halt = stack.enter_context(_halt_on_signals())
         experiment = Experiment(config)

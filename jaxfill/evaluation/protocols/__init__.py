@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing, require_choice
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ def run(settings: "Settings", out: Path, methods: Sequence[str] = ()) -> "Trial"
     from jaxfill.evaluation.trial import Trial
 
     require_choice("protocol", settings.protocol, PROTOCOLS)
+    for name in (settings.data, out, settings.classifier, settings.patterns, *methods):
+        paths.refuse_address(name)
     if not Path(settings.data).is_dir():
         raise InputError(f"There is no folder {settings.data}. Check --data.")
     protocol = importlib.import_module(f"{__name__}.{settings.protocol}")

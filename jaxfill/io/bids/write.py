@@ -1,18 +1,30 @@
 """The names and sidecars that make repaired recordings a BIDS derivative."""
 
-import csv
-import io
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jaxfill
-from jaxfill.core import labels
-from jaxfill.io import atomic, text
+from jaxfill.core import labels, spans
+from jaxfill.core.errors import InputError
+from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.recording import Repaired
+from jaxfill.io import text
+from jaxfill.io.bids import events, tsv
 from jaxfill.io.bids import read as bids
 
 _FOR_THE_DATA_SET = ("participants.tsv", "participants.json")
+
+
+@dataclass
+class Sidecars:
+    """Texts by the path at which to write them."""
+
+    own: dict[Path, str] = field(default_factory=dict)
+    shared: dict[Path, str] = field(default_factory=dict)  # with the person's other runs
+    notes: list[str] = field(default_factory=list)
 
 
 def derived_name(path: Path) -> str:
@@ -21,10 +33,10 @@ def derived_name(path: Path) -> str:
     return f"{'_'.join(parts)}_desc-{label}_{bids.modality(path)}{path.suffix}"
 
 
-def describe(source: Path, out: Path, ignored: list[str]) -> None:
+def description(source: Path, out: Path, ignored: list[str]) -> dict[Path, str]:
     """The files at the derivative's root."""
     original = bids.read_json([source / bids.DESCRIPTION])
-    description = {
+    own = {
         "Name": f"{original.get('Name', source.name)}, repaired",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
@@ -33,80 +45,110 @@ def describe(source: Path, out: Path, ignored: list[str]) -> None:
         "DatasetLinks": {"raw": source.resolve().as_uri()},
     }
     kept = {key: original[key] for key in ("License", "Authors", "HEDVersion") if key in original}
-    _write_json(out / bids.DESCRIPTION, description | kept)
-    atomic.write_text(out / ".bidsignore", "\n".join([*ignored, ""]))
-    atomic.write_text(
-        out / "README",
-        "Recordings in which jaxfill has filled missing and corrupt samples. The fills are\n"
-        "estimates. Annotations mark them, and summary.tsv says how far to trust them.\n",
-    )
-    for name in _FOR_THE_DATA_SET:
-        if (source / name).exists():
-            _copy(source / name, out / name)
+    texts = {
+        bids.DESCRIPTION: _json(own | kept),
+        ".bidsignore": "\n".join([*ignored, ""]),
+        "README": (
+            "Recordings in which jaxfill has filled missing and corrupt samples. The fills are\n"
+            "estimates. Each events.tsv marks them, and summary.tsv says how far to trust them.\n"
+        ),
+    }
+    texts |= {name: _text(source / name) for name in _FOR_THE_DATA_SET if (source / name).exists()}
+    return {out / name: content for name, content in texts.items()}
 
 
-def write_sidecars(source: Path, path: Path, output: Path, summary: Mapping[str, Any]) -> None:
+def sidecars(source: Path, path: Path, output: Path, repaired: Repaired) -> Sidecars:
     """Whatever applied to the recording at `path`, inherited or not, goes beside its output."""
-    stem = output.stem.rpartition("_")[0]
-    own = bids.read_json(bids.sidecars(path, f"{bids.modality(path)}.json"))
     origin = {
         "Description": "Missing and corrupt samples were filled by jaxfill.",
         "Sources": [f"bids:raw:{path.relative_to(source).as_posix()}"],
     }
-    _write_json(output.with_suffix(".json"), own | origin)
+    ending = f"{bids.modality(path)}.json"
+    texts = {ending: _json(bids.read_json(bids.sidecars(path, ending)) | origin)}
     for ending in ("events.json", "channels.json"):
         if merged := bids.read_json(bids.sidecars(path, ending)):
-            _write_json(output.with_name(f"{stem}_{ending}"), merged)
-    for table in bids.sidecars(path, "events.tsv")[-1:]:
-        _copy(table, output.with_name(f"{stem}_events.tsv"))
+            texts[ending] = _json(merged)
     for table in bids.sidecars(path, "channels.tsv")[-1:]:
-        atomic.write_text(output.with_name(f"{stem}_channels.tsv"), _with_status(table, summary))
-    for ending in ("electrodes.tsv", "electrodes.json", "coordsystem.json"):
-        for file in bids.sidecars(path, ending):
-            _copy(file, output.parents[path.parents.index(file.parent)] / file.name)
+        texts["channels.tsv"] = _with_status(bids.read_channels(table), repaired).render()
+    for table in bids.sidecars(path, "events.tsv")[-1:]:
+        texts["events.tsv"] = _text(table)
+    notes = []
+    try:
+        texts |= _marked_events(path, repaired)
+    except InputError as error:
+        notes.append(f"The events.tsv is copied without the marks, since {error}.")
+    stem = output.stem.rpartition("_")[0]
+    own = {output.with_name(f"{stem}_{ending}"): content for ending, content in texts.items()}
+    return Sidecars(own, _electrodes(source, path, output), notes)
+
+
+def _marked_events(path: Path, repaired: Repaired) -> dict[str, str]:
+    if not repaired.marks():
+        return {}
+    tables = [bids.read_events(table) for table in bids.sidecars(path, "events.tsv")[-1:]]
+    table, sidecar = events.with_marks(
+        tables[0] if tables and tables[0].titles else None,
+        bids.read_json(bids.sidecars(path, "events.json")),
+        repaired,
+    )
+    return {"events.tsv": table.render(), "events.json": _json(sidecar)}
+
+
+def _electrodes(source: Path, path: Path, output: Path) -> dict[Path, str]:
+    texts = {
+        file: _text(file)
+        for ending in ("electrodes.tsv", "electrodes.json", "coordsystem.json")
+        for file in bids.sidecars(path, ending)
+    }
+    # Unlike raw data, a derivative must say what its `space` refers to.
     for table in bids.sidecars(path, "electrodes.tsv"):
         if "space" in bids.entities(table):
-            _name_the_space(source, table, output.parents[path.parents.index(table.parent)])
+            sidecar = table.with_suffix(".json")
+            frame = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
+            origin = (frame if frame.exists() else table).relative_to(source).as_posix()
+            own = bids.read_json([sidecar] if sidecar.exists() else [])
+            texts[sidecar] = _json({"SpatialReference": f"bids:raw:{origin}"} | own)
+    return {
+        output.parents[path.parents.index(file.parent)] / file.name: content
+        for file, content in texts.items()
+    }
 
 
-def _name_the_space(source: Path, table: Path, folder: Path) -> None:
-    """Unlike raw data, a derivative must say what its `space` refers to."""
-    sidecar = table.with_suffix(".json")
-    frame = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
-    origin = (frame if frame.exists() else table).relative_to(source).as_posix()
-    own = bids.read_json([sidecar] if sidecar.exists() else [])
-    _write_json(folder / sidecar.name, {"SpatialReference": f"bids:raw:{origin}"} | own)
-
-
-def _with_status(table: Path, summary: Mapping[str, Any]) -> str:
-    rows, names = bids.read_table(table), [channel["name"] for channel in summary["channels"]]
-    for row in rows:
-        row.setdefault("status", "good")
-        row.setdefault("status_description", "n/a")
-        for channel in (summary["channels"][i] for i in labels.matches(row["name"], names)):
-            if channel["filled_seconds"]:
-                row["status"] = "good"
-                row["status_description"] = (
-                    f"{channel['filled_seconds']:g} s were filled by jaxfill"
-                )
-            elif channel["left_seconds"] >= summary["duration"]:
-                row["status"] = "bad"
-    page = io.StringIO()
-    writer = csv.DictWriter(
-        page,
-        [key for key in rows[0] if key] if rows else [],
-        extrasaction="ignore",
-        delimiter="\t",
-        lineterminator="\n",
+def _with_status(table: tsv.Table, repaired: Repaired) -> tsv.Table:
+    """A loss of all signals at once is an event, and makes no channel worse than the others."""
+    channels, names = repaired.original.channels, repaired.original.ch_names
+    filled, left = (
+        [spans.total(rows) / c.n_samples for rows, c in zip(each, channels, strict=True)]
+        for each in (repaired.filled, repaired.left)
     )
-    writer.writeheader()
-    writer.writerows(rows)
-    return page.getvalue()
+    common = min(left[i] for i, channel in enumerate(channels) if channel.kind in REPAIRED_KINDS)
+    table.add_column("name")
+    table.add_column("status", "good")
+    table.add_column("status_description")
+    for row in table.rows:
+        was_bad = tsv.plain(row["status"]).lower() == "bad"
+        for index in labels.matches(tsv.plain(row["name"]), names):
+            own = left[index] - common
+            if left[index] == 1 or own > (0 if was_bad else (1 - common) / 2):
+                row["status"] = "bad"
+            elif filled[index]:
+                row["status"] = "good"
+            shares = {"filled by jaxfill": filled[index], "left missing": left[index]}
+            said = [
+                f"{share * repaired.original.duration:g} s were {what}"
+                for what, share in shares.items()
+                if share
+            ]
+            if said:
+                before = tsv.plain(row["status_description"])
+                said += [f"before the repair: {before}"] * (before != tsv.NA)
+                row["status_description"] = tsv.as_cell("; ".join(said))
+    return table
 
 
-def _copy(source: Path, target: Path) -> None:
-    atomic.write_text(target, text.decode_exactly(source.read_bytes()))
+def _text(path: Path) -> str:
+    return text.decode_exactly(path.read_bytes())
 
 
-def _write_json(path: Path, content: Mapping[str, Any]) -> None:
-    atomic.write_text(path, json.dumps(content, indent=4, ensure_ascii=False) + "\n")
+def _json(content: Mapping[str, Any]) -> str:
+    return json.dumps(content, indent=4, ensure_ascii=False) + "\n"

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxfill.core import paths
 from jaxfill.core.runtime import reuse_freed_memory
 from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import lead_prior
@@ -71,4 +72,4 @@ if __name__ == "__main__":
     if len(sys.argv) != 5:
         sys.exit(__doc__)
     reuse_freed_memory()
-    main(*map(Path, sys.argv[1:]))
+    main(*map(paths.local, sys.argv[1:]))

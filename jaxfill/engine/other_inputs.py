@@ -1,0 +1,41 @@
+"""The files that a repair reads besides its recording: positions, histories and a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxfill import io
+from jaxfill.core import paths
+from jaxfill.core.errors import InputError
+from jaxfill.core.recording import Recording
+from jaxfill.io import exported, formats
+from jaxfill.io.bids import read as bids
+from jaxfill.methods import table
+
+
+def open_history(names: Sequence[str], present: Recording) -> list[Recording]:
+    """Only an open recording knows all its files."""
+    try:
+        return [io.read(name, present.channels[0].sfreq) for name in names]
+    except InputError as error:
+        raise InputError(f"The history cannot be used. {error}") from error
+
+
+def files(options: Mapping[str, Any]) -> list[Path]:
+    """Those that these arguments of `repair` name."""
+    positions, method = options.get("positions"), options.get("method")
+    found = [paths.local(positions)] if isinstance(positions, str | os.PathLike) else []
+    if isinstance(method, str | os.PathLike) and method not in ("auto", *table.METHODS):
+        found += exported.files(paths.local(method))
+    found += getattr(method, "files", ())
+    found = [path for path in found if path.is_file()]
+    for past in options.get("history") or ():
+        found += past.files if isinstance(past, Recording) else files_by_name(paths.local(past))
+    return found
+
+
+def files_by_name(path: Path) -> list[Path]:
+    """Those of a recording that can be told without opening it."""
+    inside = sorted(filter(Path.is_file, path.rglob("*"))) if formats.is_bundle(path) else []
+    return [path, *inside, *formats.files_of(path), *bids.all_sidecars(path)]
