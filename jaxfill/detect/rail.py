@@ -9,6 +9,7 @@ from jaxfill.core import spans
 from jaxfill.core.spans import Spans
 
 _LEVELS = 3  # below the extreme, with which it is compared
+_PILE_UP = 3  # the top level of a sine wave has up to 2.4 times the samples of the next
 _SAME = 1e-6  # of the channel's range; a computed signal repeats its values only to rounding
 _NEAREST = 1 << 12  # samples below the extreme that are looked at in each chunk
 
@@ -41,6 +42,7 @@ class Rail:
     def clipped(self, repeats_by_chance: bool) -> Spans:
         """Where the channel is at this value, if that is far more often than at those below."""
         hits = spans.union(*self._hits)
-        needed = 6 if repeats_by_chance else 3
         usual = max(self._below.values(), default=np.inf)
-        return hits if len(hits) >= needed * usual else spans.as_spans()
+        is_piled_up = spans.total(hits) >= _PILE_UP * usual
+        is_often = len(hits) >= (6 if repeats_by_chance else 3)
+        return hits if is_piled_up and is_often else spans.as_spans()

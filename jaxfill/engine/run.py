@@ -124,7 +124,7 @@ def _keep_beyond_the_rail(
         centre = np.median(stored[where | np.isnan(values) & np.isfinite(stored)])
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = (values - centre) / (stored - centre)
-        np.copyto(values, stored, where=where & (reach > 0.5) & (reach < 1))
+        np.copyto(values, stored, where=where & (reach > 0.25) & (reach < 1))
 
 
 def _subtract_baseline(values: np.ndarray, baseline: tuple[int, int], length: int) -> None:
