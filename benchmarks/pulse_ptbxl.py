@@ -12,8 +12,9 @@ import numpy as np
 from runs import command, trained
 
 import jaxfill
+from jaxfill.engine.arrays import repair_arrays
 from jaxfill.io import exported
-from jaxfill.methods.base import Chunk, Evidence, Method, Sensors
+from jaxfill.methods.base import Evidence, Method, Sensors
 from jaxfill.methods.table import METHODS
 
 MODELS = ("bdc", "vanilla", "conv9", "conv127", "deepmvi", "brits", "brits_gail", "naomi")
@@ -29,11 +30,11 @@ def errors(name: str, method: Method, published: Path) -> list[str]:
             truth, missing, theirs = arrays["truth"], arrays["missing"], arrays.get(name)
         damaged = np.where(missing, np.nan, truth).astype(float)[:, None]
         ours = np.concatenate(
-            [method.fit(Evidence(SENSORS, [x]))(Chunk(x)).values for x in damaged]
+            [repair_arrays(method, Evidence(SENSORS, [x]), [x])[0] for x in damaged]
         )
         # A window that lies wholly in a gap has no answer; `repair` would draw a line there.
         line = np.concatenate(
-            [METHODS["linear"]().fit(Evidence(SENSORS, [x]))(Chunk(x)).values for x in damaged]
+            [repair_arrays(METHODS["linear"](), Evidence(SENSORS, [x]), [x])[0] for x in damaged]
         )
         cell = f"{np.mean((np.where(np.isnan(ours), line, ours) - truth)[missing] ** 2):.4f}"
         cells.append(

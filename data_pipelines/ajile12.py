@@ -17,8 +17,8 @@ from jaxfill.data_pipelines import dandi, remote
 from jaxfill.data_pipelines.ajile12_file import SFREQ, Day, open_day
 from jaxfill.data_pipelines.builder import Plan, WindowBuilder, source_folder, split_of
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.methods.base import Signal, observed_mean
-from jaxfill.methods.resampling import resample
+from jaxfill.numerics.resampling import resample
+from jaxfill.numerics.signals import Signal, observed_mean
 
 DANDISET, RELEASE = "000055", "0.220127.0436"
 LAYOUTS = {

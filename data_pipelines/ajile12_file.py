@@ -21,7 +21,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines.dandi import Asset
 from jaxfill.data_pipelines.remote import RemoteFile
 from jaxfill.io.positions import as_position
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 SFREQ = 500.0
 _ZEROS_AS_GAP = 25  # samples; blanked stretches are exact zeros, which band-passed data never holds

@@ -13,7 +13,7 @@ import wfdb
 from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import remote
 from jaxfill.data_pipelines.builder import source_folder
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 # WFDB formats in which a sample's place follows from its number.
 _BYTES_PER_SAMPLE = {"16": 2, "24": 3, "32": 4, "61": 2, "80": 1, "160": 2, "212": 1.5}

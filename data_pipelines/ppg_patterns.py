@@ -8,7 +8,7 @@ from jaxfill.data_pipelines import ppg_quality
 from jaxfill.detect import survey
 from jaxfill.engine.group import Group
 from jaxfill.io.patterns import Pattern
-from jaxfill.methods.resampling import rate_ratio, resample
+from jaxfill.numerics.resampling import rate_ratio, resample
 
 _SFREQ, _LENGTH = 100, 30_000
 

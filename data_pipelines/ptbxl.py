@@ -13,7 +13,7 @@ from jaxfill.data_pipelines.builder import Plan, WindowBuilder
 from jaxfill.data_pipelines.files import Files
 from jaxfill.data_pipelines.ptbxl_table import DATABASE, EVERYBODY, FOLDS, LEADS, STATEMENTS, Row
 from jaxfill.data_pipelines.staging import Tally, Task
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 PHYSIONET = "https://physionet.org/files/ptb-xl/1.0.3"
 

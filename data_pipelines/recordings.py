@@ -22,8 +22,8 @@ from jaxfill.detect import survey
 from jaxfill.engine import inputs
 from jaxfill.engine.group import Group
 from jaxfill.io import folders
-from jaxfill.methods.drift import slow_part
-from jaxfill.methods.resampling import rate_ratio, resample
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.resampling import rate_ratio, resample
 
 _SECONDS_AT_ONCE = 60.0
 _CONTEXT_SECONDS = 6.0

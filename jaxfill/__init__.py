@@ -10,20 +10,24 @@ from jaxfill.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfill import methods
+    from jaxfill.adapters.sklearn import Repairer
     from jaxfill.core.recording import Recording
     from jaxfill.engine.api import repair
+    from jaxfill.engine.fit import fit
     from jaxfill.engine.load import load
+    from jaxfill.engine.model import Model
     from jaxfill.engine.result import Result
-    from jaxfill.engine.transformer import Repairer
     from jaxfill.io import read
     from jaxfill.report.attention import plot_attention
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
+    "Model",
     "Recording",
     "Repairer",
     "Result",
+    "fit",
     "load",
     "methods",
     "plot_attention",
@@ -33,8 +37,10 @@ __all__ = [
 
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
+    "Model": "jaxfill.engine.model",
+    "fit": "jaxfill.engine.fit",
     "Recording": "jaxfill.core.recording",
-    "Repairer": "jaxfill.engine.transformer",
+    "Repairer": "jaxfill.adapters.sklearn",
     "Result": "jaxfill.engine.result",
     "load": "jaxfill.engine.load",
     "plot_attention": "jaxfill.report.attention",

@@ -13,7 +13,7 @@ import jaxfill
 from jaxfill import cli, data_pipelines
 from jaxfill.configs import base
 from jaxfill.detect import LEVELS
-from jaxfill.engine.api import ESTIMATES
+from jaxfill.engine.plan import ESTIMATES
 from jaxfill.evaluation.masks import MASKS
 from jaxfill.evaluation.protocols import PROTOCOLS
 from jaxfill.io.formats import FORMATS

@@ -18,11 +18,11 @@ from support import metrics
 import jaxfill
 from jaxfill import cli
 from jaxfill.data_pipelines.prepared import open_corpus
-from jaxfill.engine.load import open_network
 from jaxfill.evaluation import protocols
 from jaxfill.evaluation.trial import Settings
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
+from jaxfill.models.network import open_network
 from jaxfill.models.table import MODELS
 from jaxfill.report import benchmark, table
 

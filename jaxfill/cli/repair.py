@@ -107,7 +107,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
 def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, Any]:
     """Refuses before the work what could not be written after it. Returns the summary."""
     from jaxfill import io
-    from jaxfill.engine import other_inputs
+    from jaxfill.adapters import other_inputs
     from jaxfill.engine.result import repaired_of
     from jaxfill.io import side_files
     from jaxfill.report import page

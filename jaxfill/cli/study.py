@@ -8,11 +8,11 @@ from typing import Any
 
 from absl import flags
 
+from jaxfill.adapters.study import TABLE, Study
 from jaxfill.cli.bar import progress_bar
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
-from jaxfill.engine.api import make_plans
-from jaxfill.engine.study import TABLE, Study
+from jaxfill.engine.plan import make_plans
 from jaxfill.io import atomic, formats
 from jaxfill.report import study_table
 from jaxfill.report.table import printable

@@ -1,6 +1,7 @@
 """What a channel's label says about its electrode and its kind of signal."""
 
 import difflib
+import functools
 import re
 from collections.abc import Sequence
 
@@ -10,6 +11,7 @@ REPAIRED_KINDS = ("eeg", "ieeg", "ecg", "ppg")
 HEART_KINDS = ("ecg", "ppg")
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 
+_REMEMBERED = 1 << 13  # labels; a stream of short windows asks about the same ones again and again
 _SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "di": "i", "dii": "ii", "diii": "iii"}
 _PREFIX = re.compile(r"^((eeg|pol)[\s_:.-]*|(raw|lead)[\s_:.-]+)(?=[a-z])")
 _REFERENCE = re.compile(r"\s*[-_:/ ]\s*(ref\d?|le|re|ar|avg?|car|cle|[am][12]|a1\+?a2|m1\+?m2)$")
@@ -42,6 +44,7 @@ _KIND_PATTERNS = {
 _NUMBERED = re.compile(r"(?P<stem>[^\d]*?)[\s_#.:-]*\d+(\s*-\s*[^\d]*\d+)?")
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def electrode(label: str) -> str:
     """The bare, modern, lower-case name: `Fc5.` is `fc5`, `EEG T3-REF` is `t7`."""
     name = _REFERENCE.sub("", _PREFIX.sub("", label.lower().strip(" .,"))).strip(" .")
@@ -53,6 +56,7 @@ def is_scalp(label: str) -> bool:
     return all(_TEN_FIVE.fullmatch(part.strip()) for part in electrode(label).split("-"))
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def is_standard(label: str) -> bool:
     """Whether it names a scalp electrode or an ECG lead, and nothing else goes by that name."""
     name = electrode(label)
@@ -61,6 +65,7 @@ def is_standard(label: str) -> bool:
     return is_scalp(label) or (bool(is_lead) and label.lower().strip() != "di")
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def kind_of(label: str) -> str | None:
     """The kind of signal that a label announces, if it announces any."""
     if is_scalp(label):
@@ -88,6 +93,7 @@ def kinds_of(labels: Sequence[str]) -> list[str | None]:
     ]
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def stem(label: str) -> str | None:
     """What stands before a label's number: `la` for `LA3` or `LA3-LA4`. None if it has none."""
     found = _NUMBERED.fullmatch(electrode(label))

@@ -1,4 +1,4 @@
-"""Independent pieces of work on several cores, with their results in order."""
+"""The one place that starts threads. The engine says how many may run."""
 
 import contextlib
 import os
@@ -6,57 +6,74 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from numbers import Integral
 from typing import TypeVar
+
+from jaxfill.core.errors import InputError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_DEFAULT_JOBS = 2  # each holds a chunk, and more would take over a gigabyte
+_jobs: ContextVar[int | None] = ContextVar("jobs", default=None)
 
-def in_order(
-    function: Callable[[Item], Outcome], items: Iterable[Item], most_threads: int
-) -> Iterator[Outcome]:
-    """`map` on several cores, which reads only one item ahead of them.
 
-    NumPy and XLA release the GIL, but spread no small operation themselves. No program that runs
-    here may factorise a stack of matrices in one call: on a CPU that waits for XLA's threads from
-    one of them, and a few such calls at once wait forever. Use `lax.map` or `solve_small`.
-    """
+def count(n_jobs: int | None) -> int:
+    """The threads that `n_jobs` asks for. As in scikit-learn, -1 is every core."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, most_threads)
-    if threads < 2:
+    if n_jobs is None:
+        return min(cores or 1, _DEFAULT_JOBS)
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of threads, or -1 for all, not {n_jobs!r}.")
+    return int(n_jobs) if n_jobs > 0 else max((cores or 1) + 1 + int(n_jobs), 1)
+
+
+@contextlib.contextmanager
+def limited(n_jobs: int | None) -> Iterator[None]:
+    token = _jobs.set(count(n_jobs))
+    try:
+        yield
+    finally:
+        _jobs.reset(token)
+
+
+def in_order(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """`map` on several threads, which reads only one item ahead of them.
+
+    Pools never nest: within `function`, this is a plain `map`.
+
+    No program that runs here may factorise a stack of matrices in one call. On a CPU, such a call
+    waits for XLA's threads from one of them, and a few at once wait forever. Use `lax.map`.
+    """
+    return _pipelined(function, items, count(_jobs.get()))
+
+
+def consume_behind(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Calls `function` on each item in turn, in another thread, while the next one is made."""
+    deque(_pipelined(function, items, 1), maxlen=0)
+
+
+def _pipelined(
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+) -> Iterator[Outcome]:
+    if count(_jobs.get()) < 2:
         yield from map(function, items)
         return
-
-    # The caller's choice of device holds in its own thread only. Detection loads no JAX at all.
+    # JAX keeps these settings for each thread. Detection does not load JAX at all.
     jax = sys.modules.get("jax")
     device = jax and jax.config.values["jax_default_device"]
 
-    def on_device(item: Item) -> Outcome:
+    def as_the_caller(item: Item) -> Outcome:
+        _jobs.set(1)
         with jax.default_device(device) if jax else contextlib.nullcontext():
             return function(item)
 
     with ThreadPoolExecutor(threads) as pool:
         running: deque[Future[Outcome]] = deque()
         for item in items:
-            running.append(pool.submit(on_device, item))
+            running.append(pool.submit(copy_context().run, as_the_caller, item))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    items = list(items)
-    return list(in_order(function, items, min(len(items), 4)))
-
-
-def consume_behind(function: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Calls `function` on each item in turn, in another thread, while the next one is made."""
-    with ThreadPoolExecutor(1) as pool:
-        running = None
-        for item in items:
-            if running:
-                running.result()
-            running = pool.submit(function, item)
-        if running:
-            running.result()

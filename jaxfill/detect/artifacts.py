@@ -34,7 +34,7 @@ def find(
         return signal
 
     judge = partial(_flags, sfreq=first.sfreq, kind=first.kind, level=level)
-    judged = in_order(judge, (read(block[0], block[3]) for block in blocks), most_threads=2)
+    judged = in_order(judge, (read(block[0], block[3]) for block in blocks))
     for (low, start, stop, _), found in zip(blocks, judged, strict=True):
         progress.report("Looking for artifacts", start / first.n_samples)
         for cause, flags in found.items():

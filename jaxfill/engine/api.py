@@ -1,30 +1,25 @@
 """`jaxfill.repair`."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxfill.core import runtime
-from jaxfill.core.errors import InputError, listing, require_choice
-from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core import runtime, threads
+from jaxfill.core.errors import InputError
+from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording
-from jaxfill.detect import LEVELS, faults, survey
-from jaxfill.engine import choice, inputs
-from jaxfill.engine.group import Group
-from jaxfill.engine.ledger import Account
+from jaxfill.detect import Findings, faults, survey
+from jaxfill.engine import apply, choice, inputs, learn, plan, reuse
+from jaxfill.engine.evidence import History
+from jaxfill.engine.group import Group, repairable, with_companions
+from jaxfill.engine.model import Check, GroupModel, Model
+from jaxfill.engine.outcome import Outcome
+from jaxfill.engine.plan import Plan
 from jaxfill.engine.result import Result
-from jaxfill.engine.run import Plan, repair_group
 from jaxfill.engine.store import FillStore
 from jaxfill.engine.summary import summarise
-from jaxfill.methods import table
-from jaxfill.methods.base import Method
-
-ESTIMATES = ("mean", "mode", "sample")
-# So long after losing every channel, the best fill has faded to the mean.
-_MAX_GAP_SECONDS = {"eeg": 1.0, "ieeg": 1.0, "ecg": 10.0, "ppg": 10.0}
 
 
 def repair(
@@ -37,11 +32,12 @@ def repair(
     mask: Any = None,
     bads: str | Sequence[str] = (),
     history: Any = None,
-    method: str | os.PathLike[str] | Method = "auto",
+    method: plan.Choice = "auto",
     estimate: str | None = None,
     detect: str = "obvious",
     max_gap: float | None = None,
     seed: int = 0,
+    n_jobs: int | None = None,
 ) -> Result:
     """Fills the gaps of a recording, and says how far to trust the fill.
 
@@ -59,8 +55,8 @@ def repair(
         mask: True where a sample is missing, in the shape of `data`. NaN and inf always are.
         bads: Names of channels that are lost altogether. Naming one asks for its repair.
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
-        method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, or the folder
-            of an exported model.
+        method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, a model from
+            `fit`, which is applied as it is, or the folder of such a model or of an export.
         estimate: "mean" has the least squared error. "sample" is a draw that keeps the spectrum and
             the rank. "mode" has the most probable beats at full height, and equals the mean for
             EEG. The default is "mode" for ECG and PPG, and "mean" otherwise.
@@ -70,112 +66,90 @@ def repair(
         max_gap: Seconds; by default 1, or 10 for ECG and PPG. A longer gap during which no related
             channel was recorded either is left missing. `inf` fills everything.
         seed: For the self-check and for draws.
+        n_jobs: Threads; by default two, and -1 for every core. The result does not depend on it.
 
     Raises:
         InputError: If the input cannot be used.
     """
-    plans = make_plans(method, estimate, detect, max_gap, seed)
-    recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads)
-    with runtime.repairing:
-        return _repair(recording, inputs.prepare_history(history, recording), plans, detect, seed)
-
-
-def _repair(
-    recording: Recording, history: list[Recording], plans: dict[str, Plan], detect: str, seed: int
-) -> Result:
-    earlier = [(past, survey(past, detect)) for past in history]
-    findings = survey(recording, detect)
-    groups = [Group.to_repair(recording, picks, findings) for picks in recording.groups()]
-    repairable = [group for group in groups if group.sensors.kind in REPAIRED_KINDS]
-    _check_feasible(repairable, plans)
-    asked = [plans[group.sensors.kind].method for group in repairable]
-    methods, notes = choice.choose(asked, repairable, seed)
-    recording = replace(recording, notes=(*recording.notes, *notes))
-
-    accounts, store, checks = [Account(faults(found)) for found in findings], FillStore(), []
-    for group, chosen in zip(repairable, methods, strict=True):
-        plan = replace(plans[group.sensors.kind], method=chosen)
-        own = [accounts[pick] for pick in group.picks]
-        helped = _with_companions(group, repairable) if chosen.uses_helpers else group
-        for check in repair_group(helped, plan, earlier, own, store):
-            checks.append((recording.channels[group.picks[0]], plan.method.name, check))
-    for channel, account in zip(recording.channels, accounts, strict=True):
-        if channel.kind not in REPAIRED_KINDS:
-            account.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
-    has_std = all(plans[group.sensors.kind].method.has_std for group in repairable)
-    paths = [path for past, _ in earlier for path in past.files]
-    paths += [path for plan in plans.values() for path in getattr(plan.method, "files", ())]
-    used = {group.sensors.kind: plans[group.sensors.kind] for group in repairable}
+    chosen = plan.opened(method)
+    plans = plan.make_plans(chosen, estimate, detect, max_gap, seed)
+    model = chosen if isinstance(chosen, Model) else None
+    if model and inputs.is_array(data):
+        sfreq, ch_names = reuse.rate_and_names(model, data, sfreq, ch_names)
+    known = partial(reuse.kinds_for, model) if model else None
+    with runtime.repairing, threads.limited(n_jobs):
+        recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known)
+        earlier = inputs.prepare_history(history, recording)
+        if model and earlier:
+            raise InputError("A fitted model learns nothing more. Give the history to `fit`.")
+        findings = survey(recording, detect)
+        if model:
+            findings = reuse.with_its_references(model, recording, findings)
+        work = _Repair(recording, findings, plans)
+        if model:
+            work.apply_fitted(model)
+        else:
+            work.fit_and_apply([(past, survey(past, detect)) for past in earlier])
+    others = [path for past in earlier for path in past.files] + list(getattr(chosen, "files", ()))
     settings = {
         "detect": detect,
-        "estimate": {kind: plan.estimate for kind, plan in used.items()},
         "seed": int(seed),
         "histories": len(earlier),
+        "fitted": bool(model),
     }
-    summary = summarise(recording, findings, accounts, checks, settings)
-    return Result(recording, store, accounts, summary, has_std, paths)
+    return work.result(settings, others, n_jobs)
 
 
-def make_plans(
-    method: str | os.PathLike[str] | Method,
-    estimate: str | None,
-    detect: str,
-    max_gap: float | None,
-    seed: int,
-) -> dict[str, Plan]:
-    """By kind of signal. Refuses what would be wrong for any recording."""
-    require_choice("detect", detect, LEVELS)
-    named = _loaded_if_folder(method)
-    return {kind: _plan(kind, named, estimate, max_gap, seed) for kind in REPAIRED_KINDS}
+class _Repair:
+    """Gathers the fills, outcomes, checks and notes of one recording, group by group."""
 
+    def __init__(
+        self, recording: Recording, findings: Sequence[Findings], plans: dict[str, Plan]
+    ) -> None:
+        self._recording, self._findings, self._plans = recording, findings, plans
+        self._groups = repairable(recording, findings)
+        self._outcomes, self._store = [Outcome(faults(found)) for found in findings], FillStore()
+        self._checks: list[tuple[GroupModel, Check]] = []
+        self._notes: list[str] = []
 
-def _with_companions(group: Group, groups: Sequence[Group]) -> Group:
-    """ECG gives the beats' times for PPG, and PPG for ECG."""
-    others = [g for g in groups if {g.sensors.kind, group.sensors.kind} == set(HEART_KINDS)]
-    return replace(group, companions=[other for other in others if not other.dead.all()][:1])
+    def fit_and_apply(self, history: History) -> None:
+        choice.check_feasible(self._groups, self._plans)
+        plans = [self._plans[group.sensors.kind] for group in self._groups]
+        methods, self._notes = choice.choose([p.method for p in plans], self._groups, plans[0].seed)
+        for alone, asked, method in zip(self._groups, plans, methods, strict=True):
+            group, own = with_companions(alone, self._groups, method), replace(asked, method=method)
+            self._apply(learn.for_own_gaps(group, own, history), group, own)
 
+    def apply_fitted(self, model: Model) -> None:
+        layout = reuse.layout(model, self._recording)
+        groups = [Group.to_repair(self._recording, picks, self._findings) for picks in layout]
+        for fitted, alone in zip(model.groups, groups, strict=True):
+            group = with_companions(alone, groups, fitted.method)
+            own = self._plans[group.sensors.kind]
+            usable = None if group.dead.all() else reuse.for_estimate(fitted, own.is_draw)
+            self._apply(usable, group, own)
+            if len(group.damaged) and (note := reuse.misfit_note(fitted, group)):
+                self._notes.append(note)
+                for pick in group.picks:
+                    self._outcomes[pick].explained = None
+        for channel, outcome in zip(self._recording.channels, self._outcomes, strict=True):
+            if channel.kind in REPAIRED_KINDS:
+                outcome.leave("the model was fitted without a sample of this channel")
 
-def _loaded_if_folder(method: str | os.PathLike[str] | Method) -> str | Method:
-    if not isinstance(method, str | os.PathLike) or method in ("auto", *table.METHODS):
-        return method
-    path = Path(method).expanduser()
-    if isinstance(method, str) and not path.exists() and len(path.parts) < 2:
-        return method
-    from jaxfill.engine.load import load
+    def result(self, settings: dict[str, Any], others: list[Path], n_jobs: int | None) -> Result:
+        recording = replace(self._recording, notes=(*self._recording.notes, *self._notes))
+        for channel, outcome in zip(recording.channels, self._outcomes, strict=True):
+            outcome.leave(f"{channel.kind} channels pass through unchanged; `kind` overrules that")
+        used = {group.sensors.kind: self._plans[group.sensors.kind] for group in self._groups}
+        settings = settings | {"estimate": {kind: own.estimate for kind, own in used.items()}}
+        summary = summarise(recording, self._findings, self._outcomes, self._checks, settings)
+        has_std = all(own.method.has_std for own in used.values())
+        return Result(recording, self._store, self._outcomes, summary, has_std, others, n_jobs)
 
-    return load(path)
-
-
-def _plan(
-    kind: str, method: str | Method, estimate: str | None, max_gap: float | None, seed: int
-) -> Plan:
-    is_auto = isinstance(method, str) and method == "auto"
-    if not isinstance(method, Method):
-        require_choice("method", method, ["auto", *table.METHODS])
-        method = table.METHODS[table.AUTO[kind] if is_auto else method]()
-    if estimate is None:
-        estimate = "mode" if kind in HEART_KINDS else "mean"
-    require_choice("estimate", estimate, ESTIMATES)
-    sample = estimate == "sample"
-    if sample and not method.can_sample:
-        raise InputError(f"{method.name} cannot draw samples. Use the default, or estimate 'mean'.")
-    if max_gap is not None and not (isinstance(max_gap, Real) and float(max_gap) >= 0):
-        raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
-    limit = _MAX_GAP_SECONDS[kind] if max_gap is None else float(max_gap)
-    return Plan(method, is_auto and not sample, estimate, limit, int(seed))
-
-
-def _check_feasible(groups: Sequence[Group], plans: dict[str, Plan]) -> None:
-    if all(group.dead.all() for group in groups):
-        raise InputError(
-            "There is no observed sample: every one is NaN, masked, flat or in `bads`. Check that "
-            "the mask is True where samples are missing, and that a channel is left to learn from."
-        )
-    method = plans[groups[0].sensors.kind].method
-    if method.needs_positions and not any(group.sensors.placed.any() for group in groups):
-        raise InputError(
-            f"{method.name} needs electrode positions, and none is known for "
-            f"{listing(groups[0].sensors.names)}. Give `positions`, or use the default method."
-        )
+    def _apply(self, model: GroupModel | None, group: Group, own: Plan) -> None:
+        outcomes = [self._outcomes[pick] for pick in group.picks]
+        if model is None:
+            apply.leave_the_rest(group, own, outcomes)
+        else:
+            checks = apply.apply(model, group, own, outcomes, self._store)
+            self._checks += [(model, check) for check in checks]

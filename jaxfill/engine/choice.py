@@ -4,13 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
 from jaxfill.engine import evidence
 from jaxfill.engine.group import Group
-from jaxfill.methods.base import Chunk, Evidence, Method
+from jaxfill.engine.plan import Plan
+from jaxfill.methods.base import Evidence, Method
 
 _TRIAL_SECONDS = 30.0
 _HIDDEN_SHARE = 0.25
+
+
+def check_feasible(groups: Sequence[Group], plans: dict[str, Plan]) -> None:
+    if all(group.dead.all() for group in groups):
+        raise InputError(
+            "There is no observed sample: every one is NaN, masked, flat or in `bads`. Check that "
+            "the mask is True where samples are missing, and that a channel is left to learn from."
+        )
+    method = plans[groups[0].sensors.kind].method
+    if method.needs_positions and not any(group.sensors.placed.any() for group in groups):
+        raise InputError(
+            f"{method.name} needs electrode positions, and none is known for "
+            f"{listing(groups[0].sensors.names)}. Give `positions`, or use the default method."
+        )
 
 
 def choose(
@@ -48,7 +63,9 @@ def _best(variants: Sequence[Method], group: Group, seed: int) -> Method:
     trial = truth.copy()
     trial[hidden] = np.nan
     known = Evidence(group.sensors, [trial], seed=seed)
-    fills = np.array([each.fit(known)(Chunk(trial)).values[hidden] for each in variants])
+    fills = np.array(
+        [each.fill(each.fit(known), trial, np.isnan(trial)).values[hidden] for each in variants]
+    )
     # On steps, so that no offset counts. A channel that a variant does not know counts as all lost.
     steps = np.diff(truth[hidden])
     misses = np.nansum((np.nan_to_num(np.diff(fills)) - steps) ** 2, axis=2)

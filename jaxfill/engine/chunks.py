@@ -1,28 +1,30 @@
-"""Fill a group chunk by chunk, without seams and without reaching across a segment's border."""
+"""Cut a group's gaps into chunks, fill those, and join them without seams.
 
-from collections.abc import Iterator
-from functools import partial
+Every method runs through here, whether it repairs a file, checks itself or enters a benchmark.
+"""
+
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill.core import progress, spans
-from jaxfill.core.threads import in_order
+from jaxfill.core import progress, spans, threads
+from jaxfill.core.spans import Spans
+from jaxfill.engine.fallback import ChunkFill, fill_with_fallbacks
 from jaxfill.engine.group import Group
-from jaxfill.engine.team import Outcome, Team
-from jaxfill.methods.base import Chunk
+from jaxfill.engine.model import GroupModel
+from jaxfill.methods.base import Beyond, Method, Request
+from jaxfill.numerics.signals import Signal
 
 _VALUES_AT_ONCE = 1 << 21
-_CHUNKS_AT_ONCE = 2  # more would take more than a gigabyte
-_LEAST_SECONDS = 30.0
-_CONTEXT_SECONDS = 6.0
+_LEAST_SECONDS = 30.0  # of a chunk, however many channels it has
 _FADE_SECONDS = 1.0
-_LEVEL_SECONDS = 4.0
+_LEVEL_SECONDS = 4.0  # on each side of a gap, from which its level is taken
 
 
-class _Place(NamedTuple):
-    """A chunk's start and stop, within those of its context and of its segment."""
+class _Chunk(NamedTuple):
+    """The samples from `start` to `stop` are filled, and those from `low` to `high` are read."""
 
     start: int
     stop: int
@@ -31,49 +33,93 @@ class _Place(NamedTuple):
     segment: tuple[int, int]
 
 
-def fill_by_chunks(
-    group: Group, team: Team, estimate: str, skipped: spans.Spans
-) -> Iterator[tuple[int, Outcome]]:
-    """Each chunk that has a gap, in the order of time: its start, and its `damaged` rows."""
-    places, fade = _places(group), max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
-    chunks = (_read_chunk(group, place, fade, estimate, skipped) for place in places)
-    fill = partial(team.fill, rows=group.damaged)
-    outcomes = in_order(fill, chunks, min(len(places), _CHUNKS_AT_ONCE))
+def fill(
+    model: GroupModel, group: Group, estimate: str, seed: int, skipped: Spans
+) -> Iterator[tuple[int, ChunkFill]]:
+    """Each chunk's start and the fill of its `group.damaged` rows, in the order of time.
+
+    Gaps within `skipped` stay NaN.
+    """
+    chunks = _chunks(model.method, group, spans.difference(spans.union(*group.gaps), skipped))
+    fade = max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
+
+    def read(chunk: _Chunk) -> tuple[Signal, Request]:
+        wanted = spans.difference(spans.as_spans([chunk.start, chunk.stop + fade]), skipped)
+        signal = group.read(chunk.low, chunk.high)
+        return signal, Request(
+            estimate,
+            seed,
+            chunk.low,
+            spans.to_mask(wanted, chunk.low, chunk.high),
+            _beyond(group, chunk, signal),
+            group.read_companions(chunk.low, chunk.high),
+        )
+
+    def work(task: tuple[Signal, Request]) -> ChunkFill:
+        return fill_with_fallbacks(model, *task, group.damaged, group.dead)
+
+    tasks = map(read, chunks)
+    fills = threads.in_order(work, tasks) if len(chunks) > 1 else map(work, tasks)
     tail, reached = None, None
-    for (start, stop, low, _, segment), outcome in zip(places, outcomes, strict=True):
+    for (start, stop, low, _, segment), whole in zip(chunks, fills, strict=True):
         progress.report("Filling", start / group.length)
-        body = _cut(outcome, start - low, stop - low)
+        body = whole.cut(start - low, stop - low)
         if tail is not None and start == reached != segment[0]:
             _fade_in(tail, body)
-        tail, reached = _cut(outcome, stop - low, stop - low + fade), stop
+        tail, reached = whole.cut(stop - low, stop - low + fade), stop
         yield start, body
 
 
-def _places(group: Group) -> list[_Place]:
-    sfreq = group.sensors.sfreq
-    size = max(_VALUES_AT_ONCE // len(group.picks), round(_LEAST_SECONDS * sfreq))
-    context, anywhere = max(round(_CONTEXT_SECONDS * sfreq), 2), spans.union(*group.gaps)
-    places = []
-    for first, last in group.segments.tolist():
-        edges = np.linspace(first, last, -(-(last - first) // size) + 1).astype(int).tolist()
-        for start, stop in pairwise(edges):
-            if len(spans.within(anywhere, start, stop)):
-                low, high = max(start - context, first), min(stop + context, last)
-                places.append(_Place(start, stop, low, high, (first, last)))
-    return places
+def fill_in_memory(
+    model: GroupModel, group: Group, estimate: str = "mean", seed: int = 0
+) -> tuple[Signal, Signal | None]:
+    """The estimates and their std for a whole group, with NaN wherever there is none."""
+    values = np.full((len(group.picks), group.length), np.nan)
+    std = values.copy() if model.method.has_std else None
+    with progress.muted():
+        for start, part in fill(model, group, estimate, seed, spans.as_spans()):
+            where = group.damaged, slice(start, start + part.values.shape[1])
+            values[where] = part.values
+            if std is not None and part.std is not None:
+                std[where] = part.std
+    return values, std
 
 
-def _cut(outcome: Outcome, start: int, stop: int) -> Outcome:
-    times = outcome.beats[:, 0].round()
-    return Outcome(
-        outcome.values[:, start:stop],
-        None if outcome.std is None else outcome.std[:, start:stop],
-        {name: mask[:, start:stop] for name, mask in outcome.makers.items()},
-        outcome.beats[(start <= times) & (times < stop)] - [start, 0],
+def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
+    sfreq, (shortest, longest) = group.sensors.sfreq, method.chunk_seconds
+    affordable = max(_VALUES_AT_ONCE // len(group.picks), round(_LEAST_SECONDS * sfreq))
+    most = max(round(min(affordable, longest * sfreq)), 1)
+    least, context = (
+        min(round(shortest * sfreq), most),
+        max(round(method.context_seconds * sfreq), 2),
     )
+    chunks = []
+    for first, last in group.segments.tolist():
+        for start, stop in _runs(spans.within(gaps, first, last).tolist(), least, most, context):
+            size = min(max(stop - start + 2 * context, least), last - first)
+            # Near an end of the segment, the room that is missing there is taken on the other side.
+            low = int(np.clip((start + stop - size) // 2, first, last - size))
+            if stop - start + 2 * context >= least:
+                low = max(start - context, first)
+                size = min(stop + context, last) - low
+            chunks.append(_Chunk(start, stop, low, low + size, (first, last)))
+    return chunks
 
 
-def _fade_in(earlier: Outcome, later: Outcome) -> None:
+def _runs(gaps: Sequence[list[int]], least: int, most: int, context: int) -> list[list[int]]:
+    """Gathers gaps that would read the same samples. Only a gap longer than `most` is cut."""
+    runs: list[list[int]] = []
+    for start, stop in gaps:
+        length = stop - runs[-1][0] if runs else np.inf
+        if length <= least or (length <= most + 2 * context and start - runs[-1][1] < 2 * context):
+            runs[-1][1] = stop
+        else:
+            edges = np.linspace(start, stop, -(-(stop - start) // most) + 1).astype(int)
+            runs += [list(pair) for pair in pairwise(edges.tolist())]
+    return runs
+
+
+def _fade_in(earlier: ChunkFill, later: ChunkFill) -> None:
     length = min(earlier.values.shape[1], later.values.shape[1])
     share = np.linspace(1, 0, length)
     for old, new in ((earlier.values, later.values), (earlier.std, later.std)):
@@ -81,26 +127,12 @@ def _fade_in(earlier: Outcome, later: Outcome) -> None:
             new[:, :length] += share * np.nan_to_num(old[:, :length] - new[:, :length])
 
 
-def _read_chunk(
-    group: Group, place: _Place, fade: int, estimate: str, skipped: spans.Spans
-) -> Chunk:
-    start, stop, segment = place.low, place.high, place.segment
-    signal = group.read(start, stop)
+def _beyond(group: Group, chunk: _Chunk, signal: Signal) -> Beyond:
     line, level = np.full((2, len(signal), 2), np.nan)
-    for side, time in enumerate((start, stop - 1)):
-        for row in np.flatnonzero(np.isnan(signal[:, time - start]) & ~group.dead).tolist():
-            line[row, side], level[row, side] = _across_gap(group, row, time, segment)
-    return Chunk(
-        signal,
-        start,
-        estimate == "sample",
-        line,
-        level,
-        estimate == "mode",
-        group.helpers(start, stop),
-        ~spans.to_mask(skipped, start, stop),
-        (place.start - start, max(stop - place.stop - fade, 0)),
-    )
+    for side, time in enumerate((chunk.low, chunk.high - 1)):
+        for row in np.flatnonzero(np.isnan(signal[:, time - chunk.low]) & ~group.dead).tolist():
+            line[row, side], level[row, side] = _across_gap(group, row, time, chunk.segment)
+    return Beyond(line, level)
 
 
 def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:

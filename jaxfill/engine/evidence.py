@@ -10,29 +10,42 @@ from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.engine.group import Group
 from jaxfill.engine.inputs import counterparts
-from jaxfill.methods.base import Helper, Signal
+from jaxfill.methods.base import Companion, Sensors
+from jaxfill.numerics.signals import Signal
 
 _SECONDS = 180.0
 _MOST_VALUES = 4_000_000
 _LEAST_SECONDS = 20.0
 _PARTS = 6
 _MOST_EXCERPTS = 128
+_SHARE_OF_SEVERAL = 2.0  # several recordings together give this many times the evidence of one
+# The gaps that a model for later use is checked on: the shortest and the longest, in seconds.
+_USUAL_SPANS = (0.1, 2.0)
+_USUAL_BLACKOUTS = {"eeg": (0.02, 0.2), "ieeg": (0.02, 0.2), "ecg": (0.2, 4.0), "ppg": (0.2, 4.0)}
+
+History = Sequence[tuple[Recording, Sequence[Findings]]]
 
 
 def excerpts(group: Group) -> list[Signal]:
     return [group.read(start, stop) for start, stop in _choose(group).tolist()]
 
 
-def excerpt_helpers(group: Group) -> list[list[Helper]]:
-    """None if the real gaps mostly go without, since the self-check must be no easier than they."""
-    if not group.companions or 2 * spans.total(group.unhelped) > spans.total(group.blackouts):
-        return []
-    return [group.helpers(start, stop) for start, stop in _choose(group).tolist()]
+def excerpts_of_all(groups: Sequence[Group]) -> tuple[list[Signal], list[list[Companion]]]:
+    """Excerpts of the same channels in several recordings, and the companions of each.
+
+    There are no companions if the real gaps mostly go without, since the self-check must be no
+    easier than they are.
+    """
+    share = min(_SHARE_OF_SEVERAL / len(groups), 1.0)
+    chosen = [(group, *ends) for group in groups for ends in _choose(group, share).tolist()]
+    are_helped = all(
+        g.companions and 2 * spans.total(g.total_losses) <= spans.total(g.blackouts) for g in groups
+    )
+    companions = [group.read_companions(*ends) for group, *ends in chosen] if are_helped else []
+    return [group.read(*ends) for group, *ends in chosen], companions
 
 
-def history_excerpts(
-    group: Group, history: Sequence[tuple[Recording, Sequence[Findings]]]
-) -> list[Signal]:
+def history_excerpts(group: Group, history: History) -> list[Signal]:
     """Excerpts of the earlier recordings, in the rows of `group`."""
     parts = []
     for earlier, findings in history:
@@ -61,12 +74,27 @@ def gap_shapes(
     ]
 
 
-def _choose(group: Group) -> Spans:
+def usual_gap_shapes(
+    sensors: Sensors, live: np.ndarray, rng: np.random.Generator
+) -> list[list[holdout.GapShape]]:
+    """Spans of one channel and blackouts, for a model that does not know its gaps yet."""
+
+    def lengths(seconds: tuple[float, float]) -> list[int]:
+        drawn = np.exp(rng.uniform(*np.log(seconds), holdout.MOST_SHAPES))
+        return np.ceil(drawn * sensors.sfreq).astype(int).tolist()
+
+    rows = np.resize(rng.permutation(live), (holdout.MOST_SHAPES, 1))
+    lone = list(map(holdout.GapShape, rows, lengths(_USUAL_SPANS))) if len(live) > 1 else []
+    return [lone, [holdout.GapShape(live, n) for n in lengths(_USUAL_BLACKOUTS[sensors.kind])]]
+
+
+def _choose(group: Group, share: float = 1.0) -> Spans:
     """Stretches spread over the recording, and more for channels that those would miss."""
     sfreq = group.sensors.sfreq
     affordable = max(_MOST_VALUES / len(group.picks), _LEAST_SECONDS * sfreq)
-    budget = max(min(_SECONDS * sfreq, affordable), 2048)
-    size = group.length if group.length <= budget else budget / _PARTS
+    budget = max(share * min(_SECONDS * sfreq, affordable), 2048)
+    parts = max(round(share * _PARTS), 1)
+    size = group.length if group.length <= budget else budget / parts
     cuts = [np.linspace(a, b, int(np.ceil((b - a) / size)) + 1) for a, b in group.segments]
     slots = np.concatenate([spans.as_spans(np.c_[edges[:-1], edges[1:]]) for edges in cuts])
     seen = np.array([spans.lengths(slots) - spans.overlaps(gaps, slots) for gaps in group.gaps])
@@ -81,8 +109,8 @@ def _choose(group: Group) -> Spans:
         total = seen[:, stratum].sum(axis=0)
         good = stratum[total >= 0.9 * total.max()]
         chosen.append(good[len(good) // 2])
-    needed = np.minimum(seen.sum(axis=1) / 2, budget / _PARTS)
-    for _ in range(4 * _PARTS):
+    needed = np.minimum(seen.sum(axis=1) / 2, budget / parts)
+    for _ in range(4 * parts):
         short = (needed - seen[:, chosen].sum(axis=1)).clip(0)
         gain = np.minimum(seen, short[:, None]).sum(axis=0)
         gain[chosen] = 0

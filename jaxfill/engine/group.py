@@ -1,19 +1,20 @@
 """Channels of one kind and rate, read with their gaps blanked out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
 from jaxfill.core import spans
-from jaxfill.core.recording import Recording
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
-from jaxfill.methods.base import Helper, Sensors, Signal
-
-# What a missing sample has left to go on. Methods are checked and calibrated on each apart.
-DAMAGES = ("channel", "span", "blackout")
+from jaxfill.io.arrays import ArraySource
+from jaxfill.methods.base import Companion, Method, Sensors
+from jaxfill.numerics.linalg import pad_time
+from jaxfill.numerics.signals import Signal
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,27 @@ class Group:
         gaps = [spans.union(*faults(findings[pick]).values()) for pick in picks]
         padding = spans.union(*(findings[pick].get(PADDING, spans.as_spans()) for pick in picks))
         return cls(recording, picks, gaps, padding=padding)
+
+    @classmethod
+    def of_arrays(
+        cls,
+        sensors: Sensors,
+        signals: Sequence[np.ndarray],
+        companions: Sequence[Sequence[Companion]] = (),
+    ) -> "Group":
+        """Signals with NaN in their gaps as the segments of one group. Each may have companions."""
+        ends = np.cumsum([signal.shape[1] for signal in signals]) / sensors.sfreq
+        others = []
+        for parts in zip(*companions, strict=True):
+            kind, sfreq, first = parts[0]
+            # Rounding must not let the two clocks drift apart from one segment to the next.
+            lengths = np.diff(np.round(ends * sfreq), prepend=0).astype(int)
+            fitted = [
+                pad_time(p.signal[:, :n], n, np.nan) for p, n in zip(parts, lengths, strict=True)
+            ]
+            others.append(_in_memory(kind, sfreq, [""] * len(first), np.hstack(fitted), ends[:-1]))
+        own = _in_memory(sensors.kind, sensors.sfreq, sensors.names, np.hstack(signals), ends[:-1])
+        return replace(own, companions=others)
 
     @cached_property
     def sensors(self) -> Sensors:
@@ -77,11 +99,13 @@ class Group:
     @cached_property
     def blackouts(self) -> Spans:
         """Where every channel is missing, cut at the segments' borders."""
+        if len(self.damaged) < len(self.picks):
+            return spans.as_spans()
         everywhere = reduce(spans.intersection, self.gaps)
         return np.concatenate([spans.within(everywhere, *segment) for segment in self.segments])
 
     @cached_property
-    def unhelped(self) -> Spans:
+    def total_losses(self) -> Spans:
         """The blackouts during which no companion was recorded either."""
         lost = self.blackouts
         for other in self.companions:
@@ -90,12 +114,17 @@ class Group:
             lost = np.concatenate([spans.within(lost, *segment) for segment in self.segments])
         return lost
 
-    def helpers(self, start: int, stop: int) -> list[Helper]:
+    def longer_than(self, max_gap: float) -> Spans:
+        """The total losses that last for more than so many seconds."""
+        lost = self.total_losses
+        return spans.union(lost[spans.lengths(lost) > max_gap * self.sensors.sfreq])
+
+    def read_companions(self, start: int, stop: int) -> list[Companion]:
         found = []
         for other in self.companions:
             kind, sfreq = other.sensors.kind, other.sensors.sfreq
             low, high = (round(sample / self.sensors.sfreq * sfreq) for sample in (start, stop))
-            found.append(Helper(kind, sfreq, other.read(low, min(high, other.length))))
+            found.append(Companion(kind, sfreq, other.read(low, min(high, other.length))))
         return found
 
     def read(self, start: int, stop: int, row: int | None = None) -> Signal:
@@ -108,11 +137,28 @@ class Group:
         return signal
 
 
-def damage_masks(missing: np.ndarray, dead: np.ndarray, dark: np.ndarray) -> dict[str, np.ndarray]:
-    """Sorts the missing samples of (channel, time) by `DAMAGES`. `dark` marks the blackouts.
+def repairable(recording: Recording, findings: Sequence[Findings]) -> list[Group]:
+    """The groups of the kinds that are repaired."""
+    return [
+        Group.to_repair(recording, picks, findings)
+        for picks in recording.groups()
+        if recording.channels[picks[0]].kind in REPAIRED_KINDS
+    ]
 
-    A dead channel during a blackout is none of them: it would blur both figures.
-    """
-    channel, span, blackout = np.zeros_like(missing), missing & ~dark, missing & dark
-    channel[dead], span[dead], blackout[dead] = ~dark, False, False
-    return {"channel": channel, "span": span, "blackout": blackout}
+
+def with_companions(group: Group, groups: Sequence[Group], method: Method) -> Group:
+    """ECG gives the beats' times for PPG, and PPG for ECG, to a method that can use them."""
+    others = [
+        other
+        for other in groups
+        if {other.sensors.kind, group.sensors.kind} == set(HEART_KINDS) and not other.dead.all()
+    ]
+    return replace(group, companions=others[:1]) if method.uses_companions else group
+
+
+def _in_memory(
+    kind: str, sfreq: float, names: Sequence[str], signal: Signal, breaks: np.ndarray
+) -> Group:
+    channels = tuple(Channel(name, kind, sfreq, signal.shape[1]) for name in names)
+    recording = Recording(channels, ArraySource(signal), breaks=tuple(breaks.tolist()))
+    return Group(recording, range(len(names)), [spans.find(np.isnan(row)) for row in signal])

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -33,7 +33,9 @@ def prepare(
     positions: Any,
     mask: Any,
     bads: str | Sequence[str] | None,
+    known_kinds: Callable[[Recording], Mapping[int, str]] | None = None,
 ) -> Recording:
+    """`known_kinds` gives the kinds that need not be inferred, by index."""
     if sfreq is not None and not (isinstance(sfreq, Real) and 0 < float(sfreq) < math.inf):
         raise InputError(f"The sampling rate must be a positive number of Hz, not {sfreq!r}.")
     names = None if ch_names is None else _as_names(ch_names)
@@ -50,6 +52,8 @@ def prepare(
     named = _as_names(() if bads is None else bads)
     if positions is not None:
         recording = with_positions(recording, positions)
+    if known_kinds:
+        recording = _stating(recording, known_kinds(recording))
     recording = _with_kinds(_with_marks(recording, mask, named), kind, named)
     if not any(channel.kind in labels.REPAIRED_KINDS for channel in recording.channels):
         raise InputError(
@@ -64,10 +68,7 @@ def prepare_history(history: Any, present: Recording) -> list[Recording]:
     """The earlier recordings. An array is taken to have the present channels and rate."""
     if history is None:
         return []
-    several = isinstance(history, list | tuple) and all(
-        isinstance(part, _SELF_DESCRIBING) or np.ndim(part) >= min(len(present.channels), 2)
-        for part in history
-    )
+    several = is_several(history, least_axes=min(len(present.channels), 2))
     recordings = []
     for part in history if several else [history]:
         try:
@@ -78,6 +79,17 @@ def prepare_history(history: Any, present: Recording) -> list[Recording]:
         except InputError as error:
             raise InputError(f"The history cannot be used. {error}") from None
     return recordings
+
+
+def is_array(data: Any) -> bool:
+    return not isinstance(data, _SELF_DESCRIBING) and not is_frame(data)
+
+
+def is_several(data: Any, least_axes: int) -> bool:
+    """Whether this is a list of recordings, and not the rows of one array."""
+    return isinstance(data, list | tuple) and all(
+        not is_array(part) or np.ndim(part) >= least_axes for part in data
+    )
 
 
 def counterparts(present: Recording, earlier: Recording) -> list[int | None]:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxfill import io
-from jaxfill.core import paths, spans
+from jaxfill.core import paths, spans, threads
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired, restore_shape
-from jaxfill.engine.ledger import Account
+from jaxfill.engine.outcome import Outcome
 from jaxfill.engine.store import FillStore, PatchedSource, StdSource
 from jaxfill.io import atomic, side_files
 from jaxfill.io.frames import FrameSource
@@ -35,17 +35,18 @@ class Result:
         self,
         original: Recording,
         store: FillStore,
-        accounts: Sequence[Account],
+        outcomes: Sequence[Outcome],
         summary: dict[str, Any],
         has_std: bool,
         history: Sequence[Path],
+        n_jobs: int | None,
     ) -> None:
         self.summary = summary
-        self._store, self._history = store, history
+        self._store, self._history, self._n_jobs = store, history, n_jobs
         # A report under the name of an output that was saved belongs to that output.
         self._outputs: list[Path] = []
         self._reports: list[Path] = []
-        filled, left = [a.filled for a in accounts], [a.unfilled for a in accounts]
+        filled, left = [o.filled for o in outcomes], [o.unfilled for o in outcomes]
         std = StdSource(store, left) if has_std else None
         self._repaired = Repaired(
             original, PatchedSource(original.source, store, {}), filled, left, std
@@ -104,7 +105,10 @@ class Result:
             Notes on whatever the format could not hold exactly.
         """
         path = paths.local(path)
-        notes = io.write(path, self._repaired, overwrite, self._history, masks, kept=self._reports)
+        with threads.limited(self._n_jobs):
+            notes = io.write(
+                path, self._repaired, overwrite, self._history, masks, kept=self._reports
+            )
         self._outputs.append(path.absolute())
         return notes
 

@@ -12,34 +12,40 @@ from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
-from jaxfill.engine.ledger import Account
-from jaxfill.engine.selfcheck import Check
+from jaxfill.engine.fallback import KRIGING
+from jaxfill.engine.model import Check, GroupModel
+from jaxfill.engine.outcome import Outcome
+from jaxfill.methods.base import Sensors
 
 FORMAT_VERSION = 1
 _LITTLE = 0.3  # of the variance
-_DAMAGE_WORDS = {"channel": "dead channels", "span": "spans", "blackout": "losses of every channel"}
+_DAMAGE_WORDS = {
+    "channel": "dead channels",
+    "known channel": "channels",
+    "span": "spans",
+    "blackout": "losses of every channel",
+}
 
 
 def summarise(
     recording: Recording,
     findings: Sequence[Findings],
-    accounts: Sequence[Account],
-    checks: Sequence[tuple[Channel, str, Check]],
+    outcomes: Sequence[Outcome],
+    checks: Sequence[tuple[GroupModel, Check]],
     settings: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """`checks` holds, for each, a channel of its group and the method that was asked for."""
-    channels = [_channel(*pair) for pair in zip(recording.channels, accounts, strict=True)]
+    channels = [_channel(*pair) for pair in zip(recording.channels, outcomes, strict=True)]
     return {
         "format_version": FORMAT_VERSION,
         "jaxfill": jaxfill.__version__,
         "settings": dict(settings),
         "duration": recording.duration,
         "channels": channels,
-        "checks": [_check(channel, check) for channel, _, check in checks],
+        "checks": [_check(model.sensors, check) for model, check in checks],
         "notes": [
             *_reading_notes(recording, findings),
             *_channel_notes(channels),
-            *_baseline_notes(recording, accounts),
+            *_baseline_notes(recording, outcomes),
             *_check_notes(checks),
         ],
     }
@@ -49,7 +55,7 @@ def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[
     """The part of a summary that needs no repair."""
     kept = ("name", "kind", "kind_reason", "sfreq", "unit", "found", "found_seconds")
     full = [
-        _channel(c, Account(faults(found)))
+        _channel(c, Outcome(faults(found)))
         for c, found in zip(recording.channels, findings, strict=True)
     ]
     return {
@@ -71,34 +77,36 @@ def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[s
     return [{"onset": a / sfreq, "duration": (b - a) / sfreq, key: label} for a, b, label in rows]
 
 
-def _channel(channel: Channel, account: Account) -> dict[str, Any]:
-    filled = spans.total(account.filled)
+def _channel(channel: Channel, outcome: Outcome) -> dict[str, Any]:
+    filled = spans.total(outcome.filled)
     return {
         "name": channel.name,
         "kind": channel.kind,
         "kind_reason": channel.reason or "it was stated",
         "sfreq": channel.sfreq,
         "unit": channel.unit,
-        "found": _timed(account.found, "cause", channel.sfreq),
-        "left": _timed(account.left, "reason", channel.sfreq),
-        "found_seconds": spans.total(account.gaps) / channel.sfreq,
+        "found": _timed(outcome.found, "cause", channel.sfreq),
+        "left": _timed(outcome.left, "reason", channel.sfreq),
+        "found_seconds": spans.total(outcome.gaps) / channel.sfreq,
         "filled_seconds": filled / channel.sfreq,
-        "left_seconds": spans.total(account.unfilled) / channel.sfreq,
-        "methods": {name: n / channel.sfreq for name, n in account.methods.most_common() if n},
-        "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in account.beats],
-        "explained": account.explained,
-        "typical_error": float(np.sqrt(account.doubt / filled)) if account.doubt else None,
+        "left_seconds": spans.total(outcome.unfilled) / channel.sfreq,
+        "methods": {name: n / channel.sfreq for name, n in outcome.methods.most_common() if n},
+        "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in outcome.beats],
+        "explained": outcome.explained,
+        "typical_error": float(np.sqrt(outcome.error_squares / filled))
+        if outcome.error_squares
+        else None,
     }
 
 
-def _check(channel: Channel, check: Check) -> dict[str, Any]:
+def _check(sensors: Sensors, check: Check) -> dict[str, Any]:
     return {
-        "kind": channel.kind,
-        "sfreq": channel.sfreq,
+        "kind": sensors.kind,
+        "sfreq": sensors.sfreq,
         "damage": check.damage,
         "hidden_gaps": check.gaps,
-        "hidden_seconds": check.samples / channel.sfreq,
-        "errors": check.errors,
+        "hidden_seconds": check.samples / sensors.sfreq,
+        "errors": {name: float(error) for name, error in check.errors.items()},
         "method": check.used,
         "coverage": check.coverage,
         "std_scale": None if check.std_scales is None else float(np.median(check.std_scales)),
@@ -140,7 +148,7 @@ def _reading_notes(recording: Recording, findings: Sequence[Findings]) -> list[s
     return notes
 
 
-def _baseline_notes(recording: Recording, accounts: Sequence[Account]) -> list[str]:
+def _baseline_notes(recording: Recording, outcomes: Sequence[Outcome]) -> list[str]:
     """An epoch's observed samples keep the offset that the damage in its baseline gave them."""
     if recording.baseline is None:
         return []
@@ -148,10 +156,10 @@ def _baseline_notes(recording: Recording, accounts: Sequence[Account]) -> list[s
     baselines, epochs = starts + recording.baseline, starts + np.array([0, recording.shape[2]])
     names = [
         channel.name
-        for channel, account in zip(recording.channels, accounts, strict=True)
+        for channel, outcome in zip(recording.channels, outcomes, strict=True)
         if np.any(
-            (spans.overlaps(account.filled, baselines) > 0)
-            & (spans.overlaps(account.filled, epochs) < recording.shape[2])
+            (spans.overlaps(outcome.filled, baselines) > 0)
+            & (spans.overlaps(outcome.filled, epochs) < recording.shape[2])
         )
     ]
     note = (
@@ -173,9 +181,9 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
     if unchecked := [channel["name"] for channel in filled if channel["explained"] is None]:
         notes.append(
             f"The fill of {listing(unchecked)} is unchecked: there was too little good "
-            "data to hide."
+            "data to hide, or the model was checked on data unlike these."
         )
-    if plain := [channel["name"] for channel in filled if "kriging" in channel["methods"]]:
+    if plain := [channel["name"] for channel in filled if KRIGING in channel["methods"]]:
         notes.append(
             f"No repeating beat was found around some gaps of {listing(plain)}. Those were kriged "
             "from the samples beside them, and hold no beats."
@@ -197,11 +205,11 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _check_notes(checks: Sequence[tuple[Channel, str, Check]]) -> list[str]:
+def _check_notes(checks: Sequence[tuple[GroupModel, Check]]) -> list[str]:
     return [
-        f"On hidden {_DAMAGE_WORDS[check.damage]}, {check.rival.name} did better than {asked} "
-        f"(error {check.errors[check.rival.name]:.2g} against {check.errors[asked]:.2g}), "
+        f"On hidden {_DAMAGE_WORDS[check.damage]}, {check.rival} did better than {asked} "
+        f"(error {check.errors[check.rival]:.2g} against {check.errors[asked]:.2g}), "
         + ("so it was used for them." if check.used != asked else f"but {asked} was kept as asked.")
-        for _, asked, check in checks
+        for asked, check in ((model.method.name, check) for model, check in checks)
         if check.rival
     ]

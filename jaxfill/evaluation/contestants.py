@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 
 import jaxfill
-from jaxfill.core import holdout, progress, spans
+from jaxfill.core import progress
 from jaxfill.core.errors import InputError
-from jaxfill.engine.api import ESTIMATES
+from jaxfill.engine.arrays import repair_arrays
 from jaxfill.engine.load import load
-from jaxfill.engine.team import Team
+from jaxfill.engine.plan import ESTIMATES
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import exported
 from jaxfill.methods import table
-from jaxfill.methods.base import Chunk, Evidence, Method, Sensors, Signal, observed_mean
-from jaxfill.methods.learned import Learned
+from jaxfill.methods.base import Evidence, Method, Sensors
+from jaxfill.models.learned import Learned
+from jaxfill.numerics.signals import Signal, observed_mean
 
 PARTICIPANT = "{participant}"
 
@@ -199,18 +200,11 @@ def _by_method(
         raise Refusal("it needs electrode positions")
     if estimate == "sample" and not method.can_sample:
         raise Refusal("it cannot draw samples")
-    dead = np.isnan(observed_mean(signals))
-    gaps = [
-        spans.as_spans() if lost else spans.find(np.isnan(row))
-        for row, lost in zip(excerpts[0], dead, strict=True)
-    ]
-    shapes = holdout.sample_shapes(gaps, np.random.default_rng(context.seed))
-    evidence = Evidence(sensors, excerpts, spread_sample(context.history), shapes, context.seed)
-    team = Team(method, evidence, dead)
-    chunks = (Chunk(x, sample=estimate == "sample", sharp=estimate == "mode") for x in signals)
-    if isinstance(method, Learned) and method.bare:
-        return [team.ask(method, chunk).values for chunk in chunks]
-    return [np.where(np.isnan(c.signal), team.fill(c).values, c.signal) for c in chunks]
+    known = Evidence(sensors, excerpts, spread_sample(context.history), seed=context.seed)
+    if isinstance(method, Learned) and method.bare:  # a network's raw output is no repair
+        params = method.fit(known)
+        return [method.fill(params, signal, np.isnan(signal)).values for signal in signals]
+    return repair_arrays(method, known, signals, estimate or "mean")
 
 
 def spread_sample(signals: Sequence[Signal]) -> list[Signal]:

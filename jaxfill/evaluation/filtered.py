@@ -20,8 +20,9 @@ from jaxfill.evaluation import contestants, sources
 from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import folders
-from jaxfill.methods.base import Sensors, Signal
+from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats.smoothing import joined
+from jaxfill.numerics.signals import Signal
 
 _BAND = (0.5, 20.0)
 _BAD_CHANNEL = 0.7  # of its samples

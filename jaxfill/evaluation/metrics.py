@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
-from jaxfill.methods.base import Z90, Signal
+from jaxfill.numerics.signals import Z90, Signal
 
 Missing = Bool[np.ndarray, "channel time"]
 

@@ -8,8 +8,8 @@ from scipy import signal as dsp
 
 from jaxfill.evaluation.contestants import Context, Fill, Refusal, spread_sample
 from jaxfill.evaluation.metrics import correlation
-from jaxfill.methods import geometry
-from jaxfill.methods.base import Signal, observed_mean
+from jaxfill.numerics import geometry
+from jaxfill.numerics.signals import Signal, observed_mean
 
 Hidden = Bool[np.ndarray, " channel"]
 Windows = Float[np.ndarray, "window channel time"]

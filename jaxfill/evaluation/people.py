@@ -18,8 +18,8 @@ from jaxfill.evaluation.contestants import Contestant
 from jaxfill.evaluation.trial import Trial
 from jaxfill.io import exported
 from jaxfill.methods.base import Sensors
-from jaxfill.methods.drift import slow_part
 from jaxfill.models.table import MODELS
+from jaxfill.numerics.drift import slow_part
 
 # Of eegmmidb, the runs in which a fist really opens and closes.
 _TRAINING_RUNS, _TEST_RUN = ("R03", "R07"), "R11"

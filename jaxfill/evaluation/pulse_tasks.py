@@ -14,8 +14,8 @@ from jaxfill.evaluation import sources
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.evaluation.trial import Trial
 from jaxfill.io import guards, patterns
-from jaxfill.methods.base import Signal
-from jaxfill.methods.resampling import resample
+from jaxfill.numerics.resampling import resample
+from jaxfill.numerics.signals import Signal
 
 SFREQ = 100.0
 FIVE_MINUTES = 30_000

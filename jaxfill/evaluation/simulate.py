@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxfill.io.positions import standard_places
-from jaxfill.methods import geometry
-from jaxfill.methods.base import Signal
+from jaxfill.numerics import geometry
+from jaxfill.numerics.signals import Signal
 
 _FRONT = "Fp1 Fp2 AF3 AF4 F7 F3 Fz F4 F8 FC5 FC1 FC2 FC6 T7 C3 Cz"
 _BACK = "C4 T8 CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO3 PO4 O1 Oz O2"

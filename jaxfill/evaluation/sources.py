@@ -10,7 +10,7 @@ from jaxfill.core import progress
 from jaxfill.core.corpus import Corpus, Window
 from jaxfill.core.errors import InputError
 from jaxfill.evaluation.trial import Trial
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 PREPARED = "jaxfill_dataset.json"
 

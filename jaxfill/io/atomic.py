@@ -5,11 +5,11 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from jaxfill.core import paths
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
 from jaxfill.io import swap
 
 _NO_ROOM = [os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
@@ -67,6 +67,36 @@ def appearing_whole(path: Path) -> Iterator[Path]:
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def check_folder(folder: Path, own: Collection[str], what: str, overwrite: bool) -> None:
+    """Refuses to replace a folder that holds anything but the `own` files of `what`."""
+    paths.refuse_address(folder)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"The output {folder} is a file. Name a folder.")
+    names = {path.name for path in folder.iterdir()} if folder.exists() else set()
+    if foreign := sorted(names - set(own)):
+        raise InputError(f"The output {folder} holds {listing(foreign, 3)}. Name a new folder.")
+    if names and not overwrite:
+        raise InputError(f"{folder} holds {what}. Name another, or replace it with --overwrite.")
+
+
+@contextlib.contextmanager
+def folder_appearing_whole(folder: Path, check: Callable[[], None]) -> Iterator[Path]:
+    """Yields a scratch folder, which replaces `folder` if `check` then still allows that."""
+    folder = folder.resolve()
+    scratch = swap.hidden_beside(folder, "partial")
+    with explained(folder):
+        try:
+            scratch.mkdir(parents=True)
+            yield scratch
+            for file in scratch.iterdir():
+                flush(file)
+            with swap.locked(folder.with_name(swap.LOCK)):
+                check()
+                swap.swap({scratch: folder}, [folder] if folder.exists() else [])
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,6 +1,5 @@
 """The folder of an exported model. `docs/training.md` describes the format."""
 
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
-from jaxfill.io import atomic, guards, swap, versioned
+from jaxfill.io import atomic, guards, versioned
 
 FORMAT_VERSION = 1
 DESCRIPTION, WEIGHTS, PROGRAM = "model.json", "weights.npz", "impute.stablehlo"
@@ -61,36 +60,19 @@ def _read_weights(path: Path) -> dict[str, Any]:
 
 
 def check_target(folder: Path, overwrite: bool) -> None:
-    paths.refuse_address(folder)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"The output {folder} is a file. Name a folder.")
-    names = {path.name for path in folder.iterdir()} if folder.exists() else set()
-    if foreign := sorted(names - {DESCRIPTION, WEIGHTS, PROGRAM}):
-        raise InputError(f"The output {folder} holds {listing(foreign, 3)}. Name a new folder.")
-    if names and not overwrite:
-        raise InputError(f"{folder} holds an export. Name another, or replace it with --overwrite.")
+    atomic.check_folder(folder, (DESCRIPTION, WEIGHTS, PROGRAM), "an export", overwrite)
 
 
 def write(folder: Path, export: Export, program: bytes, overwrite: bool = True) -> None:
     """Replaces `folder` only once the new one is whole."""
-    folder = paths.local(folder).resolve()
-    scratch = swap.hidden_beside(folder, "partial")
+    folder = paths.local(folder)
     description = {
         "step": export.step,
         "validation_loss": export.validation_loss,
         "config": export.config,
         "layout": export.layout.to_json(),
     }
-    with atomic.explained(folder):
-        try:
-            scratch.mkdir(parents=True)
-            np.savez(scratch / WEIGHTS, **export.weights)
-            (scratch / PROGRAM).write_bytes(program)
-            versioned.write(scratch / DESCRIPTION, FORMAT_VERSION, description)
-            for file in files(scratch):
-                atomic.flush(file)
-            with swap.locked(folder.with_name(swap.LOCK)):
-                check_target(folder, overwrite)
-                swap.swap({scratch: folder}, [folder] if folder.exists() else [])
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+    with atomic.folder_appearing_whole(folder, lambda: check_target(folder, overwrite)) as scratch:
+        np.savez(scratch / WEIGHTS, **export.weights)
+        (scratch / PROGRAM).write_bytes(program)
+        versioned.write(scratch / DESCRIPTION, FORMAT_VERSION, description)

@@ -1,110 +1,120 @@
 """What the engine hands to a method, and what it gets back.
 
-A method sees channels of one kind and one rate. Signals are float64 with NaN in every gap, so what
-a gap held cannot reach it.
+A method sees channels of one kind and one rate. `fit` turns a sample of the recording into
+parameters, and `fill` is a pure function of those. The engine passes float64 signals with NaN in
+every gap, so what a gap held cannot reach a method.
 """
 
 import abc
-import zlib
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfill.core.holdout import GapShape
+from jaxfill.numerics.pytrees import pytree, static
+from jaxfill.numerics.signals import Signal
 
-Signal = Float[np.ndarray, "channel time"]
-
-Z90 = 1.6449  # half-width of a central 90% normal interval, in standard deviations
+Missing = Bool[np.ndarray, "channel time"]
 
 
-@dataclass(frozen=True)
+@pytree("sensors")
 class Sensors:
-    kind: str
-    sfreq: float
-    names: tuple[str, ...]
+    kind: str = static()
+    sfreq: float = static()
+    names: tuple[str, ...] = static()
     positions: Float[np.ndarray, "channel 3"]  # NaN where unknown
-    head_origin: tuple[float, float, float] | None = None
+    head_origin: tuple[float, float, float] | None = static(default=None)
 
     @property
     def placed(self) -> np.ndarray:
         return np.isfinite(self.positions).all(axis=1)
 
 
-class Helper(NamedTuple):
-    """The other kind of heart signal, over the same time as a signal of ECG or PPG."""
+@dataclass(frozen=True)
+class Evidence:
+    """A bounded sample of one or more recordings, from which a method learns."""
+
+    sensors: Sensors
+    excerpts: Sequence[np.ndarray]  # each (channel, time), continuous, with NaN in the gaps
+    history: Sequence[np.ndarray] = ()  # the same; all NaN for a channel that it lacks
+    gap_shapes: Sequence[GapShape] = ()
+    seed: int = 0
+
+
+class Companion(NamedTuple):
+    """Channels of another kind, over the same time as the signal that is to be filled."""
 
     kind: str
     sfreq: float
-    signal: Signal
+    signal: np.ndarray  # (channel, time), at its own rate
+
+
+class Beyond(NamedTuple):
+    """What lies past the ends of a signal, for the gaps that run on there. NaN for the others.
+
+    Each is the value, at the first and at the last sample, of a straight line across the whole gap.
+    """
+
+    line: Float[np.ndarray, "channel 2"]  # between the samples at the gap's edges
+    level: Float[np.ndarray, "channel 2"]  # between the mean levels beside the gap
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """A bounded sample of the recording, from which a method learns."""
+class Request:
+    """Which fill is wanted, and where in its recording the signal lies. A method may ignore it."""
 
-    sensors: Sensors
-    excerpts: Sequence[Signal]
-    history: Sequence[Signal] = ()  # same channels and rate; all NaN for a channel it lacks
-    gap_shapes: Sequence[GapShape] = ()
-    seed: int = 0
-    helpers: Sequence[Sequence[Helper]] = ()  # for each excerpt, or for none
-
-    @property
-    def draw_seed(self) -> int:
-        """The seed mixed with the signal, so that no two recordings of a study share their noise.
-
-        Only the directions of the first steps count, which no unit, offset or order changes.
-        """
-        first = self.excerpts[0][:, :4096] if self.excerpts else np.zeros((1, 1))
-        directions = np.nansum(np.sign(np.diff(first)), axis=0).astype("<i4")
-        return self.seed << 32 | zlib.crc32(directions.tobytes())
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """A continuous stretch to fill, context included."""
-
-    signal: Signal
-    start: int = 0  # in the recording, so that overlapping chunks draw the same noise
-    sample: bool = False  # a draw is wanted, not the mean
-    # For a gap that runs past the chunk's first or last sample: the value there of a straight line
-    # between the samples (`line`) or the mean levels (`level`) on its two sides. Else NaN.
-    line: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
-    level: Float[np.ndarray, "channel 2"] | None = field(default=None, repr=False)
-    sharp: bool = False  # the mode is wanted, where that differs from the mean
-    helpers: Sequence[Helper] = ()
-    wanted: Bool[np.ndarray, " time"] | None = None  # elsewhere, a fill would be thrown away
-    context: tuple[int, int] = (0, 0)  # samples at each end whose fill is another chunk's job
+    estimate: str = "mean"  # or "mode", or "sample" for a draw
+    seed: int = 0  # of a draw
+    start: int = 0  # the first sample's place, so that overlapping chunks draw the same noise
+    wanted: Bool[np.ndarray, " time"] | None = None  # a fill anywhere else is thrown away
+    beyond: Beyond | None = None
+    companions: Sequence[Companion] = ()
 
 
 @dataclass(frozen=True)
 class Fill:
-    """Estimates for a chunk, NaN where the method has none. Only the gaps are read.
-
-    The engine may change `std` in place.
-    """
+    """Estimates and their standard deviations, NaN where there is none. Only the gaps are read."""
 
     values: Signal
     std: Signal | None = None
-    beats: Float[np.ndarray, "beat 2"] | None = None  # the sample and the confidence of each
-    # The name of a simpler way that the method had to take, and where.
-    fallback: tuple[str, Bool[np.ndarray, "channel time"]] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeartFill(Fill):
+    """The fill of an ECG or a PPG, with the beats that it holds."""
+
+    beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
+    kriged: Missing  # where no repeating beat was found, so that the fill has none
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """What a function that `Method.fit` returns is called with."""
+
+    signal: Signal  # with NaN in the gaps
+    start: int = 0
+    sample: bool = False  # a draw is wanted
 
 
 Filler = Callable[[Chunk], Fill]
 
 
 class Method(abc.ABC):
-    """A way to fill gaps. It holds options only; what it learns lives in the filler."""
+    """A way to fill gaps. It holds options only; what it learns is in its parameters."""
 
     name: str
     needs_positions: bool = False
     has_std: bool = False
     can_sample: bool = False
-    uses_helpers: bool = False
+    uses_companions: bool = False
+    # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
+    context_seconds: float = 6.0
+    # It widens a chunk to the first length, and cuts one that would be longer than the second.
+    chunk_seconds: tuple[float, float] = (180.0, math.inf)
 
     def variants(self, sensors: Sensors, damaged: Bool[np.ndarray, " channel"]) -> list["Method"]:
         """The forms of it that serve these channels, of which the engine takes the best.
@@ -119,12 +129,17 @@ class Method(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def fit(self, evidence: Evidence) -> Filler:
-        """Learns from `evidence`, and returns the function that fills chunks."""
+    def fit(self, evidence: Evidence) -> Any:
+        """The parameters: a pytree of arrays, from dicts, tuples and `pytrees.pytree` classes.
 
+        A method without a `fill` of its own returns a `Filler` instead, which cannot be stored.
+        """
 
-def observed_mean(signals: Sequence[Signal]) -> Float[np.ndarray, " channel"]:
-    """Each channel's mean, or NaN for a channel without samples."""
-    count = np.sum([np.isfinite(signal).sum(axis=1) for signal in signals], axis=0)
-    total = np.sum([np.nansum(signal, axis=1) for signal in signals], axis=0)
-    return total / np.where(count > 0, count, np.nan)
+    def fill(
+        self, params: Any, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        """Estimates for the `missing` samples, which may be in any channel and hold anything."""
+        filler: Filler = params
+        return filler(
+            Chunk(np.where(missing, np.nan, signal), request.start, request.estimate == "sample")
+        )

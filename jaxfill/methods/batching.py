@@ -6,8 +6,6 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfill.core.threads import side_by_side
-
 
 def batch_size(values_each: int, values_on_cpu: int) -> int:
     """An accelerator needs more work at once to hide a transfer."""
@@ -27,4 +25,4 @@ def in_batches(
             np.stack(arrays, out=stack[: len(own)])
         return np.asarray(function(*stacks))[: len(own)]
 
-    return [one for batch in side_by_side(run, range(0, len(problems), size)) for one in batch]
+    return [one for batch in map(run, range(0, len(problems), size)) for one in batch]

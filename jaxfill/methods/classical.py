@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
-from jaxfill.methods.numerics import full_precision, solve_small
+from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method
 from jaxfill.methods.tiling import by_windows, fill_each_channel
+from jaxfill.numerics.linalg import full_precision, solve_small
+from jaxfill.numerics.signals import Signal, observed_mean
 
 Window = Float[Array, "channel time"]  # NaN where missing
 

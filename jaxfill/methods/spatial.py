@@ -8,18 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.methods import geometry
-from jaxfill.methods.base import (
-    Chunk,
-    Evidence,
-    Fill,
-    Filler,
-    Method,
-    Sensors,
-    Signal,
-    observed_mean,
-)
-from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
+from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Sensors
+from jaxfill.numerics import geometry
+from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
+from jaxfill.numerics.signals import Signal, observed_mean
 
 Square = Float[np.ndarray, "channel channel"]
 Pattern = Bool[np.ndarray, " channel"]

@@ -7,6 +7,7 @@ from jaxfill.methods.gaussian import Gaussian
 from jaxfill.methods.optspace import OptSpace
 from jaxfill.methods.spatial import Neighbours, Regression, Spline
 from jaxfill.methods.temporal import Linear, Mean, Zero
+from jaxfill.numerics.pytrees import storable
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -25,6 +26,8 @@ METHODS: dict[str, type[Method]] = {
         Factorization,
     )
 }
+for _name, _method in METHODS.items():
+    storable(f"method {_name}", _method)
 AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats"}
 
 

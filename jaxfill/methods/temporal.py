@@ -1,8 +1,10 @@
 """Baselines that read nothing but the damaged channel."""
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, observed_mean
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
+from jaxfill.numerics.signals import Signal, observed_mean
 
 
 class Zero(Method):
@@ -10,8 +12,13 @@ class Zero(Method):
 
     name = "zero"
 
-    def fit(self, evidence: Evidence) -> Filler:
-        return lambda chunk: Fill(np.zeros_like(chunk.signal))
+    def fit(self, evidence: Evidence) -> None:
+        return None
+
+    def fill(
+        self, params: None, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        return Fill(np.zeros_like(signal))
 
 
 class Mean(Method):
@@ -19,9 +26,13 @@ class Mean(Method):
 
     name = "mean"
 
-    def fit(self, evidence: Evidence) -> Filler:
-        mean = observed_mean(evidence.excerpts)[:, None]
-        return lambda chunk: Fill(np.broadcast_to(mean, chunk.signal.shape))
+    def fit(self, evidence: Evidence) -> Float[np.ndarray, " channel"]:
+        return observed_mean(evidence.excerpts)
+
+    def fill(
+        self, params: np.ndarray, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        return Fill(np.broadcast_to(params[:, None], signal.shape))
 
 
 class Linear(Method):
@@ -29,18 +40,17 @@ class Linear(Method):
 
     name = "linear"
 
-    def fit(self, evidence: Evidence) -> Filler:
-        return _fill_linear
+    def fit(self, evidence: Evidence) -> None:
+        return None
 
-
-def _fill_linear(chunk: Chunk) -> Fill:
-    signal = chunk.signal.copy()
-    if chunk.line is not None:
-        ends = signal[:, [0, -1]]
-        signal[:, [0, -1]] = np.where(np.isnan(ends), chunk.line, ends)
-    for row, missing in zip(signal, np.isnan(signal), strict=True):
-        if missing.any() and not missing.all():
-            row[missing] = np.interp(
-                np.flatnonzero(missing), np.flatnonzero(~missing), row[~missing]
-            )
-    return Fill(signal)
+    def fill(
+        self, params: None, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        values = np.where(missing, np.nan, signal)
+        if request.beyond is not None:
+            ends = values[:, [0, -1]]
+            values[:, [0, -1]] = np.where(np.isnan(ends), request.beyond.line, ends)
+        for row, lost in zip(values, np.isnan(values), strict=True):
+            if lost.any() and not lost.all():
+                row[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), row[~lost])
+        return Fill(values)

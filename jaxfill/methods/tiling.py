@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 Windows = Float[np.ndarray, "window channel time"]
 

@@ -1,5 +1,6 @@
 """A model as pure functions of a flat dictionary of weights."""
 
+import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
+from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
-from jaxfill.core.errors import require_choice
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.io import exported
 from jaxfill.models.batch import Batch, Signals
 from jaxfill.models.multi_cnnae import OwnParam
 from jaxfill.models.table import MODELS
@@ -29,7 +32,7 @@ class Network:
         precision: str = "float32",
         remat: bool = False,
     ) -> None:
-        self.name, self.layout = model["name"], layout
+        self.name, self.config, self.layout = model["name"], dict(model), layout
         require_choice("model", self.name, MODELS)
         self.recipe = MODELS[self.name]
         self._options = {key: value for key, value in model.items() if key != "name"}
@@ -59,6 +62,31 @@ class Network:
         counts = self.layout.counts
         sizes: Any = {"positions": [], "each": [counts]}.get(self.recipe.serves, counts[:1])
         return self.recipe.network(*sizes, **self._options, rngs=nnx.Rngs(key))
+
+
+def open_network(folder: str | os.PathLike[str]) -> tuple[Network, Weights]:
+    export = exported.read(paths.local(folder))
+    try:
+        model = export.config["model"]
+        # Each layer has weights, and to build an absurd number of them would never end.
+        if sum([model.get("layers", 0), *model.get("stages", ())]) > len(export.weights):
+            raise ValueError("more layers than weights")
+        network = Network(model, export.layout)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The config in {folder} describes no model that this jaxfill knows ({error}). Export "
+            "the model again, or upgrade jaxfill."
+        ) from error
+    if wrong := [
+        name
+        for name, wanted in network.shapes.items()
+        if name not in export.weights or export.weights[name].shape != wanted.shape
+    ]:
+        raise InputError(
+            f"The weights in {folder} do not fit its config (at {listing(wrong, 3)}). Export the "
+            "model again."
+        )
+    return network, jax.device_put(export.weights)
 
 
 def _flat(state: nnx.State) -> Weights:

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfill.core.errors import InputError
-from jaxfill.engine.load import open_network
-from jaxfill.methods.resampling import rate_ratio, resample
 from jaxfill.models import pulse
 from jaxfill.models.batch import Batch
+from jaxfill.models.network import open_network
+from jaxfill.numerics.resampling import rate_ratio, resample
 
 
 def plot_attention(folder: str | os.PathLike[str], signal: Any, sfreq: float, at: float) -> Figure:

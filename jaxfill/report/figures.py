@@ -14,8 +14,8 @@ from scipy import signal as dsp
 from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Repaired
-from jaxfill.methods import geometry
-from jaxfill.methods.base import Z90
+from jaxfill.numerics import geometry
+from jaxfill.numerics.signals import Z90
 from jaxfill.report.table import printable
 
 OBSERVED, FILLED, LEFT, BEFORE = "#333333", "#1f77b4", "#d95f02", "#b0b0b0"

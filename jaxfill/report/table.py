@@ -13,7 +13,12 @@ from jaxfill.core.errors import listing
 
 COLUMNS = ("channel", "found", "filled", "left", "method", "explained", "error")
 _MOST_ROWS = 16
-DAMAGE_WORDS = {"channel": "channels", "span": "spans", "blackout": "all-channel gaps"}
+DAMAGE_WORDS = {
+    "channel": "channels",
+    "known channel": "known channels",
+    "span": "spans",
+    "blackout": "all-channel gaps",
+}
 
 
 def render(summary: Mapping[str, Any]) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfill.methods.base import Z90
+from jaxfill.numerics.signals import Z90
 
 
 def plot_fills(

@@ -8,8 +8,8 @@ import pytest
 from support import write_edf
 
 import jaxfill
+from jaxfill.adapters import study
 from jaxfill.cli import main
-from jaxfill.engine import study
 
 QUICK = ["--method", "spline", "--bads", "Cz"]
 

@@ -71,7 +71,7 @@ def test_a_channel_that_works_only_briefly_is_learned_from_there(long):
 def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch, use_small_chunks):
     use_small_chunks()
     monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1000)
-    monkeypatch.setattr("jaxfill.io.edf._WORDS_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.io.edf.read._WORDS_AT_ONCE", 40000)
     monkeypatch.setattr("jaxfill.core.recording._VALUES_AT_ONCE", 40000)
     monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 40000)
     peaks = []

@@ -98,15 +98,13 @@ def test_a_fill_that_explains_little_is_called_so(eeg):
 
 
 class Overconfident(Gaussian):
-    def fit(self, evidence):
-        fill = super().fit(evidence)
-        return lambda chunk: Fill((own := fill(chunk)).values, own.std / 10)
+    def fill(self, *arguments):
+        return Fill((own := super().fill(*arguments)).values, own.std / 10)
 
 
 class Misguided(Gaussian):
-    def fit(self, evidence):
-        fill = super().fit(evidence)
-        return lambda chunk: Fill(-(own := fill(chunk)).values, own.std)
+    def fill(self, *arguments):
+        return Fill(-(own := super().fill(*arguments)).values, own.std)
 
 
 def test_the_self_check_calibrates_the_error_bars(eeg):

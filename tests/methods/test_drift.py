@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxfill.methods.drift import slow_part, split_mixed
+from jaxfill.numerics.drift import slow_part, split_mixed
 
 
 @pytest.mark.parametrize("length", [1, 100, 5000])

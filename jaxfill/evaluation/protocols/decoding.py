@@ -17,7 +17,7 @@ from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 SHARES, MASKS, FOLDS = (0.5, 0.7, 0.9), 5, 3
 _UNTRAINED = ("zero", "three_neighbours", "spline", "gaussian")

@@ -11,15 +11,16 @@ from jaxtyping import Float
 from jaxfill.core.corpus import Corpus, Window, label_row
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import find_one
-from jaxfill.engine.load import open_network
 from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import Estimate, bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import SFREQ, normalised_like
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io import exported
-from jaxfill.methods.base import Sensors, Signal
+from jaxfill.methods.base import Sensors
 from jaxfill.models.batch import Batch
+from jaxfill.models.network import open_network
+from jaxfill.numerics.signals import Signal
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
 LOSSES = {"Transient": pulse_tasks.transient, "Extended": pulse_tasks.extended}

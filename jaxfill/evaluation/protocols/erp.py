@@ -17,8 +17,8 @@ from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import Missing, correlation
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
-from jaxfill.methods.base import Signal
 from jaxfill.methods.optspace import optspace_denoise
+from jaxfill.numerics.signals import Signal
 from jaxfill.report import benchmark_figures
 
 # Seconds from the event.

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfill.core import labels
-from jaxfill.engine.load import open_network
 from jaxfill.evaluation import entries, neural, people, sources
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.models.batch import Batch
+from jaxfill.models.network import open_network
 from jaxfill.report import benchmark_figures
 
 SHARES, MASKS = (0.0, 0.1, 0.2, 0.5), 3

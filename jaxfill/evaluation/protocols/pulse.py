@@ -11,7 +11,8 @@ from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import SFREQ, Case, Task, normalised_like
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
-from jaxfill.methods.base import Sensors, Signal
+from jaxfill.methods.base import Sensors
+from jaxfill.numerics.signals import Signal
 
 TOLERANCE = 2  # samples
 DETECTORS: dict[str, dict[str, Callable[..., detectors.Beats]]] = {

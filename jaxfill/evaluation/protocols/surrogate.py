@@ -16,9 +16,10 @@ from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import correlation
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
-from jaxfill.methods.base import Sensors, Signal
-from jaxfill.methods.numerics import pad_time
+from jaxfill.methods.base import Sensors
 from jaxfill.methods.optspace.blocks import complete_blocks
+from jaxfill.numerics.linalg import pad_time
+from jaxfill.numerics.signals import Signal
 from jaxfill.report import benchmark_figures
 
 LENGTHS, RANKS, QUINTILES = tuple(range(20, 471, 50)), (4, 8, 12, 16, 20), range(5)

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
 from jaxfill.methods.beats.smoothing import Series, smooth
-from jaxfill.methods.numerics import full_precision
+from jaxfill.numerics.linalg import full_precision
 
 DRAFTS = 4
 FEATURES = 2 * DRAFTS + 6

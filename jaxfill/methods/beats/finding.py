@@ -4,17 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfill.methods.base import Helper, Signal
+from jaxfill.methods.base import Companion
 from jaxfill.methods.beats import timing, tracking
 from jaxfill.methods.beats.smoothing import Series, covariance
 from jaxfill.methods.beats.timing import Train
-from jaxfill.methods.resampling import rate_ratio, resample
+from jaxfill.numerics.resampling import rate_ratio, resample
+from jaxfill.numerics.signals import Signal
 
 _MOST_CHANNELS = 3
 _DELAYS = np.arange(5, 160)  # from a QRS to its pulse, in samples; monitors add their own
 
 
-def find_beats(signal: Signal, sfreq: float, kind: str, helpers: Sequence[Helper]) -> Train | None:
+def find_beats(
+    signal: Signal, sfreq: float, kind: str, helpers: Sequence[Companion]
+) -> Train | None:
     """In samples of `signal`. None if no beat repeats."""
     ratio = rate_ratio(sfreq, tracking.SFREQ)
     own = _features(signal, sfreq, kind)

@@ -6,9 +6,9 @@ import importlib.resources
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats.leads import LIMBS, STANDARD
 from jaxfill.methods.beats.smoothing import smooth
+from jaxfill.numerics.signals import Signal
 
 FILE = "lead_prior.npy"
 INDEPENDENT = (0, 1, 6, 7, 8, 9, 10, 11)

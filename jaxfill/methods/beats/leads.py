@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jaxfill.core import labels
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats.smoothing import Series, joined, smooth
 from jaxfill.methods.spatial import times_by_pattern
+from jaxfill.numerics.signals import Signal
 
 STANDARD = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxfill.methods.numerics import full_precision
+from jaxfill.numerics.linalg import full_precision
 
 AFTER_SHARE = 0.6  # of an interval belongs to the beat that opens it, the rest to the next
 SHORTEST = 8  # samples in an interval

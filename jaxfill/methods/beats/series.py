@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from jaxfill.methods.numerics import power_of_two
+from jaxfill.numerics.linalg import power_of_two
 
 Vector = Float[np.ndarray, " n"]
 Matrix = Float[np.ndarray, "n m"]

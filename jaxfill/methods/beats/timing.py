@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import series, template
 from jaxfill.methods.beats.smoothing import joined, robust_spread, smooth
 from jaxfill.methods.beats.template import Beats
 from jaxfill.methods.beats.tracking import Track
+from jaxfill.numerics.signals import Signal
 
 _USABLE = 4.0  # samples: a vaguer measurement counts as none
 

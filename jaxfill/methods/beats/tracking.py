@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import path
 from jaxfill.methods.beats.smoothing import Series, local_slope, robust_spread, smooth
-from jaxfill.methods.numerics import pad_time
+from jaxfill.numerics.linalg import pad_time
+from jaxfill.numerics.signals import Signal
 
 SFREQ = 100.0
 

@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxfill.methods.base import Signal
-from jaxfill.methods.drift import KNOT_SECONDS, slow_part, split_mixed
 from jaxfill.methods.gaussian.core import Core
 from jaxfill.methods.gaussian.hum import LOWEST_HZ
 from jaxfill.methods.gaussian.spectrum import gram, real_spectra
 from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.methods.numerics import full_precision, pad_channels
+from jaxfill.numerics.drift import KNOT_SECONDS, slow_part, split_mixed
+from jaxfill.numerics.linalg import full_precision, pad_channels
+from jaxfill.numerics.signals import Signal
 
 
 @jax.jit

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.spatial import times_by_pattern
+from jaxfill.numerics.signals import Signal
 
 _EXACT = 1e-6  # variance of a relation over a channel's; leaves room for 16-bit rounding
 

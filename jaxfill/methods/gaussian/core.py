@@ -8,13 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxfill.core.threads import side_by_side
-from jaxfill.methods.base import Signal, observed_mean
-from jaxfill.methods.covariance import covariance_with_gaps, pick_columns
-from jaxfill.methods.drift import KNOT_SECONDS, knot_spacing, slow_part
 from jaxfill.methods.gaussian import hum, solver, spectrum
 from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.methods.numerics import pad_channels
+from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
+from jaxfill.numerics.drift import KNOT_SECONDS, knot_spacing, slow_part
+from jaxfill.numerics.linalg import pad_channels
+from jaxfill.numerics.signals import Signal, observed_mean
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50
@@ -73,11 +72,11 @@ def fit(excerpts: Sequence[Signal], windows: Windows) -> tuple[Core, list[Signal
     filled = list(excerpts)
     if any(gaps.any() for gaps in missing):
         precision = _first_precision([frame.split(excerpt)[1] for excerpt in excerpts])
-        filled = side_by_side(partial(_guess, frame, precision, level=None), excerpts)
+        filled = [_guess(frame, precision, excerpt, None) for excerpt in excerpts]
         # One round: more let the model learn its own fills, and gain nothing.
         core = model_of(filled)
         pairs = zip(filled, missing, strict=True)
-        filled = side_by_side(lambda pair: _refine(core, *pair, None, _FIT_STEPS)[0], pairs)
+        filled = [_refine(core, *pair, None, _FIT_STEPS)[0] for pair in pairs]
     return model_of(filled), filled
 
 

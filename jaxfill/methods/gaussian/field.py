@@ -16,8 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods import geometry
-from jaxfill.methods.numerics import full_precision
+from jaxfill.numerics import geometry
+from jaxfill.numerics.linalg import full_precision
 
 Covariances = Float[Array, "band channel channel"]
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from jaxfill.methods.base import Signal
-from jaxfill.methods.numerics import pad_time, power_of_two
+from jaxfill.numerics.linalg import pad_time, power_of_two
+from jaxfill.numerics.signals import Signal
 
 LOWEST_HZ = 15.0  # below it, a narrow peak is a rhythm of the brain
 _LEAST_SHARE = 0.02  # of the channels' variance

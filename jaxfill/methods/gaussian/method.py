@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.gaussian import constraints, core, outer
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.numerics.signals import Signal
 
 _NOISE_BLOCK = 4096
 
@@ -20,7 +21,7 @@ class Gaussian(Method):
     has_std = True
     can_sample = True
 
-    def fit(self, evidence: Evidence) -> Filler:
+    def fit(self, evidence: Evidence) -> "_Fitted":
         windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
         is_core = core.well_observed(evidence.excerpts)
         parts = [excerpt[is_core] for excerpt in evidence.excerpts]
@@ -30,9 +31,12 @@ class Gaussian(Method):
             spread = inner.frame.spread
             unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
             beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(inner), unit)
-        return _Fitted(
-            is_core, inner, constraints.find(parts, inner.frame.spread), beyond, evidence.draw_seed
-        )
+        return _Fitted(is_core, inner, constraints.find(parts, inner.frame.spread), beyond)
+
+    def fill(
+        self, params: "_Fitted", signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        return params(signal, request)
 
 
 @dataclass(frozen=True)
@@ -41,17 +45,20 @@ class _Fitted:
     inner: core.Core
     exact: constraints.Constraints | None
     beyond: outer.Outer | None
-    seed: int
 
-    def __call__(self, chunk: Chunk) -> Fill:
-        signal, inside = chunk.signal, self.is_core
+    def __call__(self, signal: Signal, request: Request) -> Fill:
+        inside = self.is_core
         length = signal.shape[1]
-        noise = _noise(self.seed, len(signal), chunk.start, length) if chunk.sample else None
+        noise = (
+            _noise(request.seed, len(signal), request.start, length)
+            if request.estimate == "sample"
+            else None
+        )
 
         def level_and_noise(rows: np.ndarray) -> tuple[Signal | None, Signal | None]:
             level = None
-            if chunk.level is not None and np.isfinite(chunk.level[rows]).any():
-                level = chunk.level[rows] @ np.linspace([1, 0], [0, 1], length).T
+            if request.beyond is not None and np.isfinite(request.beyond.level[rows]).any():
+                level = request.beyond.level[rows] @ np.linspace([1, 0], [0, 1], length).T
             return level, None if noise is None else noise[rows]
 
         known = signal if inside.all() else signal[inside]

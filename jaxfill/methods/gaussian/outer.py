@@ -7,12 +7,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods import edges
-from jaxfill.methods.base import Evidence, Signal, observed_mean
-from jaxfill.methods.drift import slow_part
+from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import prior
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.numerics import edges
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.signals import Signal, observed_mean
 
 _MEMORY_SECONDS = 0.08
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.base import Sensors, Signal, observed_mean
+from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import core, field
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.spatial import spline_kernel, spline_weights
+from jaxfill.numerics.signals import Signal, observed_mean
 
 Covariances = Float[np.ndarray, "band channel channel"]
 Rows = Bool[np.ndarray, " channel"]

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods import edges
-from jaxfill.methods.covariance import condition
 from jaxfill.methods.gaussian.spectrum import Spectrum, apply_precision, apply_root, filtered
-from jaxfill.methods.numerics import conjugate_gradients, full_precision
+from jaxfill.numerics import edges
+from jaxfill.numerics.covariance import condition
+from jaxfill.numerics.linalg import conjugate_gradients, full_precision
 
 Window = Float[Array, "channel time"]
 Mask = Bool[Array, "channel time"]

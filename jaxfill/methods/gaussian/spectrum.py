@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxfill.methods.numerics import full_precision
+from jaxfill.numerics.linalg import full_precision
 
 # Floors on the spectrum, across components and across frequencies. Filtered and rank-deficient
 # recordings would otherwise give a system that float32 cannot solve.

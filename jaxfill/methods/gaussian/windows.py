@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.batching import batch_size, in_batches
-from jaxfill.methods.numerics import power_of_two
+from jaxfill.numerics.linalg import power_of_two
+from jaxfill.numerics.signals import Signal
 
 SECONDS = 12.0  # at least: the spectrum must resolve the edge of a 0.5 Hz high-pass filter
 _VALUES_AT_ONCE = 1 << 18

@@ -10,10 +10,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxfill.core.threads import side_by_side
-from jaxfill.methods.base import Signal
-from jaxfill.methods.numerics import pad_time
 from jaxfill.methods.optspace.completion import complete
+from jaxfill.numerics.linalg import pad_time
+from jaxfill.numerics.signals import Signal
 
 _BLOCKS_PER_DEVICE = 16
 
@@ -52,7 +51,7 @@ def complete_blocks(
     padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
     padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
     run = batched(rank)
-    models = side_by_side(lambda batch: np.asarray(run(batch, iterations, seed % 2**31)), padded)
+    models = [np.asarray(run(batch, iterations, seed % 2**31)) for batch in padded]
     return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)
 
 

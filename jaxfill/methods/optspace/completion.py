@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.methods.numerics import conjugate_gradients, full_precision
+from jaxfill.numerics.linalg import conjugate_gradients, full_precision
 
 Matrix = Float[Array, "row column"]
 Observed = Bool[Array, "row column"]

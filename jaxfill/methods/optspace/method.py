@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfill.core import holdout, spans
 from jaxfill.core.errors import InputError
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Signal, observed_mean
-from jaxfill.methods.drift import knot_spacing, slow_part
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.optspace import blocks
 from jaxfill.methods.optspace.completion import estimate_rank
+from jaxfill.numerics.drift import knot_spacing, slow_part
+from jaxfill.numerics.signals import Signal, observed_mean
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
 _TRIAL_BLOCKS = 32
@@ -50,26 +52,27 @@ class OptSpace(Method):
                 f"OptSpace's overlap ({self.overlap}) must be less than its block ({self.block})."
             )
 
-    def fit(self, evidence: Evidence) -> Filler:
+    def fit(self, evidence: Evidence) -> dict[str, Any]:
+        sfreq = evidence.sensors.sfreq
         rank = self.rank or choose_rank(evidence, self.block, self.iterations)
-        knots = knot_spacing(evidence.excerpts, evidence.sensors.sfreq)
+        knots = knot_spacing(evidence.excerpts, sfreq)
+        return {"rank": rank, "knots": knots, "sfreq": sfreq, "seed": evidence.seed}
 
-        def fill(chunk: Chunk) -> Fill:
-            # Offsets would use up rank.
-            slow = slow_part(chunk.signal, evidence.sensors.sfreq, knots)
-            length, (before, after) = slow.shape[1], chunk.context
-            # A later chunk keeps to the grid of the recording's start.
-            past = chunk.start if before else 0
-            starts = blocks.block_starts(length, self.block, self.overlap, past)
-            gaps = spans.find(np.isnan(chunk.signal).any(axis=0))
-            gaps = spans.within(gaps, before, length - after)
-            starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
-            stack = blocks.cut(chunk.signal - slow, starts, self.block)
-            if len(stack):
-                stack = blocks.complete_blocks(stack, rank, self.iterations, evidence.seed)
-            return Fill(slow + blocks.join(stack, starts, length))
-
-        return fill
+    def fill(
+        self, params: dict[str, Any], signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        # Offsets would use up rank.
+        slow, length = slow_part(signal, params["sfreq"], params["knots"]), signal.shape[1]
+        wanted = True if request.wanted is None else request.wanted
+        # A later chunk keeps to the grid of the recording's start.
+        past = 0 if np.all(wanted) else request.start
+        starts = blocks.block_starts(length, self.block, self.overlap, past)
+        gaps = spans.find(missing.any(axis=0) & wanted)
+        starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
+        stack = blocks.cut(signal - slow, starts, self.block)
+        if len(stack):
+            stack = blocks.complete_blocks(stack, params["rank"], self.iterations, params["seed"])
+        return Fill(slow + blocks.join(stack, starts, length))
 
 
 def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:

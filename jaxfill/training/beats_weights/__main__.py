@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from jaxfill.core import paths
 from jaxfill.core.runtime import reuse_freed_memory
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats import lead_prior
+from jaxfill.numerics.signals import Signal
 from jaxfill.training.beats_weights import examples, fitting, sources
 
 SHARD = 50  # examples

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import signal as dsp
 
-from jaxfill.methods.base import Signal
 from jaxfill.methods.beats.smoothing import Series, smooth
+from jaxfill.numerics.signals import Signal
 
 Mask = Bool[np.ndarray, " time"]
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Helper, Sensors, Signal
+from jaxfill.methods.base import Companion, Sensors
 from jaxfill.methods.beats import channel, corrector
 from jaxfill.methods.beats.finding import find_beats
-from jaxfill.methods.resampling import resample
+from jaxfill.numerics.resampling import resample
+from jaxfill.numerics.signals import Signal
 from jaxfill.training.beats_weights import damage
 from jaxfill.training.beats_weights.sources import BIDMC_SFREQ, PTBXL_SFREQ
 
@@ -22,7 +23,7 @@ class _Case(NamedTuple):
     signal: Signal  # the first channel is the one to learn from
     missing: damage.Mask
     sfreq: float
-    helpers: Sequence[Helper] = ()
+    helpers: Sequence[Companion] = ()
 
 
 def example(
@@ -80,7 +81,7 @@ def _bedside(kind: str, records: Sequence[Signal], rng: np.random.Generator) -> 
     sfreq, helpers = BIDMC_SFREQ * damage.log_uniform(0.75, 1.35, rng), []
     signal, other = both if kind == "ecg" else both[::-1]
     if rng.random() < (0.4 if kind == "ecg" else 0.08):
-        helpers = [Helper("ppg" if kind == "ecg" else "ecg", sfreq, other[None])]
+        helpers = [Companion("ppg" if kind == "ecg" else "ecg", sfreq, other[None])]
     elif kind == "ppg" and rng.random() < 0.4:
         signal = damage.irregular_pulse(signal, BIDMC_SFREQ, rng)
     if kind == "ppg" and rng.random() < 0.3:

@@ -9,9 +9,9 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from jaxfill.methods.base import Z90
 from jaxfill.methods.beats import corrector
 from jaxfill.methods.beats.corrector import DRAFTS, FEATURES, OUTPUTS, Weights
+from jaxfill.numerics.signals import Z90
 
 Steps = Float[np.ndarray, "step column"]  # examples end to end, with zeros between
 

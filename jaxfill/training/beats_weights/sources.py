@@ -6,7 +6,7 @@ import pandas as pd
 
 import jaxfill
 from jaxfill.core.errors import InputError
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 PTBXL_SFREQ, BIDMC_SFREQ = 100.0, 125.0
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxfill import io
+from jaxfill.adapters import other_inputs, study_history, study_log
+from jaxfill.adapters.study_log import Log
 from jaxfill.core.errors import InputError
-from jaxfill.engine import other_inputs, study_history, study_log
 from jaxfill.engine.api import repair
 from jaxfill.engine.result import repaired_of
-from jaxfill.engine.study_log import Log
 from jaxfill.io import atomic, folders, formats, guards, swap
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write

@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.base import Signal
-from jaxfill.methods.numerics import (
+from jaxfill.numerics.linalg import (
     conjugate_gradients,
     full_precision,
     pad_channels,
     pad_time,
     power_of_two,
 )
+from jaxfill.numerics.signals import Signal
 
 _COLUMNS = 4096
 

@@ -1,4 +1,4 @@
-"""The running account of what happened to each channel."""
+"""What happened to one channel: its gaps, and which were filled or left."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,13 +11,14 @@ from jaxfill.detect import Findings
 
 
 @dataclass
-class Account:
+class Outcome:
     found: Findings
     left: dict[str, Spans] = field(default_factory=dict)  # by reason
     methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
     explained: float | None = None  # the estimated share of the lost variance that the fill has
-    doubt: float = 0.0  # sum of std² over the fills
-    swing: float = 0.0  # sum of the fills' squared distances from their chunk's mean
+    # Sums over the filled samples: of std², and of the fill's squared distance from its mean.
+    error_squares: float = 0.0
+    fill_squares: float = 0.0
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     _filled: list[Spans] = field(default_factory=list)
 
@@ -25,15 +26,16 @@ class Account:
         known = np.isfinite(values)
         self._filled.append(start + spans.find(known))
         where = slice(None) if known.all() else known
-        self.swing += float(values[where].var() * np.count_nonzero(known))
-        self.doubt += 0.0 if std is None else float(std[where] @ std[where])
+        self.fill_squares += float(values[where].var() * np.count_nonzero(known))
+        self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
 
     def leave(self, reason: str, where: Spans | None = None) -> None:
         """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""
-        rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
-        rest = rest if where is None else spans.intersection(rest, where)
-        if len(rest):
-            self.left[reason] = rest
+        if self.found:
+            rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
+            rest = rest if where is None else spans.intersection(rest, where)
+            if len(rest):
+                self.left[reason] = rest
 
     @property
     def gaps(self) -> Spans:

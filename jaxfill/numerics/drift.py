@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Signal, observed_mean
+from jaxfill.numerics.signals import Signal, observed_mean
 
 KNOT_SECONDS = 6.0
 _CALM_KNOT_SECONDS = 60.0

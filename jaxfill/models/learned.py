@@ -1,68 +1,96 @@
 """A trained network as a method."""
 
+import functools
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.core import labels
 from jaxfill.core.corpus import Layout, Participant, log_spread, or_median
-from jaxfill.core.errors import InputError, listing
-from jaxfill.methods.base import (
-    Chunk,
-    Evidence,
-    Fill,
-    Filler,
-    Method,
-    Sensors,
-    Signal,
-    observed_mean,
-)
-from jaxfill.methods.drift import slow_part
-from jaxfill.methods.edges import bridge
-from jaxfill.methods.resampling import rate_ratio, resample
+from jaxfill.core.errors import InputError, listing, require_choice
+from jaxfill.io import exported
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, Sensors
 from jaxfill.methods.tiling import Windows, by_windows, fill_each_channel
 from jaxfill.models.batch import Batch
+from jaxfill.models.network import Network, Weights, open_network
+from jaxfill.models.table import MODELS
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.edges import bridge
+from jaxfill.numerics.pytrees import pytree, static, storable
+from jaxfill.numerics.resampling import rate_ratio, resample
+from jaxfill.numerics.signals import Signal, observed_mean
 
 _SPREAD_SECONDS = 4.0
 _JOIN_SECONDS = 0.03
 
 
-@dataclass(frozen=True)
+@pytree("network wiring")
 class _Wiring:
     """The recording's channel `rows[i]` is the network's channel `slots[i]`."""
 
     rows: Int[np.ndarray, " wired"]
     slots: Int[np.ndarray, " wired"]
     scales: Float[np.ndarray, " wired"]  # in training
-    participant: int
+    participant: int = static()
     positions: Float[np.ndarray, "slot 3"]
+
+
+@pytree("network params")
+class _Params:
+    weights: Weights
+    wiring: _Wiring
+    scales: Float[np.ndarray, "wired 1"]  # bring the recording to the size of the training data
+    sfreq: float = static()
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(config: str, layout: Layout) -> Callable[[Weights, Batch], Mapping[str, Any]]:
+    """Shared by the forms of one export, so that they compile once."""
+    return jax.jit(Network(json.loads(config), layout).impute)
 
 
 @dataclass(eq=False)
 class Learned(Method):
-    """`serves` is as in the table of models.
+    """A `bare` one gives the network's own output, at observed samples too, as the papers score it.
 
-    A `bare` one gives the network's own output, at observed samples too, as the papers score it.
-    Its signal must be prepared as the training data were.
+    Its signal must then be prepared as the training data were.
     """
 
-    model: str
-    impute: Callable[[Batch], Mapping[str, Any]] = field(repr=False)
+    config: str  # the model's part of the config, as JSON
     layout: Layout = field(repr=False)
-    serves: str
-    has_std: bool
+    weights: Weights = field(repr=False)
     participant: str | None = None
     bare: bool = False
-    files: tuple[Path, ...] = field(default=(), repr=False)  # that it was loaded from
+    files: tuple[Path, ...] = static(default=(), repr=False, stored=False)  # that it came from
 
     def __post_init__(self) -> None:
+        self.model: str = json.loads(self.config)["name"]
+        require_choice("model", self.model, MODELS)
+        self.serves, self.has_std = MODELS[self.model].serves, MODELS[self.model].has_std
         is_personal = self.serves == "each" and self.participant
         self.name = f"{self.model}:{self.participant}" if is_personal else self.model
         self.needs_positions = self.serves == "positions"
+
+    @classmethod
+    def from_export(cls, folder: Path, participant: str | None = None) -> "Learned":
+        network, weights = open_network(folder)
+        if network.recipe.classifies:
+            raise InputError(
+                f"{folder} holds a classifier, which repairs nothing. Name another model."
+            )
+        if participant is not None:
+            require_choice("participant", participant, network.layout.names)
+        config = json.dumps(network.config)
+        return cls(config, network.layout, weights, participant, files=exported.files(folder))
+
+    def impute(self, batch: Batch) -> Mapping[str, Any]:
+        return _compiled(self.config, self.layout)(self.weights, batch)
 
     def variants(self, sensors: Sensors, damaged: Bool[np.ndarray, " channel"]) -> list[Method]:
         if sensors.kind != self.layout.kind:
@@ -93,44 +121,44 @@ class Learned(Method):
             "was trained with those channels."
         )
 
-    def fit(self, evidence: Evidence) -> Filler:
-        wiring, sfreq = self._wiring(evidence.sensors), evidence.sensors.sfreq
-        ratio = rate_ratio(sfreq, self.layout.sfreq)
+    def fit(self, evidence: Evidence) -> _Params:
+        wiring = self._wiring(evidence.sensors)
         scales = self._scales(evidence, wiring)[:, None]
+        return _Params(self.weights, wiring, scales, evidence.sensors.sfreq)
 
-        def fill(chunk: Chunk) -> Fill:
-            values, std = np.full((2, *chunk.signal.shape), np.nan)
-            signal = chunk.signal[wiring.rows]
-            if self.bare:
-                whole = resample(
-                    self._run(resample(signal / scales, ratio), wiring)["mean"], 1 / ratio
-                )
-                values[wiring.rows] = scales * whole[:, : signal.shape[1]]
-            elif np.isfinite(signal).any() and np.isnan(signal).any():
-                # The pulse models know a wandering baseline, and only need the offset taken off.
-                is_pulse = self.serves == "everybody"
-                slow = observed_mean([signal])[:, None] if is_pulse else slow_part(signal, sfreq)
-                rest = (signal - slow) / scales
-                outputs = self._run(resample(rest, ratio), wiring)
-                back = {k: resample(x, 1 / ratio)[:, : rest.shape[1]] for k, x in outputs.items()}
-                # What the network misses at a gap's edge lasts for a moment, and would be a step.
-                miss = np.nan_to_num(rest - back["mean"])
-                joined = back["mean"] + np.asarray(
-                    bridge(miss, np.isnan(rest), _JOIN_SECONDS * sfreq)
-                )
-                # Nothing tells a dead channel's offset and drift, so it gets the others'.
-                slow = np.where(np.isnan(slow), np.nanmedian(slow, axis=0), slow)
-                values[wiring.rows] = slow + scales * joined
-                if self.has_std:
-                    # Resampling may overshoot. And a network that never met a loss of every
-                    # channel takes it for silence, when the whole typical spread is in doubt.
-                    floor = np.where(np.isnan(rest).all(axis=0), 1, np.nanmin(outputs["variance"]))
-                    std[wiring.rows] = scales * np.sqrt(np.maximum(back["variance"], floor))
-            return Fill(values, std if self.has_std else None)
+    def fill(
+        self, params: _Params, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        rows, scales, sfreq = params.wiring.rows, params.scales, params.sfreq
+        ratio = rate_ratio(sfreq, self.layout.sfreq)
+        values, std = np.full((2, *signal.shape), np.nan)
+        signal = np.where(missing, np.nan, signal)[rows]
+        if self.bare:
+            whole = resample(self._run(params, resample(signal / scales, ratio))["mean"], 1 / ratio)
+            values[rows] = scales * whole[:, : signal.shape[1]]
+        elif np.isfinite(signal).any() and np.isnan(signal).any():
+            # The pulse models know a wandering baseline, and only need the offset taken off.
+            is_pulse = self.serves == "everybody"
+            slow = observed_mean([signal])[:, None] if is_pulse else slow_part(signal, sfreq)
+            rest = (signal - slow) / scales
+            outputs = self._run(params, resample(rest, ratio))
+            back = {k: resample(x, 1 / ratio)[:, : rest.shape[1]] for k, x in outputs.items()}
+            # What the network misses at a gap's edge lasts for a moment, and would be a step.
+            miss = np.nan_to_num(rest - back["mean"])
+            joined = back["mean"] + np.asarray(bridge(miss, np.isnan(rest), _JOIN_SECONDS * sfreq))
+            # Nothing tells a dead channel's offset and drift, so it gets the others'.
+            slow = np.where(np.isnan(slow), np.nanmedian(slow, axis=0), slow)
+            values[rows] = slow + scales * joined
+            if self.has_std:
+                # Resampling may overshoot. And a network that never met a loss of every channel
+                # takes it for silence, when all of the typical spread is uncertain.
+                floor = np.where(np.isnan(rest).all(axis=0), 1, np.nanmin(outputs["variance"]))
+                std[rows] = scales * np.sqrt(np.maximum(back["variance"], floor))
+        return Fill(values, std if self.has_std else None)
 
-        return fill
+    def _run(self, params: _Params, signal: Signal) -> dict[str, Signal]:
+        wiring = params.wiring
 
-    def _run(self, signal: Signal, wiring: _Wiring) -> dict[str, Signal]:
         def impute(windows: Windows) -> Mapping[str, Any]:
             arrays: Any = (
                 np.nan_to_num(windows).astype(np.float32),
@@ -138,7 +166,7 @@ class Learned(Method):
                 np.full(len(windows), wiring.participant, np.int32),
                 np.broadcast_to(wiring.positions, (len(windows), *wiring.positions.shape)),
             )
-            return self.impute(Batch(*arrays))
+            return _compiled(self.config, self.layout)(params.weights, Batch(*arrays))
 
         if self._takes_one_channel:
             return {"mean": fill_each_channel(impute, signal, self.layout.window)}
@@ -191,3 +219,8 @@ class Learned(Method):
         if is_own:
             return or_median(typical)
         return wiring.scales * np.median(or_median(typical / wiring.scales))
+
+
+storable("method network", Learned)
+storable("network layout", Layout)
+storable("network participant", Participant)

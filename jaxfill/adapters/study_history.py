@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxfill.adapters import other_inputs
 from jaxfill.core import spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.engine import inputs, other_inputs
+from jaxfill.engine import inputs
 from jaxfill.io.bids import read as bids
 
 _MOST_RUNS = 2

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import scipy
 
-from jaxfill.methods.base import Signal
+from jaxfill.numerics.signals import Signal
 
 
 def rate_ratio(sfreq: float, new_sfreq: float) -> Fraction:

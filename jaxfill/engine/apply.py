@@ -1,0 +1,144 @@
+"""Apply a fitted model to one group of channels, and record what became of each gap."""
+
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfill.core import spans
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.spans import Spans
+from jaxfill.detect import Findings
+from jaxfill.engine import chunks
+from jaxfill.engine.fallback import ChunkFill
+from jaxfill.engine.group import Group
+from jaxfill.engine.model import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN, Check, GroupModel
+from jaxfill.engine.outcome import Outcome
+from jaxfill.engine.plan import Plan
+from jaxfill.engine.store import FillStore
+
+_FINGERPRINT_SAMPLES = 4096
+_LEVEL_SECONDS = 2.0  # on each side of a clipped stretch, from which the signal's centre is taken
+_NEAR_THE_RAIL = 0.25  # of the way from the centre; a fill that is further in shows a glitch
+
+
+def apply(
+    model: GroupModel, group: Group, plan: Plan, outcomes: Sequence[Outcome], store: FillStore
+) -> list[Check]:
+    """Adds the fills to `store` and `outcomes`. Returns the checks of the damage that it met."""
+    skipped = group.longer_than(plan.max_gap)
+    seed = _draw_seed(group, plan.seed) if plan.is_draw else plan.seed
+    for start, fill in chunks.fill(model, group, plan.estimate, seed, skipped):
+        _subtract_baseline(fill.values, group)
+        for index in np.flatnonzero(np.isfinite(fill.values).any(axis=1)).tolist():
+            row, values = group.damaged[index], fill.values[index]
+            std = None if fill.std is None else fill.std[index]
+            _keep_beyond_the_rail(values, start, group, row, outcomes[row].found)
+            store.add(group.picks[row], start, values, std)
+            outcomes[row].record(start, values, std)
+            _record_methods_and_beats(outcomes[row], start, fill, index, model.method.name)
+    met = set()
+    for row in group.damaged.tolist():
+        outcome = outcomes[row]
+        samples = _samples_by_damage(model, group, row, outcome.filled)
+        met |= set(samples)
+        outcome.explained = _explained(model, row, samples, outcome, plan.is_draw)
+        if group.dead[row] and not samples:
+            outcome.leave(_why_unrepairable(model, row))
+    leave_the_rest(group, plan, outcomes)
+    return [check for check in model.checks if check.damage in met]
+
+
+def leave_the_rest(group: Group, plan: Plan, outcomes: Sequence[Outcome]) -> None:
+    """Gives its reason to each gap that has neither a fill nor a reason."""
+    skipped = group.longer_than(plan.max_gap)
+    for outcome in outcomes:
+        if group.dead.all():
+            outcome.leave(f"no {group.sensors.kind} channel at this rate has an observed sample")
+        outcome.leave(
+            f"no related channel was recorded for longer than max_gap ({plan.max_gap:g} s)", skipped
+        )
+        outcome.leave(f"{plan.method.name} and its substitutes have nothing to go on here")
+
+
+def _draw_seed(group: Group, seed: int) -> int:
+    """The seed mixed with the signal, so that no two recordings of a study share their noise.
+
+    Only the directions of some steps count, which no unit, offset or order of channels changes.
+    """
+    start = int(spans.complement(spans.union(group.blackouts), group.length)[0, 0])
+    signal = group.read(start, min(start + _FINGERPRINT_SAMPLES, group.length))
+    directions = np.nansum(np.sign(np.diff(signal)), axis=0).astype("<i4")
+    return seed << 32 | zlib.crc32(directions.tobytes())
+
+
+def _subtract_baseline(values: np.ndarray, group: Group) -> None:
+    """Where a channel was filled for a whole epoch, treats it as the observed ones were."""
+    baseline = group.recording.baseline
+    if baseline and values.shape[1] == group.recording.shape[2]:
+        whole = np.isfinite(values).all(axis=1)
+        values[whole] -= values[whole, slice(*baseline)].mean(axis=1, keepdims=True)
+
+
+def _keep_beyond_the_rail(
+    values: np.ndarray, start: int, group: Group, row: int, found: Findings
+) -> None:
+    """A clipped sample lay at least as far out as its rail.
+
+    A fill that is nowhere near the rail stays, since the sample then was a glitch and no peak.
+    """
+    stop, margin = start + len(values), round(_LEVEL_SECONDS * group.sensors.sfreq)
+    clipped = spans.union(*(found[cause] for cause in ("railed", "clipped") if cause in found))
+    if not len(spans.within(clipped, start, stop)):
+        return
+    around = group.read(max(start - margin, 0), min(stop + margin, group.length), row)
+    if np.isfinite(around).any():
+        centre = np.nanmedian(around)
+        stored = group.recording.source.read([group.picks[row]], start, stop)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reach = (values - centre) / (stored - centre)
+        is_short = spans.to_mask(clipped, start, stop) & (reach > _NEAR_THE_RAIL) & (reach < 1)
+        np.copyto(values, stored, where=is_short)
+
+
+def _record_methods_and_beats(
+    outcome: Outcome, start: int, fill: ChunkFill, index: int, method: str
+) -> None:
+    for name, mask in fill.filled_by.items():
+        outcome.methods[name] += int(np.count_nonzero(mask[index]))
+    restored = fill.filled_by[method][index, fill.beats[:, 0].round().astype(int)]
+    outcome.beats += [(start + at, confidence) for at, confidence in fill.beats[restored].tolist()]
+
+
+def _why_unrepairable(model: GroupModel, row: int) -> str:
+    if model.sensors.kind in HEART_KINDS:
+        return "unrepairable: it is dead; that needs a history, or standard names for several leads"
+    if model.sensors.placed[row]:
+        return "unrepairable: it is dead, and no working channel has a position; give positions"
+    return "unrepairable: it is dead, and has neither a position nor a history; give one of them"
+
+
+def _samples_by_damage(model: GroupModel, group: Group, row: int, filled: Spans) -> dict[str, int]:
+    if group.dead[row]:
+        samples = {CHANNEL if model.dead[row] else KNOWN_CHANNEL: spans.total(filled)}
+    else:
+        dark = spans.total(spans.intersection(filled, spans.union(group.blackouts)))
+        samples = {SPAN: spans.total(filled) - dark, BLACKOUT: dark}
+    return {damage: count for damage, count in samples.items() if count}
+
+
+def _explained(
+    model: GroupModel, row: int, samples: dict[str, int], outcome: Outcome, is_draw: bool
+) -> float | None:
+    """The share of the lost variance that the mean fill is estimated to restore."""
+    tried = [check for check in model.checks if check.damage in samples]
+    if not tried:
+        return None
+    errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
+    error = float(np.average(errors, weights=[samples[check.damage] for check in tried]))
+    if CHANNEL in samples and outcome.error_squares > 0:
+        # The stand-ins lie elsewhere on the head. The calibrated std knows if this place is harder.
+        unexplained = outcome.error_squares / 2 if is_draw else outcome.error_squares
+        whole = outcome.fill_squares if is_draw else outcome.fill_squares + unexplained
+        error = max(error, unexplained / max(whole, unexplained))
+    return 1 - error

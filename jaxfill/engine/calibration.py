@@ -1,0 +1,154 @@
+"""The self-check: hide good samples in the shape of real gaps, and fit and fill without them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfill.core import holdout
+from jaxfill.engine import chunks
+from jaxfill.engine.fitting import fit_group
+from jaxfill.engine.group import Group
+from jaxfill.engine.model import KNOWN_CHANNEL, Check, GroupModel, damage_masks
+from jaxfill.engine.scoring import Trial
+from jaxfill.methods import table
+from jaxfill.methods.base import Companion, Evidence, Method
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.signals import Signal, observed_mean
+
+_FOLDS = 8  # of the channels, which are hidden one fold at a time
+_HELD_OUT_SHARE = 0.25
+_LEAST_SECONDS_TO_HOLD_OUT = 8.0
+
+Rows = Bool[np.ndarray, " channel"]
+Companions = Sequence[Sequence[Companion]]  # for each excerpt, or for none
+
+
+def calibrate(
+    method: Method,
+    evidence: Evidence,
+    shapes: Sequence[Sequence[holdout.GapShape]],
+    companions: Companions,
+    *,
+    may_fall_back: bool,
+    for_reuse: bool,
+) -> tuple[Check, ...]:
+    """Checks gaps of these `shapes`, and dead channels if the evidence has any.
+
+    A model `for_reuse` may lose any channel later. So each is also hidden in turn, in a last
+    stretch of the evidence that the trial's fit does not see.
+    """
+    rng = np.random.default_rng([evidence.seed, 2])
+    truths, dead = evidence.excerpts, np.isnan(observed_mean(evidence.excerpts))
+    observed = [np.isfinite(truth) for truth in truths]
+    named = method.stand_ins(evidence.sensors, dead)
+    stand_ins = (
+        _stand_ins(evidence, dead, rng) if named is None else np.isin(range(len(dead)), named)
+    )
+    hidden = [seen & stand_ins[:, None] for seen in observed]
+    for alike in shapes:
+        more = holdout.hide_like(alike, observed, rng)
+        hidden = [old | new for old, new in zip(hidden, more, strict=True)]
+    damaged = [np.where(mask, np.nan, truth) for mask, truth in zip(hidden, truths, strict=True)]
+    if not any(mask.any() for mask in hidden) or not any(np.isfinite(x).any() for x in damaged):
+        return ()
+
+    cuts = _held_out_from(evidence) if for_reuse else [truth.shape[1] for truth in truths]
+    learned_from = [x[:, :cut] for x, cut in zip(damaged, cuts, strict=True) if cut]
+    if not any(np.isfinite(x).any() for x in learned_from):
+        learned_from = damaged
+    model = fit_group(
+        method, replace(_as_if_dead(evidence, stand_ins, dead), excerpts=learned_from)
+    )
+    variance = observed_mean([(x - slow_part(x, evidence.sensors.sfreq)) ** 2 for x in truths])
+
+    trial = _trial(model, truths, damaged, companions, variance)
+    missing = np.isnan(np.concatenate(damaged, axis=1))
+    masks = damage_masks(missing, missing.all(axis=1), model.dead, missing.all(axis=0))
+    checks = [trial.check(damage, mask, may_fall_back) for damage, mask in masks.items()]
+    if for_reuse:
+        held_out = [x[:, cut:] for x, cut in zip(truths, cuts, strict=True) if cut < x.shape[1]]
+        checks.append(
+            _check_known_channels(model, held_out or truths, variance, may_fall_back, rng)
+        )
+    return tuple(check for check in checks if check)
+
+
+def _trial(
+    model: GroupModel,
+    truths: Sequence[np.ndarray],
+    damaged: Sequence[np.ndarray],
+    companions: Companions,
+    variance: np.ndarray,
+) -> Trial:
+    """The model and its rivals on the same damage."""
+    group, truth = Group.of_arrays(model.sensors, damaged, companions), np.hstack(truths)
+    values, std = chunks.fill_in_memory(model, group)
+    misses: dict[str, Signal] = {model.method.name: values - truth}
+    for rival in table.rivals(model.sensors):
+        if rival.name not in misses:
+            alone = replace(
+                model, method=rival, params=model.fallback_params[rival.name], substitutes=()
+            )
+            misses[rival.name] = chunks.fill_in_memory(alone, group)[0] - truth
+    return Trial(model.sensors, model.method.name, misses, std, group.segments, variance)
+
+
+def _check_known_channels(
+    model: GroupModel,
+    truths: Sequence[np.ndarray],
+    variance: np.ndarray,
+    may_fall_back: bool,
+    rng: np.random.Generator,
+) -> Check | None:
+    known = rng.permutation(np.flatnonzero(~model.dead & np.isfinite(observed_mean(truths))))
+    if len(known) < 2:
+        return None
+    rows, joined = np.arange(len(model.dead))[:, None], None
+    for fold in np.array_split(known, min(_FOLDS, len(known))):
+        damaged = [np.where(np.isin(rows, fold) | model.dead[:, None], np.nan, x) for x in truths]
+        trial = _trial(model, truths, damaged, (), variance)
+        joined = joined.with_rows(trial, fold) if joined else trial
+    mask = np.isin(rows, known) & np.isfinite(np.hstack(truths))
+    return joined.check(KNOWN_CHANNEL, mask, may_fall_back) if joined else None
+
+
+def _held_out_from(evidence: Evidence) -> list[int]:
+    """The sample of each excerpt from which it is held out. That may be its first or its end."""
+    lengths = np.array([excerpt.shape[1] for excerpt in evidence.excerpts])
+    if lengths.sum() < _LEAST_SECONDS_TO_HOLD_OUT * evidence.sensors.sfreq:
+        return lengths.tolist()
+    cuts = round((1 - _HELD_OUT_SHARE) * lengths.sum()) - (np.cumsum(lengths) - lengths)
+    if len(lengths) > 3:  # a whole number of excerpts comes near enough
+        cuts = np.where(cuts > lengths / 2, lengths, 0)
+    return cuts.clip(0, lengths).tolist()
+
+
+def _stand_ins(evidence: Evidence, dead: Rows, rng: np.random.Generator) -> Rows:
+    """Good channels to treat as dead: enough to average over, too few to make the task harder."""
+    chosen = np.zeros(len(dead), bool)
+    seen = np.sum([np.isfinite(excerpt).sum(axis=1) for excerpt in evidence.excerpts], axis=0)
+    live = int(np.sum(seen > 0))
+    if dead.any() and live >= 3:
+        placed = evidence.sensors.placed
+        unlike = ~placed & placed[dead].any()
+        order = np.lexsort((rng.random(len(dead)), unlike, seen < 0.6 * seen.max()))
+        chosen[order[: min(max(live // 8, 3), max(live // 4, 1))]] = True
+    return chosen & (seen > 0)
+
+
+def _as_if_dead(evidence: Evidence, stand_ins: Rows, dead: Rows) -> Evidence:
+    """Takes from the stand-ins what most of the repairable dead channels lack."""
+    sensors = evidence.sensors
+    remembered = (
+        np.isfinite(observed_mean(evidence.history)) if evidence.history else np.zeros_like(dead)
+    )
+    repairable = dead & (remembered | sensors.placed)
+    if 2 * np.sum(repairable & remembered) <= repairable.sum():
+        history = [np.where(stand_ins[:, None], np.nan, part) for part in evidence.history]
+        evidence = replace(evidence, history=history)
+    if 2 * np.sum(repairable & sensors.placed) <= repairable.sum():
+        positions = np.where(stand_ins[:, None], np.nan, sensors.positions)
+        evidence = replace(evidence, sensors=replace(sensors, positions=positions))
+    return evidence

@@ -1,0 +1,84 @@
+"""Fill one chunk by a fitted method, and by simpler ones where it has no answer or a poor one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfill.engine.model import GroupModel, damage_masks
+from jaxfill.methods import table
+from jaxfill.methods.base import Fill, HeartFill, Missing, Request
+from jaxfill.methods.temporal import Linear
+from jaxfill.numerics.signals import Signal
+
+KRIGING = "kriging"  # what a summary calls the fill of a heart signal in which no beat repeats
+
+
+@dataclass(frozen=True)
+class ChunkFill:
+    values: Signal  # NaN where no method had an answer
+    std: Signal | None
+    filled_by: dict[str, Missing]  # by the name of each method, the samples that it filled
+    beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
+
+    def cut(self, start: int, stop: int) -> "ChunkFill":
+        times = self.beats[:, 0].round()
+        return ChunkFill(
+            self.values[:, start:stop],
+            None if self.std is None else self.std[:, start:stop],
+            {name: mask[:, start:stop] for name, mask in self.filled_by.items()},
+            self.beats[(start <= times) & (times < stop)] - [start, 0],
+        )
+
+
+def fill_with_fallbacks(
+    model: GroupModel,
+    signal: Signal,
+    request: Request,
+    rows: Int[np.ndarray, " row"],
+    dead: Bool[np.ndarray, " channel"],
+) -> ChunkFill:
+    """The fill of `rows`, outside which no sample may be missing. `dead` rows have none at all."""
+    everywhere = np.isnan(signal)
+    missing, blackout = everywhere[rows], everywhere.all(axis=0)
+    damages = damage_masks(missing, dead[rows], model.dead[rows], blackout)
+    own = model.method.fill(model.params, signal, everywhere, request)
+    values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
+    unfilled = missing & (True if request.wanted is None else request.wanted)
+
+    def take(name: str, fill: Fill, where: Missing) -> None:
+        offered = np.asarray(fill.values)[rows]
+        where = where & unfilled & np.isfinite(offered)
+        np.copyto(values, offered, where=where)
+        unfilled[where] = False
+        filled_by[name] = where | filled_by.get(name, False)
+
+    def fall_back(name: str, where: Missing) -> None:
+        if (where & unfilled).any():
+            method, plain = table.METHODS[name](), replace(request, estimate="mean")
+            take(name, method.fill(model.fallback_params[name], signal, everywhere, plain), where)
+
+    for check in model.checks:
+        if check.used != model.method.name:
+            fall_back(check.used, damages[check.damage])
+    if isinstance(own, HeartFill):
+        take(KRIGING, own, own.kriged[rows])
+    take(model.method.name, own, missing)
+    for name in model.substitutes:
+        fall_back(name, missing)
+    if model.substitutes and (unfilled[dead[rows]] & blackout).any():
+        # Neither space nor time alone reaches a dead channel during a blackout.
+        partly = signal.copy()
+        partly[rows] = np.where(missing, values, signal[rows])
+        take(Linear.name, Linear().fill(None, partly, np.isnan(partly)), missing)
+
+    beats = own.beats if isinstance(own, HeartFill) else np.zeros((0, 2))
+    if own.std is None:
+        return ChunkFill(values, None, filled_by, beats)
+    std = np.asarray(own.std, float)[rows]
+    if request.estimate == "sample":
+        std *= 2**0.5  # a draw and the truth each lie one std from the mean
+    for check in model.checks:
+        if check.std_scales is not None:
+            np.multiply(std, check.std_scales[rows, None], out=std, where=damages[check.damage])
+    return ChunkFill(values, std, filled_by, beats)

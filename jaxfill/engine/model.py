@@ -1,0 +1,109 @@
+"""A fitted model: what a method learned from a recording, and how well that did when checked."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+import jaxfill
+from jaxfill.core import paths
+from jaxfill.engine.suitability import Correlations
+from jaxfill.io import fitted
+from jaxfill.methods.base import Method, Missing, Sensors
+from jaxfill.numerics.pytrees import pytree, static
+
+# What a missing sample has left to go on. A method is checked and calibrated on each apart.
+CHANNEL = "channel"  # the channel was never observed
+KNOWN_CHANNEL = "known channel"  # it is lost in this recording, but the fit saw it
+SPAN = "span"  # other channels are observed meanwhile
+BLACKOUT = "blackout"  # no channel is
+
+
+def damage_masks(
+    missing: Missing,
+    dead: Bool[np.ndarray, " channel"],
+    unknown: Bool[np.ndarray, " channel"],
+    blackout: Bool[np.ndarray, " time"],
+) -> dict[str, Missing]:
+    """Sorts the missing samples by their damage. The fit saw no sample of an `unknown` channel.
+
+    A dead channel during a blackout is of no damage, since it would blur the figures of both.
+    """
+    span, dark = missing & ~blackout, missing & blackout
+    masks = {name: np.zeros_like(missing) for name in (CHANNEL, KNOWN_CHANNEL)}
+    masks[CHANNEL][dead & unknown] = masks[KNOWN_CHANNEL][dead & ~unknown] = ~blackout
+    span[dead] = dark[dead] = False
+    return masks | {SPAN: span, BLACKOUT: dark}
+
+
+@pytree("check")
+class Check:
+    """How one kind of damage was repaired. Errors are squared, over the channel's variance."""
+
+    damage: str = static()
+    gaps: int = static()
+    samples: int = static()
+    errors: dict[str, float]  # by method, averaged over channels
+    rival: str | None = static()  # the method that did clearly better, if any
+    used: str = static()
+    channel_errors: Float[np.ndarray, " channel"]  # of the method used; NaN where not tried
+    coverage: float | None  # of the 90% interval, before calibration
+    std_scales: Float[np.ndarray, " channel"] | None
+
+
+@pytree("group model")
+class GroupModel:
+    """The fitted method of the channels of one kind and one rate."""
+
+    method: Method = static()
+    sensors: Sensors
+    dead: Bool[np.ndarray, " channel"]  # the channels of which the fit saw no sample
+    params: Any
+    # These methods fill, in turn, whatever `method` leaves.
+    substitutes: tuple[str, ...] = static()
+    fallback_params: Mapping[str, Any]  # of those, and of the rivals in `checks`
+    checks: tuple[Check, ...] = ()
+    correlations: Correlations | None = None  # by which an unlike recording is noticed
+
+
+@pytree("model")
+class Model:
+    """What `jaxfill.fit` learned, with its calibration. Pass it to `repair` as the `method`.
+
+    It is a pytree of arrays, and can be pickled. The constructor is not public.
+
+    Attributes:
+        ch_names: The channels that it was fitted on, those that pass through included.
+    """
+
+    groups: tuple[GroupModel, ...]
+    ch_names: tuple[str, ...] = static()
+    kinds: tuple[str, ...] = static()
+    references: tuple[str, ...] = static(default=())  # electrodes that are stored as zeros
+    notes: tuple[str, ...] = static(default=())
+    files: tuple[Path, ...] = static(default=(), stored=False)  # which no output may replace
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes a folder, whole or not at all, that `jaxfill.load` opens."""
+        groups = [
+            {
+                "method": group.method.name,
+                "kind": group.sensors.kind,
+                "sfreq": group.sensors.sfreq,
+                "ch_names": group.sensors.names,
+            }
+            for group in self.groups
+        ]
+        description = {"jaxfill": jaxfill.__version__, "groups": groups}
+        fitted.write(paths.local(folder), self, description, overwrite)
+
+    def __repr__(self) -> str:
+        parts = (
+            f"{group.method.name} for {len(group.dead)} {group.sensors.kind} channels at "
+            f"{group.sensors.sfreq:g} Hz"
+            for group in self.groups
+        )
+        return f"<Model: {'; '.join(parts)}>"

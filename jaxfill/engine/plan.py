@@ -1,0 +1,79 @@
+"""The options of a repair, checked and settled for each kind of signal."""
+
+import os
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TypeAlias
+
+from jaxfill.core import paths
+from jaxfill.core.errors import InputError, require_choice
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.detect import LEVELS
+from jaxfill.engine.load import load
+from jaxfill.engine.model import Model
+from jaxfill.methods import table
+from jaxfill.methods.base import Method
+
+ESTIMATES = ("mean", "mode", "sample")
+# So long after losing every channel, the best fill has faded to the mean.
+_MAX_GAP_SECONDS = {"eeg": 1.0, "ieeg": 1.0, "ecg": 10.0, "ppg": 10.0}
+
+Choice: TypeAlias = str | os.PathLike[str] | Method | Model
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    may_fall_back: bool
+    estimate: str
+    max_gap: float
+    seed: int
+
+    @property
+    def is_draw(self) -> bool:
+        return self.estimate == "sample"
+
+
+def opened(method: Choice) -> str | Method | Model:
+    """The method, or what its folder holds."""
+    if not isinstance(method, str | os.PathLike) or method in ("auto", *table.METHODS):
+        return method
+    path = paths.local(method)
+    is_misspelt_name = isinstance(method, str) and not path.exists() and len(Path(method).parts) < 2
+    return str(method) if is_misspelt_name else load(path)
+
+
+def make_plans(
+    method: Choice, estimate: str | None, detect: str, max_gap: float | None, seed: int
+) -> dict[str, Plan]:
+    """By kind of signal. Refuses what would be wrong for any recording."""
+    require_choice("detect", detect, LEVELS)
+    if max_gap is not None and not (isinstance(max_gap, Real) and float(max_gap) >= 0):
+        raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
+    chosen = opened(method)
+    by_kind: dict[str, str | Method] = (
+        {group.sensors.kind: group.method for group in chosen.groups}
+        if isinstance(chosen, Model)
+        else dict.fromkeys(REPAIRED_KINDS, chosen)
+    )
+    return {k: _plan(k, by_kind.get(k, "auto"), estimate, max_gap, seed) for k in REPAIRED_KINDS}
+
+
+def _plan(
+    kind: str, method: str | Method, estimate: str | None, max_gap: float | None, seed: int
+) -> Plan:
+    is_auto = isinstance(method, str) and method == "auto"
+    if not isinstance(method, Method):
+        require_choice("method", method, ["auto", *table.METHODS])
+        method = table.METHODS[table.AUTO[kind] if is_auto else method]()
+    if estimate is None:
+        estimate = "mode" if kind in HEART_KINDS else "mean"
+    require_choice("estimate", estimate, ESTIMATES)
+    is_draw = estimate == "sample"
+    if is_draw and not method.can_sample:
+        raise InputError(f"{method.name} cannot draw samples. Use the default, or estimate 'mean'.")
+    limit = _MAX_GAP_SECONDS[kind] if max_gap is None else float(max_gap)
+    return Plan(method, is_auto and not is_draw, estimate, limit, int(seed))
