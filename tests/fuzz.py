@@ -20,12 +20,15 @@ import mne
 import numpy as np
 
 import jaxfill
-from jaxfill.io import electrode_table, exported, formats, patterns
+from jaxfill.engine.result import repaired_of
+from jaxfill.io import electrode_table, exported, formats, guards, patterns
+from jaxfill.io.bids import write as bids_write
 
 SECONDS, BYTES = 30, 3 << 30
 NAMES = ["Fz", "Cz", "Pz", "C3", "ECG"]
 NUMBERS = [b"0", b"-1", b"1", b"nan", b"inf", b"1e308", b"1e-300", b"99999999", b"9" * 20, b""]
 OTHERS = [b"null", b"[]", b"{}", b'""', b"true", b"-1", b"[[1]]", b'"x"']
+SLIPS = (ArithmeticError, AttributeError, LookupError, NameError, TypeError)
 
 
 class TooSlow(BaseException):
@@ -40,6 +43,22 @@ def repair_and_save(path):
     result = jaxfill.repair(recording, method="linear", max_gap=np.inf)
     json.dumps(result.summary, allow_nan=False)
     result.save(path.with_name(f"out{formats.suffix_of(path)}"))
+    if path.name.startswith("sub-"):
+        out = path.parent / "derivative"
+        bids_write.description(path.parent, out, [])
+        bids_write.sidecars(path.parent, path, out / path.name, repaired_of(result))
+
+
+def is_a_bug_in_disguise(error):
+    """Whether a slip of our own code was taken for a library's complaint about the file."""
+    while error.__cause__:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        error = error.__cause__
+        if frames and frames[-1].f_code is guards.library.__wrapped__.__code__:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if isinstance(error, SLIPS) and frame.f_globals["__name__"].startswith("jaxfill"):
+                return True
+    return False
 
 
 def targets(folder):
@@ -64,7 +83,13 @@ def targets(folder):
     for name, text in {
         "dataset_description.json": '{"Name": "a", "BIDSVersion": "1.9.0"}',
         "sub-1_task-a_channels.tsv": "name\ttype\tunits\tstatus\nFz\tEEG\tuV\tbad\nCz\tEEG\tV\tx",
-        "sub-1_task-a_events.tsv": "onset\tduration\ttrial_type\n1.0\t0.5\tgo\n2\tn/a\tstop",
+        "sub-1_task-a_events.tsv": (
+            "onset\tduration\ttrial_type\tchannel\n1.0\t0.5\tBAD\tCz,C3\n2\tn/a\tstop\tn/a"
+        ),
+        "sub-1_task-a_events.json": (
+            '{"channel": {"Delimiter": ","}, "trial_type": {"Levels": {"stop": "the end"}}}'
+        ),
+        "sub-1_task-a_eeg.json": '{"EEGReference": "Pz", "SamplingFrequency": 100}',
         "sub-1_electrodes.tsv": places,
         "sub-1_coordsystem.json": '{"EEGCoordinateUnits": "m", "EEGCoordinateSystem": "CapTrak"}',
     }.items():
@@ -132,12 +157,12 @@ def main(folder, cases, seed=0, pattern=""):
             try:
                 opener(own / good.name)
                 counts["read"] += 1
-            except jaxfill.InputError:
+            except (Exception, TooSlow) as error:
+                if not isinstance(error, jaxfill.InputError) or is_a_bug_in_disguise(error):
+                    counts["failed"] += 1
+                    print(f"{victim}\n{traceback.format_exc(limit=-2)}", file=sys.stderr)
+                    continue
                 counts["refused"] += 1
-            except (Exception, TooSlow):
-                counts["failed"] += 1
-                print(f"{victim}\n{traceback.format_exc(limit=-2)}", file=sys.stderr)
-                continue
             finally:
                 signal.alarm(0)
             shutil.rmtree(own)

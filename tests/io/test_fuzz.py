@@ -3,10 +3,50 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fuzz
+import pytest
+
+import jaxfill
+from jaxfill.io import guards
+
+# The fuzzer limits its own memory, so it runs in a process of its own.
+WITH_A_BUG = """
+import sys
+from pathlib import Path
+import fuzz
+from jaxfill.io.bids import tsv
+tsv.plain = lambda cell: cell[len(cell)]
+sys.exit(fuzz.main(Path(sys.argv[1]), 4, 0, "sub-"))
+"""
+
+
+def run(*arguments):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, cwd=Path(fuzz.__file__).parent)
+
 
 def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path):
-    command = [sys.executable, Path(__file__).parents[1] / "fuzz.py", tmp_path, "20"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = run(fuzz.__file__, tmp_path, "20")
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
     assert min(counts["read"], counts["refused"]) > 50
+
+
+def test_a_bug_in_a_parser_of_ours_fails_the_fuzzer(tmp_path):
+    done = run("-c", WITH_A_BUG, tmp_path)
+    assert done.returncode == 1
+    assert json.loads(done.stdout)["failed"] > 0
+    assert "IndexError" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("parse", "is_ours"), [(lambda: guards.check_size(None, 1, 1), True), (json.loads, False)]
+)
+def test_a_bug_of_ours_cannot_hide_among_a_library_s_errors(parse, is_ours):
+    with (
+        pytest.raises(jaxfill.InputError) as caught,
+        guards.reading(Path("a"), "JSON"),
+        guards.library("json"),
+    ):
+        parse()
+    assert fuzz.is_a_bug_in_disguise(caught.value) == is_ours

@@ -140,7 +140,7 @@ def _names(cell: str, delimiter: object, ch_names: Sequence[str]) -> tuple[str, 
     names = []
     for part in filter(None, (part.strip("[]()'\" ") for part in re.split(between, cell))):
         words = part.split()
-        is_list = part not in ch_names and all(labels.matches(word, ch_names) for word in words)
+        is_list = not labels.matches(part, ch_names) and any(word in ch_names for word in words)
         for name in words if is_list else [part]:
             names += [ch_names[index] for index in labels.matches(name, ch_names)] or [name]
     return tuple(names)
