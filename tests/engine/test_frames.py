@@ -109,3 +109,24 @@ def test_the_transformer_takes_frames_and_epochs(frame):
     found = repairer.fit(epochs[:3]).transform(epochs[3:])
     np.testing.assert_array_equal(np.where(np.isnan(epochs[3:]), np.nan, found), epochs[3:])
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("name", [None, "Cz", "ecg [mV]"])
+def test_a_series_comes_back_as_a_series(frame, name):
+    series = frame["Cz"].astype("float32").rename(name)
+    result = jaxfill.repair(series, mask=series.isna(), method="linear")
+    pd.testing.assert_series_equal(result.filled, series.isna())
+    pd.testing.assert_series_equal(result.data.mask(result.filled), series)
+    assert result.data.notna().all()
+
+
+def test_a_unit_in_a_title_does_not_hide_the_electrode(frame):
+    titled = frame.add_suffix(" [uV]")
+    result = jaxfill.repair(titled, bads="Cz", method="spline")
+    assert result.filled["Cz [uV]"].all()
+    assert result.data.columns.equals(titled.columns)
+
+
+def test_a_frame_meets_the_limits_of_a_file(frame):
+    with pytest.raises(jaxfill.InputError, match="Hz, and"):
+        jaxfill.repair(frame.reset_index(drop=True), 1e9)

@@ -85,7 +85,7 @@ def _plain(layout: Layout) -> Columns:
     unit = facts.unit or ("uV" if any(names <= electrodes for names in _HEADSETS) else "")
     columns = Columns(list(layout.titles), facts.sfreq, facts.start_time, unit=unit)
     if facts.lead and layout.width == 1:
-        columns.titles, columns.kinds = columns.titles or [facts.lead], {0: "ecg"}
+        columns.titles, columns.kinds = [facts.lead], {0: "ecg"}
     return columns
 
 

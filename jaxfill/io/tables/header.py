@@ -85,7 +85,7 @@ def titles(
     is_telling = any(is_clock(name) or labels.kind_of(name) for name in names)
     if is_telling and len(last) == width and not any(map(cells.is_number, last)):
         rows += [last] * (rows[-1:] != [last] and not any(":" in cell for cell in last))
-    if not rows or (known.lead and width == 1 and len(rows[-1]) > 1):
+    if not rows or (known.lead and width == 1):
         return ()
     if named := _with_units(rows, width):
         return named

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Mapping
 from datetime import date, timedelta
-from decimal import Decimal
 
 import numpy as np
 
@@ -76,7 +75,9 @@ class Loss:
                 pace.low + (value - pace.low) % pace.cycle if value > pace.low else value
             ) - low
         if re.fullmatch(r"\d{16,24}", last.strip()) and np.isfinite(moved):
-            return str(Decimal(last) + round(moved))  # nanoseconds exceed a float's digits
+            # Nanoseconds exceed a float's digits.
+            moved = share * (int(after) - int(last)) if after.strip().isdecimal() else moved
+            return str(int(last) + round(moved))
         return text(low + moved, digits, layout.mark)
 
 

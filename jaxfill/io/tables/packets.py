@@ -62,13 +62,15 @@ def in_order(values: Column, contents: Column, is_counter: bool) -> np.ndarray:
     keys, steps = packets.keys, np.diff(packets.keys)
     if not np.any(steps > 0):
         return np.arange(len(values))
-    step, cycle = float(np.median(steps[steps > 0])), np.inf
+    low, step, cycle = -np.inf, float(np.median(steps[steps > 0])), np.inf
     if is_counter:
-        _, step, cycle = timeline.counter_cycle(keys)
+        low, step, cycle = timeline.counter_cycle(keys)
     if np.mean(_is_odd(_signed(steps, cycle) / step)) > 0.25:
         return np.arange(len(values))
     place = np.arange(len(values)) - np.repeat(packets.starts, packets.sizes)
     sums = np.add.reduceat(contents * np.sqrt(place + 2), packets.starts)
+    if cycle < np.inf:
+        sums[(keys < low) | (keys >= low + cycle)] = np.nan  # a stray count proves nothing
     is_copy = _copies(keys, sums, step, cycle)
     if (
         not is_counter

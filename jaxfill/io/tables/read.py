@@ -41,6 +41,11 @@ def read(path: Path, sfreq: float | None) -> Recording:
         raise InputError("it has no rows of numbers")
     line = clocks.rebuild(time, counter, rows, found.contents, columns.sfreq or sfreq)
     guards.check_size(len(picks), len(rows), line.sfreq)
+    if columns.sfreq and columns.sfreq != line.sfreq:
+        notes.append(
+            f"The header says {columns.sfreq:g} Hz, but the times say {line.sfreq:g} Hz. The times "
+            "were believed; remove their column if they are wrong."
+        )
     is_pause = line.lost > clocks.PAUSE_SECONDS * line.sfreq
     lost = np.where(is_pause, 0, line.lost)
     if lost.sum() > 4 * len(lost):

@@ -2,20 +2,22 @@
 
 import numpy as np
 
+from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.io.tables.clocks import Clock
 from jaxfill.io.tables.columns import Columns
 from jaxfill.io.tables.survey import Survey
 
 
 def by_row(columns: Columns, found: Survey, texts: list[int]) -> dict[int, list[str]]:
-    """The words of columns that are mostly blank, or that are titled as markers."""
+    """The words of columns that are mostly blank or zero."""
     said: dict[int, list[str]] = {}
     for index, tally in enumerate(found.tallies):
         is_sparse = tally.filled < found.rows.matrix.length / 2
         is_marker = columns.kind(index) == "stim"
         # A line of text between the rows lands in the first column.
         is_line = index == 0 and index in (*columns.times, *columns.counters)
-        if (is_sparse and (index in texts or is_marker)) or tally.rests_at_zero or is_line:
+        is_flag = tally.rests_at_zero and columns.kind(index) not in REPAIRED_KINDS
+        if (is_sparse and (index in texts or is_marker)) or is_flag or is_line:
             for row, text in tally.remarks.items():
                 said.setdefault(row, []).append(text)
     return said
@@ -42,14 +44,15 @@ def event_rows(
         return frozenset()
     is_lost = np.r_[found.is_bare, False]
     is_lost[list(candidates)] = False
-    period = np.median(time.steps) if time else np.nan
+    period = np.median(time.steps) if time and time.steadiness > 0.7 else np.nan
 
     def has_place(row: int) -> bool:
         if counter and np.isfinite(count := counter.values[row]):
-            return count not in counter.values[[row - 1, (row + 1) % len(counter.values)]]
+            before, after = counter.values[[row - 1, (row + 1) % len(counter.values)]]
+            return bool(before < count < after or before + 1 == count != after)
         if time and period > 0:
             steps = np.diff(time.values[max(row - 1, 0) : row + 2]) / period
-            return bool(np.all(np.abs(steps - 1) < 0.4))
+            return bool(np.sum(np.abs(steps - 1) < 0.4) == 2)
         return bool(is_lost[row - 1] or is_lost[row + 1])
 
     return frozenset(row for row in candidates if not has_place(row))

@@ -38,7 +38,7 @@ class Tally:
     @property
     def rests_at_zero(self) -> bool:
         """Whether it is zero but for single rows, as a column of markers is."""
-        return self.zeros > 0.9 * self.numbers and self.held <= (self.numbers - self.zeros) / 4
+        return self.zeros > 0.9 * self.numbers and self.held <= (self.numbers - self.zeros) / 2
 
     def add(
         self, texts: Sequence[str], values: np.ndarray, words: set[str], lines: Sequence[int]

@@ -107,6 +107,8 @@ def lost_by_counter(counts: Column, by_time: Losses | None) -> Losses:
     is_stray[1:-1] |= apart(counts[2:], counts[:-2]) == 2
     is_stray[1:-1] &= (lost[1:] + lost[:-1]) > 0
     lost[is_stray[1:] | is_stray[:-1]] = 0
+    if 260 < cycle / step < np.inf and np.log2(cycle) % 1 and np.log10(cycle) % 1:
+        lost[counts[1:] == low] = 0  # no device wraps there, so it was started again
     if by_time is None or cycle == np.inf:
         return lost.astype(int)
     # A stamp is set on arrival, so it may jump a few rows from where the counter does.
