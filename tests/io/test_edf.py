@@ -4,24 +4,12 @@ import edfio
 import mne
 import numpy as np
 import pytest
+from format_files import header_of, rewrite_header
 from support import as_raw, repair, scattered, write_edf
 
 import jaxfill
-from jaxfill.io.edf.header import Header
 
 NOTES = [edfio.EdfAnnotation(1.5, 2.0, "eyes closed µ"), edfio.EdfAnnotation(20.0, None, "stop")]
-
-
-def header_of(path):
-    with path.open("rb") as stream:
-        return Header.read(stream)
-
-
-def rewrite_header(path, signal=None, **fields):
-    header = header_of(path)
-    target = header.file if signal is None else header.signals[signal]
-    target.update({name.replace("_", " "): value for name, value in fields.items()})
-    path.write_bytes(header.to_bytes() + path.read_bytes()[header.size :])
 
 
 def marks(path):
@@ -63,7 +51,7 @@ def test_a_written_file_keeps_all_but_the_filled_samples(eeg, damaged, tmp_path,
         if not kept.all():
             np.testing.assert_allclose(new.data, 1e6 * result.get_channel(old.label), atol=0.013)
     old, new = header_of(source), header_of(tmp_path / "out.edf")
-    assert new.signals[:-1] == old.signals
+    assert new.signals[:-1] == old.signals[: len(before.signals)]
     assert new.file["reserved"].strip() == "EDF+C"
     for field in ("patient", "recording", "date", "time", "number of records", "record duration"):
         assert new.file[field] == old.file[field]

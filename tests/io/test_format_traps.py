@@ -4,20 +4,16 @@ import pickle
 
 import edfio
 import h5py
-import hdf5storage
 import mne
 import numpy as np
 import pynwb
 import pytest
 import scipy.io
+from format_files import COUNTS, MISSING, RNG, write_brainvision, write_eeglab
 from support import as_raw, write_wfdb
 
 import jaxfill
 from jaxfill.io import guards
-
-RNG = np.random.default_rng(0)
-COUNTS = RNG.integers(-3000, 3000, (3, 400))
-MISSING = (np.arange(3) == 1)[:, None] & (np.abs(np.arange(400) - 200) < 10)
 
 
 def mend(path, out, **options):
@@ -55,25 +51,6 @@ def test_bdf_stays_24_bit_under_offsets_and_its_status_bits_are_untouched(tmp_pa
     assert [note.text for note in back.annotations] == ["~jaxfill filled@@Pz"]
 
 
-def write_brainvision(folder, data="a.eeg", orientation="MULTIPLEXED", count=3, counts=COUNTS):
-    (folder / "a.vhdr").write_bytes(
-        "Brain Vision Data Exchange Header File Version 1.0\r\n[Common "
-        f"Infos]\r\nDataFile={data}\r\n"
-        f"MarkerFile=a.vmrk\r\nDataFormat=BINARY\r\nDataOrientation={orientation}\r\n"
-        f"NumberOfChannels={count}\r\nDataPoints=400\r\nSamplingInterval=10000\r\n[Binary "
-        "Infos]\r\n"
-        "BinaryFormat=INT_16\r\n[Channel "
-        "Infos]\r\nCh1=C3,,0.5,µV\r\nCh2=Cz,,0.001,mV\r\nCh3=C4,,0.1\r\n"
-        "[Comment]\r\nMüller's lab\r\n".encode("cp1252")
-    )
-    (folder / "a.vmrk").write_text(
-        "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
-        "Mk1=New Segment,,1,1,0\nMk2=Bad Interval,,11,5,3\n"
-    )
-    (counts.T if orientation == "MULTIPLEXED" else counts).astype("<i2").tofile(folder / "a.eeg")
-    return folder / "a.vhdr"
-
-
 @pytest.mark.parametrize("orientation", ["MULTIPLEXED", "VECTORIZED"])
 def test_brainvision_keeps_its_integers_and_its_text(tmp_path, orientation):
     result = mend(write_brainvision(tmp_path, orientation=orientation), tmp_path / "b.vhdr")
@@ -92,41 +69,6 @@ def test_brainvision_turns_to_floats_rather_than_clip_a_fill(tmp_path):
     back = jaxfill.read(tmp_path / "b.vhdr").get_data()
     assert np.array_equal(back[:2], jaxfill.read(source).get_data()[:2])
     np.testing.assert_allclose(back[2], result.data[2], rtol=1e-6)
-
-
-def write_eeglab(folder, data, version="5", nested=True, events=2):
-    def structures(rows):
-        names = list(rows[0])
-        return np.array([[tuple(row.values()) for row in rows]], [(name, object) for name in names])
-
-    fields = {
-        "setname": "one",
-        "filename": "a.set",
-        "nbchan": 3.0,
-        "trials": 1.0,
-        "pnts": 400.0,
-        "srate": 100.0,
-        "xmin": 0.0,
-        "xmax": 3.99,
-        "data": data,
-        "icaweights": np.eye(3),
-        "history": "pop_loadset()",
-        "chanlocs": structures([{"labels": name} for name in ("C3", "Cz", "C4")]),
-        "event": structures(
-            [{"type": "go", "latency": 51.0 + 50 * i, "rt": 0.3} for i in range(events)]
-        )
-        if events
-        else np.zeros((0, 0)),
-    }
-    content = {"EEG": fields} if nested else fields
-    if version == "5":
-        scipy.io.savemat(folder / "a.set", content, appendmat=False)
-    else:
-        hdf5storage.savemat(
-            str(folder / "a.set"), content, appendmat=False, store_python_metadata=False
-        )
-    COUNTS.T.astype("<f4").tofile(folder / "a.fdt")
-    return folder / "a.set"
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])

@@ -1,5 +1,6 @@
 """The numbers that `mne.events_from_annotations` gives to events, before and after a repair."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Literal
 
@@ -32,8 +33,14 @@ def input_ids(recording: Recording) -> dict[str, int]:
     texts = {event.description for event in recording.events}
     if isinstance(recording.source, MneSource) and texts:
         ids = _ids(recording.source.instance, "auto")
+    elif recording.format == "brainvision":
+        # Our reader leaves out the type of a comment whose text says it all, such as `boundary`.
+        typed = {
+            f"Comment/{t}" if re.fullmatch(r"(?i)(?!bad|edge)\w[^/]*", t) else t: t for t in texts
+        }
+        ids = {typed[text]: number for text, number in event_ids(typed, "brainvision").items()}
     else:
-        ids = event_ids(texts, "brainvision" if recording.format == "brainvision" else "sorted")
+        ids = event_ids(texts, "sorted")
     return {text: number for text, number in ids.items() if not is_ours(text)}
 
 
@@ -52,7 +59,8 @@ def renumbering_notes(
 
 
 def _ids(raw: mne.io.BaseRaw, way: str | None) -> dict[str, int]:
-    if all(text.lower().startswith(("bad", "edge")) for text in raw.annotations.description):
-        return {}  # MNE-Python skips these, and raises an error if it finds no others
-    found = mne.events_from_annotations(raw, way, verbose="error")[1]
+    try:
+        found = mne.events_from_annotations(raw, way, verbose="error")[1]
+    except ValueError:  # it skipped them all, as it does BAD and EDGE marks
+        return {}
     return {str(text): int(number) for text, number in found.items()}

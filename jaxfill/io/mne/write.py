@@ -1,6 +1,7 @@
 """Write a repair as FIF."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,9 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
         else:
             instance = _Streamed.of(repaired)
             notes = _annotate(instance, repaired)
+            instance.annotations.description = np.array(
+                _escaped(instance.annotations.description), str
+            )
         original = recording.source.instance if isinstance(recording.source, MneSource) else None
         is_single = (
             isinstance(original, mne.io.Raw)
@@ -74,11 +78,18 @@ def _annotate(raw: mne.io.BaseRaw, repaired: Repaired) -> list[str]:
         for mark in marks
     ]
     text = "\n".join(filter(None, [raw.info["description"], *lines]))
-    raw.info["description"] = text.encode("latin-1", "replace").decode("latin-1")  # as FIF has it
+    (raw.info["description"],) = _escaped([text])
     return [
         "The marks are listed in info['description'], and are no annotations. With any other "
         "annotation, MNE-Python would no longer give BrainVision's markers their numbers."
     ]
+
+
+def _escaped(texts: Sequence[str]) -> list[str]:
+    """FIF holds Latin-1. MNE-Python reads other letters back only from references of six digits."""
+    if all(max(text, default="") <= "\xff" for text in texts):
+        return list(texts)
+    return [re.sub("&|[^\0-\xff]", lambda found: f"&#{ord(found[0]):06};", text) for text in texts]
 
 
 def _unit_notes(recording: Recording) -> list[str]:
