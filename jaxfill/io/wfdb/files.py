@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 # The record's own annotations count frames, so they hold for the repaired record as they are.
-ANNOTATORS = (
+_ANNOTATORS = (
     *("atr", "ari", "ecg", "man", "ann", "pwave", "breath", "al", "alarm", "apn", "st", "hyp"),
     *("qrs", "qrsc", "gqrs", "sqrs", "wqrs", "xqrs", "wabp", "pu", "pu0", "pu1", "q1c", "q2c"),
     *("qt1", "qt2", "sta", "stb", "stc", "arousal", "trigger"),
@@ -26,9 +26,14 @@ def named_by(header: Path) -> list[Path]:
 def parts(header: Path) -> list[Path]:
     """A file under another record's name may be shared with that record, and is left out."""
     own = re.compile(rf"{re.escape(header.stem)}(_layout|_\d{{4,}})?")
-    annotations = [f"{header.stem}.{name}" for name in (OUR_ANNOTATOR, *ANNOTATORS)]
-    named = [file for file in named_by(header) if own.fullmatch(file.stem)]
-    return named + _existing(header, annotations)
+    return [file for file in named_by(header) if own.fullmatch(file.stem)] + annotations(header)
+
+
+def annotations(header: Path) -> list[Path]:
+    """Some databases give their signal files an annotator's suffix, such as `.ecg`."""
+    names = [f"{header.stem}.{name}" for name in (OUR_ANNOTATOR, *_ANNOTATORS)]
+    signals = _first_words(header)
+    return _existing(header, [name for name in names if name not in signals])
 
 
 def _first_words(header: Path) -> list[str]:

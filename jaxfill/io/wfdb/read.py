@@ -13,11 +13,12 @@ import numpy as np
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Channel, Recording, marked_by
 from jaxfill.io import guards, units
-from jaxfill.io.wfdb import marks
+from jaxfill.io.wfdb import comments, files, marks
 
 _BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
 # Elsewhere such names may be contacts of an implant, but in WFDB they are leads.
 _LEAD = re.compile(r"(v[1-9xyz]?|mcl\d?|ml\d|cm5|cc5|i{1,3})[r+]?", re.IGNORECASE)
+_MICRO = re.compile(rb"\s*\S+\s+\S+\s+[^\s/]+/(\xc2?\xb5|\xce\xbc)")
 
 
 def volts_per(unit: str | None) -> float | None:
@@ -65,6 +66,7 @@ def read(path: Path) -> Recording:
             zip(layout.sig_name, layout.units, layout.samps_per_frame, strict=True)
         )
     )
+    channels = comments.applied(channels, master.comments or ())
     events = marks.read(path, channels)
     is_dated = master.base_date and master.base_time
     note = f"The segments {listing(absent)} of {path.name} are absent, and count as gaps."
@@ -75,7 +77,7 @@ def read(path: Path) -> Recording:
         marked=marked_by(events, channels),
         start_time=datetime.combine(master.base_date, master.base_time) if is_dated else None,
         path=path,
-        companions=tuple(source.stamps.known),
+        companions=tuple(dict.fromkeys([*source.stamps.known, *files.annotations(path)])),
         notes=(*[note] * bool(absent), *cut),
     )
 
@@ -89,7 +91,10 @@ def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:
         headers = [_segment_header(path, name, length) for name, length in listed]
     else:
         held = _whole_frames(path, master)
-        length = master.sig_len or wfdb.rdrecord(str(path.with_suffix(""))).sig_len
+        length = master.sig_len or held
+        if length == math.inf:
+            with guards.library("wfdb"):
+                length = wfdb.rdrecord(str(path.with_suffix(""))).sig_len
         if held < length:
             cut = [
                 f"The header of {path.name} promises {length / master.fs:g} s, but its files hold "
@@ -101,18 +106,18 @@ def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:
     layout = next((header for header in headers if header), None)
     if layout is None or not layout.n_sig or not any(length for _, length in listed):
         raise InputError("it holds no signal")
-    segments, files, start = [], [path], 0
+    segments, own, start = [], [path], 0
     for (name, length), header in zip(listed, headers, strict=True):
-        files += [path.with_name(f"{name}.hea")] if header else []
+        own += [path.with_name(f"{name}.hea")] if header else []
         if length:
             segments.append(Segment(start, length, header, _signals(header, layout, listed[0][1])))
             start += length
         if length and header:
-            files += [path.parent / file for file in header.file_name]
+            own += [path.parent / file for file in header.file_name]
             # Fails now, not in the middle of a repair, if the file is cut short.
             _frames(path.parent, segments[-1], list(range(header.n_sig)), start - 1, start)
     absent = [name for (name, _), h in zip(listed, headers, strict=True) if not h and name != "~"]
-    stamps = guards.Stamps.of(*files)
+    stamps = guards.Stamps.of(*own)
     return WfdbSource(path, master, layout, tuple(segments), stamps), absent, cut
 
 
@@ -121,10 +126,27 @@ def _header(path: Path) -> Any:
 
     if not path.stat().st_size:
         raise InputError(f"{path.name} is empty")
-    header = wfdb.rdheader(str(path.with_suffix("")))
+    with guards.library("wfdb"):
+        header = wfdb.rdheader(str(path.with_suffix("")))
     guards.check_size(header.n_sig or 1, header.sig_len or 1, header.fs)
-    for name in getattr(header, "file_name", None) or ():
+    if isinstance(header, wfdb.MultiRecord):
+        return header
+    if not header.n_sig:
+        raise InputError(f"{path.name} lists no signal")
+    if (described := len(header.file_name or ())) != header.n_sig:
+        raise InputError(f"{path.name} claims {header.n_sig} signals, and describes {described}")
+    for name, size, gain in zip(
+        header.file_name, header.samps_per_frame, header.adc_gain, strict=True
+    ):
         guards.beside(path, name)
+        guards.check_size(1, 1, header.fs * size)
+        if not 1e-100 < abs(gain) < 1e100:
+            raise InputError(f"{path.name} claims a gain of {gain:g}")
+    # wfdb drops what is not ASCII, which turns microvolts into volts.
+    lines = [line for line in path.read_bytes().splitlines() if line.strip()[:1] not in b"#"]
+    for row, line in enumerate(lines[1 : header.n_sig + 1]):
+        if _MICRO.match(line):
+            header.units[row] = f"u{header.units[row]}"
     return header
 
 
@@ -133,6 +155,8 @@ def _whole_frames(path: Path, header: Any) -> float:
     frames = math.inf
     for name in set(header.file_name or ()):
         rows = [row for row, file in enumerate(header.file_name) if file == name]
+        if name != "~" and not path.with_name(name).is_file():
+            raise InputError(f"its samples, {name}, are not beside it")
         if bits := _BITS.get(header.fmt[rows[0]]):
             size = path.with_name(name).stat().st_size - (header.byte_offset[rows[0]] or 0)
             frames = min(
@@ -147,6 +171,8 @@ def _segment_header(master: Path, name: str, length: int) -> Any:
     if not path.exists() and length:
         return None
     header = _header(path)
+    if not hasattr(header, "file_name"):
+        raise InputError(f"its segment {name} has segments of its own")
     header.record_name = name
     is_whole = not length or all((folder / file).exists() for file in header.file_name)
     return header if is_whole else None
@@ -156,6 +182,8 @@ def _signals(header: Any, layout: Any, first_length: int) -> dict[int, int]:
     """A first segment without samples announces a layout that varies, and goes by names."""
     if header is None:
         return {}
+    if first_length and header.n_sig != layout.n_sig:
+        raise InputError(f"its segment {header.record_name} has another number of signals")
     if first_length:
         return {index: index for index in range(layout.n_sig)}
     names = header.sig_name
@@ -170,13 +198,14 @@ def _frames(folder: Path, segment: Segment, signals: list[int], low: int, high: 
     stop = last if header.sig_len else None
     # Format 8 stores differences, and wfdb sums them from wherever it starts to read.
     start = 0 if "8" in header.fmt else first
-    record = wfdb.rdrecord(
-        str(folder / header.record_name), start, stop, signals, smooth_frames=False
-    )
+    path = folder / f"{header.record_name}.hea"
+    with guards.reading(path, "WFDB"), guards.library("wfdb"):
+        record = wfdb.rdrecord(str(path.with_suffix("")), start, stop, signals, smooth_frames=False)
+    stated = [header.units[signal] for signal in signals]
     return [
         values[(first - start) * size : (last - start) * size] * (volts_per(unit) or 1.0)
         for values, size, unit in zip(
-            record.e_p_signal, record.samps_per_frame, record.units, strict=True
+            record.e_p_signal, record.samps_per_frame, stated, strict=True
         )
     ]
 

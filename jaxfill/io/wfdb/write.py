@@ -5,23 +5,24 @@ samples. The wfdb package would hold all of it in memory to write it, so we writ
 """
 
 import math
+import re
 import shutil
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill.core import progress, spans
-from jaxfill.core.recording import Repaired
-from jaxfill.io.wfdb import marks
+from jaxfill.core import kinds, progress, spans
+from jaxfill.core.errors import listing
+from jaxfill.core.recording import Channel, Repaired
+from jaxfill.io.wfdb import comments, files, marks, read
 from jaxfill.io.wfdb.read import Segment, WfdbSource, volts_per
 
 _FRAMES_AT_ONCE = 1 << 16
-# The record's own annotations count frames, so they hold for the repaired record as they are.
-_ANNOTATORS = ("atr", "qrs", "ecg", "ari", "al", "alarm", "apn", "st", "man", "pwave", "breath")
+_BREAKS = re.compile(r"[\x00-\x1f]")
 
 
 class _Coding(NamedTuple):
@@ -34,12 +35,15 @@ class _Coding(NamedTuple):
 def write(path: Path, repaired: Repaired) -> list[str]:
     recording, source = repaired.original, repaired.original.source
     record = _Record.of(repaired)
-    marks.write(path, [*repaired.portable_events(), *repaired.marks()], recording.channels)
+    notes = marks.write(path, [*repaired.portable_events(), *repaired.marks()], recording.channels)
     if not isinstance(source, WfdbSource):
         start = recording.start_time
         clock = f"{start:%H:%M:%S.%f %d/%m/%Y}" if start else ""
         record.write_segment(path, Segment(0, record.frames, None, {}), record.everything, clock)
-        return ["WFDB stores integers: samples are rounded by about 1e-7 of each channel's range."]
+        _add_comments(path, comments.of(recording.channels))
+        coarse = f", and those of {listing(record.coarse)} by more" if record.coarse else ""
+        rounding = f"samples are rounded by about 1e-7 of each channel's range{coarse}"
+        return [f"WFDB stores integers: {rounding}.", *notes]
 
     master = source.master
     clock = f"{master.base_time or ''} {master.base_date:%d/%m/%Y}" if master.base_date else ""
@@ -48,13 +52,22 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         record.write_segment(path, source.segments[0], record.everything, clock)
     else:
         _write_segments(path, record, source, clock)
-    with path.open("a", encoding="utf-8") as header:
-        header.writelines(f"# {comment}\n" for comment in master.comments or ())
-    for annotator in _ANNOTATORS:
-        own = source.path.with_suffix(f".{annotator}")
-        if own.is_file() and own not in recording.files:
+    theirs = [comment for comment in master.comments or () if not comments.is_ours(comment)]
+    _add_comments(path, theirs)
+    # The header grows only if it would not tell the same kinds by itself.
+    before = kinds.infer(read.read(source.path)).channels
+    is_same = [c.kind for c in before] == [c.kind for c in recording.channels]
+    if not is_same or len(theirs) < len(master.comments or ()):
+        _add_comments(path, comments.of(recording.channels))
+    for own in files.annotations(source.path):
+        if own.suffix != f".{files.OUR_ANNOTATOR}":
             shutil.copyfile(own, path.with_suffix(own.suffix))
-    return []
+    return notes
+
+
+def _add_comments(path: Path, lines: Sequence[str]) -> None:
+    with path.open("a", encoding="utf-8") as header:
+        header.writelines(f"# {line}\n" for line in lines)
 
 
 def _write_segments(path: Path, record: "_Record", source: WfdbSource, clock: str) -> None:
@@ -84,6 +97,7 @@ class _Record:
     repaired: Repaired
     rate: float  # frames a second
     sizes: list[int]  # each channel's samples in a frame
+    coarse: list[str] = field(default_factory=list)  # channels too far from zero for their range
 
     @classmethod
     def of(cls, repaired: Repaired) -> "_Record":
@@ -155,13 +169,24 @@ class _Record:
             largest = np.abs(_digital(limits, coding)).max()
             if largest < 2**31:
                 return coding, 16 if largest < 2**15 else 32
-        # WFDB takes a signal without a unit for millivolts.
-        unit = self.repaired.original.channels[pick].unit.replace(" ", "_") or "NU"
-        unit = "mV" if unit == "V" else unit
+        channel = self.repaired.original.channels[pick]
+        unit = _unit(channel)
         low, high = limits / (volts_per(unit) or 1.0)
         # A power of two stores whole numbers, such as trigger codes, exactly.
         finest = min(2**24 / (high - low or 1.0), 2**30 / (max(-low, high) or 1.0))
+        finest = max(finest, 1.0) if max(-low, high) < 2**31 - 1 else finest
+        if high > low and (high - low) * finest < 2**20:
+            self.coarse.append(channel.name)
         return _Coding(2.0 ** math.floor(math.log2(finest)), 0, unit), 32
+
+
+def _unit(channel: Channel) -> str:
+    """In the few characters that a header allows. Without one, WFDB would presume millivolts."""
+    if channel.kind == "stim" or not channel.unit:
+        return "NU"
+    spelt = re.sub("[\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]", "u", channel.unit)
+    spelt = spelt.replace("\N{DEGREE SIGN}", "deg").replace("\N{SUPERSCRIPT TWO}", "^2")
+    return "mV" if spelt == "V" else re.sub(r"[^\w^?%/-]", "_", spelt, flags=re.ASCII)
 
 
 def _digital(values: np.ndarray, coding: _Coding) -> np.ndarray:
@@ -173,7 +198,7 @@ def _signal_line(
 ) -> str:
     fmt = f"{bits}x{size}" if size > 1 else str(bits)
     scale = f"{float(coding.gain)!r}({coding.baseline})/{coding.unit}"
-    return f"{file} {fmt} {scale} {coding.adc} {first} {checksum} 0 {name}"
+    return f"{file} {fmt} {scale} {coding.adc} {first} {checksum} 0 {_BREAKS.sub(' ', name)}"
 
 
 def _write_lines(path: Path, lines: Sequence[str]) -> None:
