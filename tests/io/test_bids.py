@@ -82,6 +82,15 @@ def test_rows_keep_the_names_and_ids_that_mne_bids_gives_them(table, first, last
     assert [(row["trial_type"], row["value"]) for row in rows] == [first, (FILLED, "n/a"), last]
 
 
+def test_a_row_is_repaired_with_the_annotation_that_it_stands_for():
+    raw = mne.io.read_raw_fif(f"{RAW}eeg.fif", preload=True, verbose="error")
+    raw.annotations.append([1, 2], 0.5, "BAD_pop", [["Cz"], []])
+    raw.save(f"{RAW}eeg.fif", overwrite=True, verbose="error")
+    write("events.tsv", "onset|duration|trial_type", "1|0.5|BAD_pop", "2|0.5|BAD_pop")
+    types = [line.split("|")[2] for line in derived("events.tsv")[1:]]
+    assert types == ["~jaxfill repaired BAD_pop", FILLED, "BAD_pop", FILLED]
+
+
 def test_the_marks_sort_after_any_type_in_the_table():
     write("events.tsv", "onset|duration|trial_type", "1|0|über")
     types = [line.split("|")[2] for line in derived("events.tsv")[1:]]

@@ -289,7 +289,7 @@ def test_a_result_replaces_neither_its_positions_nor_its_model():
 
 
 def test_a_full_temporary_folder_is_named(results, monkeypatch, capsys):
-    results[0].save("in.npz")
+    np.savez("in.npz", data=np.where(results[0].filled, np.nan, results[0].data), sfreq=100)
     monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1)
     folder = tempfile.gettempdir()
     monkeypatch.setattr(tempfile, "TemporaryFile", raising(OSError(errno.ENOSPC, "No space left")))

@@ -5,7 +5,7 @@ MNE-BIDS replaces a recording's annotations by this table, so its users see only
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from jaxfill.io.bids.tsv import NA, Row, Table
 _CHANNEL_COLUMNS = ("channel", "channels", "ch_names")
 
 
-def events(table: Table, sidecar: Mapping[str, Any], ch_names: Sequence[str]) -> list[Event]:
+def events(table: Table, sidecar: Mapping[str, Any], ch_names: list[str]) -> list[Event]:
     """One for each row. A time that is not a number is NaN."""
     label = _label_column(table)
     column = next((title for title in _CHANNEL_COLUMNS if title in table.titles), "")
@@ -49,6 +49,7 @@ def with_marks(
 ) -> tuple[Table, dict[str, Any]]:
     """The table and its `events.json`. Without a table, the file's own events fill a new one."""
     recording = repaired.original
+    sfreq = max(channel.sfreq for channel in recording.channels)
     if table is None:
         # MNE-BIDS keeps the marks of padding from the file itself.
         own = [event for event in repaired.portable_events() if event.description != PADDING]
@@ -58,6 +59,8 @@ def with_marks(
         raise InputError("it has no tab-separated column `onset`")
     else:
         own = events(table, sidecar, recording.ch_names)
+        bad = [event for event in recording.events if event.is_bad]
+        own = [_as_in_the_file(event, bad, 1 / sfreq) if event.is_bad else event for event in own]
         # The marks must sort after the table's texts too.
         repaired = replace(repaired, original=replace(recording, events=(*recording.events, *own)))
         _spell_out_types_and_ids(table)
@@ -66,10 +69,23 @@ def with_marks(
                 row["trial_type"] = tsv.as_cell(text)
     for title in ("duration", "channel"):
         table.add_column(title)
-    sfreq = max(channel.sfreq for channel in recording.channels)
     table.rows += [_row(m) | {"sample": str(round(m.onset * sfreq))} for m in repaired.marks()]
     table.rows.sort(key=lambda row: np.nan_to_num(_number(row["onset"]), nan=math.inf))
     return table, _described(table, sidecar)
+
+
+def _as_in_the_file(row: Event, annotations: list[Event], tolerance: float) -> Event:
+    """MNE-BIDS writes a row for each annotation, but leaves out the channels that it names."""
+    twins = [
+        event
+        for event in annotations
+        if event.description == row.description
+        and abs(event.onset - row.onset) < tolerance
+        and abs(event.duration - row.duration) < tolerance
+    ]
+    if row.ch_names or not twins or not all(event.ch_names for event in twins):
+        return row
+    return replace(twins[0], ch_names=tuple(name for event in twins for name in event.ch_names))
 
 
 def _label_column(table: Table) -> str:
@@ -130,7 +146,7 @@ def _row(event: Event) -> Row:
     }
 
 
-def _names(cell: str, delimiter: object, ch_names: Sequence[str]) -> tuple[str, ...]:
+def _names(cell: str, delimiter: object, ch_names: list[str]) -> tuple[str, ...]:
     """As the recording spells them. A name that it lacks stays as it is."""
     if cell in (NA, ""):
         return ()
