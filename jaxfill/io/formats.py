@@ -87,7 +87,6 @@ FORMATS = {
     ".txt": _TABLE,
 }
 OTHER = Format("other", "a recording", "mne.files:read_raw")
-OTHER_SUFFIXES = signatures.FOLDER_SUFFIXES
 # Formats that are only read, by the names that `signatures` gives them.
 _READERS = {
     "XDF": "xdf.read:read",
