@@ -53,7 +53,7 @@ def test_marks_join_the_events_and_a_repaired_bad_row_rejects_no_more():
     )
     assert derived("events.tsv") == [
         "onset|duration|trial_type|value|sample|channel",
-        "1|0.5|~jaxfill repaired BAD_pop|9|100|Cz;c3",
+        "1|0.5|~jaxfill repaired BAD_pop|n/a|100|Cz;c3",
         f"1.0|0.5|{FILLED}|n/a|100|Cz",
         f"1.0|0.5|{FILLED}|n/a|100|C3",
         "2|1|BAD_movement|8|200|n/a",

@@ -66,7 +66,8 @@ def with_marks(
         _spell_out_types_and_ids(table)
         for row, event in zip(table.rows, own, strict=True):
             if has_span(event) and (text := repaired.description(event)) != event.description:
-                row["trial_type"] = tsv.as_cell(text)
+                # With an id, the row would become a trial now that it is no longer BAD.
+                row |= {"trial_type": tsv.as_cell(text), "value": NA}
     for title in ("duration", "channel"):
         table.add_column(title)
     table.rows += [_row(m) | {"sample": str(round(m.onset * sfreq))} for m in repaired.marks()]
