@@ -91,7 +91,7 @@ OTHER = Format("other", "a recording", "mne.files:read_raw")
 _READERS = {
     "XDF": "xdf.read:read",
     "FieldTrip": "mne.fieldtrip:read",
-    "Neuralynx": "mne.neuralynx:read",
+    "Neuralynx": "neuralynx:read",
 }
 
 

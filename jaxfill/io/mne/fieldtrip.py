@@ -38,8 +38,8 @@ def read(path: Path) -> Recording:
     found = _structures(path)
     if not found:
         raise InputError(
-            "none of its variables is a structure with the fields trial and label. Save other "
-            "arrays as .npz, or an EEGLAB structure as .set"
+            "none of its variables is a structure with the fields trial and label. Averages are "
+            "not repaired. Save plain arrays as .npz, or an EEGLAB structure as .set"
         )
     name = "data" if "data" in found else next(iter(found))
     data, others = found[name], [other for other in found if other != name]
@@ -50,7 +50,10 @@ def read(path: Path) -> Recording:
         raise InputError(f"its variable {name} has no trial")
     sfreq = _rate(data, times)
     guards.check_size(len(names), min(trial.shape[1] for trial in trials), sfreq)
-    types = list(map(_type, names, _per_channel(data, "chantype")))
+    grad = data.get("grad")
+    meg = _texts(grad.get("label", [])) if isinstance(grad, dict) else []
+    kinds = zip(names, _per_channel(data, "chantype"), strict=True)
+    types = [_type(label, "meg" if label in meg else kind) for label, kind in kinds]
     stated = _per_channel(data, "chanunit")
     volts, guessed = _volts(stated, types, trials[0])
     trials = [trial * np.array([size or 1.0 for size in volts])[:, None] for trial in trials]
@@ -94,7 +97,7 @@ def _instance(
         is_ordered = begins is not None and (np.diff(begins) > 0).all()
         zeros = (begins - 1 if begins is not None and is_ordered else starts) - firsts[0]
         ids = np.ones_like(starts) if codes is None else codes
-        events = np.c_[zeros.clip(starts.argsort()), np.zeros_like(starts), ids]
+        events = np.c_[zeros.clip(np.arange(len(trials))), np.zeros_like(starts), ids]
         return mne.EpochsArray(np.array(trials), info, events, firsts[0] / info["sfreq"])
     raw = mne.io.RawArray(np.hstack(trials), info)
     for text in ("BAD boundary", "EDGE boundary") if len(trials) > 1 else ():

@@ -70,7 +70,7 @@ def opened(path: Path, instance: objects.Instance, others: Sequence[Path] = ()) 
     files = [Path(file) for file in getattr(instance, "filenames", ()) if file]
     home = path.resolve() if path.is_dir() else path.parent
     for file in files:
-        if not (file if file.is_dir() else file.parent).resolve().is_relative_to(home):
+        if not file.parent.resolve().is_relative_to(home):
             raise InputError(f"it names {file}, which is not in its own folder")
     files = [file for file in dict.fromkeys([*files, *others]) if file.is_file()]
     guards.check_size(

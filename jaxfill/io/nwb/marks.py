@@ -41,9 +41,11 @@ def add(file: h5py.File, clock: Clock, events: Sequence[Event]) -> None:
         return
     events = sorted(events, key=lambda event: event.onset)
     onsets = np.array([clock.to_session(event.onset) for event in events])
+    # An interval must end after it begins, so an instant ends at the next float.
+    ends = np.maximum(onsets + np.array([e.duration for e in events]), np.nextafter(onsets, np.inf))
     columns = {
         "start_time": (onsets, "Seconds"),
-        "stop_time": (onsets + np.array([event.duration for event in events]), "Seconds"),
+        "stop_time": (ends, "Seconds"),
         "label": ([event.description for event in events], "What happened"),
         "channel": (
             [json.dumps(e.ch_names) if e.ch_names[1:] else "".join(e.ch_names) for e in events],
@@ -83,10 +85,16 @@ def _tables(
             strict=False,
         )
         events = [
-            Event(clock.from_session(start), stop - start, text, _channels(name, ch_names))
+            Event(
+                clock.from_session(start), _duration(start, stop), text, _channels(name, ch_names)
+            )
             for start, stop, text, name in rows
         ]
         yield table, label, events
+
+
+def _duration(start: float, stop: float) -> float:
+    return 0.0 if stop == np.nextafter(start, np.inf) else stop - start
 
 
 def _channels(cell: str, known: Collection[str]) -> tuple[str, ...]:
