@@ -68,8 +68,8 @@ FORMATS = {
     ".npy": Format(
         "npy",
         "an array",
-        "numpy.read:read_npy",
-        "numpy.read:write_npy",
+        "numpy.npy:read",
+        "numpy.npy:write",
         "writing:require_one_rate",
         is_generic=True,
         has_marks=False,
@@ -77,23 +77,21 @@ FORMATS = {
     ".npz": Format(
         "npz",
         "arrays",
-        "numpy.read:read_npz",
-        "numpy.read:write_npz",
-        "numpy.read:check_npz",
+        "numpy.npz:read",
+        "numpy.npz:write",
+        "numpy.npz:check",
         is_generic=True,
-        has_marks=False,
     ),
     ".csv": _TABLE,
     ".tsv": _TABLE,
     ".txt": _TABLE,
 }
 OTHER = Format("other", "a recording", "mne.files:read_raw")
-OTHER_SUFFIXES = signatures.FOLDER_SUFFIXES
 # Formats that are only read, by the names that `signatures` gives them.
 _READERS = {
     "XDF": "xdf.read:read",
     "FieldTrip": "mne.fieldtrip:read",
-    "Neuralynx": "mne.neuralynx:read",
+    "Neuralynx": "neuralynx:read",
 }
 
 
