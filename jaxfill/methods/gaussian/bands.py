@@ -4,7 +4,6 @@ Band 0 is the slow drift. Then come octaves from 1 Hz, and last the narrow lines
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -21,6 +20,7 @@ from jaxfill.methods.gaussian.spectrum import gram, real_spectra
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.numerics.drift import KNOT_SECONDS, slow_part, split_mixed
 from jaxfill.numerics.linalg import full_precision, pad_channels
+from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal
 
 
@@ -53,7 +53,7 @@ def _mix(
     return jax.lax.map(one, windows)
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.bands")
 class Bands:
     windows: Windows
     shares: Float[np.ndarray, "band frequency"]  # of each bin; bands after the drift

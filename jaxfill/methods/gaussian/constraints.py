@@ -4,18 +4,18 @@ The solver's floors blur them. Restoring them keeps a repaired recording at its 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxfill.methods.spatial import times_by_pattern
+from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal
 
 _EXACT = 1e-6  # variance of a relation over a channel's; leaves room for 16-bit rounding
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.constraints")
 class Constraints:
     mean: Float[np.ndarray, "channel 1"]
     spread: Float[np.ndarray, "channel 1"]

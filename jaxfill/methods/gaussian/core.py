@@ -1,7 +1,7 @@
 """Spans in the channels that are mostly there, filled from their own cross-spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,19 +13,20 @@ from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
 from jaxfill.numerics.drift import KNOT_SECONDS, knot_spacing, slow_part
 from jaxfill.numerics.linalg import pad_channels
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _FIT_STEPS = 20
 _FILL_STEPS = 50
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.scaling")
 class Frame:
     """How signals are brought to windows of zero mean and unit variance."""
 
     windows: Windows
-    knot_seconds: float
-    lines: tuple[float, ...]  # Hz
+    knot_seconds: float = static()
+    lines: tuple[float, ...] = static()  # Hz
     mean: Float[np.ndarray, "channel 1"]
     spread: Float[np.ndarray, "channel 1"]
 
@@ -41,7 +42,7 @@ class Frame:
         return slow, np.multiply(signal - slow, 1 / self.spread, out=scaled)
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.spectral")
 class Core:
     frame: Frame
     spectrum: spectrum.Spectrum

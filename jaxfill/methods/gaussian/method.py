@@ -1,7 +1,5 @@
 """The `gaussian` method: spans in the core channels first, then the channels outside the core."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -9,6 +7,7 @@ from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.gaussian import constraints, core, outer
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal
 
 _NOISE_BLOCK = 4096
@@ -36,10 +35,10 @@ class Gaussian(Method):
     def fill(
         self, params: "_Fitted", signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
-        return params(signal, request)
+        return params(np.where(missing, np.nan, signal), request)
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.params")
 class _Fitted:
     is_core: Bool[np.ndarray, " channel"]
     inner: core.Core

@@ -1,7 +1,7 @@
 """Channels that are dead or mostly lost, predicted band by band from the filled core channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,12 +13,13 @@ from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.numerics import edges
 from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _MEMORY_SECONDS = 0.08
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.regression")
 class Outer:
     bands: Bands
     unit: float  # weights and leftover apply to signals divided by this

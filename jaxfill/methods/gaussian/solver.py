@@ -1,6 +1,7 @@
 """The mean, a draw and the variance of each window's gaps, given everything else in it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -133,7 +134,7 @@ def _solve_rows(
         def precondition(residual: Window) -> Window:
             return _if_any(spans, ease_spans, residual) + _if_any(dark, ease_blackouts, residual)
 
-    in_rows = spectrum._replace(components=spectrum.components[rows])
+    in_rows = replace(spectrum, components=spectrum.components[rows])
     change = conjugate_gradients(
         lambda change: missing * apply_precision(in_rows, change),
         missing * push[rows],

@@ -6,7 +6,6 @@ left in each octave; it is shrunk towards the identity where a band has few samp
 """
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfill.numerics.linalg import full_precision
+from jaxfill.numerics.pytrees import pytree
 
 # Floors on the spectrum, across components and across frequencies. Filtered and rank-deficient
 # recordings would otherwise give a system that float32 cannot solve.
@@ -28,7 +28,8 @@ _WIDE_PRIOR = 4.0
 Spectra = Float[Array, "row part frequency"]  # the real parts of all windows, then the imaginary
 
 
-class Spectrum(NamedTuple):
+@pytree("gaussian.spectrum")
+class Spectrum:
     components: Float[Array, "channel component"]
     whitening: Float[Array, "component frequency"]
     band_precision: Float[Array, "band component component"]

@@ -4,7 +4,6 @@ One size means one compilation, and only windows with a gap need any work.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,6 +12,7 @@ from scipy import ndimage
 
 from jaxfill.methods.batching import batch_size, in_batches
 from jaxfill.numerics.linalg import power_of_two
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal
 
 SECONDS = 12.0  # at least: the spectrum must resolve the edge of a 0.5 Hz high-pass filter
@@ -29,10 +29,10 @@ def _plateau(size: int, zeros: int, ramp: int) -> Float[np.ndarray, " time"]:
     return np.r_[half, half[::-1]].astype(np.float32)
 
 
-@dataclass(frozen=True)
+@pytree("gaussian.windows")
 class Windows:
-    size: int
-    sfreq: float
+    size: int = static()
+    sfreq: float = static()
 
     @classmethod
     def suited_to(cls, excerpts: Sequence[Signal], sfreq: float) -> "Windows":
