@@ -9,7 +9,7 @@ from jaxfill import io
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.io import exported, formats
+from jaxfill.io import exported, fitted, formats
 from jaxfill.io.bids import read as bids
 from jaxfill.methods import table
 
@@ -27,7 +27,7 @@ def files(options: Mapping[str, Any]) -> list[Path]:
     positions, method = options.get("positions"), options.get("method")
     found = [paths.local(positions)] if isinstance(positions, str | os.PathLike) else []
     if isinstance(method, str | os.PathLike) and method not in ("auto", *table.METHODS):
-        found += exported.files(paths.local(method))
+        found += [*exported.files(paths.local(method)), *fitted.files(paths.local(method))]
     found += getattr(method, "files", ())
     found = [path for path in found if path.is_file()]
     for past in options.get("history") or ():

@@ -10,9 +10,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfill.core.errors import InputError
-from jaxfill.engine import inputs
+from jaxfill.engine import inputs, plan
 from jaxfill.engine.api import repair
+from jaxfill.engine.fit import fit
+from jaxfill.engine.model import Model
 from jaxfill.io.frames import is_frame
+
+_ONLY_FOR_TRANSFORM = ("estimate", "max_gap")
 
 
 class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -22,10 +26,11 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     are those of `jaxfill.repair`, except that every gap is filled by default.
 
     Args:
-        use_history: Keep what `fit` saw, as the `history` of every `transform`.
+        use_history: Fit a model in `fit`, and apply it in every `transform`. If False, each
+            `transform` fits to its own input.
 
     Attributes:
-        history_: That recording, or None.
+        model_: That model, or None.
     """
 
     def __init__(
@@ -42,49 +47,51 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_gap: float | None = math.inf,
         seed: int = 0,
         use_history: bool = True,
+        n_jobs: int | None = None,
     ) -> None:
         self.sfreq, self.kind, self.ch_names, self.positions = sfreq, kind, ch_names, positions
         self.bads, self.method, self.estimate, self.detect = bads, method, estimate, detect
-        self.max_gap, self.seed, self.use_history = max_gap, seed, use_history
+        self.max_gap, self.seed, self.use_history, self.n_jobs = max_gap, seed, use_history, n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        signals = self._time_last(X, reset=True)
-        self.history_ = signals.copy() if self.use_history else None
+        signals, method = self._time_last(X, reset=True), plan.opened(self.method)
+        plan.make_plans(method, self.estimate, self.detect, self.max_gap, self.seed)
+        self.model_ = method if isinstance(method, Model) else None
+        if self.use_history and self.model_ is None:
+            options = {k: v for k, v in self._options().items() if k not in _ONLY_FOR_TRANSFORM}
+            self.model_ = fit(signals, **options | {"method": method})
         return self
 
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
-        return self._repaired(self._time_last(X, reset=False), self.history_)
-
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """A recording is no history of itself, so this differs a little from `fit`, `transform`."""
-        return self.fit(X)._repaired(self._time_last(X, reset=False), None)
-
-    def _time_last(self, X: Any, reset: bool) -> Any:
-        if not is_frame(X):
-            X = np.asanyarray(X)
-            if X.ndim not in (2, 3):
-                raise InputError(
-                    f"X has shape {X.shape}. Pass (time, channel) or (epoch, channel, time)."
-                )
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return X.T if X.ndim == 2 and not is_frame(X) else X
-
-    def _repaired(self, signals: Any, history: Any) -> Any:
-        options = self.get_params(deep=False)
-        del options["use_history"]
-        if history is not None and np.size(self.bads):
-            # The bad channels were bad in `fit` too, so they are marked as gaps there.
-            history = inputs.prepare(
-                history, self.sfreq, self.kind, self.ch_names, None, None, self.bads
-            )
-        result = repair(signals, history=history, **options)
+        signals = self._time_last(X, reset=False)
+        result = repair(signals, **self._options() | {"method": self.model_ or self.method})
         channels = result.summary["channels"]
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)
         return result.data.T if signals.ndim == 2 and not is_frame(signals) else result.data
 
+    def _options(self) -> dict[str, Any]:
+        return {k: v for k, v in self.get_params(deep=False).items() if k != "use_history"}
+
+    def _time_last(self, X: Any, reset: bool) -> Any:
+        if is_frame(X):  # its columns of text and of times pass through
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return X
+        if np.ma.isMaskedArray(X):
+            X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+        checks = {"ensure_all_finite": False, "allow_nd": True, "ensure_min_samples": 1}
+        X = validate_data(self, X, reset=reset, dtype=(np.float64, np.float32), **checks)
+        if X.ndim > 3:
+            raise InputError(
+                f"X has shape {X.shape}. Pass (time, channel) or (epoch, channel, time)."
+            )
+        if reset and X.ndim == 2 and len(X) < 2:
+            raise InputError("X has 1 sample. Put time along its rows.")
+        return X.T if X.ndim == 2 else X
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

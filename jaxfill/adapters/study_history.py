@@ -10,6 +10,7 @@ from jaxfill.core import spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
 from jaxfill.engine import inputs
+from jaxfill.engine.model import Model
 from jaxfill.io.bids import read as bids
 
 _MOST_RUNS = 2
@@ -30,7 +31,7 @@ def choose(
             _without(bads, past, recording) if past.files[0].resolve() in own else past
             for past in other_inputs.open_history(given, recording)
         ]
-    if not (source / bids.DESCRIPTION).exists():
+    if isinstance(options.get("method"), Model) or not (source / bids.DESCRIPTION).exists():
         return []
     # The runs are compared by the kinds that the user states.
     present = inputs.prepare(recording, None, options.get("kind"), None, None, None, bads)

@@ -16,6 +16,7 @@ from jaxfill.core.errors import InputError, require_choice
 
 _COMMANDS = {
     "repair": "fill the gaps of a recording or a study, and say how far to trust the fill",
+    "fit": "fit a model to recordings once, for later repairs to apply",
     "inspect": "say what is wrong with a recording, and change nothing",
     "demo": "damage simulated EEG and a real ECG, repair them, and save pictures",
     "prepare": "turn recordings into a data set for training",

@@ -1,10 +1,12 @@
 """What the commands that open a recording have in common."""
 
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
-from jaxfill.core import paths
+import jaxfill
+from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import KINDS
 
@@ -28,6 +30,47 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
         "sfreq", None, "The rate in Hz, for an array or a table without one.", flag_values=values
     )
     flags.DEFINE_boolean("json", False, "Print the summary as JSON.", values)
+
+
+def define_fitting(values: flags.FlagValues) -> None:
+    flags.DEFINE_multi_string("bads", [], "Channels that are lost altogether, as in Cz,C3.", values)
+    flags.DEFINE_string(
+        "method",
+        "auto",
+        "auto (default), gaussian, beats, optspace, spline, neighbours, regression, linear, mean, "
+        "zero, fft, knn, factorization, or the folder of a fitted or an exported model.",
+        values,
+    )
+    flags.DEFINE_string(
+        "participant",
+        None,
+        "Whose layers of an exported M-CNNAE to use. By default, those that fit best.",
+        values,
+    )
+    flags.DEFINE_string("positions", None, "A montage's name, or a file of positions.", values)
+    flags.DEFINE_multi_string(
+        "history", [], "An earlier recording of the same sensors; may repeat.", values
+    )
+    flags.DEFINE_integer("seed", 0, "For the self-check and for draws.", flag_values=values)
+    flags.DEFINE_integer(
+        "jobs", None, "Threads: two by default, and -1 for every core.", flag_values=values
+    )
+
+
+def fitting_settings(values: flags.FlagValues) -> dict[str, Any]:
+    """The flags that decide what a fit learns, as plain data."""
+    plain = ("sfreq", "positions", "history", "method", "participant", "detect", "seed")
+    bads = [name.strip() for names in values.bads for name in names.split(",") if name.strip()]
+    return {name: values[name].value for name in plain} | {"kind": kind(values), "bads": bads}
+
+
+def for_python(values: flags.FlagValues, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings as arguments of `jaxfill.fit` or `jaxfill.repair`."""
+    threads.count(values.jobs)  # refuses a wrong number before any work
+    arguments = settings | {"n_jobs": values.jobs}
+    if participant := arguments.pop("participant"):
+        arguments["method"] = jaxfill.load(values.method, participant)
+    return arguments
 
 
 def kind(values: flags.FlagValues) -> str | list[str] | dict[str, str] | None:

@@ -15,7 +15,7 @@ from absl import flags
 
 import jaxfill
 from jaxfill.cli import options
-from jaxfill.core import paths
+from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
 from jaxfill.core.runtime import reuse_freed_memory
 
@@ -27,20 +27,7 @@ def define(values: flags.FlagValues) -> None:
         "The file to write, whose extension picks the format; or a folder, for a folder.",
         values,
     )
-    flags.DEFINE_multi_string("bads", [], "Channels that are lost altogether, as in Cz,C3.", values)
-    flags.DEFINE_string(
-        "method",
-        "auto",
-        "auto (default), gaussian, beats, optspace, spline, neighbours, regression, linear, mean, "
-        "zero, fft, knn, factorization, or the folder of an exported model.",
-        values,
-    )
-    flags.DEFINE_string(
-        "participant",
-        None,
-        "Whose layers of an exported M-CNNAE to use. By default, those that fit best.",
-        values,
-    )
+    options.define_fitting(values)
     flags.DEFINE_string(
         "estimate",
         None,
@@ -49,10 +36,6 @@ def define(values: flags.FlagValues) -> None:
         values,
     )
     options.define_reading(values, detect="obvious")
-    flags.DEFINE_string("positions", None, "A montage's name, or a file of positions.", values)
-    flags.DEFINE_multi_string(
-        "history", [], "An earlier recording of the same sensors; may repeat.", values
-    )
     flags.DEFINE_float(
         "max_gap",
         None,
@@ -60,7 +43,6 @@ def define(values: flags.FlagValues) -> None:
         "left missing; inf fills everything.",
         flag_values=values,
     )
-    flags.DEFINE_integer("seed", 0, "For the self-check and for draws.", flag_values=values)
     flags.DEFINE_string(
         "report",
         None,
@@ -125,24 +107,15 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     repaired, texts = repaired_of(result), {}
     if report:
         texts[report] = side_files.signed(page.render(repaired, result.summary), report, out)
-    notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
+    with threads.limited(values.jobs):
+        notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
     return result.summary | {"notes": [*result.summary["notes"], *notes]}
 
 
 def _settings(values: flags.FlagValues) -> dict[str, Any]:
-    plain = ("sfreq", "positions", "history", "method", "participant", "estimate", "detect", "seed")
-    return {name: values[name].value for name in plain} | {
-        "kind": options.kind(values),
-        "bads": [
-            name.strip() for names in values.bads for name in names.split(",") if name.strip()
-        ],
-        "max_gap": None if values.max_gap is None else str(values.max_gap),  # JSON has no inf
-    }
+    max_gap = None if values.max_gap is None else str(values.max_gap)  # JSON has no inf
+    return options.fitting_settings(values) | {"estimate": values.estimate, "max_gap": max_gap}
 
 
 def _arguments(values: flags.FlagValues) -> dict[str, Any]:
-    """For `jaxfill.repair`."""
-    arguments = _settings(values) | {"max_gap": values.max_gap}
-    if participant := arguments.pop("participant"):
-        arguments["method"] = jaxfill.load(values.method, participant)
-    return arguments
+    return options.for_python(values, _settings(values)) | {"max_gap": values.max_gap}

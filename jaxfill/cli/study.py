@@ -10,9 +10,9 @@ from absl import flags
 
 from jaxfill.adapters.study import TABLE, Study
 from jaxfill.cli.bar import progress_bar
-from jaxfill.core import paths
+from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
-from jaxfill.engine.plan import make_plans
+from jaxfill.engine.plan import make_plans, opened
 from jaxfill.io import atomic, formats
 from jaxfill.report import study_table
 from jaxfill.report.table import printable
@@ -31,12 +31,13 @@ def repair_study(
         raise InputError(
             "A folder gets a page for each recording. Ask for them with --report each."
         )
+    arguments["method"] = opened(arguments["method"])  # once for all the recordings
     make_plans(*(arguments[key] for key in ("method", "estimate", "detect", "max_gap", "seed")))
     study = Study(
         source, out, arguments, settings, values.overwrite, values.masks, bool(values.report)
     )
     names, outcomes = study.recordings(), []
-    with progress_bar():
+    with progress_bar(), threads.limited(values.jobs):
         for count, (log, was_done) in enumerate(study.run(names, share), 1):
             state = (
                 f"skipped: {log['error']}"

@@ -1,4 +1,7 @@
-"""Settings of the process that decide speed: the cache of compiled code, threads, the allocator."""
+"""Settings of the process that decide speed: the cache of compiled code, threads, the allocator.
+
+A repair changes the first two only while it runs, and the environment can switch each off.
+"""
 
 import contextlib
 import ctypes
@@ -10,6 +13,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxfill.core.errors import InputError
+
+CACHE_MB, LIMIT_BLAS = "JAXFILL_CACHE_MB", "JAXFILL_LIMIT_BLAS"
+
+_DEFAULT_CACHE_MB = 500
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # from malloc.h
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
@@ -30,17 +38,44 @@ def cached_compilations() -> Iterator[None]:
     from jax.experimental.compilation_cache import compilation_cache
 
     before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
-    if before[_FOLDER] or not (folder := _cache_folder()):
+    most_bytes = 1e6 * _setting(CACHE_MB, _DEFAULT_CACHE_MB)
+    if before[_FOLDER] or not most_bytes or not (folder := _cache_folder()):
         yield
         return
     jax.config.update(_FOLDER, str(folder))
     jax.config.update(_LEAST_SECONDS, 0.0)
+    changed_before = _changed_at(folder)
     try:
         yield
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
         compilation_cache.reset_cache()
+        if _changed_at(folder) != changed_before:
+            prune(folder, most_bytes)
+
+
+def prune(folder: Path, most_bytes: float) -> None:
+    """Deletes the compiled programs that were used longest ago, until the rest fit."""
+    # Another process may be pruning too, and then leaves the cache small enough itself.
+    with contextlib.suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
+        for status, path in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
+            total += status.st_size
+            if total > most_bytes:
+                path.unlink()
+
+
+def _changed_at(folder: Path) -> int:
+    return folder.stat().st_mtime_ns if folder.exists() else 0
+
+
+def _setting(name: str, default: float) -> float:
+    text = os.environ.get(name, "").strip()
+    if text and not text.replace(".", "", 1).isdecimal():
+        raise InputError(f"{name} is {text!r}. Set it to a number, or to 0 to switch that off.")
+    return float(text or default)
 
 
 def _cache_folder() -> Path | None:
@@ -61,9 +96,11 @@ class _Repairs:
     def __enter__(self) -> None:
         with self._lock:
             if not self._running:
+                limits_blas = _setting(LIMIT_BLAS, 1)
                 self._stack.enter_context(cached_compilations())
                 # Between small products, BLAS's idle threads would spin on the cores that we need.
-                self._stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+                if limits_blas:
+                    self._stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
             self._running += 1
 
     def __exit__(self, *_: object) -> None:

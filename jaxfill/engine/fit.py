@@ -85,17 +85,21 @@ def fit(
 
 def _parts(data: Any, mask: Any) -> list[tuple[Any, Any]]:
     """Each recording with its mask."""
-    if isinstance(data, str | os.PathLike):
-        path = paths.local(data)
-        if path.is_dir() and not formats.is_bundle(path):
-            data = [path / name for name in folders.recordings(path)]
     if not inputs.is_several(data, least_axes=2):
-        return [(data, mask)]
+        data, mask = [data], None if mask is None else [mask]
+    data = [recording for part in data for recording in _within(part)]
     if not data:
         raise InputError("The list of recordings is empty.")
     if mask is not None and not (isinstance(mask, list | tuple) and len(mask) == len(data)):
         raise InputError(f"There are {len(data)} recordings. Give a list with a mask for each.")
     return list(zip(data, [None] * len(data) if mask is None else mask, strict=True))
+
+
+def _within(part: Any) -> list[Any]:
+    """The recordings of a study's folder, or else the part itself."""
+    path = paths.local(part) if isinstance(part, str | os.PathLike) else None
+    is_study = path and path.is_dir() and not formats.is_bundle(path)
+    return [path / name for name in folders.recordings(path)] if path and is_study else [part]
 
 
 def _like(groups: Sequence[Group], recording: Recording, detect: str) -> list[Group]:

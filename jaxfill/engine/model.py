@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 import jaxfill
 from jaxfill.core import paths
+from jaxfill.core.errors import InputError
 from jaxfill.engine.suitability import Correlations
 from jaxfill.io import fitted
 from jaxfill.methods.base import Method, Missing, Sensors
@@ -100,10 +101,21 @@ class Model:
         description = {"jaxfill": jaxfill.__version__, "groups": groups}
         fitted.write(paths.local(folder), self, description, overwrite)
 
-    def __repr__(self) -> str:
-        parts = (
-            f"{group.method.name} for {len(group.dead)} {group.sensors.kind} channels at "
+    @property
+    def params(self) -> Any:
+        """The method's parameters, for `jaxfill.functional`. The signals must be of one kind."""
+        if len(self.groups) > 1:
+            raise InputError(
+                f"The model has several parts ({self}). Fit one kind of channel alone."
+            )
+        return self.groups[0].params
+
+    def __str__(self) -> str:
+        return "; ".join(
+            f"{group.method.name} for {len(group.sensors.names)} {group.sensors.kind} channels at "
             f"{group.sensors.sfreq:g} Hz"
             for group in self.groups
         )
-        return f"<Model: {'; '.join(parts)}>"
+
+    def __repr__(self) -> str:
+        return f"<Model: {self}>"

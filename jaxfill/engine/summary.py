@@ -41,7 +41,7 @@ def summarise(
         "settings": dict(settings),
         "duration": recording.duration,
         "channels": channels,
-        "checks": [_check(model.sensors, check) for model, check in checks],
+        "checks": describe_checks(checks),
         "notes": [
             *_reading_notes(recording, findings),
             *_channel_notes(channels),
@@ -68,6 +68,10 @@ def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[
         ],
         "notes": _reading_notes(recording, findings),
     }
+
+
+def describe_checks(checks: Sequence[tuple[GroupModel, Check]]) -> list[dict[str, Any]]:
+    return [_check(model.sensors, check) for model, check in checks]
 
 
 def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[str, Any]]:

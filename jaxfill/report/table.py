@@ -27,13 +27,16 @@ def render(summary: Mapping[str, Any]) -> str:
     lines = [head + (f"damage in {len(damaged)}." if damaged else "no damage found.")]
     if damaged:
         lines += ["", _grid(damaged), ""]
-    for check in summary["checks"]:
-        errors = ", ".join(f"{name} {error:.2g}" for name, error in check["errors"].items())
-        lines.append(
-            f"Self-check on {check['hidden_gaps']} hidden {DAMAGE_WORDS[check['damage']]}, "
-            f"error over variance: {errors}."
-        )
-    return printable("\n".join([*lines, *summary["notes"]]).rstrip())
+    lines += [*check_lines(summary["checks"]), *summary["notes"]]
+    return printable("\n".join(lines).rstrip())
+
+
+def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [
+        f"Self-check on {check['hidden_gaps']} hidden {DAMAGE_WORDS[check['damage']]}, error over "
+        f"variance: {', '.join(f'{name} {error:.2g}' for name, error in check['errors'].items())}."
+        for check in checks
+    ]
 
 
 def _grid(channels: Sequence[Mapping[str, Any]]) -> str:

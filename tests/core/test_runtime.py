@@ -89,7 +89,7 @@ def test_threads_keep_the_order_read_little_ahead_and_pass_errors_on(monkeypatch
         second_done.set()
         return 10 // (5 - item)
 
-    results = threads.in_order(work, (read.append(i) or i for i in range(9)), most_threads=4)
+    results = threads.in_order(work, (read.append(i) or i for i in range(9)))
     assert (next(results), read) == (2, [0, 1, 2])
     assert [next(results) for _ in range(4)] == [2, 3, 5, 10]
     with pytest.raises(ZeroDivisionError):
