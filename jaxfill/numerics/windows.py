@@ -1,0 +1,142 @@
+"""Cut a signal into windows of one size, and join them again by weighted overlap-add.
+
+    joined[t] = sum_k weight[t - start_k] * window_k[t - start_k]
+
+One size means one compilation, whatever the signal's length. Time is the last axis. NumPy arrays
+stay on the host, and JAX arrays may be traced. The starts and the weight are never traced.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
+
+Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
+Weight = Float[np.ndarray, " size"]
+
+
+def grid(length: int, size: int, hop: int, past: int = 0) -> Starts:
+    """Starts on a grid that began `past` samples earlier. Windows at the ends are moved to fit."""
+    last = max(length - size, 0)
+    return np.unique(np.r_[0, np.arange(-past % hop, last, hop), last])
+
+
+def touching(
+    starts: Starts, weight: Weight, wanted: Bool[np.ndarray, " time"]
+) -> Int[np.ndarray, " kept"]:
+    """The starts of the windows that give weight to a `wanted` instant."""
+    first, stop = _support(weight)
+    before = np.r_[0, np.cumsum(wanted)]
+    return starts[
+        before.take(starts + stop, mode="clip") > before.take(starts + first, mode="clip")
+    ]
+
+
+def cut(
+    signal: Shaped[np.ndarray | Array, "*row time"],
+    starts: Starts,
+    size: int,
+    outside: float | None = None,
+) -> Shaped[Any, "window *row size"]:
+    """The windows. Beyond its ends the signal is mirrored, or has the value `outside`."""
+    length = signal.shape[-1]
+    times = starts[:, None] + np.arange(size)
+    inside = (times >= 0) & (times < length)
+    folded = np.minimum(times % (2 * length), (-1 - times) % (2 * length))
+    if not isinstance(signal, np.ndarray):
+        taken = signal[..., folded]
+        return jnp.moveaxis(taken if outside is None else jnp.where(inside, taken, outside), -2, 0)
+    windows = np.empty((len(starts), *signal.shape[:-1], size), signal.dtype)
+    for index, (start, whole) in enumerate(zip(starts, inside.all(axis=1), strict=True)):
+        # A slice is several times as fast as a gather.
+        windows[index] = signal[..., start : start + size] if whole else signal[..., folded[index]]
+        if outside is not None and not whole:
+            windows[index][..., ~inside[index]] = outside
+    return windows
+
+
+def overlap_add(
+    windows: Shaped[np.ndarray | Array, "window *row size"],
+    starts: Starts,
+    weight: Weight,
+    length: int,
+    onto: Float[np.ndarray, "*row time"] | None = None,
+) -> Float[Any, "*row time"]:
+    """The weighted sum of the windows. On the host it can be added `onto` an earlier one."""
+    first, stop = _support(weight)
+    shape = (*windows.shape[1:-1], length)
+    if not isinstance(windows, np.ndarray):
+        weighted = windows[..., first:stop] * weight[first:stop].astype(windows.dtype)
+        times = starts[:, None] + np.arange(first, stop)
+        places = jnp.zeros(shape, windows.dtype).at[..., np.where(times < 0, length, times)]
+        return places.add(jnp.moveaxis(weighted, 0, -2), mode="drop")
+    total = np.zeros(shape, np.result_type(windows, weight)) if onto is None else onto
+    for start, window in zip(starts, windows, strict=True):
+        low, high = max(-start, first), min(length - start, stop)
+        if low < high:
+            total[..., start + low : start + high] += window[..., low:high] * weight[low:high]
+    return total
+
+
+def apply(
+    function: Callable[..., Any],
+    signals: Sequence[np.ndarray | Array],
+    starts: Starts,
+    weight: Weight,
+    *,
+    at_once: int,
+    outside: float | None = None,
+    average: bool = False,
+) -> Any:
+    """Runs `function` on the windows of the signals, and joins what it gives.
+
+    Args:
+        function: Takes a stack of windows of each signal, and gives a stack or a pytree of stacks.
+        signals: Of one length. If any is a JAX array, all windows go through in one call, and the
+            result is made of JAX arrays.
+        starts: At least one.
+        weight: Its length is the size of a window.
+        at_once: On the host, the depth of every stack. Windows of zeros complete the last one.
+        outside: As for `cut`.
+        average: Divides by the sum of the weights, and leaves NaN out of both sums. The result is
+            then NaN where no window has a value.
+    """
+    length, size = signals[0].shape[-1], len(weight)
+    on_host = all(isinstance(signal, np.ndarray) for signal in signals)
+    numpy: Any = np if on_host else jnp
+    at_once = at_once if on_host else len(starts)
+    sums: dict[int, Any] = {}
+    for first in range(0, len(starts), at_once):
+        some = starts[first : first + at_once]
+        stacks = [_deepened(cut(signal, some, size, outside), at_once) for signal in signals]
+        outputs, structure = jax.tree.flatten(function(*stacks))
+        for index, output in enumerate(outputs):
+            windows = numpy.asarray(output)[: len(some)]
+            if average:
+                known = numpy.isfinite(windows)
+                windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
+            sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
+    return structure.unflatten([_quotient(*one) if average else one for one in sums.values()])
+
+
+def _support(weight: Weight) -> tuple[int, int]:
+    places = np.flatnonzero(weight)
+    return int(places[0]), int(places[-1]) + 1
+
+
+def _deepened(stack: Any, depth: int) -> Any:
+    if len(stack) == depth:
+        return stack
+    return np.concatenate([stack, np.zeros((depth - len(stack), *stack.shape[1:]), stack.dtype)])
+
+
+def _quotient(total: Any, weights: Any) -> Any:
+    if isinstance(total, np.ndarray):
+        with np.errstate(invalid="ignore"):
+            return total / weights
+    # A division by zero would put NaN into the gradient, even where it is not selected.
+    return jnp.where(weights > 0, total / jnp.where(weights > 0, weights, 1), jnp.nan)
