@@ -6,7 +6,11 @@ from pathlib import Path
 import jax
 import mne
 import pytest
+import shapes
 from hypothesis import HealthCheck, Phase, settings
+
+if os.getenv("JAXFILL_CHECK_SHAPES") == "1":
+    shapes.install("jaxfill")
 
 from jaxfill.core.runtime import reuse_freed_memory
 from jaxfill.evaluation.simulate import simulate_eeg
