@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxfill.core.errors import InputError
+from jaxfill.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxfill import methods
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from jaxfill.io import read
     from jaxfill.report.attention import plot_attention
 
-__version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Model",

@@ -11,8 +11,8 @@ from types import ModuleType
 
 from absl import flags
 
-import jaxfill
 from jaxfill.core.errors import InputError, require_choice
+from jaxfill.core.version import __version__
 
 _COMMANDS = {
     "repair": "fill the gaps of a recording or a study, and say how far to trust the fill",
@@ -118,7 +118,7 @@ def _version() -> str:
         backend = f"on {first.platform}: {count} x {first.device_kind}"
     except RuntimeError as error:
         backend = f"without a backend: {error}"
-    return f"jaxfill {jaxfill.__version__}, with JAX {jax.__version__} {backend}"
+    return f"jaxfill {__version__}, with JAX {jax.__version__} {backend}"
 
 
 def _overview() -> str:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-import jaxfill
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
+from jaxfill.core.version import __version__
 from jaxfill.engine.suitability import Correlations
 from jaxfill.io import fitted
 from jaxfill.methods.base import Method, Missing, Sensors
@@ -98,7 +98,7 @@ class Model:
             }
             for group in self.groups
         ]
-        description = {"jaxfill": jaxfill.__version__, "groups": groups}
+        description = {"jaxfill": __version__, "groups": groups}
         fitted.write(paths.local(folder), self, description, overwrite)
 
     @property

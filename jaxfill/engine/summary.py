@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-import jaxfill
 from jaxfill.core import kinds, spans
 from jaxfill.core.errors import listing
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
+from jaxfill.core.version import __version__
 from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
 from jaxfill.engine.fallback import KRIGING
 from jaxfill.engine.model import Check, GroupModel
@@ -37,7 +37,7 @@ def summarise(
     channels = [_channel(*pair) for pair in zip(recording.channels, outcomes, strict=True)]
     return {
         "format_version": FORMAT_VERSION,
-        "jaxfill": jaxfill.__version__,
+        "jaxfill": __version__,
         "settings": dict(settings),
         "duration": recording.duration,
         "channels": channels,

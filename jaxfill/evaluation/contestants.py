@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-import jaxfill
 from jaxfill.core import progress
 from jaxfill.core.errors import InputError
 from jaxfill.engine.arrays import repair_arrays
@@ -28,6 +27,9 @@ from jaxfill.numerics.signals import Signal, observed_mean
 PARTICIPANT = "{participant}"
 
 _MOST_EVIDENCE = 4_000_000  # values
+# The first release hashed its number into the names of its own methods' results. The text stays so
+# that the names do. Whether a result is of the present code is stored inside it.
+_BUILT_IN = "0.1.0"
 
 
 class Refusal(InputError):
@@ -52,7 +54,7 @@ Fill = Callable[[Sequence[Signal], Context], Sequence[Signal]]
 class Contestant:
     name: str
     fill: Fill
-    identity: str = jaxfill.__version__  # changes with the method, and then its results are redone
+    identity: str = _BUILT_IN  # names its results, and changes with a user's code or weights
     export_of: Callable[[str], Path] | None = None  # by participant
 
     def attempt(

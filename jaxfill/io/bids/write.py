@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import jaxfill
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Repaired
+from jaxfill.core.version import __version__
 from jaxfill.io import text
 from jaxfill.io.bids import events, tsv
 from jaxfill.io.bids import read as bids
@@ -40,7 +40,7 @@ def description(source: Path, out: Path, ignored: list[str]) -> dict[Path, str]:
         "Name": f"{original.get('Name', source.name)}, repaired",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "jaxfill", "Version": jaxfill.__version__}],
+        "GeneratedBy": [{"Name": "jaxfill", "Version": __version__}],
         "SourceDatasets": [{"URL": source.resolve().as_uri()}],
         "DatasetLinks": {"raw": source.resolve().as_uri()},
     }
