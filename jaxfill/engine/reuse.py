@@ -16,8 +16,12 @@ from jaxfill.engine.group import Group
 from jaxfill.engine.model import GroupModel, Model
 from jaxfill.methods.base import Sensors
 
+MISFIT = "The model suits"  # how that note begins
+
 # Beyond these ratios of squared errors, a model's error bars would be far from true.
-_SUITABLE_RATIOS = (1 / 9, 3.0)
+_SUITABLE_RATIOS = (0.2, 2.5)
+# Another run of the same person stayed below this in all of ten people, and another person did not.
+_MOST_OVER_OWN_FIT = 1.5
 _SAME_RATE = 1e-3
 
 
@@ -107,13 +111,17 @@ def for_estimate(model: GroupModel, is_draw: bool) -> GroupModel:
 def misfit_note(model: GroupModel, group: Group) -> str:
     """Empty if the recording is like the one at the fit, or too short to tell."""
     excerpts = evidence.excerpts(group) if model.correlations else []
-    ratio = model.correlations.error_ratio(excerpts) if model.correlations and excerpts else None
-    if ratio is None or _SUITABLE_RATIOS[0] <= ratio <= _SUITABLE_RATIOS[1]:
+    found = model.correlations.compare(excerpts) if model.correlations and excerpts else None
+    if found and not _SUITABLE_RATIOS[0] <= found.to_fit <= _SUITABLE_RATIOS[1]:
+        ratio, base = found.to_fit, "that they had at the fit"
+    elif found and found.to_own > _MOST_OVER_OWN_FIT:
+        ratio, base = found.to_own, "of a fit to this recording"
+    else:
         return ""
     return (
-        f"The model suits the {model.sensors.kind} of this recording badly: its channels predict "
-        f"each other with {ratio:.2g} times the squared error that they had at the fit. So its "
-        "error bars do not hold. Check the unit, the reference and the filters, or fit again."
+        f"{MISFIT} the {model.sensors.kind} of this recording badly: under it, the channels predict "
+        f"each other with {ratio:.2g} times the squared error {base}. So its self-check and its "
+        "error bars may not hold. Check the unit, the reference and the filters, or fit again."
     )
 
 

@@ -1,11 +1,12 @@
 """Whether a recording is like the one that a model was fitted on.
 
-With the precision matrix `P` of the channels at the fit, `(P x)_i / sqrt(P_ii)` is the standardised
-error of predicting channel i from the others. It grows when the channels relate in another way, and
-follows any change of unit. No method is involved, so the test serves all and costs next to nothing.
+With the precision matrix `P` of the channels at the fit, `(P x)_i / P_ii` is the error of predicting
+channel i from the others, and `1 / P_ii` its expected variance. No method is involved, so the test
+serves them all and costs next to nothing.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,8 +16,16 @@ from jaxfill.numerics.pytrees import pytree, static
 _LAG_SECONDS = 0.05  # differences over this time hold the signal, and no offset or drift
 _LEAST_OBSERVED = 0.8  # of the time, for a channel to take part
 _LEAST_INSTANTS = 50
+_INSTANTS_TO_REFIT = 30  # for each channel
 _MOST_INSTANTS = 8192
 _RIDGE = 1e-3  # of each variance; keeps exact relations between channels from deciding
+
+
+class Comparison(NamedTuple):
+    """The median channel's squared error under the fit's covariance, over two others."""
+
+    to_fit: float  # over the error at the fit, which is what the error bars expect
+    to_own: float  # over the error under the recording's own covariance; 1 if it is too short
 
 
 @pytree("correlations")
@@ -26,14 +35,17 @@ class Correlations:
     covariance: Float[np.ndarray, "channel channel"]
     typical_error: float  # standardised, at the fit
 
-    def error_ratio(self, signals: Sequence[np.ndarray]) -> float | None:
-        """The median channel's squared error over that at the fit. None for too few samples."""
+    def compare(self, signals: Sequence[np.ndarray]) -> Comparison | None:
+        """None if there are too few samples."""
         rows, changes = _changes(signals, self.lag, self.rows)
         if changes.shape[1] < _LEAST_INSTANTS or not self.typical_error:
             return None
-        return (
-            _typical_error(self.covariance[np.ix_(rows, rows)], changes) / self.typical_error
-        ) ** 2
+        errors, expected = _errors(self.covariance[np.ix_(rows, rows)], changes)
+        to_fit = float(np.median(errors / expected) / self.typical_error) ** 2
+        if changes.shape[1] < _INSTANTS_TO_REFIT * len(changes):
+            return Comparison(to_fit, 1.0)
+        least = _errors(_covariance(changes), changes)[0].clip(1e-300)
+        return Comparison(to_fit, float(np.median(errors / least)) ** 2)
 
 
 def measure(signals: Sequence[np.ndarray], sfreq: float) -> Correlations | None:
@@ -42,11 +54,9 @@ def measure(signals: Sequence[np.ndarray], sfreq: float) -> Correlations | None:
     rows, changes = _changes(signals, lag, np.ones(len(signals[0]), bool))
     if changes.shape[1] < max(_LEAST_INSTANTS, 5 * len(changes)):
         return None
-    own = changes @ changes.T / changes.shape[1]
-    own += _RIDGE * np.diag(own.diagonal())
-    covariance = np.zeros((len(rows), len(rows)))
+    own, covariance = _covariance(changes), np.zeros((len(rows), len(rows)))
     covariance[np.ix_(rows, rows)] = own
-    return Correlations(lag, rows, covariance, _typical_error(own, changes))
+    return Correlations(lag, rows, covariance, float(np.median(np.divide(*_errors(own, changes)))))
 
 
 def _changes(
@@ -62,8 +72,15 @@ def _changes(
     return rows, changes[rows][:, np.isfinite(changes[rows]).all(axis=0) & rows.any()]
 
 
-def _typical_error(covariance: np.ndarray, changes: np.ndarray) -> float:
-    """Medians, so that neither an artifact nor a bad channel decides."""
+def _covariance(changes: Float[np.ndarray, "row instant"]) -> Float[np.ndarray, "row row"]:
+    covariance = changes @ changes.T / changes.shape[1]
+    return covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-300)
+
+
+def _errors(
+    covariance: Float[np.ndarray, "row row"], changes: Float[np.ndarray, "row instant"]
+) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
+    """Each channel's median error, so that no artifact decides, and its expected std."""
     precision = np.linalg.inv(covariance)
-    errors = precision @ changes / np.sqrt(precision.diagonal())[:, None]
-    return float(np.median(np.median(np.abs(errors), axis=1)))
+    diagonal = precision.diagonal()
+    return np.median(np.abs(precision @ changes), axis=1) / diagonal, diagonal**-0.5

@@ -5,14 +5,17 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
 import pytest
+import threadpoolctl
 
-from jaxfill.core import threads
+from jaxfill import InputError
+from jaxfill.core import runtime, threads
 
 # The second recording of each kind has another length and other gaps.
 REPAIRS = """
 import sys, jax, numpy as np, jaxfill, support
-from jaxfill.evaluation.simulate import simulate_eeg
+from jaxfill.data_pipelines.simulated import simulate_eeg
 second = sys.argv[1] == "second"
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
@@ -94,3 +97,53 @@ def test_threads_keep_the_order_read_little_ahead_and_pass_errors_on(monkeypatch
     assert [next(results) for _ in range(4)] == [2, 3, 5, 10]
     with pytest.raises(ZeroDivisionError):
         next(results)
+
+
+def test_pools_never_nest_and_one_job_starts_no_thread():
+    def inner_threads(_):
+        return {threading.get_ident(), *threads.in_order(lambda _: threading.get_ident(), range(4))}
+
+    with threads.limited(3):
+        found = list(threads.in_order(inner_threads, range(6)))
+    assert all(len(each) == 1 and threading.get_ident() not in each for each in found)
+    with threads.limited(1):
+        assert inner_threads(None) == {threading.get_ident()}
+    with pytest.raises(InputError, match="n_jobs"):
+        threads.count(0)
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    yield tmp_path / "jaxfill"
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+@pytest.mark.parametrize("switch", ["1", "0"])
+def test_the_cache_and_the_blas_limit_can_be_switched_off(own_cache, monkeypatch, switch):
+    def blas():
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    monkeypatch.setenv(runtime.CACHE_MB, switch)
+    monkeypatch.setenv(runtime.LIMIT_BLAS, switch)
+    runtime._libraries()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        with runtime.repairing:
+            assert bool(jax.config.values["jax_compilation_cache_dir"]) == (switch == "1")
+            assert blas() == {1 if switch == "1" else 2}
+        assert blas() == {2}
+    assert own_cache.exists() == (switch == "1")
+
+
+def test_the_cache_keeps_to_its_size_by_dropping_the_oldest(own_cache, monkeypatch):
+    monkeypatch.setenv(runtime.CACHE_MB, "0.25")
+    own_cache.mkdir()
+    os.utime(own_cache, (0, 0))
+    with runtime.repairing:
+        for age in range(5):
+            (path := own_cache / f"{age}-cache").write_bytes(bytes(100_000))
+            os.utime(path, (1000 - age,) * 2)
+    assert sorted(path.name for path in own_cache.iterdir()) == ["0-cache", "1-cache"]

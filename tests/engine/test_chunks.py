@@ -1,4 +1,3 @@
-import os
 import tracemalloc
 
 import numpy as np
@@ -6,9 +5,13 @@ import pytest
 from support import dead, repair, scattered, write_edf
 
 import jaxfill
+from jaxfill.core import threads
+from jaxfill.data_pipelines.simulated import simulate_eeg
 from jaxfill.engine import chunks, store
+from jaxfill.engine.arrays import repair_arrays
 from jaxfill.evaluation.metrics import nmse
-from jaxfill.evaluation.simulate import simulate_eeg
+from jaxfill.methods.base import Evidence, Sensors
+from jaxfill.methods.temporal import Linear
 
 NAMES = ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz")
 
@@ -84,12 +87,38 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
     assert peaks[2] < 1.2 * peaks[1]
 
 
-def test_the_result_does_not_depend_on_the_number_of_cores(eeg, monkeypatch):
+def test_the_result_does_not_depend_on_the_number_of_threads(eeg, monkeypatch):
     monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 1)
     monkeypatch.setattr(chunks, "_LEAST_SECONDS", 11.0)
-    gaps, results = scattered(eeg.data.shape) | dead(eeg, "Cz"), []
-    for cores in (1, 4):
-        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: range(n), raising=False)
-        results.append(repair(eeg, gaps))
-    np.testing.assert_array_equal(results[0].data, results[1].data)
-    assert results[0].summary == results[1].summary
+    gaps = scattered(eeg.data.shape) | dead(eeg, "Cz")
+    one, many = (repair(eeg, gaps, n_jobs=count) for count in (1, 4))
+    np.testing.assert_array_equal(one.data, many.data)
+    assert one.summary == many.summary
+
+
+def test_a_method_gets_the_context_that_it_asks_for_at_every_border(long):
+    calls = []
+
+    class Watchful(Linear):
+        name, context_seconds, chunk_seconds = "watchful", 20.0, (0.0, 50.0)
+
+        def fill(self, params, signal, missing, request):
+            wanted = np.flatnonzero(request.wanted & missing.any(axis=0))
+            calls.append((request.start + wanted[0], wanted[0], signal.shape[1] - 1 - wanted[-1]))
+            return super().fill(params, signal, missing, request)
+
+    missing = np.zeros(long.data.shape, bool)
+    missing[1, 3000:3100] = missing[2, 10000:25000] = True
+    signal, sensors = (
+        np.where(missing, np.nan, long.data),
+        Sensors("eeg", 100.0, NAMES, long.positions),
+    )
+    with threads.limited(1):
+        repair_arrays(Watchful(), Evidence(sensors, [signal]), [signal])
+    # The last second before a cut fades into the next chunk.
+    assert calls == [
+        (3000, 2000, 2000),
+        (10000, 2000, 1900),
+        (15000, 2000, 1900),
+        (20000, 2000, 2000),
+    ]

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import heart
 
 import jaxfill
+from jaxfill.data_pipelines.simulated import simulate_eeg
 from jaxfill.evaluation.metrics import nmse
-from jaxfill.evaluation.simulate import simulate_eeg
 from jaxfill.methods.table import METHODS
 
 EEG = simulate_eeg(10, 100.0, ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz"), seed=3)

@@ -1,0 +1,211 @@
+"""Fit once, and apply anywhere. The EEG is simulated unless a test asks for `data_dir`."""
+
+import json
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+from support import blackouts, channel, dead, heart, scattered, write_edf
+
+import jaxfill
+from jaxfill import InputError, cli
+from jaxfill.evaluation.metrics import coverage, nmse
+from jaxfill.methods.base import Fill, Method
+from jaxfill.methods.table import METHODS
+
+HALF = 2400
+
+
+@pytest.fixture(scope="module")
+def model(eeg):
+    return jaxfill.fit(eeg.data[:, :HALF], eeg.sfreq, ch_names=eeg.ch_names)
+
+
+@pytest.fixture(scope="module")
+def later(eeg):
+    """The second half, and damage of every kind."""
+    truth = eeg.data[:, HALF:]
+    return truth, dead(eeg, "Cz", "O1")[:, HALF:] | scattered(truth.shape, 12) | blackouts(
+        truth.shape
+    )
+
+
+def misfits(result):
+    return [note for note in result.summary["notes"] if "suits" in note]
+
+
+def test_applying_a_model_fits_nothing_and_any_channel_may_be_missing(
+    eeg, model, later, monkeypatch
+):
+    for method in METHODS.values():
+        monkeypatch.setattr(method, "fit", None)
+    truth, missing = later
+    result = jaxfill.repair(truth, mask=missing, method=model)
+    np.testing.assert_array_equal(result.filled, missing)
+    assert nmse(result.data, truth, missing) < 0.3
+    assert 0.82 < coverage(result.data, result.std, truth, missing) < 0.96
+    assert {check["damage"] for check in result.summary["checks"]} == {
+        "known channel",
+        "span",
+        "blackout",
+    }
+    assert channel(result, "Cz")["explained"] > 0.7
+    assert not misfits(result)
+
+
+def test_a_short_window_is_filled_about_as_well_as_the_whole(eeg, model, later):
+    truth, missing = later[0], dead(eeg, "C3")[:, HALF:]
+    whole = jaxfill.repair(truth, mask=missing, method=model).data
+    windows = [
+        jaxfill.repair(truth[:, at : at + 320], bads=["C3"], method=model).data
+        for at in range(0, 2240, 320)
+    ]
+    errors = [
+        nmse(x[:, :2240], truth[:, :2240], missing[:, :2240]) for x in (whole, np.hstack(windows))
+    ]
+    assert errors[1] < 1.3 * errors[0] < 0.3
+
+
+@pytest.mark.parametrize("name", sorted(METHODS))
+def test_every_method_s_model_is_a_value(eeg, name, tmp_path):
+    data, names = eeg.data[:8, :960], eeg.ch_names[:8]
+    missing = scattered(data.shape, 3, 40)
+    if name == "beats":
+        data, names = heart("ecg", 30, 160)[0][None], ["II"]
+        missing = (np.arange(4800) // 200 == 12)[None]
+    method = jaxfill.methods.OptSpace(rank=2) if name == "optspace" else name
+    model = jaxfill.fit(data, 160, ch_names=names, method=method)
+    model.save(tmp_path / "model")
+    leaves, structure = jax.tree.flatten(model)
+    assert all(np.asarray(leaf).dtype.kind in "biufc" for leaf in leaves)
+    copies = [tmp_path / "model", pickle.loads(pickle.dumps(model)), structure.unflatten(leaves)]
+    expected, *others = (jaxfill.repair(data, mask=missing, method=m) for m in (model, *copies))
+    np.testing.assert_array_equal(expected.filled, missing)
+    for found in others:
+        np.testing.assert_array_equal(found.data, expected.data)
+        assert json.dumps(found.summary, sort_keys=True) == json.dumps(
+            expected.summary, sort_keys=True
+        )
+
+
+def test_channels_are_matched_by_name_in_any_order(eeg, model, later):
+    truth, missing = later
+    expected = jaxfill.repair(truth, mask=missing, method=model).data
+    names = [f"EEG {name.upper()}-REF" for name in eeg.ch_names[::-1]]
+    found = jaxfill.repair(truth[::-1], mask=missing[::-1], ch_names=names, method=model).data
+    np.testing.assert_array_equal(found[::-1], expected)
+
+
+def test_a_model_that_does_not_suit_is_refused_by_name(eeg, model):
+    data, names = eeg.data, list(eeg.ch_names)
+    for given, options, message in [
+        (data[1:], {"ch_names": names[1:]}, "has Fp1, which the recording lacks"),
+        (data[1:], {}, "32 channels.*the array has 31"),
+        (np.r_[data, data[:1]], {"ch_names": [*names, "Iz"]}, "not fitted on Iz"),
+        (data, {"sfreq": 250}, "160 Hz.*250 Hz"),
+        (data, {"kind": "ieeg"}, "as eeg.*as ieeg"),
+        (data, {"history": data}, "learns nothing more"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            jaxfill.repair(given, method=model, **options)
+
+
+@pytest.mark.parametrize(
+    "change", [lambda x: 1e6 * x, lambda x: np.roll(x, 5, axis=0)], ids=["unit", "cables"]
+)
+def test_a_model_that_suits_badly_gets_a_note_and_states_no_figure(model, later, change):
+    result = jaxfill.repair(change(later[0]), bads=["Cz"], method=model)
+    assert len(misfits(result)) == 1
+    assert channel(result, "Cz")["explained"] is None
+
+
+def test_a_model_of_one_run_serves_a_later_run_of_real_eeg(data_dir):
+    first, second = (data_dir / f"eegmmidb/S002/S002R{run}.edf" for run in ("03", "11"))
+    model, bads = jaxfill.fit(first), ["Fc3", "Cz", "P4", "Oz", "F7", "T8"]
+    result, truth = jaxfill.repair(second, bads=bads, method=model), jaxfill.read(second).get_data()
+    alone = jaxfill.repair(second, bads=bads, method="spline")
+    assert nmse(result.data, truth, result.filled) < 0.7 * nmse(alone.data, truth, result.filled)
+    assert 0.83 < coverage(result.data, result.std, truth, result.filled) < 0.96
+    assert not misfits(result)
+    assert misfits(jaxfill.repair(data_dir / "eegmmidb/S006/S006R11.edf", bads=bads, method=model))
+
+
+def test_several_recordings_make_up_for_each_other_s_dead_channels(eeg):
+    first, second, third = (part.copy() for part in np.split(eeg.data, 3, axis=1))
+    first[3] = second[7] = np.nan
+    names = list(map(str, range(32)))
+    model = jaxfill.fit([first, second], 160, ch_names=names, method="regression")
+    result = jaxfill.repair(third, bads=["3", "7"], method=model)
+    assert nmse(result.data, third, result.filled) < 0.5
+    assert result.filled[[3, 7]].all()
+
+
+def test_a_reference_stays_and_another_channel_of_zeros_is_dead(eeg):
+    data = eeg.data - eeg.data[eeg.ch_names.index("Cz")]
+    model = jaxfill.fit(data, 160, ch_names=eeg.ch_names, method="spline")
+    window = np.where(dead(eeg, "C3"), 0, data)[:, :320]
+    np.testing.assert_array_equal(
+        jaxfill.repair(window, method=model).filled, dead(eeg, "C3")[:, :320]
+    )
+
+
+def test_a_method_whose_fit_returns_a_function_is_applied_but_not_stored(eeg, tmp_path):
+    class Ones(Method):
+        name = "ones"
+
+        def fit(self, evidence):
+            return lambda chunk: Fill(np.ones(chunk.signal.shape))
+
+    model = jaxfill.fit(eeg.data, 160, method=Ones())
+    assert (jaxfill.repair(eeg.data, bads=["4"], method=model).data[4] == 1).all()
+    with pytest.raises(InputError, match="cannot be stored"):
+        model.save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_stored_model_is_checked_and_never_replaced_unasked(model, tmp_path):
+    model.save(folder := tmp_path / "model")
+    with pytest.raises(InputError, match="holds a fitted model"):
+        model.save(folder)
+    with pytest.raises(InputError, match="Name a new folder"):
+        model.save(tmp_path, overwrite=True)
+    content = bytearray((folder / "params.npz").read_bytes())
+    content[len(content) // 2] ^= 1
+    (folder / "params.npz").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        jaxfill.load(folder)
+    (folder / "fitted.json").write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match="Upgrade"):
+        jaxfill.load(folder)
+
+
+def test_the_command_fits_a_study_and_repairs_one_with_the_model(
+    eeg, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study").mkdir()
+    for name, part in zip("ab", np.split(eeg.data, 2, axis=1), strict=True):
+        write_edf(tmp_path / f"study/{name}.edf", eeg, part)
+    fit = ["fit", "study", "--out=model", "--method=regression", "--jobs=1"]
+    repair = ["repair", "study", "--out=out", "--method=model", "--bads=Cz"]
+    assert cli.main(fit) == 0
+    assert "hidden known channels" in capsys.readouterr().out
+    assert cli.main(fit) == 2
+    assert cli.main(repair) == cli.main([*repair, "--jobs=2"]) == 0
+    assert capsys.readouterr().err.count("done before") == 2
+    row = eeg.ch_names.index("Cz")
+    assert (
+        np.corrcoef(jaxfill.read("out/b.edf").get_channel("Cz"), eeg.data[row, HALF:])[0, 1] > 0.9
+    )
+    assert cli.main([*fit, "--overwrite", "--seed=1"]) == cli.main(repair) == 0
+    assert "done before" not in capsys.readouterr().err
+    arguments = ["study/a.edf", "--method=model", "--out=model/params.npz", "--overwrite"]
+    assert cli.main(["repair", *arguments]) == 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_transformer_passes_scikit_learn_s_checks():
+    results = check_estimator(jaxfill.Repairer(100, method="linear"), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
