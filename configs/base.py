@@ -7,8 +7,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jaxfill.core.errors import require_choice
-from jaxfill.evaluation.masks import MASKS
 from jaxfill.models.table import MODELS
+from jaxfill.training.masks import MASKS
 
 __all__ = ["defaults"]
 

@@ -13,7 +13,7 @@ if os.getenv("JAXFILL_CHECK_SHAPES") == "1":
     shapes.install("jaxfill")
 
 from jaxfill.core.runtime import reuse_freed_memory
-from jaxfill.evaluation.simulate import simulate_eeg
+from jaxfill.data_pipelines.simulated import simulate_eeg
 
 
 def keep_to_own_cores():

@@ -11,15 +11,15 @@ from absl import flags
 
 import jaxfill
 from jaxfill import cli, data_pipelines
-from jaxfill.configs import base
+from jaxfill.configs import base, loading
 from jaxfill.detect import LEVELS
 from jaxfill.engine.plan import ESTIMATES
-from jaxfill.evaluation.masks import MASKS
 from jaxfill.evaluation.protocols import PROTOCOLS
 from jaxfill.io.formats import FORMATS
 from jaxfill.methods.table import METHODS
 from jaxfill.models.table import MODELS
 from jaxfill.training import config
+from jaxfill.training.masks import MASKS
 
 RELEASED = Path(__file__).parent / "stored/interface.txt"
 
@@ -76,7 +76,7 @@ def current():
         "format": FORMATS,
         "protocol": PROTOCOLS,
         "data set": data_pipelines._BUILDERS,
-        "shipped config": config.shipped(),
+        "shipped config": loading.shipped(),
     }
     named = [f"{what} {name}" for what, names in choices.items() for name in names]
     return [*python(), *commands(), *named, *config_keys()]

@@ -71,9 +71,9 @@ def assert_same_windows(one, other):
 
 def tiny_config(name="smoke", **changes):
     """Write a config key's dots as two underscores."""
-    from jaxfill.training import config
+    from jaxfill.configs import loading
 
-    return config.load(name, [f"--config.{k.replace('__', '.')}={v}" for k, v in changes.items()])
+    return loading.load(name, [f"--config.{k.replace('__', '.')}={v}" for k, v in changes.items()])
 
 
 def metrics(workdir, key="loss"):

@@ -17,11 +17,11 @@ from support import heart, metrics, repair, scattered, write_edf, write_wfdb
 
 import jaxfill
 from jaxfill import cli
-from jaxfill.configs import base
+from jaxfill.configs import base, loading
 from jaxfill.io import formats
 from jaxfill.methods.table import METHODS
 from jaxfill.models.table import MODELS
-from jaxfill.training import config, loop
+from jaxfill.training import loop
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -108,7 +108,7 @@ def test_examples_that_need_a_public_data_set_have_valid_flags(name):
         rest = values(example, known_only=example[0] == "train")[1:]
         assert len(rest) <= 1
         if example[0] == "train":
-            assert config.load(values.config, rest).data.path
+            assert loading.load(values.config, rest).data.path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

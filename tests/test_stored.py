@@ -18,13 +18,13 @@ from support import metrics
 import jaxfill
 from jaxfill import cli
 from jaxfill.data_pipelines.prepared import open_corpus
-from jaxfill.evaluation import protocols
+from jaxfill.evaluation import protocols, results
 from jaxfill.evaluation.trial import Settings
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import open_network
 from jaxfill.models.table import MODELS
-from jaxfill.report import benchmark, table
+from jaxfill.report import table
 
 FIRST = Path(__file__).parent / "stored/1"
 EXPORTS = sorted(path.stem for path in FIRST.glob("exports/*.npz"))
@@ -106,13 +106,15 @@ def test_a_prepared_data_set_opens():
 def test_a_workdir_exports_and_resumes(copy):
     from ml_collections import ConfigDict
 
+    from jaxfill.configs import loading
     from jaxfill.training import loop
 
     assert cli.main(["export", "--workdir=workdir", "--out=model"]) == 0
     model = exported.read(Path("model"))
     assert model.validation_loss == metrics(FIRST / "workdir", "validation_loss")[4]
     model.config["data"]["electrodes"] = tuple(model.config["data"]["electrodes"])
-    assert loop.train(ConfigDict(model.config | {"steps": 6}), Path("workdir")).step == 6
+    longer = loading.checked(ConfigDict(model.config | {"steps": 6}))
+    assert loop.train(longer, Path("workdir")).step == 6
     losses = metrics(Path("workdir"))
     assert list(losses) == [1, 2, 3, 4, 5, 6]
     assert metrics(FIRST / "workdir").items() < losses.items()
@@ -120,7 +122,7 @@ def test_a_workdir_exports_and_resumes(copy):
 
 def test_a_benchmark_resumes_without_new_work(copy):
     settings = Settings("neural", "data", quick=True, most=1)
-    benchmark.write(protocols.run(settings, Path("benchmark"), ["three_neighbours"]))
+    results.write(protocols.run(settings, Path("benchmark"), ["three_neighbours"]))
     cached = [{path.name for path in root.glob("benchmark/finished/*")} for root in (FIRST, Path())]
     assert cached[0] == cached[1] != set()
     old, new = (pd.read_csv(root / "benchmark/results.csv") for root in (FIRST, Path()))

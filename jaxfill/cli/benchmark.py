@@ -62,8 +62,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     ]:
         raise InputError(f"{arguments[0]} takes no {listing(foreign)}.")
     reuse_freed_memory()
+    from jaxfill.evaluation import results
     from jaxfill.evaluation.trial import Settings
-    from jaxfill.report import benchmark
 
     logging.getLogger("absl").setLevel(logging.ERROR)
     settings = Settings(
@@ -81,6 +81,6 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     with cached_compilations(), progress_bar(in_logs=True):
         trial = protocols.run(settings, out, values.methods)
     print(
-        f"{benchmark.write(trial)}\n\nWrote {benchmark.CSV}, {benchmark.MARKDOWN} and plots to "
+        f"{results.write(trial)}\n\nWrote {results.CSV}, {results.MARKDOWN} and plots to "
         f"{values.out}."
     )

@@ -8,7 +8,6 @@ with them by --config.masks.path, to prepare a model for the way your own device
 
 from absl import flags
 
-import jaxfill
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
 
@@ -26,14 +25,14 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         )
     from jaxfill.core import spans
     from jaxfill.data_pipelines.ppg_patterns import patterns
-    from jaxfill.io import atomic
+    from jaxfill.io import atomic, read
     from jaxfill.io import patterns as pattern_files
 
     out = paths.local(values.out)
     atomic.check([out], list(map(paths.local, arguments)), values.overwrite)
     found: list[pattern_files.Pattern | None] = []
     for name in arguments:
-        recording = jaxfill.read(name)
+        recording = read(name)
         atomic.check_not_input(out, recording.files)
         picks = [index for index, each in enumerate(recording.channels) if each.kind == "ppg"]
         picks = [recording.index(values.channel)] if values.channel else picks

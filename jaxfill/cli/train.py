@@ -28,9 +28,10 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     reuse_freed_memory()
     import jax
 
-    from jaxfill.training import cluster, config, loop
+    from jaxfill.configs import loading
+    from jaxfill.training import cluster, loop
 
-    loaded = config.load(values.config, arguments)
+    loaded = loading.load(values.config, arguments)
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
     cluster.join()
     with cached_compilations():

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from jaxfill.configs import loading
 from jaxfill.core import paths, progress
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.evaluation import contestants
@@ -13,7 +14,6 @@ from jaxfill.evaluation.contestants import Contestant, Fill
 from jaxfill.evaluation.trial import Trial
 from jaxfill.methods.table import METHODS
 from jaxfill.models.table import MODELS
-from jaxfill.training import config as configs
 
 Prepare = Callable[[], Path]  # gives the prepared data set to train on
 
@@ -40,12 +40,12 @@ def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | 
     if contestants.PARTICIPANT in spec or paths.local(spec).is_dir():
         return contestants.from_folder(spec)
     head = spec.partition(":")[0]
-    if head in configs.shipped() or spec.endswith(".py"):
+    if head in loading.shipped() or spec.endswith(".py"):
         return _from_config(trial, spec, prepare)
     if ":" in spec:
         return contestants.from_callable(spec)
     if "/" not in spec:
-        require_choice("method", spec, [*own, "auto", *METHODS, *configs.shipped()])
+        require_choice("method", spec, [*own, "auto", *METHODS, *loading.shipped()])
     return contestants.from_folder(spec)
 
 
@@ -55,7 +55,7 @@ def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant
             f"{trial.settings.protocol} has no training data for {spec}. Train it with `jaxfill "
             "train`, and name its export."
         )
-    config = configs.load(spec)
+    config = loading.load(spec)
     if MODELS[config.model.name].classifies:
         raise InputError(f"{spec} is a classifier, which repairs nothing. Give it as --classifier.")
     is_personal = MODELS[config.model.name].serves == "one"
@@ -71,7 +71,7 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
     """The export of a config, trained on the training split. Training resumes too."""
     from jaxfill.training import export, loop
 
-    config = configs.load(spec)
+    config = loading.load(spec)
     config.update_from_flattened_dict({"seed": trial.settings.seed, **changes})
     who = config.data.participants
     name = "_".join(filter(None, [Path(spec).stem.partition(":")[0], who, _digest(config)]))
@@ -79,7 +79,7 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
     if not model.exists():
         config.data.path = str(prepare())
         with progress.paused(f"Training {spec} {who}".strip()):
-            ending = loop.train(config, workdir).ending
+            ending = loop.train(loading.checked(config), workdir).ending
         if ending == "interrupted":
             raise KeyboardInterrupt
         if ending == "diverged":

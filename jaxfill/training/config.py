@@ -1,69 +1,9 @@
-"""Loading a config with its overrides, and refusing a wrong one."""
+"""Reading the values of a config."""
 
-import importlib.resources
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
-from absl import flags
-from ml_collections import ConfigDict, config_flags
-
-from jaxfill.configs import base
-from jaxfill.core import paths
-from jaxfill.core.errors import InputError, require_choice
-
-_PATHS = ("data.path", "masks.path", "init_from")
-_AT_LEAST_ONE = (
-    "batch_size log_every validate_every validation_windows checkpoint_every optimiser.accumulate "
-    "data.threads"
-)
-
-
-def load(name: str, overrides: Sequence[str] = ()) -> ConfigDict:
-    """`name` is a file or a config that ships, and after a colon the argument of its `get_config`.
-
-    Overrides read `--config.key=value`.
-    """
-    paths.refuse_address(name)
-    file, colon, argument = name.partition(":")
-    source = f"--config={_locate(file)}{colon}{argument}"
-    keys = flatten(_parse(name, [source]).to_dict())
-    for override in overrides:
-        if override.startswith("-") and not override[1:2].isdigit():
-            flag = override.lstrip("-").partition("=")[0].removeprefix("no")
-            if not flag.startswith("config."):
-                raise InputError(f"Unknown flag {override}. See `jaxfill train --help`.")
-            require_choice("config key", flag.removeprefix("config."), keys)
-    return checked(_parse(name, [source, *overrides]))
-
-
-def checked(config: ConfigDict) -> ConfigDict:
-    """A copy with every key, in which each value is of a usable type and size."""
-    given = flatten(config.to_dict())
-    whole = base.defaults(given.get("model.name", ""), given.get("masks.name", "electrodes"))
-    keys = flatten(whole.to_dict())
-    for key, value in given.items():
-        require_choice("config key", key, keys)
-        try:
-            whole.update_from_flattened_dict({key: value})
-        except TypeError:
-            kind = type(keys[key]).__name__
-            raise InputError(f"The config's {key} must be of type {kind}, not {value!r}.") from None
-    for key, value in flatten(whole.to_dict()).items():
-        if key in _PATHS:
-            paths.refuse_address(value)
-        is_size = key.startswith("model.") and type(value) is int and keys[key] > 0
-        least = int(is_size or key in _AT_LEAST_ONE.split())
-        if type(value) in (int, float) and not value >= least:
-            raise InputError(f"The config's {key} must be at least {least}, not {value}.")
-    require_choice("precision", whole.precision, ("float32", "bfloat16"))
-    if not (whole.steps or whole.epochs or flatten(whole.to_dict()).get("adversarial.steps")):
-        raise InputError(
-            "The config has neither steps nor epochs. Set one, as in --config.steps=9."
-        )
-    if whole.own_layers_only and not (whole.init_from and whole.model.name == "m_cnnae"):
-        raise InputError("own_layers_only needs the model m_cnnae, and an export in init_from.")
-    return whole
+from ml_collections import ConfigDict
 
 
 def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -76,32 +16,3 @@ def flatten(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def options(section: ConfigDict) -> dict[str, Any]:
     return {key: value for key, value in section.items() if key != "name"}
-
-
-def shipped() -> dict[str, Path]:
-    files = Path(str(importlib.resources.files("jaxfill.configs"))).glob("*.py")
-    return {file.stem: file for file in sorted(files) if "def get_config" in file.read_text()}
-
-
-def _locate(name: str) -> Path:
-    path = paths.local(name)
-    if path.is_file():
-        return path
-    if path.suffix or len(path.parts) > 1:
-        raise InputError(f"There is no config file {path}. Check the path.")
-    files = shipped()
-    require_choice("config", name, files)
-    return files[name]
-
-
-def _parse(name: str, arguments: list[str]) -> ConfigDict:
-    values, argv = flags.FlagValues(), ["train", *arguments]
-    config_flags.DEFINE_config_file("config", flag_values=values, sys_argv=argv)
-    try:
-        rest = values(argv)[1:]
-        values.config.to_dict()
-    except Exception as error:  # the file is the user's code
-        raise InputError(f"The config {name} cannot be used: {error}") from error
-    if rest:
-        raise InputError(f"train takes only flags, but got {rest[0]!r}.")
-    return values.config

@@ -1,5 +1,6 @@
-"""Everything that a config determines. Making it refuses a wrong config, and compiles nothing."""
+"""Everything that a config determines. Making it refuses one that does not fit the data."""
 
+import copy
 import math
 
 import jax
@@ -10,7 +11,6 @@ from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
 from jaxfill.io import exported
 from jaxfill.models.network import Network
-from jaxfill.training import config as configs
 from jaxfill.training.adversarial import AdversarialSteps
 from jaxfill.training.batches import Share
 from jaxfill.training.selection import select
@@ -19,8 +19,10 @@ from jaxfill.training.step import Steps
 
 
 class Experiment:
+    """`config` has every key, as `configs.loading` gives it. Nothing is compiled yet."""
+
     def __init__(self, config: ConfigDict) -> None:
-        self.config = config = configs.checked(config)
+        self.config = config = copy.deepcopy(config)
         self.placement = Placement(config.shard_parameters)
         self.placement.check_batch(config.batch_size, config.optimiser.accumulate)
         self.share = Share(jax.process_index(), jax.process_count())

@@ -9,8 +9,8 @@ from ml_collections import ConfigDict
 from jaxfill.core.corpus import Corpus, Layout, Participant
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import electrode, find_one
+from jaxfill.data_pipelines.simulated import simulated_corpus
 from jaxfill.models.table import MODELS
-from jaxfill.training.simulated import simulated_corpus
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from jax import Array
 from jaxtyping import Bool, Int
 from ml_collections import ConfigDict
 
-from jaxfill.evaluation.masks import MASKS
 from jaxfill.models.batch import Batch, Scalar, Terms
 from jaxfill.models.network import Network, Weights
 from jaxfill.training import cpu, optimiser
 from jaxfill.training.config import options
+from jaxfill.training.masks import MASKS
 from jaxfill.training.sharding import Placement
 
 Loss = Callable[..., tuple[Scalar, Terms]]

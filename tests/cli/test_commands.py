@@ -90,7 +90,7 @@ def test_the_demo_beats_the_spline_and_saves_a_picture(tmp_path, capsys):
 
 
 def test_the_demo_says_how_to_get_its_ecg(tmp_path, monkeypatch):
-    from jaxfill.report.ecg_demo import run_ecg_demo
+    from jaxfill.cli.demo.ecg import run_ecg_demo
 
     monkeypatch.setitem(sys.modules, "sleepecg", None)
     assert 'pip install "jaxfill[demo]"' in run_ecg_demo(tmp_path / "ecg.png")

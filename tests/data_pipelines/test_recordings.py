@@ -9,7 +9,7 @@ from support import assert_same_windows, prepare, write_edf
 
 from jaxfill import InputError, cli
 from jaxfill.data_pipelines import builder
-from jaxfill.evaluation.simulate import CAP, simulate_eeg
+from jaxfill.data_pipelines.simulated import CAP, simulate_eeg
 
 
 def put(folder, name, eeg, *arguments, **options):

@@ -5,8 +5,8 @@ from scipy import signal
 from support import blackouts, channel, dead, repair, scattered
 
 import jaxfill
+from jaxfill.data_pipelines.simulated import Simulated, simulate_eeg
 from jaxfill.evaluation.metrics import coverage, nmse
-from jaxfill.evaluation.simulate import Simulated, simulate_eeg
 
 NAMELESS = {"ch_names": None}
 

@@ -13,8 +13,8 @@ from support import channel, dead, repair, scattered, tiny_config, write_edf
 
 import jaxfill
 from jaxfill import InputError, cli
+from jaxfill.data_pipelines.simulated import CAP, simulate_eeg
 from jaxfill.evaluation.metrics import coverage, nmse
-from jaxfill.evaluation.simulate import CAP, simulate_eeg
 from jaxfill.io import exported
 from jaxfill.methods.tiling import by_windows
 from jaxfill.training import loop

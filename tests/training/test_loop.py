@@ -6,7 +6,8 @@ import pytest
 from support import metrics, tiny_config
 
 from jaxfill import InputError, cli
-from jaxfill.training import config, loop, workdir
+from jaxfill.configs import loading
+from jaxfill.training import loop, workdir
 from jaxfill.training.experiment import Experiment
 
 ROOT = Path(__file__).parents[2]
@@ -55,7 +56,7 @@ def test_a_misspelt_key_in_a_file_is_refused(tmp_path):
         "def get_config(): return ConfigDict({'model': {'name': 'cnnae', 'widht': 3}})"
     )
     with pytest.raises(InputError, match=r"Did you mean 'model\.width'"):
-        config.load(str(tmp_path / "mine.py"))
+        loading.load(str(tmp_path / "mine.py"))
 
 
 def test_a_workdir_of_another_experiment_or_in_use_is_refused(tmp_path, capsys, no_compiling):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-import jaxfill
+from jaxfill import io
 from jaxfill.core.errors import InputError
 from jaxfill.numerics.signals import Signal
 
@@ -30,7 +30,7 @@ def bidmc(folder: Path, split: str) -> list[Signal]:
 
 
 def _read(header: Path, names: tuple[str, ...] | None) -> Signal:
-    recording = jaxfill.read(header)
+    recording = io.read(header)
     present = [name.strip(", ") for name in recording.ch_names]
     if names and not set(names) <= set(present):
         raise InputError(f"{header} lacks one of the signals {', '.join(names)}.")

@@ -4,8 +4,8 @@ import pytest
 
 from jaxfill import InputError
 from jaxfill.core import spans
-from jaxfill.evaluation import masks
 from jaxfill.io import patterns
+from jaxfill.training import masks
 
 
 def draws(draw, missing, count=200):

@@ -1,23 +1,21 @@
 """The files of `jaxfill benchmark`: every figure as CSV, the tables as Markdown, and the plots."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxfill.evaluation.trial import Trial
 from jaxfill.io import atomic
 from jaxfill.report import benchmark_figures
 from jaxfill.report.study_table import as_text
-
-if TYPE_CHECKING:
-    from jaxfill.evaluation.trial import Trial
 
 CSV, MARKDOWN = "results.csv", "results.md"
 COLUMNS = ("table", "condition", "method", "metric", "value", "low", "high", "units")
 
 
-def write(trial: "Trial") -> str:
+def write(trial: Trial) -> str:
     """Returns the tables."""
     rows = pd.DataFrame([(*row[:-1], *row.estimate) for row in trial.rows], columns=list(COLUMNS))
     cells = rows.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)

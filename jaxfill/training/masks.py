@@ -1,4 +1,4 @@
-"""What training and evaluation hide. Masks are drawn on the device, one window at a time.
+"""What training hides. Masks are drawn on the device, one window at a time.
 
 Each channel draws from a key of its own, so padding a window with channels changes nothing.
 """

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfill.data_pipelines.simulated import Simulated, simulate_eeg
 from jaxfill.engine.api import repair
 from jaxfill.evaluation import metrics
-from jaxfill.evaluation.simulate import Simulated, simulate_eeg
 from jaxfill.report.traces import plot_fills
 
 

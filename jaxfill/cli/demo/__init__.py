@@ -31,8 +31,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
             f"Cannot make the folder {folder}: {error.strerror}. Choose another --out."
         ) from error
     print("Repairing simulated EEG. The first run also compiles.", file=sys.stderr)
-    from jaxfill.report.demo import run_demo
-    from jaxfill.report.ecg_demo import run_ecg_demo
+    from jaxfill.cli.demo.ecg import run_ecg_demo
+    from jaxfill.cli.demo.eeg import run_demo
 
     print(run_demo(folder / "simulated_eeg.png"), end="\n\n", flush=True)
     print(run_ecg_demo(folder / "real_ecg.png"))
