@@ -5,17 +5,24 @@ import io
 import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from time import sleep
 from typing import Any
 
 import requests
+from requests.adapters import HTTPAdapter
+from urllib3.exceptions import MaxRetryError, ProtocolError
+from urllib3.util import Retry
 
 from jaxfill.core.errors import InputError
 
-RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
-_PASSING = {408, 429, 500, 502, 503, 504}
+_TRIES = 8
+_RETRY = Retry(
+    total=_TRIES - 1,
+    backoff_factor=0.5,  # The waits are 0, 1, 2, 4, ... 32 s, unless the server asks for another.
+    status_forcelist={408, 429, 500, 502, 503, 504},
+    retry_after_max=300,  # seconds
+    raise_on_status=False,
+)
 _TIMEOUT_SECONDS = 60
-_LONGEST_WAIT_SECONDS = 300
 _BLOCK = 1 << 14  # small reads are for metadata, which lies scattered
 _PARALLEL = 32
 _threads = threading.local()
@@ -35,39 +42,56 @@ def is_address(source: str) -> bool:
 
 def get(url: str, span: tuple[int, int] | None = None) -> requests.Response:
     """The whole answer, or bytes [start, stop) of it."""
-    if not hasattr(_threads, "session"):
-        _threads.session = requests.Session()
     headers = {}
     if span:
         headers = {"Range": f"bytes={span[0]}-{span[1] - 1}", "Accept-Encoding": "identity"}
-    for wait in (*RETRY_SECONDS, None):
-        asked = ""
-        try:
-            with _threads.session.get(
-                url, headers=headers, timeout=_TIMEOUT_SECONDS, stream=True
-            ) as response:
-                if response.status_code not in _PASSING:
-                    return _checked(response, url, span)
-                cause = f"HTTP {response.status_code}"
-                asked = response.headers.get("Retry-After", "")
-        except requests.RequestException as error:
-            cause = type(error).__name__
-        if wait is not None:
-            sleep(min(int(asked), _LONGEST_WAIT_SECONDS) if asked.isdigit() else wait)
-    raise Unreachable(
-        f"{url} failed {len(RETRY_SECONDS) + 1} times, at last with {cause}. Run the same command "
-        "again: it keeps the files that it has finished."
-    )
+    retry = _RETRY
+    try:
+        while True:
+            with _session().get(url, headers=headers, timeout=_TIMEOUT_SECONDS, stream=True) as got:
+                _require_success(got, url, span)
+                if _has_whole_body(got, span):
+                    return got
+            # The adapter's retries end with the headers, so a body that breaks off is counted here.
+            retry = retry.increment("GET", url, error=ProtocolError("an incomplete answer"))
+            retry.sleep()
+    except MaxRetryError as error:
+        raise _gave_up(url, str(error.reason)) from error
+    except requests.RequestException as error:
+        raise _gave_up(url, type(error).__name__) from error
 
 
-def _checked(response: requests.Response, url: str, span: tuple[int, int] | None) -> Any:
+def _session() -> requests.Session:
+    """One for each thread, since a session is not thread-safe."""
+    if not hasattr(_threads, "session"):
+        _threads.session = requests.Session()
+        for scheme in ("http://", "https://"):
+            _threads.session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
+    return _threads.session
+
+
+def _require_success(response: requests.Response, url: str, span: tuple[int, int] | None) -> None:
+    if response.status_code in _RETRY.status_forcelist:
+        raise _gave_up(url, f"HTTP {response.status_code}")
     if not response.ok:
         raise Refused(f"{url} answered HTTP {response.status_code}.")
     if span and response.status_code != 206:
         raise Unreachable(f"{url} does not serve ranges. Download the files and name their folder.")
-    if len(response.content) != (span[1] - span[0] if span else len(response.content)):
-        raise requests.ConnectionError("a short answer")
-    return response
+
+
+def _has_whole_body(response: requests.Response, span: tuple[int, int] | None) -> bool:
+    try:
+        size = len(response.content)
+    except requests.RequestException:
+        return False
+    return not span or size == span[1] - span[0]
+
+
+def _gave_up(url: str, cause: str) -> Unreachable:
+    return Unreachable(
+        f"{url} failed {_TRIES} times, at last with {cause}. Run the same command again: it keeps "
+        "the files that it has finished."
+    )
 
 
 class RemoteFile(io.RawIOBase):

@@ -1,12 +1,14 @@
-import pytest
+import time
+from types import SimpleNamespace
 
-from jaxfill.data_pipelines import remote
+import pytest
 
 
 @pytest.fixture(autouse=True)
 def waits(monkeypatch):
     """The back-off's waits, which are noted instead of slept."""
     noted = []
-    monkeypatch.setattr(remote, "sleep", noted.append)
+    clock = SimpleNamespace(sleep=noted.append, time=time.time)
+    monkeypatch.setattr("urllib3.util.retry.time", clock)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     return noted

@@ -97,13 +97,13 @@ def test_tfds_itself_opens_the_data_set(source, tmp_path):
 
 @pytest.mark.parametrize("config", "ab")
 def test_streaming_through_failures_gives_the_same_and_fetches_each_chunk_once(
-    source, from_disk, tmp_path, config, waits
+    source, from_disk, tmp_path, config
 ):
     with serving(source) as server:
         corpus, description = prepare("ajile12", f"{server.url}/api", tmp_path, config=config)
     assert_same_windows(corpus, from_disk[config][0])
     assert list(description["skipped"]) == list(from_disk[config][1]["skipped"])
-    assert len(waits) == len(server.failed) > 6
+    assert len(server.failed) > 6
 
     name = "sub-01/sub-01_ses-3_behavior+ecephys.nwb"
     with h5py.File(source / name) as file:
@@ -126,7 +126,7 @@ def test_an_outage_stops_the_run_and_the_next_one_resumes(
         server.is_down = lambda name, size: "ses-10" in name and size > from_size
         with pytest.raises(InputError, match="failed 8 times, at last with HTTP 500"):
             prepare("ajile12", f"{server.url}/api", tmp_path)
-        assert sorted(set(waits)) == [0.5, 1, 2, 4, 8, 16, 32]
+        assert sorted(set(waits)) == [1, 2, 4, 8, 16, 32]
         server.is_down, server.served = lambda name, size: False, []
         corpus, _ = prepare("ajile12", f"{server.url}/api", tmp_path)
     assert_same_windows(corpus, from_disk["a"][0])
