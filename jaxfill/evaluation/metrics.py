@@ -61,6 +61,21 @@ def macro_auc(
     chances: Float[np.ndarray, "record class"], truth: Bool[np.ndarray, "record class"]
 ) -> float:
     """The mean area under the ROC curve, of the classes that are both present and absent."""
+    from sklearn.metrics import roc_auc_score
+
+    both = truth.any(axis=0) & ~truth.all(axis=0)
+    if not both.any() or not np.isfinite(chances[:, both]).all():
+        return np.nan
+    return float(roc_auc_score(truth[:, both], chances[:, both]))
+
+
+def macro_auc_by_ranks(
+    chances: Float[np.ndarray, "record class"], truth: Bool[np.ndarray, "record class"]
+) -> float:
+    """`macro_auc` from the Mann-Whitney U of all classes at once, for a bootstrap's resamples.
+
+    scikit-learn takes a few milliseconds for each class, which would add hours to a protocol.
+    """
     positives = truth.sum(axis=0)
     pairs = positives * (len(truth) - positives)
     wins = np.sum(stats.rankdata(chances, axis=0) * truth, axis=0) - positives * (positives + 1) / 2

@@ -37,13 +37,17 @@ def test_only_beats_in_the_gaps_count_and_each_signal_counts_alike():
     assert metrics.beat_scores(np.array([[0, 0, 4]]))[1:].tolist() == [0, 0]
 
 
-def test_macro_auc_equals_scikit_learns_with_ties_and_skips_an_absent_class():
+@pytest.mark.parametrize("auc", [metrics.macro_auc, metrics.macro_auc_by_ranks])
+def test_macro_auc_equals_scikit_learns_with_ties_and_skips_an_absent_class(auc):
     rng = np.random.default_rng(0)
     truth = rng.random((60, 4)) < [0.5, 0.2, 0.1, 0]
     chances = (truth + rng.normal(size=truth.shape)).round(1)
-    assert metrics.macro_auc(chances, truth) == pytest.approx(
-        roc_auc_score(truth[:, :3], chances[:, :3])
+    assert auc(chances, truth) == pytest.approx(roc_auc_score(truth[:, :3], chances[:, :3]))
+    assert auc(chances[:, 2:], truth[:, 2:]) == pytest.approx(
+        roc_auc_score(truth[:, 2], chances[:, 2])
     )
+    assert np.isnan([auc(chances[:, 3:], truth[:, 3:]), auc(chances[:0], truth[:0])]).all()
+    assert np.isnan(auc(chances * np.nan, truth))
 
 
 def test_the_bootstrap_interval_of_a_mean_spans_two_standard_errors():

@@ -212,7 +212,8 @@ def _aucs(chances: Chances, truth: np.ndarray, classes: Sequence[str]) -> dict[s
     groups, found = np.array([name.partition(":")[0] for name in classes]), {}
     for group in dict.fromkeys(groups.tolist()):
         both = np.stack([chances, truth], axis=1)[:, :, groups == group]
-        found[f"AUC, {group}"] = bootstrap(
-            both[both[:, 1, 0] >= 0], lambda x: metrics.macro_auc(x[:, 0], x[:, 1] > 0)
-        )
+        both = both[both[:, 1, 0] >= 0]
+        interval = bootstrap(both, lambda x: metrics.macro_auc_by_ranks(x[:, 0], x[:, 1] > 0))
+        value = metrics.macro_auc(both[:, 0], both[:, 1] > 0)
+        found[f"AUC, {group}"] = interval._replace(value=value)
     return found
