@@ -18,7 +18,7 @@ from support import metrics
 import jaxfill
 from jaxfill import cli
 from jaxfill.data_pipelines.prepared import open_corpus
-from jaxfill.evaluation import protocols, results
+from jaxfill.evaluation import protocols, provenance, results
 from jaxfill.evaluation.trial import Settings
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
@@ -120,10 +120,14 @@ def test_a_workdir_exports_and_resumes(copy):
     assert metrics(FIRST / "workdir").items() < losses.items()
 
 
-def test_a_benchmark_resumes_without_new_work(copy):
+def test_a_benchmark_resumes_to_the_same_table(copy):
+    """Its results are of other code, so each is made again under the name that it had."""
     settings = Settings("neural", "data", quick=True, most=1)
     results.write(protocols.run(settings, Path("benchmark"), ["three_neighbours"]))
     cached = [{path.name for path in root.glob("benchmark/finished/*")} for root in (FIRST, Path())]
     assert cached[0] == cached[1] != set()
+    for name in cached[0]:
+        with np.load(Path("benchmark/finished", name)) as result:
+            assert result["code_digest"] == provenance.code_digest()
     old, new = (pd.read_csv(root / "benchmark/results.csv") for root in (FIRST, Path()))
     pd.testing.assert_frame_equal(new[old.columns], old)

@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxfill.configs import loading
 from jaxfill.core import paths, progress
 from jaxfill.core.errors import InputError, listing, require_choice
-from jaxfill.evaluation import contestants
+from jaxfill.evaluation import contestants, provenance
 from jaxfill.evaluation.contestants import Contestant, Fill
 from jaxfill.evaluation.trial import Trial
 from jaxfill.methods.table import METHODS
@@ -68,7 +68,7 @@ def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant
 
 
 def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
-    """The export of a config, trained on the training split. Training resumes too."""
+    """The export of a config, trained on the training split. The same code resumes it."""
     from jaxfill.training import export, loop
 
     config = loading.load(spec)
@@ -76,7 +76,10 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
     who = config.data.participants
     name = "_".join(filter(None, [Path(spec).stem.partition(":")[0], who, _digest(config)]))
     model, workdir = trial.out / "models" / name, trial.out / "runs" / name
+    provenance.discard_if_stale(model)
     if not model.exists():
+        provenance.discard_if_stale(workdir)
+        provenance.stamp(workdir)
         config.data.path = str(prepare())
         with progress.paused(f"Training {spec} {who}".strip()):
             ending = loop.train(loading.checked(config), workdir).ending
@@ -85,6 +88,7 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
         if ending == "diverged":
             raise InputError(f"The training of {spec} diverged. Lower its optimiser.learning_rate.")
         export.export(workdir, model)
+        provenance.stamp(model)
     return model
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfill.core import progress
 from jaxfill.core.corpus import Corpus, Window
 from jaxfill.core.errors import InputError
+from jaxfill.evaluation import provenance
 from jaxfill.evaluation.trial import Trial
 from jaxfill.numerics.signals import Signal
 
@@ -48,12 +49,15 @@ def open_prepared(folder: Path) -> Corpus:
 
 
 def prepare(trial: Trial, dataset: str, source: Path, **options: Any) -> Path:
-    """Runs a builder into the trial's folder, unless it has run."""
+    """Runs a builder into the trial's folder, unless the same code has run it."""
     import tensorflow_datasets as tfds
 
     from jaxfill.data_pipelines import builder_class
 
-    builder = builder_class(dataset)(source=source, data_dir=trial.out / "data", **options)
+    folder = trial.out / "data"
+    provenance.discard_if_stale(folder)
+    provenance.stamp(folder)
+    builder = builder_class(dataset)(source=source, data_dir=folder, **options)
     tfds.disable_progress_bar()
     with progress.paused(f"Preparing {dataset}"):
         builder.download_and_prepare()

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxfill.core import progress
+from jaxfill.evaluation import provenance
 from jaxfill.evaluation.contestants import Contestant, Refusal
 from jaxfill.evaluation.intervals import Estimate
 from jaxfill.io import atomic
 
 Item = TypeVar("Item")
 Arrays = Mapping[str, Any]
+
+_DIGEST = "code_digest"  # the array in a stored result that says which code made it
 
 
 @dataclass(frozen=True)
@@ -70,16 +73,19 @@ class Trial:
             self.notes.append(text)
 
     def once(self, unit: Sequence[object], work: Callable[[], Arrays]) -> Arrays:
-        """Does the work, unless an earlier run has."""
+        """Does the work, unless an earlier run of the same code has."""
         name = hashlib.sha256(repr(tuple(unit)).encode()).hexdigest()[:24]
         path = self.out / "finished" / f"{name}.npz"
-        if not path.exists():
-            arrays = work()
+        code = provenance.code_digest()
+        stored = _read(path) if path.exists() else {}
+        if str(stored.get(_DIGEST)) != code:
+            arrays: dict[str, Any] = {**work(), _DIGEST: code}
             atomic.make_folder(path.parent)
             with atomic.appearing_whole(path) as scratch, scratch.open("wb") as file:
                 np.savez(file, allow_pickle=False, **arrays)
-        with np.load(path) as stored:
-            return dict(stored)
+            stored = _read(path)
+        del stored[_DIGEST]
+        return stored
 
     def by(
         self, contestant: Contestant, unit: Sequence[object], work: Callable[[Contestant], Arrays]
@@ -94,6 +100,11 @@ class Trial:
                 f"{contestant.name} is left out where it refused: {str(refusal).rstrip('.')}."
             )
             return None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with np.load(path) as stored:
+        return dict(stored)
 
 
 def in_turn(stage: str, items: Sequence[Item]) -> Iterator[Item]:
