@@ -6,7 +6,7 @@ import importlib.resources
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.beats.leads import LIMBS, STANDARD
+from jaxfill.methods.beats.leads import LIMB_MIXING, STANDARD
 from jaxfill.methods.beats.smoothing import smooth
 from jaxfill.numerics.signals import Signal
 
@@ -78,5 +78,5 @@ def _prior() -> Covariances:
     with (importlib.resources.files(__package__) / "weights" / FILE).open("rb") as file:
         independent = np.load(file).astype(float)
     mixing = np.zeros((len(STANDARD), len(INDEPENDENT)))
-    mixing[:6, :2], mixing[6:, 2:] = LIMBS, np.eye(6)
+    mixing[:6, :2], mixing[6:, 2:] = LIMB_MIXING, np.eye(6)
     return mixing @ independent @ mixing.T

@@ -1,31 +1,42 @@
-"""The `beats` method: from a chunk to stretches around its gaps, and from those to a fill."""
-
-from collections.abc import Sequence
+"""The `beats` method: what its fit stores, and the order in which its fill tries each source."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
-from jaxfill.methods.base import (
-    Evidence,
-    Fill,
-    HeartFill,
-    Method,
-    Missing,
-    Request,
-    Sensors,
-)
-from jaxfill.methods.beats import channel, lead_prior, leads
+from jaxfill.methods.base import Evidence, Fill, HeartFill, Method, Missing, Request, Sensors
+from jaxfill.methods.beats import channel, lead_prior, leads, regression
 from jaxfill.methods.beats.finding import find_beats
+from jaxfill.methods.beats.regression import Leads, Moments
 from jaxfill.methods.beats.timing import Train
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
-_TOLERANCE_SECONDS = 0.05
+_TOLERANCE_SECONDS = 0.05  # a beat's confidence is its probability of lying this near its time
+_BRIEF_SECONDS = 2.0  # a lead that is observed for less may not have shown a single beat
+
+
+@pytree("beats")
+class Params:
+    """What the fit saw of each lead, with NaN for a lead that it did not see.
+
+    The rhythm and the beat's template change from minute to minute, so `fill` takes those from the
+    signal around each gap.
+    """
+
+    sensors: Sensors
+    counts: Int[np.ndarray, " channel"]  # of observed samples
+    means: Float[np.ndarray, " channel"]
+    variances: Float[np.ndarray, " channel"]
+    baseline_variances: Float[np.ndarray, " channel"]
+    moments: Moments
+    history_moments: Moments | None
+    limb_relations_hold: bool = static()
 
 
 class Beats(Method):
-    """Finds the beats on both sides of a gap, bridges their times, and puts the waveform there."""
+    """Finds the beats on both sides of a gap, infers their times in it, and puts a beat at each."""
 
     name = "beats"
     has_std = True
@@ -43,85 +54,136 @@ class Beats(Method):
         return [self]
 
     def stand_ins(self, sensors: Sensors, dead: Bool[np.ndarray, " channel"]) -> list[int] | None:
-        places = leads.standard_places(sensors.names)
-        return leads.stand_ins(places, dead) if dead[list(places)].any() else None
+        index = leads.standard_leads(sensors.names)
+        return leads.stand_ins(index, dead) if dead[list(index)].any() else None
 
-    def fit(self, evidence: Evidence) -> Evidence:
-        return evidence
+    def fit(self, evidence: Evidence) -> Params:
+        sensors, excerpts, sfreq = evidence.sensors, evidence.excerpts, evidence.sensors.sfreq
+        joined = np.hstack(excerpts)
+        means = observed_mean(excerpts)
+        centred = [x - means[:, None] for x in excerpts]
+        return Params(
+            sensors,
+            np.isfinite(joined).sum(axis=1),
+            means,
+            observed_mean([x**2 for x in centred]),
+            observed_mean([regression.baselines(x, sfreq) ** 2 for x in centred]),
+            Moments.of(excerpts, sfreq, robust=True),
+            Moments.of(evidence.history, sfreq) if evidence.history else None,
+            leads.derive_limb_leads(joined, _lead_index(sensors)) is not None,
+        )
 
     def fill(
-        self, params: Evidence, signal: Signal, missing: Missing, request: Request = Request()
+        self, params: Params, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
-        sensors, length = params.sensors, signal.shape[1]
-        places = leads.standard_places(sensors.names) if sensors.kind == "ecg" else {}
-        signal, limb_error = leads.from_limb_leads(signal, places)
-        values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_error**2)
-        levels = observed_mean([*params.excerpts, signal])
-        live = np.isfinite(levels)
-        kriged, beats = np.zeros(signal.shape, bool), np.zeros((0, 2))
-        asked = np.isnan(signal[live]).any(axis=0)
-        asked &= True if request.wanted is None else request.wanted
-        if asked.any():
-            means, variances, train = _fill_stretch(params, signal, request, live, asked)
-            gaps = np.isnan(signal) & live[:, None] & asked
+        sensors, signal = params.sensors, np.where(missing, np.nan, signal)
+        derived = leads.derive_limb_leads(signal, _lead_index(sensors), params.limb_relations_hold)
+        signal, limb_std = derived or (signal, 0.0)
+        values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
+        wanted = np.isnan(signal) & (True if request.wanted is None else request.wanted)
+        present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
+
+        train, gaps = None, wanted & present[:, None]
+        if gaps.any():
+            means, variances, train = _fill_present(params, signal, gaps, request)
             np.copyto(values, means, where=gaps)
             np.copyto(variance, variances, where=gaps)
-            kriged = gaps & (train is None)
-            if train:
-                found = np.c_[train.times, train.confidence(_TOLERANCE_SECONDS * sensors.sfreq)]
-                beats = found[(train.times.round() >= 0) & (train.times.round() < length)]
-        if live.any() and not live.all():
-            _fill_dead(params, values, variance, places, float(np.median(levels[live])))
+        kriged = gaps & (train is None)
+        if (absent := fitted & ~present).any():
+            related = _fill_absent(params, values, variance, absent)
+            kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
+        if (known := fitted | present).any() and not known.all():
+            _fill_unknown(params, values, variance, _median_level(params, signal))
+        beats = _listed(train, sensors.sfreq, signal.shape[1])
         return HeartFill(values, np.sqrt(variance), beats=beats, kriged=kriged)
 
 
-def _fill_stretch(
-    evidence: Evidence, given: Signal, request: Request, live: np.ndarray, wanted: np.ndarray
+def _lead_index(sensors: Sensors) -> leads.LeadIndex:
+    return leads.standard_leads(sensors.names) if sensors.kind == "ecg" else {}
+
+
+def _fill_present(
+    params: Params, given: Signal, gaps: Missing, request: Request
 ) -> tuple[Signal, Signal, Train | None]:
-    sensors, missing = evidence.sensors, np.isnan(given)
-    # A channel without a sample here falls back on its level and spread elsewhere.
-    known = [np.where(missing.all(axis=1)[:, None], x, np.nan) for x in evidence.excerpts] + [given]
-    level = observed_mean(known)[:, None]
-    spread = np.sqrt(observed_mean([(x - level) ** 2 for x in known]))[:, None]
-    signal = (given - level) / np.where(spread > 0, spread, 1.0)
+    """The mean and variance in the `gaps` of leads that have samples, and the beats found."""
+    sensors, counts = params.sensors, np.isfinite(given).sum(axis=1)
+    level = observed_mean([given])[:, None]
+    power = observed_mean([(given - level) ** 2])[:, None]
+    scale = np.sqrt(np.where(power > 0, power, 1.0))
+    signal = (given - level) / scale
+    means, variances, train = _from_own_samples(signal, gaps, sensors, request)
+    # The fit knows more than this signal does of a lead that is observed only briefly here.
+    brief = counts < np.minimum(_BRIEF_SECONDS * sensors.sfreq, np.asarray(params.counts) / 2)
+    power = np.where(brief[:, None], np.fmax(power, np.asarray(params.variances)[:, None]), power)
+    means, variances = level + np.where(power > 0, scale, 0.0) * means, power * variances
+    if np.count_nonzero(counts) < 2:
+        return means, variances, train
+
+    across, across_variances = regression.predict(signal, sensors.sfreq, rows=~brief)
+    across, across_variances = level + scale * across, power * across_variances
+    stored = regression.predict(given, sensors.sfreq, params.moments, brief & (counts > 0))
+    across[brief], across_variances[brief] = stored[0][brief], stored[1][brief]
+    # The two estimates are weighted by their precisions.
+    total = variances + across_variances
+    share = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
+    wander = power * regression.unseen_baseline_variance(signal, sensors.sfreq)
+    return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander, train
+
+
+def _from_own_samples(
+    signal: Signal, gaps: Missing, sensors: Sensors, request: Request
+) -> tuple[Signal, Signal, Train | None]:
+    """Fills each standardised lead by itself, with one train of beats for all."""
     ordered = signal[leads.by_preference(signal, sensors.names)]
     train = find_beats(ordered, sensors.sfreq, sensors.kind, request.companions)
+    is_draw = request.estimate == "sample"
     rng = np.random.default_rng([request.seed, request.start])
     times = None
     if train and request.estimate != "mean":
-        times = train.drawn(rng) if request.estimate == "sample" else train.times
+        times = train.drawn(rng) if is_draw else train.times
     means, variances = np.zeros(signal.shape), np.ones(signal.shape)
-    for row in np.flatnonzero(live & (missing & wanted).any(axis=1) & ~missing.all(axis=1)):
-        noise = rng if request.estimate == "sample" else None
+    for row in np.flatnonzero(gaps.any(axis=1)):
         means[row], variances[row] = channel.fill(
-            signal[row], train, times, sensors, noise, missing[row] & wanted
+            signal[row], train, times, sensors, rng if is_draw else None, gaps[row]
         )
-    if live.sum() > 1:
-        across, doubts = leads.from_recording(signal, signal, sensors.sfreq)
-        share = np.nan_to_num(variances / (variances + doubts))
-        means += share * np.nan_to_num(across - means)
-        variances = variances * (1 - share) + leads.unseen_wander(signal, sensors.sfreq)
-    return level + spread * means, spread**2 * variances, train
+    return means, variances, train
 
 
-def _fill_dead(
-    evidence: Evidence, values: Signal, variance: Signal, places: dict[int, int], level: float
-) -> None:
-    """Leads without any sample, from the history if it has them and else from the prior.
-
-    Their own level is unknown, so they get the usual `level` of the others.
-    """
-    sfreq, history = evidence.sensors.sfreq, list(evidence.history)
-    inherited = np.nanmean(variance, axis=0) if np.isfinite(variance).any() else 0.0
-    for estimate in (
-        lambda: leads.from_recording(values, _end_to_end(history), sfreq) if history else None,
-        lambda: lead_prior.restore(values, places, sfreq),
-    ):
-        if found := estimate():
-            unfilled = np.isnan(values)
-            np.copyto(values, level + found[0], where=unfilled)
-            np.copyto(variance, found[1] + inherited, where=unfilled)
+def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads) -> Missing:
+    """Fills in place the leads that only the fit saw. Returns where other leads could tell."""
+    mean, error = regression.predict(values, params.sensors.sfreq, params.moments, absent, variance)
+    related = np.isfinite(mean)
+    # Nothing here shows such a lead's baseline, so its wander counts as error.
+    error += np.asarray(params.baseline_variances)[:, None]
+    values[absent] = (np.asarray(params.means)[:, None] + np.nan_to_num(mean))[absent]
+    variance[absent] = np.where(related, error, np.asarray(params.variances)[:, None])[absent]
+    return related
 
 
-def _end_to_end(signals: Sequence[Signal]) -> Signal:
-    return np.concatenate([x - observed_mean([x])[:, None] for x in signals], axis=1)
+def _fill_unknown(params: Params, values: Signal, variance: Signal, level: float) -> None:
+    """Fills in place the leads that the fit lacked too: from the history, or else the prior."""
+    sfreq = params.sensors.sfreq
+    inherited = observed_mean([variance.T])
+
+    def take(mean: Signal, error: Signal) -> None:
+        unfilled = np.isnan(values)
+        np.copyto(values, level + mean, where=unfilled)
+        np.copyto(variance, error + inherited, where=unfilled)
+
+    if params.history_moments is not None:
+        take(*regression.predict(values, sfreq, params.history_moments))
+    take(*lead_prior.restore(values, _lead_index(params.sensors), sfreq))
+
+
+def _median_level(params: Params, signal: Signal) -> float:
+    """The median of the leads' means, here and in the fit, for a lead whose own is unknown."""
+    counts = params.counts + np.isfinite(signal).sum(axis=1)
+    totals = params.counts * np.nan_to_num(params.means) + np.nansum(signal, axis=1)
+    return float(np.median(totals[counts > 0] / counts[counts > 0]))
+
+
+def _listed(train: Train | None, sfreq: float, length: int) -> Float[np.ndarray, "beat 2"]:
+    if train is None:
+        return np.zeros((0, 2))
+    beats = np.c_[train.times, train.confidence(_TOLERANCE_SECONDS * sfreq)]
+    return beats[(train.times.round() >= 0) & (train.times.round() < length)]
