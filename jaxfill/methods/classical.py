@@ -1,5 +1,7 @@
 """The training-free baselines of the PulseImpute papers, on windows of ten seconds."""
 
+import abc
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,9 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method
-from jaxfill.methods.tiling import by_windows, fill_each_channel
-from jaxfill.numerics.linalg import full_precision, solve_small
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
+from jaxfill.numerics import windows
+from jaxfill.numerics.batching import batched
+from jaxfill.numerics.linalg import full_precision, masked_grams, solve_small
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 Window = Float[Array, "channel time"]  # NaN where missing
@@ -18,30 +22,30 @@ Window = Float[Array, "channel time"]  # NaN where missing
 _SECONDS = 10.0
 _WAVES = 150
 _NEIGHBOURS = 10
-_MOST_KNN_SAMPLES = 1024  # it compares every instant with every other
-_RANK, _RIDGE, _SWEEPS = 10, 0.003, 30
+_RANK = 10
+_RIDGE = 0.003  # of the largest singular value
+_SWEEPS = 30
 
 
 def fourier(window: Float[Array, "1 time"]) -> Float[Array, "1 time"]:
     """A sum of sinusoids that fits the observed samples, chosen one by one from their spectrum."""
     observed = ~jnp.isnan(window[0])
-    size, time = (
-        2 * len(observed),
-        jnp.arange(len(observed)),
-    )  # padded, for frequencies between bins
+    time = jnp.arange(len(observed), dtype=jnp.int32)
+    size = 2 * len(observed)  # the padding gives frequencies between the window's own
 
     def add_wave(_: int, model: Array) -> Array:
         spectrum = jnp.fft.rfft(jnp.where(observed, window[0] - model, 0.0), size)
         peak = jnp.abs(spectrum).argmax()
-        # Half of the wave's amplitude, since gaps make one frequency leak into the others.
-        wave = spectrum[peak] * jnp.exp(2j * jnp.pi * (peak * time % size) / size)
+        # This is half of the wave's amplitude, since gaps make one frequency leak into the others.
+        turns = (peak * time % size).astype(window.dtype) / size
+        wave = spectrum[peak] * jnp.exp(2j * jnp.pi * turns)
         return model + wave.real / observed.sum()
 
     return jax.lax.fori_loop(0, _WAVES, add_wave, jnp.full(len(time), jnp.nanmean(window)))[None]
 
 
 def knn(window: Window) -> Window:
-    """The mean of the ten most like instants, judged by the channels that both have.
+    """The mean of the ten most similar instants, judged by the channels that both have.
 
     An instant without any channel takes the ten that are nearest in time.
     """
@@ -49,9 +53,9 @@ def knn(window: Window) -> Window:
     known, seen = jnp.where(observed, window, 0.0), observed.astype(window.dtype)
     shared, time = seen.T @ seen, jnp.arange(window.shape[1])
     squares = (known**2).T @ seen + seen.T @ known**2 - 2 * known.T @ known
-    unlikeness = jnp.where(shared > 0, squares.clip(1e-6) / shared.clip(1), jnp.inf)
-    apart = 1.0 * (time[:, None] - time) ** 2
-    distance = jnp.where(observed.any(axis=0)[:, None], unlikeness, apart)
+    difference = jnp.where(shared > 0, squares.clip(1e-6) / shared.clip(1), jnp.inf)
+    apart = (time[:, None] - time).astype(window.dtype) ** 2
+    distance = jnp.where(observed.any(axis=0)[:, None], difference, apart)
 
     def one_channel(values: Array, usable: Array) -> Array:
         closeness, which = jax.lax.top_k(
@@ -59,10 +63,10 @@ def knn(window: Window) -> Window:
         )
         return jnp.sum(closeness * values[which], axis=1) / closeness.sum(axis=1)
 
-    return jax.lax.map(
-        lambda row: jax.lax.cond(row[1].all(), lambda values, _: values, one_channel, *row),
-        (known, observed),
-    )
+    def if_needed(values: Array, usable: Array) -> Array:
+        return jax.lax.cond(usable.all(), lambda values, _: values, one_channel, values, usable)
+
+    return batched(if_needed)(known, observed)
 
 
 def factorization(window: Window) -> Window:
@@ -73,11 +77,7 @@ def factorization(window: Window) -> Window:
     ridge = _RIDGE * jnp.sqrt(strengths[-1]) + 1e-12
 
     def regress(basis: Array, values: Array, weights: Array) -> Array:
-        outer = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-        grams = (weights @ outer).reshape(-1, *basis.shape[1:] * 2) + ridge * jnp.eye(
-            basis.shape[1]
-        )
-        return solve_small(grams, values @ basis)
+        return solve_small(masked_grams(basis, weights, ridge), values @ basis)
 
     def sweep(_: int, by_channel: Array) -> Array:
         return regress(regress(by_channel, known.T, seen.T), known, seen)
@@ -89,52 +89,72 @@ def factorization(window: Window) -> Window:
     return jnp.where(observed.any(axis=0) & observed.any(axis=1)[:, None], estimate, jnp.nan)
 
 
-def _filler(
-    evidence: Evidence, complete: Callable[[Window], Window], most: float, alone: bool = False
-) -> Filler:
-    longest = max(excerpt.shape[1] for excerpt in evidence.excerpts)
-    window = max(round(min(_SECONDS * evidence.sensors.sfreq, most, longest)), 2)
-
-    def on_windows(windows: Signal) -> dict[str, Array]:
-        return {"mean": _for_each(complete, windows.astype(np.float32))}
-
-    def fill(chunk: Chunk) -> Fill:
-        level = observed_mean([chunk.signal])[:, None]
-        spread = np.sqrt(observed_mean([(chunk.signal - level) ** 2]))[:, None]
-        standard = (chunk.signal - level) / np.where(spread > 0, spread, 1.0)
-        wanted = np.isnan(standard).any(axis=0)
-        if alone or not wanted.any():
-            return Fill(level + spread * fill_each_channel(on_windows, standard, window))
-        return Fill(level + spread * by_windows(on_windows, standard, window, wanted)["mean"])
-
-    return fill
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _on_each(
+    complete: Callable[[Array], Array], stack: Float[Array, "window channel time"]
+) -> Float[Array, "window channel time"]:
+    return batched(complete)(stack)
 
 
-_for_each = jax.jit(full_precision(jax.lax.map), static_argnums=0)
+@pytree("window params")
+class WindowParams:
+    size: int = static()  # samples
 
 
-class Fourier(Method):
+class _Windowed(Method):
+    """Standardises each channel, and completes one window at a time. It learns only their size."""
+
+    most_samples: int  # in a window
+    joins_channels = True
+
+    @staticmethod
+    @abc.abstractmethod
+    def complete(window: Window) -> Window:
+        """An estimate of each sample, or NaN."""
+
+    def fit(self, evidence: Evidence) -> WindowParams:
+        longest = max(excerpt.shape[1] for excerpt in evidence.excerpts)
+        size = min(_SECONDS * evidence.sensors.sfreq, self.most_samples, longest)
+        return WindowParams(max(round(size), 2))
+
+    def fill(
+        self, params: WindowParams, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        def on_stack(stack: Float[np.ndarray, "window channel time"]) -> Array:
+            return _on_each(self.complete, stack.astype(np.float32))
+
+        signal = np.where(missing, np.nan, signal)
+        mean = observed_mean([signal])[:, None]
+        std = np.sqrt(observed_mean([(signal - mean) ** 2]))[:, None]
+        standard = (signal - mean) / np.where(std > 0, std, 1.0)
+        if self.joins_channels and missing.any():
+            estimate = windows.blend(on_stack, standard, params.size, missing.any(axis=0))
+        else:
+            estimate = windows.blend_each_channel(on_stack, standard, params.size)
+        return Fill(mean + std * estimate)
+
+
+class Fourier(_Windowed):
     """Continues each channel's strongest sinusoids through its gaps."""
 
     name = "fft"
+    most_samples = 1 << 14
+    joins_channels = False
+    complete = staticmethod(fourier)
 
-    def fit(self, evidence: Evidence) -> Filler:
-        return _filler(evidence, fourier, most=1 << 14, alone=True)
 
-
-class Knn(Method):
+class Knn(_Windowed):
     """Takes a sample from the instants at which the other channels were most alike."""
 
     name = "knn"
+    most_samples = 1 << 10  # it compares every instant with every other
+    complete = staticmethod(knn)
 
-    def fit(self, evidence: Evidence) -> Filler:
-        return _filler(evidence, knn, most=_MOST_KNN_SAMPLES)
 
-
-class Factorization(Method):
+class Factorization(_Windowed):
     """Completes channels by time as a matrix of rank ten."""
 
     name = "factorization"
-
-    def fit(self, evidence: Evidence) -> Filler:
-        return _filler(evidence, factorization, most=1 << 12)
+    most_samples = 1 << 12
+    complete = staticmethod(factorization)

@@ -1,32 +1,45 @@
-"""Baselines that fill a sample from the other channels at the same instant.
+"""Baselines that fill a sample by a weighted sum of the other channels at the same instant.
 
-The spline's system needs float64, so they stay on the host.
+They run on the host in float64, with one set of weights for each pattern of missing channels.
 """
 
-from collections.abc import Callable
+import abc
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxfill.methods.base import Chunk, Evidence, Fill, Filler, Method, Sensors
-from jaxfill.numerics import geometry
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, Sensors
+from jaxfill.numerics import geometry, splines
 from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
+from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal, observed_mean
 
 Square = Float[np.ndarray, "channel channel"]
 Pattern = Bool[np.ndarray, " channel"]
 Mixing = Float[np.ndarray, "lost usable"]
-Weights = Callable[[Square, Pattern], Mixing]
+
+_RIDGE = 1e-3  # of the regression, on the diagonal of the correlation matrix
+_EM_ROUNDS = 30
+_OTHER_OFFSET = 5.0  # standard deviations from the fitted mean, beyond which it is not believed
+_MEDIAN_SAMPLES = 256
+
+
+@pytree("spatial params")
+class SpatialParams:
+    used: Bool[np.ndarray, " channel"]  # the other channels are neither read nor filled
+    pairwise: Float[np.ndarray, "used used"]  # a kernel, distances or a covariance
+
+
+@pytree("regression params")
+class RegressionParams(SpatialParams):
+    mean: Float[np.ndarray, " used"]
+    std: Float[np.ndarray, " used"]
 
 
 def spline_kernel(sensors: Sensors) -> Float[np.ndarray, "placed placed"]:
-    """Perrin's kernel between the channels with a position: stiffness 4, 50 Legendre terms."""
-    positions = sensors.positions[sensors.placed]
-    offsets = positions - (sensors.head_origin or geometry.sphere_centre(positions))
-    directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-30)
-    order = np.arange(1.0, 51)
-    terms = (2 * order + 1) / (4 * np.pi * (order * (order + 1)) ** 4)
-    return np.polynomial.legendre.legval(directions @ directions.T, np.r_[0, terms])
+    """Perrin's kernel between the channels that have a position."""
+    origin = np.array(sensors.head_origin, float) if sensors.head_origin else None
+    return splines.kernel(sensors.positions[sensors.placed], origin)
 
 
 def regression_weights(covariance: Square, usable: Pattern) -> Mixing:
@@ -36,9 +49,7 @@ def regression_weights(covariance: Square, usable: Pattern) -> Mixing:
 
 def spline_weights(kernel: Square, usable: Pattern) -> Mixing:
     """Spherical-spline weights with MNE-Python's ridge. Each row sums to 1."""
-    bordered = np.ones((len(usable) + 1,) * 2)
-    bordered[:-1, :-1], bordered[-1, -1] = kernel + 1e-5 * np.eye(len(usable)), 0.0
-    return regression_weights(bordered, np.append(usable, True))[:, :-1]
+    return regression_weights(splines.bordered(kernel), np.append(usable, True))[:, :-1]
 
 
 def neighbour_weights(distance: Square, usable: Pattern) -> Mixing:
@@ -49,7 +60,9 @@ def neighbour_weights(distance: Square, usable: Pattern) -> Mixing:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def times_by_pattern(missing: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+def times_by_pattern(
+    missing: Bool[np.ndarray, "channel time"], wanted: Bool[np.ndarray, " time"]
+) -> list[Int[np.ndarray, " _"]]:
     """The `wanted` instants, grouped by which channels are missing."""
     times = np.flatnonzero(wanted)
     if not len(times):
@@ -59,66 +72,96 @@ def times_by_pattern(missing: np.ndarray, wanted: np.ndarray) -> list[np.ndarray
     return np.split(times[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
 
 
-def fill_by_pattern(signal: Signal, weights: Weights, matrix: np.ndarray) -> Signal:
-    """Fills each instant with the weights for its own set of observed channels."""
-    missing = np.isnan(signal)
-    filled = signal.copy()
-    for times in times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0)):
-        seen = ~missing[:, times[0]]
-        filled[np.ix_(~seen, times)] = weights(matrix, seen) @ signal[:, times][seen]
-    return filled
+class _Spatial(Method):
+    @staticmethod
+    @abc.abstractmethod
+    def weights(pairwise: Square, usable: Pattern, /) -> Mixing:
+        """The weights of the `usable` channels in each of the others."""
 
-
-def _filler(
-    rows: np.ndarray, weights: Weights, matrix: np.ndarray, level: np.ndarray | float = 0.0
-) -> Filler:
-    def fill(chunk: Chunk) -> Fill:
-        values = np.full_like(chunk.signal, np.nan)
-        values[rows] = fill_by_pattern(chunk.signal[rows] - level, weights, matrix) + level
+    def fill(
+        self, params: SpatialParams, signal: Signal, missing: Missing, request: Request = Request()
+    ) -> Fill:
+        values = np.full(signal.shape, np.nan)
+        if params.used.any():
+            values[params.used] = self._mixed(params, signal[params.used], missing[params.used])
         return Fill(values)
 
-    return fill
+    def _mixed(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+        filled = np.where(missing, np.nan, signal)
+        for times in times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0)):
+            seen = ~missing[:, times[0]]
+            weights = self.weights(params.pairwise, seen)
+            filled[np.ix_(~seen, times)] = weights @ signal[:, times][seen]
+        return filled
 
 
-class Spline(Method):
+class Spline(_Spatial):
     """MNE-Python's spherical spline, applied to each span."""
 
     name = "spline"
     needs_positions = True
+    weights = staticmethod(spline_weights)
 
-    def fit(self, evidence: Evidence) -> Filler:
-        return _filler(evidence.sensors.placed, spline_weights, spline_kernel(evidence.sensors))
+    def fit(self, evidence: Evidence) -> SpatialParams:
+        return SpatialParams(evidence.sensors.placed, spline_kernel(evidence.sensors))
 
 
-class Neighbours(Method):
+class Neighbours(_Spatial):
     """The inverse-distance mean of the three nearest observed electrodes."""
 
     name = "neighbours"
     needs_positions = True
+    weights = staticmethod(neighbour_weights)
 
-    def fit(self, evidence: Evidence) -> Filler:
+    def fit(self, evidence: Evidence) -> SpatialParams:
         placed = evidence.sensors.placed
-        distance = geometry.distances(evidence.sensors.positions[placed])
-        return _filler(placed, neighbour_weights, distance)
+        return SpatialParams(placed, geometry.distances(evidence.sensors.positions[placed]))
 
 
-class Regression(Method):
-    """Ridge regression on the other channels, learned from the history and the good samples."""
+class Regression(_Spatial):
+    """Ridge regression on the other channels, learned from the history and the good samples.
+
+    It has no estimate for a channel that is in neither.
+    """
 
     name = "regression"
+    weights = staticmethod(regression_weights)
 
-    def fit(self, evidence: Evidence) -> Filler:
-        level = observed_mean(evidence.excerpts)
-        centred = [excerpt - level[:, None] for excerpt in evidence.excerpts]
+    def fit(self, evidence: Evidence) -> RegressionParams:
+        mean = observed_mean(evidence.excerpts)
+        centred = [excerpt - mean[:, None] for excerpt in evidence.excerpts]
         if evidence.history:
             earlier = observed_mean(evidence.history)
             centred += [excerpt - earlier[:, None] for excerpt in evidence.history]
-            level = np.where(np.isnan(level), earlier + np.nanmedian(level - earlier), level)
-        rows = np.isfinite(level)
-        columns = pick_columns([excerpt[rows] for excerpt in centred])
-        spread = np.sqrt(np.nan_to_num(observed_mean([columns**2])))
-        scaled = columns / np.where(spread > 0, spread, 1.0)[:, None]
-        correlation = covariance_with_gaps(scaled, 1e-3, rounds=30)
-        spread = np.maximum(spread / (spread.max() or 1.0), 1e-9)
-        covariance = correlation * np.outer(spread, spread)
-        return _filler(rows, regression_weights, covariance, level[rows, None])
+            shifts = (mean - earlier)[np.isfinite(mean - earlier)]
+            mean = np.where(
+                np.isnan(mean), earlier + (np.median(shifts) if len(shifts) else 0), mean
+            )
+        used = np.isfinite(mean)
+        if not used.any():
+            return RegressionParams(used, np.zeros((0, 0)), mean[used], mean[used])
+        columns = pick_columns([excerpt[used] for excerpt in centred])
+        std = np.sqrt(np.nan_to_num(observed_mean([columns**2])))
+        scaled = columns / np.where(std > 0, std, 1.0)[:, None]
+        correlation = covariance_with_gaps(scaled, _RIDGE, rounds=_EM_ROUNDS)
+        relative = np.maximum(std / (std.max() or 1.0), 1e-9)
+        return RegressionParams(used, correlation * np.outer(relative, relative), mean[used], std)
+
+    def _mixed(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+        assert isinstance(params, RegressionParams)
+        mean = _offsets(params, signal, missing)[:, None]
+        return super()._mixed(params, signal - mean, missing) + mean
+
+
+def _offsets(
+    params: RegressionParams, signal: Signal, missing: Missing
+) -> Float[np.ndarray, " channel"]:
+    """The fitted means, or the signal's own if it has other offsets, as on another day."""
+    some = np.s_[:, :: max(signal.shape[1] // _MEDIAN_SAMPLES, 1)]
+    sample = np.where(missing[some], np.nan, signal[some])
+    rows = ~missing[some].all(axis=1) & (params.std > 1e-9 * np.abs(params.mean))
+    shifts = np.abs(np.nanmedian(sample[rows], axis=1) - params.mean[rows]) if rows.any() else 0.0
+    if not np.any(shifts > _OTHER_OFFSET * params.std[rows]):
+        return params.mean
+    own = observed_mean([np.where(missing, np.nan, signal)])
+    return np.where(np.isnan(own), params.mean, own)

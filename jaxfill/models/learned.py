@@ -16,7 +16,6 @@ from jaxfill.core.corpus import Layout, Participant, log_spread, or_median
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.io import exported
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, Sensors
-from jaxfill.methods.tiling import Windows, by_windows, fill_each_channel
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network, Weights, open_network
 from jaxfill.models.table import MODELS
@@ -25,6 +24,7 @@ from jaxfill.numerics.edges import bridge
 from jaxfill.numerics.pytrees import pytree, static, storable
 from jaxfill.numerics.resampling import rate_ratio, resample
 from jaxfill.numerics.signals import Signal, observed_mean
+from jaxfill.numerics.windows import blend, blend_each_channel
 
 _SPREAD_SECONDS = 4.0
 _JOIN_SECONDS = 0.03
@@ -159,7 +159,7 @@ class Learned(Method):
     def _run(self, params: _Params, signal: Signal) -> dict[str, Signal]:
         wiring = params.wiring
 
-        def impute(windows: Windows) -> Mapping[str, Any]:
+        def impute(windows: Float[np.ndarray, "window channel time"]) -> Mapping[str, Any]:
             arrays: Any = (
                 np.nan_to_num(windows).astype(np.float32),
                 np.isnan(windows),
@@ -169,11 +169,13 @@ class Learned(Method):
             return _compiled(self.config, self.layout)(params.weights, Batch(*arrays))
 
         if self._takes_one_channel:
-            return {"mean": fill_each_channel(impute, signal, self.layout.window)}
+            return {
+                "mean": blend_each_channel(lambda x: impute(x)["mean"], signal, self.layout.window)
+            }
         slotted = np.full((len(wiring.positions), signal.shape[1]), np.nan)
         slotted[wiring.slots] = signal
         wanted = np.isnan(signal).any(axis=0) | self.bare
-        outputs = by_windows(impute, slotted, self.layout.window, wanted)
+        outputs = blend(impute, slotted, self.layout.window, wanted)
         return {name: values[wiring.slots] for name, values in outputs.items()}
 
     @property

@@ -42,6 +42,15 @@ def pad_channels(array: np.ndarray) -> np.ndarray:
     return np.pad(array, widths) if padded > rows else array
 
 
+def masked_grams(
+    basis: Float[Array, "sample n"], weights: Float[Array, "batch sample"], ridge: Array | float
+) -> Float[Array, "batch n n"]:
+    """`basisᵀ diag(w) basis + ridge I` for each row `w` of the weights, by one matrix product."""
+    n = basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    return (weights @ products).reshape(-1, n, n) + ridge * jnp.eye(n, dtype=basis.dtype)
+
+
 def solve_small(
     matrices: Float[Array, "batch n n"], right: Float[Array, "batch n"]
 ) -> Float[Array, "batch n"]:

@@ -18,6 +18,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
 Weight = Float[np.ndarray, " size"]
 
+_SAMPLES_AT_ONCE = 1 << 12  # of each channel, in one call of the function that `blend` runs
+
 
 def grid(length: int, size: int, hop: int, past: int = 0) -> Starts:
     """Starts on a grid that began `past` samples earlier. Windows at the ends are moved to fit."""
@@ -121,6 +123,33 @@ def apply(
                 windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
             sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
     return structure.unflatten([_quotient(*one) if average else one for one in sums.values()])
+
+
+def blend(
+    function: Callable[..., Any],
+    signal: Float[np.ndarray, "channel time"],
+    size: int,
+    wanted: Bool[np.ndarray, " time"],
+) -> Any:
+    """Averages what `function` gives for half-overlapping windows, under a Hann taper.
+
+    Only windows that hold a `wanted` instant are run, and there must be one. A signal that is
+    shorter than a window is padded with NaN.
+    """
+    taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+    starts = touching(grid(len(wanted), size, max(size // 2, 1)), taper, wanted)
+    at_once = max(_SAMPLES_AT_ONCE // size, 1)
+    return apply(function, [signal], starts, taper, at_once=at_once, outside=np.nan, average=True)
+
+
+def blend_each_channel(
+    function: Callable[..., Any], signal: Float[np.ndarray, "channel time"], size: int
+) -> Float[np.ndarray, "channel time"]:
+    """`blend` for a function of one channel. It runs on those that have both NaN and samples."""
+    values, missing = np.full(signal.shape, np.nan), np.isnan(signal)
+    for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1)):
+        values[row] = blend(function, signal[row, None], size, missing[row])[0]
+    return values
 
 
 def _support(weight: Weight) -> tuple[int, int]:

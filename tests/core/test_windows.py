@@ -54,3 +54,12 @@ def test_a_batch_is_a_loop_only_on_a_cpu(accelerator, monkeypatch):
     dots = batching.batched(jnp.dot)
     assert ("scan" not in str(jax.make_jaxpr(dots)(SIGNAL, SIGNAL))) == accelerator
     np.testing.assert_allclose(dots(SIGNAL, SIGNAL), (SIGNAL**2).sum(axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [5, 64, 1000, 9001])
+def test_windows_are_blended_without_seams(length):
+    ramp, wanted = np.arange(float(length))[None], np.ones(length, bool)
+    assert windows.blend(lambda x: x, ramp, 64, wanted) == pytest.approx(ramp)
+    # Each window answers with its own first value, so windows that merely abutted would jump by 64.
+    levels = windows.blend(lambda x: x[..., :1] + np.zeros(64), ramp, 64, wanted)
+    assert np.abs(np.diff(levels)).max() < 3

@@ -16,7 +16,6 @@ from jaxfill import InputError, cli
 from jaxfill.data_pipelines.simulated import CAP, simulate_eeg
 from jaxfill.evaluation.metrics import coverage, nmse
 from jaxfill.io import exported
-from jaxfill.methods.tiling import by_windows
 from jaxfill.training import loop
 from jaxfill.training.export import export
 
@@ -100,19 +99,6 @@ def test_another_rate_is_served_as_well_as_the_model_s_own(model, people):
         for eeg in (ann, replace(ann, data=fast, sfreq=250.0))
     ]
     assert errors[1] == pytest.approx(errors[0], rel=0.02)
-
-
-@pytest.mark.parametrize("length", [5, 64, 1000, 9001])
-def test_windows_are_joined_without_seams(length):
-    ramp = np.arange(float(length))[None]
-    assert by_windows(lambda x: {"same": x}, ramp, 64, np.ones(length, bool))[
-        "same"
-    ] == pytest.approx(ramp)
-    # Each window answers with its own first value, so windows that merely abutted would jump by 64.
-    levels = by_windows(
-        lambda x: {"first": x[..., :1] + np.zeros(64)}, ramp, 64, np.ones(length, bool)
-    )["first"]
-    assert np.abs(np.diff(levels)).max() < 3
 
 
 def test_unknown_channels_and_kinds_are_refused_by_name(model, people):

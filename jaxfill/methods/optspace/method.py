@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,10 +12,19 @@ from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.optspace import blocks
 from jaxfill.methods.optspace.completion import estimate_rank
 from jaxfill.numerics.drift import knot_spacing, slow_part
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
 _TRIAL_BLOCKS = 32
+
+
+@pytree("optspace params")
+class OptSpaceParams:
+    rank: int = static()
+    knot_seconds: float = static()  # between the knots of the drift that is taken off
+    sfreq: float = static()
+    seed: int = static()  # of the trimming
 
 
 @dataclass(frozen=True)
@@ -52,17 +60,18 @@ class OptSpace(Method):
                 f"OptSpace's overlap ({self.overlap}) must be less than its block ({self.block})."
             )
 
-    def fit(self, evidence: Evidence) -> dict[str, Any]:
+    def fit(self, evidence: Evidence) -> OptSpaceParams:
         sfreq = evidence.sensors.sfreq
         rank = self.rank or choose_rank(evidence, self.block, self.iterations)
         knots = knot_spacing(evidence.excerpts, sfreq)
-        return {"rank": rank, "knots": knots, "sfreq": sfreq, "seed": evidence.seed}
+        return OptSpaceParams(int(rank), knots, sfreq, evidence.seed)
 
     def fill(
-        self, params: dict[str, Any], signal: Signal, missing: Missing, request: Request = Request()
+        self, params: OptSpaceParams, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
+        signal = np.where(missing, np.nan, signal)
         # Offsets would use up rank.
-        slow, length = slow_part(signal, params["sfreq"], params["knots"]), signal.shape[1]
+        slow, length = slow_part(signal, params.sfreq, params.knot_seconds), signal.shape[1]
         wanted = True if request.wanted is None else request.wanted
         # A later chunk keeps to the grid of the recording's start.
         past = 0 if np.all(wanted) else request.start
@@ -71,7 +80,7 @@ class OptSpace(Method):
         starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
         stack = blocks.cut(signal - slow, starts, self.block)
         if len(stack):
-            stack = blocks.complete_blocks(stack, params["rank"], self.iterations, params["seed"])
+            stack = blocks.complete_blocks(stack, params.rank, self.iterations, params.seed)
         return Fill(slow + blocks.join(stack, starts, length))
 
 
