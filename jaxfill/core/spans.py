@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-Spans = Int[np.ndarray, "span 2"]
+Spans = Int[np.ndarray, "_spans 2"]  # The underscore lets each argument have its own number.
 
 
 def as_spans(rows: object = ()) -> Spans:

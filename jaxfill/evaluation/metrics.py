@@ -29,7 +29,11 @@ def correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.sum(one * other, axis=-1) / np.where(varies, norms, np.inf)
 
 
-def squared_error(fill: Signal, truth: Signal, missing: Missing) -> Float[np.ndarray, " 2"]:
+def squared_error(
+    fill: Float[np.ndarray, "*shape"],
+    truth: Float[np.ndarray, "*shape"],
+    missing: Bool[np.ndarray, "*shape"],
+) -> Float[np.ndarray, " 2"]:
     """Its sum over the gaps, and their number of samples. PulseImpute pools these over signals."""
     return np.array([np.sum((fill - truth)[missing] ** 2), missing.sum()])
 

@@ -84,7 +84,7 @@ def correlations(estimate: Windows, truth: Windows) -> Float[np.ndarray, " chann
 def spectrogram_correlations(estimate: Windows, truth: Windows) -> Float[np.ndarray, " channel"]:
     """The same for log power, less each frequency's mean: any EEG has the same falling spectrum."""
 
-    def changes(signal: Windows) -> Windows:
+    def changes(signal: Windows) -> Float[np.ndarray, "window channel bin"]:
         power = dsp.spectrogram(signal, nperseg=min(_FRAME, signal.shape[2] // 2), noverlap=0)[2]
         logs = np.log(power[:, :, 1:] + 1e-300)
         return (logs - logs.mean(axis=3, keepdims=True)).round(9).reshape(*signal.shape[:2], -1)

@@ -9,7 +9,9 @@ from jaxtyping import Bool, Float
 
 from jaxfill.models.dropout import dropout
 
-Heads = Float[Array, "batch time head feature"]
+Heads = Float[Array, "batch time head size"]
+Queries = Float[Array, "batch query head size"]
+Keys = Float[Array, "batch key head size"]
 
 _LARGEST_BLOCK = 256
 
@@ -20,14 +22,14 @@ def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
 
 
 def weights(
-    query: Heads, keys: Heads, visible: Bool[Array, "#batch 1 query key"] | None
+    query: Queries, keys: Keys, visible: Bool[Array, "#batch 1 query key"] | None
 ) -> Float[Array, "batch head query key"]:
     votes = _votes(query, keys, visible)
     return votes / votes.sum(axis=3, keepdims=True)
 
 
 def _votes(
-    query: Heads, keys: Heads, visible: Bool[Array, "#batch 1 query key"] | None
+    query: Queries, keys: Keys, visible: Bool[Array, "#batch 1 query key"] | None
 ) -> Float[Array, "batch head query key"]:
     """The weights before they are divided by their sum."""
     # With the heads in front, no transpose of the large array is needed.
@@ -38,13 +40,13 @@ def _votes(
 
 
 def dense(
-    query: Heads,
-    keys: Heads,
-    values: Heads,
+    query: Queries,
+    keys: Keys,
+    values: Keys,
     visible: Bool[Array, "#batch 1 query key"] | None = None,
     rate: float = 0.0,
     key: Array | None = None,
-) -> Heads:
+) -> Queries:
     """`rate` is that of dropout on the weights, which the fused kernel cannot do."""
     if (key is None or not rate) and _can_fuse(query, keys):
         shape = (len(query), 1, query.shape[1], keys.shape[1])
@@ -111,7 +113,7 @@ def sliding(
     return mixed.swapaxes(1, 2).reshape(batch, -1, *values.shape[2:])[:, :length]
 
 
-def _can_fuse(query: Heads, keys: Heads) -> bool:
+def _can_fuse(query: Queries, keys: Keys) -> bool:
     """cuDNN's flash attention needs an Ampere GPU or later, half precision, and round sizes."""
     capability = str(getattr(jax.local_devices()[0], "compute_capability", "")).partition(".")[0]
     size = query.shape[-1]

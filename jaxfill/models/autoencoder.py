@@ -14,6 +14,8 @@ from jaxfill.models.batch import Batch, Prediction
 from jaxfill.models.remat import recomputed
 
 Features = Float[Array, "batch time feature"]
+Outputs = Float[Array, "batch time output"]
+Code = Float[Array, "batch step code"]
 
 HEADS = 4  # mean and variance, of the signal and of its step
 STRIDE = 8
@@ -28,7 +30,7 @@ def masked_inputs(batch: Batch) -> Float[Array, "batch time channel 2"]:
     return jnp.stack([known, steps], axis=-1).transpose(0, 2, 1, 3)
 
 
-def as_prediction(heads: Float[Array, "batch time channel head"], code: Features) -> Prediction:
+def as_prediction(heads: Float[Array, "batch time channel head"], code: Code) -> Prediction:
     # The likelihood is in float32 whatever the network computes in.
     mean, spread, step_mean, step_spread = heads.astype(jnp.float32).transpose(3, 0, 2, 1)
     variance, step_variance = (jax.nn.softplus(s) + _LEAST_VARIANCE for s in (spread, step_spread))
@@ -78,7 +80,7 @@ class Autoencoder(nnx.Module):
             for place, dilation in enumerate(_DILATIONS, 1)
         )
 
-    def __call__(self, features: Features) -> tuple[Features, Features]:
+    def __call__(self, features: Features) -> tuple[Outputs, Code]:
         """The decoded features, for any length, and the code."""
         batch, length, _ = features.shape
         features = jnp.pad(features, ((0, 0), (0, -length % STRIDE), (0, 0)))

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Shaped
 
 from jaxfill.core.errors import require_choice
-from jaxfill.models.autoencoder import Features
 from jaxfill.models.batch import Mask, Signals
 from jaxfill.models.encoder import Encoder, Sizes
 from jaxfill.models.pulse import CENTRES
-from jaxfill.models.query_key import Neighbouring, Seen
+from jaxfill.models.query_key import Neighbouring
 
 _BLOCKS = 3  # in a patch
 
@@ -29,7 +28,9 @@ def local_mean(signal: Signals, missing: Mask, block: int) -> Signals:
     return others(jnp.where(missing, 0.0, signal)) / others(~missing).clip(1)
 
 
-def _patches(values: Array, size: int) -> Float[Array, "batch channel token sample"]:
+def _patches(
+    values: Shaped[Array, "batch channel time"], size: int
+) -> Shaped[Array, "batch channel token sample"]:
     padded = jnp.pad(values, ((0, 0), (0, 0), (0, -values.shape[2] % size)))
     return padded.reshape(*values.shape[:2], -1, size)
 
@@ -86,7 +87,9 @@ class DeepMVI(nnx.Module):
         by_token = self.encoder.attention_at(*self._embedded(signal), time // self.patch)
         return jnp.repeat(by_token / self.patch, self.patch, axis=-1)[..., : signal.shape[2]]
 
-    def _embedded(self, signal: Signals) -> tuple[Features, Seen]:
+    def _embedded(
+        self, signal: Signals
+    ) -> tuple[Float[Array, "batch token feature"], Bool[Array, "batch token 1"]]:
         patches = _patches(signal, self.patch).swapaxes(1, 2)
         tokens = self.embed(patches.reshape(*patches.shape[:2], -1))
         return tokens, jnp.ones((*tokens.shape[:2], 1), bool)

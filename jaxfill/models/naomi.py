@@ -42,7 +42,7 @@ class Gru(nnx.Module):
             states.append(inputs)
         return jnp.stack(states)
 
-    def read(self, series: Array, reverse: bool = False) -> Float[Array, "time+1 layer width"]:
+    def read(self, series: Series, reverse: bool = False) -> Float[Array, "time+1 layer width"]:
         """The memory after each sample, with the empty one that precedes them."""
 
         def step(memory: Memory, inputs: Array) -> tuple[Memory, Memory]:

@@ -14,7 +14,7 @@ from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.io import exported
-from jaxfill.models.batch import Batch, Signals
+from jaxfill.models.batch import Batch
 from jaxfill.models.multi_cnnae import OwnParam
 from jaxfill.models.table import MODELS
 
@@ -49,7 +49,7 @@ class Network:
         leaves = [weights[name] for name in self.shapes]
         return nnx.merge(self._graph, jax.tree.unflatten(self._structure, leaves))
 
-    def impute(self, weights: Weights, batch: Batch) -> dict[str, Signals]:
+    def impute(self, weights: Weights, batch: Batch) -> dict[str, Array]:
         with self.stated_precision():
             return self.recipe.impute(self.bind(weights), batch)
 

@@ -12,15 +12,16 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from jaxfill.models.autoencoder import Features
+from jaxfill.models.autoencoder import Features, Outputs
 from jaxfill.models.dropout import dropout
 from jaxfill.models.remat import recomputed
 
 Seen = Bool[Array, "batch time 1"]
 Grouped = Float[Array, "batch group time feature"]  # what grouped products need, untransposed
+Regrouped = Float[Array, "batch new_group time output"]
 
 
-def regrouped(features: Grouped, groups: int) -> Grouped:
+def regrouped(features: Grouped, groups: int) -> Regrouped:
     batch, present, length, _ = features.shape
     if present == groups:
         return features
@@ -56,7 +57,7 @@ class Convolved(nnx.Module):
     def __init__(self, width: int, kernel: int, *, dtype: DTypeLike, rngs: nnx.Rngs) -> None:
         self.conv = nnx.Conv(width, 2 * width, kernel, dtype=dtype, rngs=rngs)
 
-    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Outputs:
         return self.conv(features)
 
 
@@ -72,7 +73,7 @@ class GroupedConv(nnx.Module):
         self.kernel = nnx.Param(spread * jax.random.normal(rngs.params(), shape))
         self.bias = nnx.Param(jnp.zeros(sizes[1]))
 
-    def __call__(self, features: Grouped) -> Grouped:
+    def __call__(self, features: Grouped) -> Regrouped:
         length, (groups, taps, size, _) = features.shape[2], self.kernel.shape
         span = (taps - 1) * self.dilation
         ends = ((0, 0), (0, 0), (span // 2, span - span // 2), (0, 0))
@@ -94,7 +95,7 @@ class _BottleneckBlock(nnx.Module):
         self.dilated = GroupedConv((neck, 2 * width), kernel, dilation, groups, rngs=rngs)
         self.norm = SignalNorm(2 * width)
 
-    def __call__(self, features: Grouped, seen: Seen) -> Grouped:
+    def __call__(self, features: Grouped, seen: Seen) -> Regrouped:
         active = jax.nn.relu(self.dilated(self.bottleneck(features)))
         residual = jnp.tile(features, active.size // features.size)
         return self.norm(active + regrouped(residual, active.shape[1]), seen)
@@ -119,7 +120,7 @@ class BottleneckDilated(nnx.Module):
             for place, dilation in enumerate(dilations)
         )
 
-    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Outputs:
         grouped = features[:, None]
         for block in self.blocks:
             grouped = recomputed(block, self.remat)(grouped, seen)
@@ -134,7 +135,7 @@ class Neighbouring(nnx.Module):
         self.context = nnx.Linear(2 * width, width, dtype=dtype, rngs=rngs)
         self.project = nnx.Linear(width, 2 * width, dtype=dtype, rngs=rngs)
 
-    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Features:
+    def __call__(self, features: Features, seen: Seen, key: Array | None) -> Outputs:
         padded = jnp.pad(features, ((0, 0), (1, 1), (0, 0)))
         context = self.context(jnp.concatenate([padded[:, :-2], padded[:, 2:]], axis=-1))
         return self.project(dropout(context + sinusoids(*features.shape[1:]), self.rate, key))

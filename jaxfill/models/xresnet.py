@@ -52,7 +52,7 @@ class _Layer(nnx.Module):
             outputs, _GROUPS, scale_init=nnx.initializers.constant(gain), dtype=dtype, rngs=rngs
         )
 
-    def __call__(self, features: Features) -> Features:
+    def __call__(self, features: Features) -> Float[Array, "batch step output"]:
         return self.norm(self.conv(features))
 
 
@@ -64,7 +64,7 @@ class _Block(nnx.Module):
         self.widen = _Layer(width, outputs, 1, gain=0.2, **common)
         self.shortcut = _Layer(inputs, outputs, 1, **common) if inputs != outputs else None
 
-    def __call__(self, features: Features) -> Features:
+    def __call__(self, features: Features) -> Float[Array, "batch step output"]:
         change = self.widen(jax.nn.relu(self.middle(jax.nn.relu(self.narrow(features)))))
         if self.stride > 1:
             features = nnx.avg_pool(features, (self.stride,), (self.stride,), "SAME")

@@ -83,6 +83,6 @@ def test_masks_lose_their_share():
 
 def test_true_error_bars_cover_nine_in_ten():
     truth = np.random.default_rng(0).normal(0, 3, (2, 50_000))
-    fill, std, missing = 0 * truth, np.full(truth.shape, 3), np.ones(truth.shape, bool)
+    fill, std, missing = 0 * truth, np.full(truth.shape, 3.0), np.ones(truth.shape, bool)
     found = metrics.coverage(fill=fill, std=std, truth=truth, missing=missing)
     assert found == pytest.approx(0.9, abs=0.005)
