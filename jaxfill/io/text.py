@@ -15,3 +15,11 @@ def decode_exactly(data: bytes) -> str:
         return data.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def readable(escaped: str) -> str:
+    """Of text that was read with `surrogateescape`, so that its bytes could be written back."""
+    try:
+        return decode(escaped.encode("utf-8", "surrogateescape"))
+    except UnicodeEncodeError:  # half a character of UTF-16
+        return decode(escaped.encode("utf-8", "replace"))

@@ -202,3 +202,23 @@ def test_a_full_disk_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(pathlib.Path, "open", full)
     with pytest.raises(jaxfill.InputError, match=r"temporary file.*No space left.*TMPDIR"):
         jaxfill.read(path, 100)
+
+
+def test_a_watch_s_export_may_have_been_through_a_spreadsheet(tmp_path):
+    head = ["Name,", "Sample Rate,512 hertz", ",", "Lead,Lead I", "Unit,µV", ","]
+    recording = unchanged(tmp_path, [*head, *(f"{value}," for value in WAVES[0])])
+    assert recording.ch_names == ["Lead I"]
+    np.testing.assert_allclose(recording.get_data(), 1e-6 * WAVES[:1])
+
+
+def test_text_between_the_rows_is_no_sample_but_a_spoilt_row_is_named(tmp_path):
+    rows = ["Time,Cz,Pz", *lines([f"09:15:{i / 100:05.2f}" for i in ROWS], *WAVES[:2])]
+    recording = unchanged(tmp_path, [*rows[:102], "Eyes closed", rows[0], *rows[102:]])
+    np.testing.assert_array_equal(recording.get_data(), WAVES[:2])
+    assert [(e.onset, e.description) for e in recording.events] == [(1, "Eyes closed")]
+    for content, message in (
+        ([*rows, "Total,5,6"], "line 1502 has 'Total'"),
+        ([rows[0], "09:14:59.99,about 5,6", *rows[1:]], "line 2 has 'about 5'"),
+    ):
+        with pytest.raises(jaxfill.InputError, match=message):
+            jaxfill.read(written(tmp_path, content))

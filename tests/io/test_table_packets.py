@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxfill
+from jaxfill.io.tables import clocks
 
 RATE, PACKETS = 200, 60
 CLOCKS = {
@@ -79,10 +80,12 @@ def test_the_output_has_the_clock_that_was_sent(tmp_path, clock):
 
 @pytest.mark.parametrize("jitter", [0, 0.01, 0.06])
 @pytest.mark.parametrize("lost", [[], [30], [5, 30, 31, 70]])
-def test_stamps_of_arrival_give_whole_packets(tmp_path, jitter, lost):
+@pytest.mark.parametrize("unpacking", [0, 1e-4])
+def test_stamps_of_arrival_give_whole_packets(tmp_path, jitter, lost, unpacking):
     delays = np.abs(np.random.default_rng(1).normal(0, jitter, 80))
+    stamps = 1617441300 + np.arange(1, 81) * 73 / 130 + delays
     rows = [
-        f"{1617441300 + (i // 73 + 1) * 73 / 130 + delays[i // 73]:.3f},{value}"
+        f"{stamps[i // 73] + i % 73 * unpacking:.4f},{value}"
         for i, value in enumerate(signal(80 * 73))
         if i // 73 not in lost
     ]
@@ -157,3 +160,21 @@ def test_a_frame_has_the_same_clocks_but_gets_no_rows(tmp_path, clock):
     result = jaxfill.repair(frame, method="linear")
     assert result.summary["channels"][0]["sfreq"] == RATE
     pd.testing.assert_frame_equal(result.data, frame.assign(ecg=frame["ecg"].ffill()))
+
+
+@pytest.mark.parametrize("size", [2, 4, 12, 73])
+@pytest.mark.parametrize("link", ["jitter", "stalls", "slots"])
+def test_a_poor_link_makes_up_no_rows(size, link):
+    rng, period = np.random.default_rng(3), size / 256
+    sent = period * np.arange(1, 20000 // size)
+    arrived = {
+        "jitter": sent + rng.normal(0, 0.3 * period, len(sent)),
+        "stalls": sent + (rng.random(len(sent)) < 0.03) * rng.uniform(0, 4 * period, len(sent)),
+        "slots": np.ceil(sent / 0.03) * 0.03,
+    }[link]
+    times = np.repeat(np.maximum.accumulate(arrived), size).round(3)
+    rows = np.arange(len(times))
+    line = clocks.rebuild(clocks.Clock(times, "s"), None, rows, signal(len(rows)), None)
+    assert line.sfreq == pytest.approx(256, abs=1)
+    assert not line.lost.any()
+    np.testing.assert_array_equal(line.rows, rows)

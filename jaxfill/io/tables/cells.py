@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC
 
 import numpy as np
 
@@ -88,8 +87,10 @@ def seconds(cells: Sequence[str]) -> np.ndarray:
     import pandas as pd
 
     def since_1970(texts: list[str], **options: object) -> np.ndarray:
-        moments = pd.to_datetime(pd.Series(texts), utc=True, errors="coerce", **options)
-        return np.asarray((moments.dt.as_unit("us") - pd.Timestamp(0, tz=UTC)).dt.total_seconds())
+        plain = [text if text.isascii() else "" for text in texts]
+        moments = pd.to_datetime(plain, utc=True, errors="coerce", **options).tz_localize(None)
+        since = moments.to_numpy("datetime64[us]") - np.datetime64(0, "us")
+        return np.asarray(since / np.timedelta64(1, "s"))
 
     bare = [cell.strip(" '\"[]") for cell in cells]
     if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.|$)", next(filter(None, bare), "")):

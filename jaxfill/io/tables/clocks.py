@@ -92,15 +92,22 @@ def _by_time(times: Column) -> tuple[float, Losses, Column]:
     """The period, the rows lost after each row, and a time for each row."""
     if np.isfinite(times).sum() < 2:
         raise InputError("its time column does not advance. Remove it, and give --sfreq")
-    found = packets.group(times)
+    # A program that stamps each row of a packet as it unpacks it takes a little time for each.
+    known = times[np.isfinite(times)]
+    found = packets.group(times, 0.3 * timeline.period(known))
     if len(found.keys) > 2 and (found.size > 3 or (found.size > 1 and found.is_even)):
         # A stamp is that of its packet's first sample, or of its last.
-        options = [_by_packet(found, at) for at in (found.starts, found.starts + found.sizes - 1)]
+        firsts, lasts = found.starts.copy(), found.starts + found.sizes - 1
+        if found.is_even:  # the file may begin and end within a packet
+            firsts[0], lasts[-1] = firsts[1] - found.size, lasts[-2] + found.size
+        options = [_by_packet(found, stamped) for stamped in (firsts, lasts)]
         misfit, step, delay = min(options, key=lambda option: option[0])
-        if misfit < np.inf:
-            is_exact = np.median(np.abs(np.diff(delay))) < 0.25
-            grain = 1 if found.is_even and not is_exact else 1 / found.size
-            rises = timeline.lasting_rises(delay / found.size, found.size, grain)
+        is_exact = np.quantile(np.abs(np.diff(delay)), 0.75) < 0.25
+        if misfit < np.inf and (is_exact or found.is_even):
+            rises = timeline.lasting_rises(delay / found.size, found.size)
+            is_full = found.sizes % found.size == 0
+            is_whole = found.is_even & ((is_full[:-1] & is_full[1:]) | ~is_exact)
+            rises = np.where(is_whole, rises.round(), rises)
             lost = np.zeros(len(times) - 1, int)
             lost[found.starts[1:] - 1] = np.round(rises * found.size)
             return step, lost, step * (np.repeat(delay, found.sizes) + np.arange(len(times)))
@@ -113,11 +120,21 @@ def _by_packet(found: packets.Packets, stamped: np.ndarray) -> tuple[float, floa
     """How badly the stamps fit these rows, the period, and each packet's delay in periods."""
     spans, sizes = np.diff(found.keys), np.diff(stamped)
     usual = np.median(spans / sizes)
-    is_usual = np.abs(spans / sizes - usual) < 0.45 * usual
-    if np.mean(is_usual) < 0.6:
+    error = np.abs(spans / sizes - usual)
+    # A coarse clock ticks evenly, and its ticks hold now more rows and now fewer.
+    ticks = np.mean(np.abs(spans - np.median(spans)) < 0.1 * np.median(spans))
+    if np.mean(error < 0.1 * usual) > max(0.7, ticks - 0.01):
+        # Where a packet is short, the rounding of its stamp alone moves it by more than a tenth.
+        is_usual = error < max(0.1, 0.4 / found.size) * usual
+        step = float(spans[is_usual].sum() / sizes[is_usual].sum())
+    else:
+        # Stamps of arrival jitter, which matters less over many packets.
+        lag = min(max(256 // found.size, 8), len(spans) // 4 + 1)
+        periods = (found.keys[lag:] - found.keys[:-lag]) / (stamped[lag:] - stamped[:-lag])
+        low, middle, high = np.quantile(periods, [0.1, 0.5, 0.6])
+        step = float(periods[periods <= max(high, 2 * middle - low + 0.5 * middle / lag)].mean())
+    if not step > 0:
         return np.inf, 0.0, spans
-    is_usual[[0, -1]] &= is_usual.sum() < 8  # the first and last packets may be cut
-    step = float(spans[is_usual].sum() / sizes[is_usual].sum())
     delay = (found.keys - found.keys[0]) / step - stamped
     return float(np.abs(np.diff(delay)).clip(0, found.size / 2).mean()), step, delay
 

@@ -84,7 +84,7 @@ def _plain(layout: Layout) -> Columns:
     facts, electrodes = layout.facts, set(map(labels.electrode, layout.titles))
     unit = facts.unit or ("uV" if any(names <= electrodes for names in _HEADSETS) else "")
     columns = Columns(list(layout.titles), facts.sfreq, facts.start_time, unit=unit)
-    if facts.lead and layout.width == 1:
+    if facts.lead:
         columns.titles, columns.kinds = [facts.lead], {0: "ecg"}
     return columns
 

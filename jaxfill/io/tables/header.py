@@ -48,7 +48,7 @@ class Facts:
 
 def facts(lines: Sequence[str]) -> Facts:
     found, previous = Facts(), ""
-    for at, line in enumerate(_plain(line[:4000]) for line in lines):
+    for at, line in enumerate(text.readable(line[:4000]) for line in lines):
         if rate := _RATE.search(line.lower()) or _HERTZ.search(line.lower()):
             value = float(re.sub(r"^(\d\d?),(\d00)$", r"\1\2", rate[1]).replace(",", "."))
             found.sfreq = found.sfreq or value * (1000 if rate.groups()[-1] == "k" else 1) or None
@@ -85,7 +85,7 @@ def titles(
     is_telling = any(is_clock(name) or labels.kind_of(name) for name in names)
     if is_telling and len(last) == width and not any(map(cells.is_number, last)):
         rows += [last] * (rows[-1:] != [last] and not any(":" in cell for cell in last))
-    if not rows or (known.lead and width == 1):
+    if not rows:
         return ()
     if named := _with_units(rows, width):
         return named
@@ -118,17 +118,8 @@ def _trimmed(row: list[str], width: int) -> list[str]:
     return row[: max(width, *(at + 1 for at, cell in enumerate(row) if cell), 0)]
 
 
-def _plain(line: str) -> str:
-    return text.decode(line.encode("utf-8", "surrogateescape" if _is_bytes(line) else "replace"))
-
-
-def _is_bytes(line: str) -> bool:
-    """Whether all its lone surrogates stand for bytes that were no UTF-8."""
-    return not re.search("[\ud800-\udc7f\udd00-\udfff]", line)
-
-
 def _title(cell: str) -> str:
-    title = _plain(cell).strip()
+    title = text.readable(cell).strip()
     if title.startswith("'") and title[1:].lstrip().startswith(_FORMULA):
         return title[1:]
     return title[1:-1] if len(title) > 1 and title[0] == title[-1] == "'" else title

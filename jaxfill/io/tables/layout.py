@@ -81,11 +81,13 @@ def sniff(path: Path) -> Layout:
     above = [row for at, row in enumerate(rows[:first]) if at not in facts.lines]
     body = [row for row in rows[first:] if row]
     comment = split(lines[first - 1].lstrip("\ufeff#% "), delimiter) if first else []
-    titles = header.titles(above, comment, facts, body, width)
+    if any("".join(row[1:]).strip() for row in body):
+        facts.lead = ""  # it cannot name several columns
+    titles = () if facts.lead else header.titles(above, comment, facts, body, width)
     width = max(width, len(titles))
     sample = tuple([*row, *[""] * width][:width] for row in body)
     # Beside a lead's unit, a comma cannot be meant for thousands.
-    has_commas = facts.lead and width == 1 and any("," in row[0] for row in sample)
+    has_commas = facts.lead and any("," in row[0] for row in sample)
     mark = "," if has_commas else _decimal_mark(path, encoding, delimiter, first, numeric)
     return Layout(encoding, delimiter, mark, tuple(lines[:first]), titles, facts, sample, numeric)
 
@@ -174,7 +176,7 @@ def _body(rows: list[list[str]]) -> tuple[int, int, tuple[int, ...]]:
     first = next((at for at, row in enumerate(rows) if is_data(row)), None)
     if first is None or not numeric:
         raise InputError("it has no column of numbers")
-    while first and _is_spoilt_data(rows[first - 1], rows[: first - 1], width):
+    while first and _is_spoilt_data(rows[first - 1], rows[: first - 1], width, clocks):
         first -= 1  # so that its fault is named, and it is not taken for the titles
     if width > 2 and [cell.strip() for cell in rows[first]] in (
         [str(index) for index in range(width)],
@@ -186,8 +188,10 @@ def _body(rows: list[list[str]]) -> tuple[int, int, tuple[int, ...]]:
     return first, width, numeric
 
 
-def _is_spoilt_data(row: list[str], above: list[list[str]], width: int) -> bool:
+def _is_spoilt_data(row: list[str], above: list[list[str]], width: int, clocks: list[int]) -> bool:
     """Mostly numbers that are not channel numbers, or digits in every cell right under titles."""
+    if len(row) >= width and clocks and all(_is_value(row[i]) and ":" in row[i] for i in clocks):
+        return True
     numbers = [cell.strip() for cell in row if cells.is_number(cell)]
     if len(row) < width or not numbers:
         return False

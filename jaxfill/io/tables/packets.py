@@ -23,15 +23,21 @@ class Packets:
     def is_even(self) -> bool:
         """Whether the device sends packets of one size. The first and last may be cut."""
         inner = self.sizes[1:-1] if len(self.sizes) > 2 else self.sizes
-        return bool(np.mean(inner == self.size) > 0.8)
+        # Rows that merely arrive together often come in twos or threes.
+        return bool(
+            np.mean(inner == self.size) > (0.8 if self.size == 1 or self.size > 3 else 0.97)
+        )
 
 
-def group(values: Column) -> Packets:
-    """A packet's stamp is repeated on its rows, or stands on its first or its last row alone."""
+def group(values: Column, near: float = 0.0) -> Packets:
+    """A packet's stamp is repeated on its rows, or stands on its first or its last row alone.
+
+    Stamps that differ by no more than `near` count as one.
+    """
     known = np.flatnonzero(np.isfinite(values))
     if np.median(np.diff(known)) < 2:
         values = _completed(values, known)
-        starts = np.flatnonzero(np.r_[True, np.diff(values) != 0])
+        starts = np.flatnonzero(np.r_[True, np.abs(np.diff(values)) > near])
         keys = values[starts]
     else:
         is_last = known[0] > 0 and known[-1] == len(values) - 1

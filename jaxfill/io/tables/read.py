@@ -1,6 +1,5 @@
 """Read a table: tell its channels from its clocks and its text, and its samples from its events."""
 
-import re
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import Event
-from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards, units
 from jaxfill.io.tables import clocks, packets, remarks, timeline
@@ -30,7 +28,7 @@ def read(path: Path, sfreq: float | None) -> Recording:
     if found.tallies[-1].filled == found.tallies[-1].numbers == 1:
         raise too_long(found.tallies[-1].first_line, layout.width + 1, layout.width)
     running = _clocks(columns, found)
-    picks, texts, notes = _classify(columns, found, running)
+    picks, texts, notes = remarks.classify(columns, found, running)
     time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
     said = remarks.by_row(columns, found, texts)
     codes = remarks.codes_by_row(columns, found) if running else {}
@@ -64,7 +62,11 @@ def read(path: Path, sfreq: float | None) -> Recording:
         breaks=tuple((samples[1:][is_pause] / line.sfreq).tolist()),
         start_time=columns.start_time or _start(columns, running, time, line),
         path=path,
-        notes=(*notes, *_row_notes(len(rows), line, lost), *_aside(columns, [*texts, *spare])),
+        notes=(
+            *notes,
+            *_row_notes(found, len(rows), line, lost),
+            *_aside(columns, [*texts, *spare]),
+        ),
     )
 
 
@@ -90,42 +92,6 @@ def _past_midnight(times: np.ndarray) -> np.ndarray:
     cycle = 3600 if np.all(times[known] < 3600) else 86400
     times[known[1:]] += cycle * np.cumsum(np.abs(np.diff(times[known]) / cycle + 1) < 0.1)
     return times
-
-
-def _classify(
-    columns: Columns, found: Survey, running: dict[int, Clock]
-) -> tuple[list[int], list[int], list[str]]:
-    """The columns that are channels, those that are text, and notes on words among numbers."""
-    picks, texts, notes = [], [], []
-    if count := found.empty[0]:
-        notes.append(
-            f"{count} rows from line {found.empty[1]} on have only empty cells. They count as lost "
-            "samples; delete them if they are not."
-        )
-    last = max(i for i, tally in enumerate(found.tallies) if tally.filled or not i)
-    for index, tally in enumerate(found.tallies):
-        kind, name = columns.kind(index), columns.name(index)
-        is_varied = len(tally.words) > 3 and tally.words.total() > tally.numbers
-        if (not name and index > last) or (index in running and not tally.words):
-            continue
-        if index in columns.spelt or (
-            kind not in REPAIRED_KINDS and tally.words and (is_varied or not tally.numbers)
-        ):
-            texts.append(index)
-            continue
-        # Whatever a marker or a flag says is kept. In a signal, only a device's word is a loss.
-        may_be_signal = kind in ("", *REPAIRED_KINDS) and not tally.rests_at_zero
-        for word, count in tally.words.items() if may_be_signal or index in running else ():
-            if re.search(r"\d", word) or (count == 1 and index not in running):
-                line = tally.word_lines[word]
-                raise InputError(f"line {line} has {word[:60]!r} where a number or NA belongs")
-            if index not in running:
-                where = name or f"column {index + 1}"
-                notes.append(f"{count} cells of {where} say {word!r}. They count as missing.")
-        picks += [index] * (index not in running)
-    if not picks:
-        raise InputError("it has no column of numbers beside the time")
-    return picks, texts, notes
 
 
 def _channels(
@@ -183,8 +149,13 @@ def _start(
     return None
 
 
-def _row_notes(count: int, line: Timeline, lost: np.ndarray) -> list[str]:
+def _row_notes(found: Survey, count: int, line: Timeline, lost: np.ndarray) -> list[str]:
     notes = []
+    if found.empty[0]:
+        notes.append(
+            f"{found.empty[0]} rows from line {found.empty[1]} on have only empty cells. They "
+            "count as lost samples; delete them if they are not."
+        )
     if lost.any():
         notes.append(
             f"{lost.sum()} rows were lost in {np.count_nonzero(lost)} places, by the table's own "

@@ -1,11 +1,51 @@
-"""Events in a table: words in a column of their own, and rows that hold nothing else."""
+"""What a table's words are: a column of text, a loss in a signal, an event, or a mistake."""
+
+import re
+from collections.abc import Collection
 
 import numpy as np
 
+from jaxfill.core.errors import InputError
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.io.tables.clocks import Clock
 from jaxfill.io.tables.columns import Columns
-from jaxfill.io.tables.survey import Survey
+from jaxfill.io.tables.survey import Survey, Tally
+from jaxfill.io.text import readable
+
+
+def classify(
+    columns: Columns, found: Survey, clocks: Collection[int]
+) -> tuple[list[int], list[int], list[str]]:
+    """The columns that are channels, those that are text, and notes on words among numbers."""
+    picks, texts, notes = [], [], []
+    last = max(i for i, tally in enumerate(found.tallies) if tally.filled or not i)
+    for index, tally in enumerate(found.tallies):
+        kind, name = columns.kind(index), columns.name(index)
+        is_varied = len(tally.words) > 3 and tally.words.total() > tally.numbers
+        is_text = kind not in REPAIRED_KINDS and tally.words and (is_varied or not tally.numbers)
+        if index in clocks:
+            for row, word in tally.remarks.items():
+                if not found.is_bare[row]:
+                    raise _misplaced(tally, word, "a time or a count")
+        elif is_text or index in columns.spelt:
+            texts.append(index)
+        elif name or index <= last:
+            picks.append(index)
+            # Whatever a marker or a flag says is kept. In a signal, only a device's word is a loss.
+            may_be_signal = kind in ("", *REPAIRED_KINDS) and not tally.rests_at_zero
+            for word, count in tally.words.items() if may_be_signal else ():
+                if count == 1 or re.search(r"\d", word):
+                    raise _misplaced(tally, word, "a number or NA")
+                where = name or f"column {index + 1}"
+                notes.append(f"{count} cells of {where} say {word!r}. They count as missing.")
+    if not picks:
+        raise InputError("it has no column of numbers beside the time")
+    return picks, texts, notes
+
+
+def _misplaced(tally: Tally, word: str, wanted: str) -> InputError:
+    line = f"line {tally.word_lines[word]}" if word in tally.word_lines else "a line"
+    return InputError(f"{line} has {word[:60]!r} where {wanted} belongs")
 
 
 def by_row(columns: Columns, found: Survey, texts: list[int]) -> dict[int, list[str]]:
@@ -19,7 +59,7 @@ def by_row(columns: Columns, found: Survey, texts: list[int]) -> dict[int, list[
         is_flag = tally.rests_at_zero and columns.kind(index) not in REPAIRED_KINDS
         if (is_sparse and (index in texts or is_marker)) or is_flag or is_line:
             for row, text in tally.remarks.items():
-                said.setdefault(row, []).append(text)
+                said.setdefault(row, []).append(readable(text))
     return said
 
 
@@ -40,13 +80,16 @@ def event_rows(
 ) -> frozenset[int]:
     """Those of these rows that have no sample, and whose clock keeps no place for one."""
     candidates = {row for row in rows if found.is_bare[row]}
-    if not candidates:
-        return frozenset()
+    period = np.median(time.steps) if time and time.steadiness > 0.7 else np.nan
+    if time and period > 0:  # an empty row that only repeats a time
+        repeats = 1 + np.flatnonzero(found.is_bare[1:] & (np.diff(time.values) == 0))
+        candidates.update(repeats.tolist())
     is_lost = np.r_[found.is_bare, False]
     is_lost[list(candidates)] = False
-    period = np.median(time.steps) if time and time.steadiness > 0.7 else np.nan
 
     def has_place(row: int) -> bool:
+        if time and time.steadiness > 0.7 and np.isnan(time.values[row]):
+            return False
         if counter and np.isfinite(count := counter.values[row]):
             before, after = counter.values[[row - 1, (row + 1) % len(counter.values)]]
             return bool(before < count < after or before + 1 == count != after)

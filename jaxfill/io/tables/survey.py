@@ -112,12 +112,14 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
         values, worded = np.empty((width, len(rows))), []
         for index, (texts, tally) in enumerate(zip(by_column, tallies, strict=False)):
             if index in columns.spelt:
-                values[index], words = cells.seconds(texts), set[str]()
+                values[index] = cells.seconds(texts)
+                unread = itertools.compress(texts, np.isnan(values[index]))
+                words = set(itertools.filterfalse(cells.is_absent, unread))
             else:
                 values[index], words = cells.numbers(texts, layout.mark)
             tally.add(texts, values[index], words, lines)
             worded += [(texts, words, tally.remarks)] * bool(words)
-        is_bare.append(np.isnan(values[signals]).all(axis=0))
+        is_bare.append(np.asarray(np.isnan(values[signals]).all(axis=0)))
         for texts, words, remarks in worded:
             for at, text in enumerate(texts if len(remarks) < _MOST_REMARKS else ()):
                 if text in words and (not at or text != texts[at - 1] or is_bare[-1][at]):

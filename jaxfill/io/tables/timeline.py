@@ -29,10 +29,10 @@ def period(times: Column) -> float:
     """In the timestamps' unit. Lost rows must not lengthen it, nor bursts shorten it."""
     steps = np.diff(times[:200_000])
     usual = np.median(steps)
-    if usual > 0 and np.mean(steps < 0.5 * usual) < 0.01:
-        return float(steps[np.abs(steps - usual) < 0.55 * usual].mean())
     lag = int(np.clip(len(steps) // 4, 1, 250))
     found = float(np.median(times[lag:200_000] - times[:200_000][:-lag]) / lag)
+    if usual > max(found / 3, 0) and np.mean(steps < 0.5 * usual) < 0.01:
+        return float(steps[np.abs(steps - usual) < 0.55 * usual].mean())
     if not found > 0:
         raise InputError("its time column does not advance. Remove it, and give --sfreq")
     return found
@@ -58,10 +58,10 @@ def lost_by_time(times: Column, step: float) -> Losses:
     return lasting_rises((times - times[0]) / step - np.arange(len(times))).astype(int)
 
 
-def lasting_rises(delay: Column, size: int = 1, grain: float = 1.0) -> np.ndarray:
+def lasting_rises(delay: Column, size: int = 1) -> np.ndarray:
     """A late packet is no loss if later ones catch up. Only a lasting delay is.
 
-    The delay and its rises count packets of `size` rows. A rise is a multiple of `grain`.
+    The delay and its rises count packets of `size` rows. A rise is a whole number of rows.
     """
     after, end = max(_AFTER // size, 16), max(_BEFORE // size, 2)
     ahead = ndimage.minimum_filter1d(delay, after, mode="nearest", origin=-(after // 2))
@@ -73,7 +73,7 @@ def lasting_rises(delay: Column, size: int = 1, grain: float = 1.0) -> np.ndarra
         # At the very end, nothing is left that could catch up.
         if rise > 0.5 + (jitter if at + end > len(delay) or at < end else 0):
             rise = delay[at + 1] - delay[at] if jitter < 0.5 else ahead[at + 1] - before.min()
-            lost[at] = min(round(rise / grain) * grain, _LONGEST)
+            lost[at] = min(round(rise * size) / size, _LONGEST)
     return lost
 
 
