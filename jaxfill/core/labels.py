@@ -12,6 +12,9 @@ KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 
 _SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "di": "i", "dii": "ii", "diii": "iii"}
 _PREFIX = re.compile(r"^((eeg|pol)[\s_:.-]*|(raw|lead)[\s_:.-]+)(?=[a-z])")
+_UNIT = re.compile(
+    r"\s*\[(?!\d+\])[^][]*\]$|[ _(]+[mun\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}]v\)?$"
+)
 _REFERENCE = re.compile(r"\s*[-_:/ ]\s*(ref\d?|le|re|ar|avg?|car|cle|[am][12]|a1\+?a2|m1\+?m2)$")
 _TEN_FIVE = re.compile(
     r"(n|nfp|fp|afp|af|aff|f|ffc|fft|fc|ft|fcc|ftt|c|t|ccp|ttp|cp|tp|cpp|tpp|p|ppo|po|poo|o|oi|i)"
@@ -44,7 +47,8 @@ _NUMBERED = re.compile(r"(?P<stem>[^\d]*?)[\s_#.:-]*\d+(\s*-\s*[^\d]*\d+)?")
 
 def electrode(label: str) -> str:
     """The bare, modern, lower-case name: `Fc5.` is `fc5`, `EEG T3-REF` is `t7`."""
-    name = _REFERENCE.sub("", _PREFIX.sub("", label.lower().strip(" .,"))).strip(" .")
+    bare = _UNIT.sub("", label.lower().strip(" .,"))
+    name = _REFERENCE.sub("", _PREFIX.sub("", bare)).strip(" .")
     return _SYNONYMS.get(name, name)
 
 

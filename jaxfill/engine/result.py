@@ -60,7 +60,7 @@ class Result:
     def data(self) -> Any:
         """The repaired samples, in the input's shape and float dtype. NaN where a gap was left.
 
-        For a DataFrame, this, `std` and `filled` are DataFrames with its index and columns.
+        For a DataFrame or a Series, this, `std` and `filled` have its type, index and titles.
         """
         if isinstance(source := self._repaired.original.source, FrameSource):
             kinds = [channel.kind for channel in self._whole.channels]

@@ -15,6 +15,8 @@ from jaxfill.core import labels
         ("C3-A2", "c3"),
         ("EEG C4:M1", "c4"),
         ("EEG_Cz", "cz"),
+        ("Cz [uV]", "cz"),
+        ("Lead II (mV)", "ii"),
         ("Fp1-F7", "fp1-f7"),
     ],
 )

@@ -13,6 +13,7 @@ from mne.io.constants import FIFF
 
 from jaxfill.core import labels, spans
 from jaxfill.core.recording import Channel, Recording, Repaired, marked_by, restore_shape
+from jaxfill.io import guards
 from jaxfill.io.arrays import epoch_breaks
 from jaxfill.io.guards import Stamps
 from jaxfill.io.mne import marks
@@ -48,6 +49,7 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
         layout = None if is_raw else instance.load_data().get_data(copy=False).shape
     info = instance.info
     length = instance.n_times if layout is None else layout[0] * layout[2]
+    guards.check_in_memory("recording", info["nchan"], length, info["sfreq"])
     channels = tuple(
         _channel(entry, kind, info["sfreq"], int(length))
         for entry, kind in zip(info["chs"], instance.get_channel_types(), strict=True)
