@@ -33,7 +33,7 @@ VENDORS = {
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
-def test_a_vendor_s_file_is_read_and_repaired(tmp_path, vendor):
+def test_a_vendor_s_file_is_read_and_repaired(tmp_path, vendor, capsys):
     write, size, text = VENDORS[vendor]
     recording = jaxfill.read(write(tmp_path))
     assert recording.sfreq == RATE
@@ -45,6 +45,7 @@ def test_a_vendor_s_file_is_read_and_repaired(tmp_path, vendor):
     assert events == [(EVENT, text)] * bool(text)
     result = jaxfill.repair(recording, method="linear")
     assert result.filled[1, 302:358].all()
+    assert "categories.xml" not in capsys.readouterr().out
     result.save(tmp_path / "out_raw.fif")
     np.testing.assert_allclose(mne.io.read_raw(tmp_path / "out_raw.fif").get_data(), result.data)
 

@@ -4,7 +4,10 @@
 argument for others, and hides the cause where two share a suffix.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import io
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -38,6 +41,7 @@ _UNRECOGNISED = {
     ".fdt": "it has no EEGLAB header (.set) beside it",
     ".raw": "it does not begin as EGI's simple binary files do",
 }
+_STDOUT = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,11 @@ class _FileSource(objects.MneSource):
 
     def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
         self.stamps.check()
-        with guards.reading(self.path, "a recording"), guards.library("MNE-Python"):
+        with (
+            guards.reading(self.path, "a recording"),
+            guards.library("MNE-Python"),
+            _quiet(self.path),
+        ):
             return super().read(picks, start, stop)
 
 
@@ -57,7 +65,7 @@ def read_raw(path: Path) -> Recording:
     if not title and (cause := _UNRECOGNISED.get(path.suffix.lower())):
         raise InputError(cause)
     optional.require(*_PACKAGES.get(title, ()))
-    with mne.use_log_level("error"):
+    with mne.use_log_level("error"), _quiet(path):
         raw = neuroscan.read(path) if title == "Neuroscan" else _read(path, title)
         if title == "Nihon Kohden":
             _correct_nihon_kohden(raw)
@@ -85,12 +93,22 @@ def opened(path: Path, instance: objects.Instance, others: Sequence[Path] = ()) 
     length = recording.channels[0].n_samples
     # Fails now, not in the middle of a repair.
     try:
-        with guards.library("MNE-Python"):
+        with guards.library("MNE-Python"), _quiet(path):
             recording.source.read([0], length - 1, length)
     except InputError as error:
         raise InputError(f"its last samples are lacking or damaged. {error}") from error
     source = _FileSource(recording.source.instance, stamps, path)
     return replace(recording, source=source, path=path, companions=tuple(files))
+
+
+@contextlib.contextmanager
+def _quiet(path: Path) -> Iterator[None]:
+    """mffpy prints a remark on each read, which would spoil the JSON of a command."""
+    with contextlib.ExitStack() as stack:
+        if path.suffix.lower() == ".mff":
+            stack.enter_context(_STDOUT)
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        yield
 
 
 def _read(path: Path, title: str) -> mne.io.BaseRaw:

@@ -101,7 +101,7 @@ def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:
                 f"{held / master.fs:g} s. Those were read."
             ]
             length = held
-        listed, headers = [(path.stem, length)], [master]
+        listed, headers = [(path.stem, int(length))], [master]
         master.record_name = path.stem  # the file may have been renamed
     layout = next((header for header in headers if header), None)
     if layout is None or not layout.n_sig or not any(length for _, length in listed):
