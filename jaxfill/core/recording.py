@@ -188,9 +188,9 @@ class Repaired:
     def description(self, event: Event) -> str:
         """The text that one of the recording's events has after the repair.
 
-        A BAD mark whose samples were all filled must no longer reject a trial.
+        A mark whose samples were all filled must no longer reject a trial, or declare a gap.
         """
-        is_repaired = event.is_bad and self._is_repaired(event)
+        is_repaired = event.declares_a_gap and self._is_repaired(event)
         return f"{self._prefix}{REPAIRED} {event.description}" if is_repaired else event.description
 
     def events(self) -> list[Event]:
