@@ -10,7 +10,7 @@ import scipy.io
 from format_files import COUNTS, MISSING, write_brainvision, write_eeglab
 
 import jaxfill
-from jaxfill.io.eeglab.matlab import open_structure
+from jaxfill.io.eeglab.read import open_structure
 
 SUFFIXES = [".edf", ".bdf", ".vhdr", ".set", ".fif"]
 

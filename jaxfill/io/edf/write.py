@@ -50,7 +50,7 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
         index = source.signals[pick]
         signals[index] = _range_for_fill(signals[index], low, high, width)
     file_fields = source.header.file | {"number of records": str(source.n_records)}
-    header, layout, notes = Header(file_fields, tuple(signals)), None, []
+    header, layout, notes = Header(file_fields, tuple(signals)), None, list[str]()
     if events := [replace(e, onset=source.to_file_clock(e.onset)) for e in repaired.marks()]:
         header, layout, notes = _with_marks(header, source, repaired, events)
     clipped: set[int] = set()

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import mne
 import numpy as np
 
@@ -13,7 +14,9 @@ from jaxfill.core.recording import Recording
 from jaxfill.io import guards
 from jaxfill.io.binary import BinarySource, Matrix
 from jaxfill.io.eeglab import events
-from jaxfill.io.eeglab.matlab import Structure, open_structure
+from jaxfill.io.eeglab.mat5 import Version5
+from jaxfill.io.eeglab.mat73 import Version73
+from jaxfill.io.eeglab.matlab import Structure
 from jaxfill.io.mne import files as mne_files
 
 MICROVOLT = 1e-6
@@ -48,6 +51,10 @@ def read(path: Path) -> Recording:
             f"{length / sfreq:g} s. Those were read."
         )
     return _with_joins(replace(mne_files.opened(path, raw), notes=tuple(notes)))
+
+
+def open_structure(path: Path) -> Structure:
+    return Version73(path) if h5py.is_hdf5(path) else Version5(path)
 
 
 def number(structure: Structure, name: str, default: float | None = None) -> float:

@@ -8,8 +8,8 @@ from jaxfill.core import spans
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.io import guards, writing
 from jaxfill.io.eeglab import convert, events
-from jaxfill.io.eeglab.matlab import EventChanges, Structure, Value, open_structure
-from jaxfill.io.eeglab.read import MICROVOLT, number, sample_file
+from jaxfill.io.eeglab.matlab import EventChanges, Structure, Value
+from jaxfill.io.eeglab.read import MICROVOLT, number, open_structure, sample_file
 
 
 def check(recording: Recording) -> None:

@@ -1,0 +1,107 @@
+"""An EEGLAB structure in a MAT file of version 7.3, which is HDF5."""
+
+import shutil
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxfill.io import guards, hdf5
+from jaxfill.io.eeglab.matlab import EventChanges, Value
+
+
+class Version73:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with guards.library("HDF5"), h5py.File(path) as file:
+            hdf5.refuse_outside_links(file)
+
+    def get(self, name: str) -> Any:
+        with guards.library("HDF5"), h5py.File(self._path) as file:
+            return _value(file.get("EEG", file).get(name))
+
+    def events(self) -> list[dict[str, Any]]:
+        with guards.library("HDF5"), h5py.File(self._path) as file:
+            table = file.get("EEG", file).get("event")
+            columns = {
+                # A lone structure holds its values themselves.
+                name: [_value(column)]
+                if "MATLAB_class" in column.attrs
+                else [_value(file[reference]) for reference in column[()].ravel()]
+                for name, column in (table.items() if isinstance(table, h5py.Group) else ())
+            }
+        return [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=False)
+        ]
+
+    def save(self, path: Path, changes: Mapping[str, Value], events: EventChanges) -> None:
+        shutil.copyfile(self._path, path)
+        with h5py.File(path, "r+") as file:
+            root = file.get("EEG", file)
+            for name in set(changes) & set(root):
+                del root[name]
+                _store(root, name, changes[name])
+            if events:
+                _change_events(root, file.require_group("#refs#"), events)
+
+
+def _value(item: h5py.HLObject | None) -> Any:
+    if not isinstance(item, h5py.Dataset):
+        return None
+    guards.check_fits_memory(item.shape)
+    # An empty array holds its shape in place of values.
+    array = np.zeros((0, 0)) if item.attrs.get("MATLAB_empty") else np.asarray(item[()]).T
+    is_text = item.attrs.get("MATLAB_class") == b"char"
+    return "".join(map(chr, array.astype(int).ravel().tolist())) if is_text else array
+
+
+def _store(group: h5py.Group, name: str, value: Value) -> h5py.Dataset:
+    if isinstance(value, str):
+        dataset = group.create_dataset(
+            name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+        )
+        dataset.attrs.update(MATLAB_class=np.bytes_("char"), MATLAB_int_decode=np.int32(2))
+        return dataset
+    array = np.atleast_2d(value)
+    dataset = group.create_dataset(name, data=array.T if array.size else np.zeros(2, np.uint64))
+    names = {"float32": "single", "float64": "double"}
+    dataset.attrs["MATLAB_class"] = np.bytes_(names.get(array.dtype.name, array.dtype.name))
+    if not array.size:
+        dataset.attrs["MATLAB_empty"] = np.uint8(1)
+    return dataset
+
+
+def _change_events(root: h5py.Group, pool: h5py.Group, changes: EventChanges) -> None:
+    """An array of structures is a group with, for each field, references to the values."""
+
+    def pooled(value: Value | h5py.HLObject) -> h5py.Reference:
+        name = uuid.uuid4().hex
+        if isinstance(value, h5py.HLObject):
+            pool.copy(value, name)
+            return pool[name].ref
+        return _store(pool, name, value).ref
+
+    old = root.get("event")
+    columns = {
+        # A lone structure holds its values themselves.
+        name: [pooled(column)] if "MATLAB_class" in column.attrs else list(column[()].ravel())
+        for name, column in (old.items() if isinstance(old, h5py.Group) else ())
+    }
+    count, empty = max(map(len, columns.values()), default=0), pooled(np.zeros((0, 0)))
+    for (index, name), text in changes.texts.items():
+        columns[name][index] = pooled(text)
+    events = changes.added
+    names = list(dict.fromkeys([*columns, *(name for event in events for name in event)]))
+    root.pop("event", None)
+    group = root.create_group("event")
+    for name in names:
+        added = [pooled(event[name]) if name in event else empty for event in events]
+        references = [*columns.get(name, [empty] * count), *added]
+        group.create_dataset(name, data=np.array(references, h5py.ref_dtype)[:, None])
+    spelt = np.empty(len(names), h5py.vlen_dtype("S1"))
+    for index, name in enumerate(names):
+        spelt[index] = np.frombuffer(name.encode(), "S1")
+    group.attrs.update(MATLAB_class=np.bytes_("struct"), MATLAB_fields=spelt)
