@@ -11,8 +11,9 @@ REPAIRED = "jaxfill repaired"  # stands before the text of a BAD mark that no lo
 PADDING = "BAD_ACQ_SKIP"  # MNE-Python's mark for samples that were never acquired
 
 # MNE-Python numbers descriptions in sorted order. Ours must come last, or they would shift the
-# user's event ids. The wide tilde also follows accented letters and other scripts.
-_PREFIXES = ("~", "\N{FULLWIDTH TILDE}")
+# user's event ids. The second prefix follows accented letters and still fits FIF's Latin-1, and the
+# third follows other scripts.
+_PREFIXES = ("~", "\N{LATIN SMALL LETTER Y WITH DIAERESIS}", "\N{FULLWIDTH TILDE}")
 _BOUNDARY = re.compile(r"((bad|edge)[ _])?boundary|edge|new segment/.*", re.IGNORECASE)
 
 
@@ -52,4 +53,4 @@ def is_ours(description: str) -> bool:
 def last_prefix(events: Iterable[Event]) -> str:
     """The prefix with which our texts sort after the descriptions of these events."""
     last = max((e.description for e in events if not is_ours(e.description)), default="")
-    return _PREFIXES[last >= _PREFIXES[0]]
+    return next((prefix for prefix in _PREFIXES if last < prefix), _PREFIXES[-1])

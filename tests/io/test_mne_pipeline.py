@@ -25,8 +25,8 @@ def with_eog(eeg):
 
 @pytest.mark.parametrize(
     "texts",
-    [["target", "zz"], ["T1", "Überraschung", "目标"], ["Stimulus/S  7", "Response/R  2"]],
-    ids=["plain", "other scripts", "BrainVision"],
+    [["target", "zz"], ["T1", "über"], ["T1", "目标"], ["Stimulus/S  7", "Response/R  2"]],
+    ids=["plain", "accents", "other scripts", "BrainVision"],
 )
 def test_event_ids_keep_their_numbers(eeg, texts):
     raw = with_eog(eeg).set_annotations(mne.Annotations(2.0 + np.arange(len(texts)), 0, texts))
