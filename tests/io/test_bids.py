@@ -94,7 +94,7 @@ def test_a_row_is_repaired_with_the_annotation_that_it_stands_for():
 def test_the_marks_sort_after_any_type_in_the_table():
     write("events.tsv", "onset|duration|trial_type", "1|0|über")
     types = [line.split("|")[2] for line in derived("events.tsv")[1:]]
-    assert sorted(types) == types == ["über", "\N{FULLWIDTH TILDE}jaxfill filled"]
+    assert sorted(types) == types == ["über", "ÿjaxfill filled"]
 
 
 def test_a_new_table_holds_the_file_s_own_events():

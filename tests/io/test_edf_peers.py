@@ -91,9 +91,9 @@ def test_marks_join_the_annotations_and_a_repaired_bad_one_is_renamed(tmp_path):
         "BAD_move",
         "go",
         "über",
-        "～jaxfill filled@@Cz",  # noqa: RUF001
-        "～jaxfill filled@@Pz",  # noqa: RUF001
-        "～jaxfill repaired BAD_pop@@Cz",  # noqa: RUF001
+        "ÿjaxfill filled@@Cz",
+        "ÿjaxfill filled@@Pz",
+        "ÿjaxfill repaired BAD_pop@@Cz",
     ]
     ids = mne.events_from_annotations(mne.io.read_raw(out))[1]
     assert (ids["go"], ids["über"]) == (1, 2)

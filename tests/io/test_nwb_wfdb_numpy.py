@@ -54,7 +54,7 @@ def test_triggers_kinds_and_events_come_back_and_a_copy_has_the_new_marks(raw, t
     assert events(first)[:6] == [*EVENTS, (5, 0.2, "BAD_pop", ("T8",))]
     save(first, second, kind={"T8": "eeg"})
     ours = [row for row in events(second) if row not in EVENTS and "missing" not in row[2]]
-    assert [text.lstrip("~～") for _, _, text, _ in ours] == [  # noqa: RUF001
+    assert [text.lstrip("~ÿ～") for _, _, text, _ in ours] == [  # noqa: RUF001
         "jaxfill filled",
         "jaxfill repaired BAD_pop",
     ]
