@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import Event
+from jaxfill.core.events import MISSING, Event
 
 _LIST = re.compile(rb"([+-]\d+(?:\.\d*)?)(?:\x15(\d+(?:\.\d*)?))?\x14([^\0]*)")
 
@@ -37,7 +37,8 @@ def renamed(data: bytes, ch_names: Collection[str], describe: Callable[[Event], 
         texts = (raw and text(found, raw) for raw in found[3].split(b"\x14"))
         return data[found.start() : found.start(3)] + b"\x14".join(texts)
 
-    return _LIST.sub(whole, data) if b"\x14bad" in data.lower() else data
+    may_declare_a_gap = b"\x14bad" in data.lower() or MISSING.encode() in data
+    return _LIST.sub(whole, data) if may_declare_a_gap else data
 
 
 def stored_text(description: str) -> str:
