@@ -38,6 +38,8 @@ def listed(result, row=0):
 )
 def test_beats_are_restored_at_any_sampling_rate_and_heart_rate(kind, sfreq, bpm):
     truth, _ = heart(kind, 30 if bpm > 30 else 60, sfreq, bpm)
+    # The uncertainty of a beat's time grows with the beats lost, and blurs the mean. So a faster
+    # heart gets shorter gaps, which hide as many beats.
     missing = during(truth, sfreq, *((a, a + (b - a) * min(70 / bpm, 1)) for a, b in GAPS))
     result = mend(truth, missing, sfreq, kind, estimate="mean")
     assert list(result.summary["channels"][0]["methods"]) == ["beats"]
@@ -53,8 +55,11 @@ def test_the_summary_lists_each_restored_beat_and_warns():
     np.testing.assert_allclose(times, hidden, atol=0.025)
     assert confidences.min() > 0.9
     assert any("not for diagnosis" in note for note in result.summary["notes"])
-    errors = result.summary["checks"][0]["errors"]
-    assert errors["beats"] < 0.4 * errors["linear"]
+    # The self-check's error depends on where its few trial gaps fall: it is 0.002 to 0.33 by seed.
+    results = [result, *(mend(truth, missing, seed=seed) for seed in (1, 2))]
+    errors = [each.summary["checks"][0]["errors"] for each in results]
+    assert np.mean([each["beats"] for each in errors]) < 0.3
+    assert all(each["beats"] < 0.4 * each["linear"] for each in errors)
 
 
 @pytest.mark.parametrize("kind", ["ecg", "ppg"])

@@ -38,9 +38,10 @@ def halves():
 
 
 @pytest.mark.parametrize(
-    ("damage", "most"), [("dead", 1.0), ("spans", 0.5), ("patch", 0.3), ("blackouts", 0.7)]
+    ("damage", "most"), [("dead", 1.0), ("spans", 0.42), ("patch", 0.3), ("blackouts", 0.7)]
 )
 def test_it_beats_the_spline_with_honest_error_bars(eeg, damage, most):
+    # Spans leave 0.405 of the spline's error. Their bound allows for rounding and little more.
     missing = DAMAGES[damage](eeg)
     result = repair(eeg, missing, method="gaussian")
     assert nmse(result.data, eeg.data, missing) < most * error_of(eeg, missing, method="spline")
@@ -72,10 +73,12 @@ def test_a_history_of_other_electrodes_does_little_harm(halves):
     assert error_of(now, missing, history=shuffled) < 1.3 * error_of(now, missing)
 
 
-@pytest.mark.parametrize(("options", "most"), [({}, 0.8), (NAMELESS, 1.0)])
+@pytest.mark.parametrize(("options", "most"), [({}, 0.8), (NAMELESS, 0.85)])
 def test_a_few_seconds_of_a_channels_own_samples_are_worth_more_than_its_position(
     eeg, options, most
 ):
+    # Both are compared with a fill that has positions. With samples as well, 0.69 of its error is
+    # left. With samples instead, which is less to go on, 0.83 is.
     lost = DAMAGES["dead"](eeg)
     mostly = lost & (np.arange(lost.shape[1]) > 1200)
     assert error_of(eeg, mostly, **options) < most * error_of(eeg, lost)
