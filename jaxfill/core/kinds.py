@@ -26,6 +26,7 @@ _VOLTAGE_OR_NONE = re.compile(
     r"(.{0,5}v(olts?)?|n/?a|none|nu|a\.?u\.?|adu|adc|counts?|raw|lsb|bits?|no.?units?|units?|\W*)"
 )
 _NO_NAME = re.compile(r"(|ch|chan|channel|col|column|signal|sig|data|value|raw|voltage|electrode)")
+_KIND_ALONE = re.compile(r"(eeg|e[ck]g|ppg|pleth|bvp)\W*\d*")
 # The spare inputs of an amplifier are numbered like contacts.
 _SPARE_INPUTS = re.compile(r"x|bip|in|input|a?in?|adc|di[no]?|do|gpio|mag|mic|sensor|force|led")
 _LEAST_FAMILY = 4  # contacts of the shortest strip
@@ -138,15 +139,25 @@ def _is_beyond_doubt(channel: Channel) -> bool:
     return channel.position is not None or labels.is_standard(channel.name)
 
 
+def _may_be_dead(recording: Recording, pick: int, objections: dict[int, str]) -> bool:
+    """A constant channel is a dead one if it has live namesakes, or its label is only its kind."""
+    name = recording.channels[pick].name
+    stem = labels.stem(name)
+    others = (c.name for at, c in enumerate(recording.channels) if at not in objections)
+    return bool(_KIND_ALONE.fullmatch(name.lower().strip())) or (
+        stem is not None and stem in map(labels.stem, others)
+    )
+
+
 def _objections(recording: Recording, found: dict[int, Texture]) -> dict[int, str]:
     """Why each of these channels is no signal, for those that are none."""
     objections = {pick: texture.objection for pick, texture in found.items() if texture.objection}
-    constant = {pick for pick, objection in objections.items() if objection == CONSTANT}
-    # A constant channel is a dead one, except among the unnamed columns of a table. Boards mix
-    # their signals there with spare inputs and with other sensors.
+    # Boards mix their signals with spare inputs and other sensors in unnamed columns.
     is_table = recording.format == "table"
     columns = {pick for pick in found if is_table and recording.channels[pick].name.isdecimal()}
-    objections = {p: why for p, why in objections.items() if p in columns or p not in constant}
+    for pick in [p for p, why in objections.items() if why == CONSTANT and p not in columns]:
+        if not found[pick].seen or _may_be_dead(recording, pick, objections):
+            del objections[pick]
     sizes = {pick: found[pick].step_size for pick in columns - set(objections)}
     usual = np.median(list(sizes.values())) if len(sizes) > 2 else np.nan
     odd = [pick for pick, size in sizes.items() if size * _SIZE_RATIO < usual]

@@ -24,6 +24,7 @@ _TEN_FIVE = re.compile(
 )
 _LIMB_LEAD = re.compile(r"(ml)?i{1,3}|av[rlf]")
 _CHEST_LEAD = re.compile(r"v[1-9]?r?")
+_OTHER_LEAD = re.compile(r"d[1-3]|c[1-6]")  # as much of Europe writes them
 # With one of these words a column describes a signal, as `ECG_rate` and `CQ_AF3` do, and is none.
 _DERIVED = re.compile(
     r"quality|cq|eq|hsi|sqi|imp|impedance|contact|batt(ery)?|count(er)?|index|seq|interpolated|"
@@ -32,19 +33,18 @@ _DERIVED = re.compile(
 )
 # The first match wins.
 _KIND_PATTERNS = {
-    "stim": r"status|trig|^sti\b|^sti\d|^stim|marker|^mkr|^event|^dc\d|photic|^sync|annot|"
+    "stim": r"status|trig|^sti\b|^sti\d|^stim|marker|mark\d*$|^mkr|^event|^dc\d|photic|^sync|annot|"
     r"^(label|class|target|digital)",
     "eog": r"eog|^[lr]oc\b|^[hv]eo|^[ils]o[12]$",
-    "ecg": rf"ecg|ekg|^({_LIMB_LEAD.pattern}|mcl[1-6]|l[al]-[lr]a)$|^lead[\s_-]*v\d?$",
+    "ecg": rf"ecg|ekg|^({_LIMB_LEAD.pattern}|mcl[1-6]|l[al]-[lr]a)$|^lead[\s_-]*(v\d?|[1-3])$",
     "ppg": r"ppg|pleth|^bvp",
     "emg": r"emg|^chin|^leg\b",
-    "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|erg|exg|"
-    r"misc|abp|(art|cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|counter|battery|"
-    r"ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux",
+    "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|(et)?co2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|"
+    r"erg|exg|misc|abp|(art|cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|"
+    r"counter|battery|ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux",
     "ieeg": r"^(ecog|seeg|ieeg|lfp|dbs)",
     "eeg": r"^eeg|[^a-z]eeg($|[^a-z])",
 }
-_NUMBERED = re.compile(r"(?P<stem>[^\d]*?)[\s_#.:-]*\d+(\s*-\s*[^\d]*\d+)?")
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
@@ -63,7 +63,7 @@ def is_scalp(label: str) -> bool:
 @functools.lru_cache(maxsize=_REMEMBERED)
 def is_standard(label: str) -> bool:
     """Whether it names a scalp electrode or an ECG lead, and nothing else goes by that name."""
-    name = electrode(label)
+    name = re.sub(r"^e[ck]g[\s_-]+", "", electrode(label))
     is_lead = _LIMB_LEAD.fullmatch(name) or _CHEST_LEAD.fullmatch(name)
     # `DI` is lead I in French, and also a digital input.
     return is_scalp(label) or (bool(is_lead) and label.lower().strip() != "di")
@@ -88,20 +88,27 @@ def kind_of(label: str) -> str | None:
 
 
 def kinds_of(labels: Sequence[str]) -> list[str | None]:
-    """`V1` is a chest lead in the company of a limb lead. Elsewhere it may be a depth contact."""
+    """`V1`, `D1` and `C1` are leads beside a limb lead, and elsewhere electrodes or contacts."""
     names = [electrode(label) for label in labels]
     is_ecg = any(_LIMB_LEAD.fullmatch(name) for name in names)
+    has_scalp = any(is_scalp(name) and not _OTHER_LEAD.fullmatch(name) for name in names)
     return [
-        "ecg" if is_ecg and _CHEST_LEAD.fullmatch(name) else kind_of(label)
+        "ecg"
+        if is_ecg
+        and (_CHEST_LEAD.fullmatch(name) or (_OTHER_LEAD.fullmatch(name) and not has_scalp))
+        else kind_of(label)
         for label, name in zip(labels, names, strict=True)
     ]
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
 def stem(label: str) -> str | None:
-    """What stands before a label's number: `la` for `LA3` or `LA3-LA4`. None if it has none."""
-    found = _NUMBERED.fullmatch(electrode(label))
-    return found["stem"] if found else None
+    """A label's letters if it has a number: `la` for `LA3` or `LA3-LA4`, and `z` for `1Z`."""
+    # In `G_A1`, what looks like a reference is the number.
+    for name in (electrode(label), label.lower()):
+        if re.search(r"\d", name):
+            return re.sub(r"[\W\d_]+", "", re.sub(r"(?<=\d)\s*-.*", "", name))
+    return None
 
 
 def is_numbered(label: str) -> bool:

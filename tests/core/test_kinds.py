@@ -65,6 +65,7 @@ def test_what_is_no_known_signal_passes_through_beside_a_named_cap(name):
         [*SCALP, "LH1", "LH2", "LH3", "LH4"],
         ["RAW_TP9", "EEG.AF3", "POL T1", "CB2"],
         ["left", "right"],
+        ["1Z", "2Z", "1LB", "G_A1", "G_A2", "L4a"],
     ],
     ids=lambda names: names[-1],
 )
@@ -84,6 +85,17 @@ def test_the_samples_show_what_is_no_signal(what, names):
     np.testing.assert_array_equal(result.data, data)
     assert [channel["kind"] for channel in result.summary["channels"]] == ["eeg"] * 3 + ["misc"]
     assert any("Passed through" in note and "kind" in note for note in result.summary["notes"])
+
+
+def test_a_constant_channel_is_dead_only_among_its_like():
+    names = ["E1", "E2", "E3", "E4", "ECG", "EEG_state", "EEG 31-REF", "PPG_ok"]
+    data = np.vstack([signals(3), np.ones((5, LENGTH))])
+    assert kinds(names, data) == ["eeg"] * 4 + ["ecg"] + ["misc"] * 3
+
+
+def test_european_lead_names_are_known_by_their_company():
+    assert kinds(["D1", "D2", "aVR", "C1", "C6"]) == ["ecg"] * 5
+    assert kinds(["II", "C3", "Cz"]) == ["ecg", "eeg", "eeg"]
 
 
 def test_a_damaged_or_coarse_signal_is_still_one():
