@@ -137,6 +137,21 @@ def test_a_method_is_added_as_described(contributed, eeg, monkeypatch):
     assert result.data[row, missing[row]] == pytest.approx(np.median(eeg.data[row, ~missing[row]]))
 
 
+def test_a_method_is_still_added_as_the_first_release_described(eeg):
+    from jaxfill.methods.base import Evidence, Fill, Filler, Method
+
+    class Median(Method):
+        name = "median"
+
+        def fit(self, evidence: Evidence) -> Filler:
+            median = np.nanmedian(np.concatenate(evidence.excerpts, axis=1), axis=1, keepdims=True)
+            return lambda chunk: Fill(np.broadcast_to(median, chunk.signal.shape))
+
+    missing = scattered(eeg.data.shape)
+    row, result = missing.any(axis=1).argmax(), repair(eeg, missing, method=Median())
+    assert result.data[row, missing[row]] == pytest.approx(np.median(eeg.data[row, ~missing[row]]))
+
+
 def test_a_model_is_added_as_described(contributed, tmp_path, monkeypatch):
     monkeypatch.setitem(MODELS, "smoother", contributed.recipe)
     mine = base.defaults("smoother", "transient")

@@ -119,9 +119,10 @@ def misfit_note(model: GroupModel, group: Group) -> str:
     else:
         return ""
     return (
-        f"{MISFIT} the {model.sensors.kind} of this recording badly: under it, the channels predict "
-        f"each other with {ratio:.2g} times the squared error {base}. So its self-check and its "
-        "error bars may not hold. Check the unit, the reference and the filters, or fit again."
+        f"{MISFIT} the {model.sensors.kind} of this recording badly: under it, the channels "
+        f"predict each other with {ratio:.2g} times the squared error {base}. So its "
+        "self-check and its error bars may not hold. Check the unit, the reference and the "
+        "filters, or fit again."
     )
 
 

@@ -1,8 +1,8 @@
 """Whether a recording is like the one that a model was fitted on.
 
-With the precision matrix `P` of the channels at the fit, `(P x)_i / P_ii` is the error of predicting
-channel i from the others, and `1 / P_ii` its expected variance. No method is involved, so the test
-serves them all and costs next to nothing.
+With the precision matrix `P` of the channels at the fit, `(P x)_i / P_ii` is the error of
+predicting channel i from the others, and `1 / P_ii` its expected variance. No method is involved,
+so the test serves them all and costs next to nothing.
 """
 
 from collections.abc import Sequence
