@@ -1,79 +1,131 @@
-"""Offsets and slow drift, taken off in float64 before a signal goes to the device in float32."""
+"""Each channel's offset and slow drift, as a penalised linear spline through its observed samples.
+
+With `B` the hat functions of evenly spaced knots, the values `k` at the knots minimise
+
+    Σ_observed (x - B k)² + λ Σ_j (d_{j+1} - d_j)²,    d = k - (a straight line fitted first).
+
+This is a P-spline (Eilers and Marx, 1996). The penalty carries the drift across long gaps. On the
+host it is taken off in float64, so that a large offset costs a float32 model no precision.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from jaxfill.numerics.signals import Signal, observed_mean
+from jaxfill.numerics.arrays import AnyArray, namespace, solve_each
+from jaxfill.numerics.signals import observed_mean
 
 KNOT_SECONDS = 6.0
-_CALM_KNOT_SECONDS = 60.0
-_MOST_KNOTS = 64
+_WIDE_KNOT_SECONDS = 60.0  # for recordings with little drift
+_SHORTEST_SLOPED_SECONDS = 3.0  # A shorter signal gets its mean as its drift.
+_MOST_INTERVALS = 64
+_PENALTY = 0.05  # λ, per sample between two knots
+_SLOPE_SHRINKAGE = 1e-3  # against the squared variance of the observed times, which span [-1, 1]
+_ANCHOR_BELOW = 0.25  # An anchor counts where an end knot has less than this share of its samples.
 
-Knots = Float[np.ndarray, "channel knot"]
-Gram = Float[np.ndarray, "channel knot knot"]
-# The samples between two knots, and the share that each of the two has in them.
-Piece = tuple[slice, Float[np.ndarray, "2 time"]]
-
-
-def slow_part(signal: Signal, sfreq: float, knot_seconds: float = KNOT_SECONDS) -> Signal:
-    """A broken line through each channel's observed samples; NaN for an empty channel."""
-    return _drawn(*_fit(signal, sfreq, knot_seconds))
-
-
-def split_mixed(
-    signal: Signal, sfreq: float, weights: Float[np.ndarray, "out channel"], unit: float
-) -> tuple[Float[np.ndarray, "out time"], Signal]:
-    """`weights @ slow_part(signal)`, and the rest of the signal over `unit`, in float32.
-
-    It goes piece by piece, which keeps a long signal's slow part within the processor's cache.
-    """
-    knots, pieces = _fit(signal, sfreq, KNOT_SECONDS)
-    rest = np.empty(signal.shape, np.float32)
-    for knot, (times, shares) in enumerate(pieces):
-        slow = knots[:, knot : knot + 2] @ shares
-        np.multiply(np.subtract(signal[:, times], slow, out=slow), 1 / unit, out=rest[:, times])
-    return _drawn(weights @ knots, pieces), rest
+Samples = Float[AnyArray, "channel time"]  # with NaN in the gaps
+Knots = Float[AnyArray, "channel knot"]
+Gram = Float[AnyArray, "channel knot knot"]
+# The drift at the first and the last sample, where it is known from outside the signal. Else NaN.
+Anchors = Float[AnyArray, "channel 2"]
+# The samples between two knots, and the two hat functions there.
+Interval = tuple[slice, np.ndarray]
 
 
-def knot_spacing(excerpts: Sequence[Signal], sfreq: float) -> float:
-    """Slow waves that a model can hold are better predicted than interpolated. Only drift that
-    would drown the signal is followed closely.
-    """
-    close, loose = (
-        observed_mean([(x - slow_part(x, sfreq, seconds)) ** 2 for x in excerpts])
-        for seconds in (KNOT_SECONDS, _CALM_KNOT_SECONDS)
-    )
-    # A constant channel holds rounding error only.
-    is_drowned = loose > 4 * close + (1e-9 * observed_mean(excerpts)) ** 2
-    return KNOT_SECONDS if is_drowned.mean() > 0.1 else _CALM_KNOT_SECONDS
+def slow_part(
+    signal: Float[np.ndarray, "channel time"], sfreq: float, knot_seconds: float = KNOT_SECONDS
+) -> Float[np.ndarray, "channel time"]:
+    """The drift at every sample; NaN for an empty channel."""
+    return np.asarray(evaluate(fit_knots(signal, sfreq, knot_seconds), signal.shape[1]))
 
 
-def _fit(signal: Signal, sfreq: float, knot_seconds: float) -> tuple[Knots, list[Piece]]:
-    length = signal.shape[1]
-    pieces = _pieces(length, min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_KNOTS))
-    gram, moments = _normal_equations(signal, pieces)
+def fit_knots(
+    signal: Samples,
+    sfreq: float,
+    knot_seconds: float = KNOT_SECONDS,
+    anchors: Anchors | None = None,
+) -> Knots:
+    """The drift at the knots; NaN for a channel with neither samples nor anchors."""
+    xp, length = namespace(signal), signal.shape[1]
+    intervals = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_INTERVALS)
+    if isinstance(signal, np.ndarray):
+        origin, (gram, moments) = 0.0, _normal_equations_on_host(signal, intervals)
+    else:
+        # Sums in float32 would lose the signal under a large offset.
+        first = jnp.argmin(jnp.isnan(signal), axis=1, keepdims=True)
+        origin = jnp.nan_to_num(jnp.take_along_axis(signal, first, axis=1))
+        gram, moments = _normal_equations(signal - origin, intervals)
+    if anchors is not None:
+        gram, moments = _anchored(gram, moments, anchors - origin, length / intervals / 2)
     weight = gram.sum(axis=2)
     count = weight.sum(axis=1, keepdims=True)
-    mean = moments.sum(axis=1, keepdims=True) / np.where(count > 0, count, np.nan)
-    if length < 0.5 * KNOT_SECONDS * sfreq:
-        return np.repeat(mean, len(pieces) + 1, axis=1), pieces
-    moments -= np.nan_to_num(mean) * weight
-    line = _straight_line(gram, moments)
-    knots = mean + line + _bends(gram, moments - (gram @ line[..., None])[..., 0], length)
-    return knots, pieces
+    mean = moments.sum(axis=1, keepdims=True) / xp.where(count > 0, count, 1)
+    knots = xp.broadcast_to(mean, moments.shape)
+    if length >= _SHORTEST_SLOPED_SECONDS * sfreq:
+        centred = moments - mean * weight
+        line = _straight_line(gram, centred)
+        rest = centred - (gram @ line[..., None])[..., 0]
+        knots = mean + line + _penalised_fit(gram, rest, _PENALTY * length / intervals)
+    return xp.where(count > 0, origin + knots, np.nan)
 
 
-def _drawn(knots: Knots, pieces: list[Piece]) -> Signal:
-    slow = np.empty((len(knots), pieces[-1][0].stop))
-    for knot, (times, shares) in enumerate(pieces):
-        np.matmul(knots[:, knot : knot + 2], shares, out=slow[:, times])
-    return slow
+def evaluate(knots: Knots, length: int) -> Samples:
+    """The spline at each of `length` samples."""
+    if isinstance(knots, np.ndarray):
+        drift = np.empty((len(knots), length))
+        for knot, (times, hats) in enumerate(_intervals(length, knots.shape[1] - 1)):
+            np.matmul(knots[:, knot : knot + 2], hats, out=drift[:, times])
+        return drift
+    return knots[:, :1] + (knots - knots[:, :1]) @ _hats(length, knots.shape[1] - 1, knots.dtype)
 
 
-def _pieces(length: int, count: int) -> list[Piece]:
+def subtract(signal: Samples, knots: Knots, unit: float | Array, dtype: np.dtype) -> Samples:
+    """`(signal - evaluate(knots)) / unit` as `dtype`."""
+    if not isinstance(signal, np.ndarray):
+        return ((signal - evaluate(knots, signal.shape[1])) / unit).astype(dtype)
+    # One interval at a time stays within the processor's cache.
+    rest = np.empty(signal.shape, dtype)
+    for knot, (times, hats) in enumerate(_intervals(signal.shape[1], knots.shape[1] - 1)):
+        drift = knots[:, knot : knot + 2] @ hats
+        np.multiply(np.subtract(signal[:, times], drift, out=drift), 1 / unit, out=rest[:, times])
+    return rest
+
+
+def knot_spacing(excerpts: Sequence[np.ndarray], sfreq: float) -> float:
+    """The seconds between knots that suit a recording.
+
+    A model predicts slow waves better than a spline interpolates them. So the knots are close only
+    if, in over a tenth of the channels, wide ones would leave four times the variance.
+    """
+    close, wide = (
+        observed_mean([(x - slow_part(x, sfreq, seconds)) ** 2 for x in excerpts])
+        for seconds in (KNOT_SECONDS, _WIDE_KNOT_SECONDS)
+    )
+    rounding_error = (1e-9 * observed_mean(excerpts)) ** 2  # all that a constant channel leaves
+    return KNOT_SECONDS if np.mean(wide > 4 * close + rounding_error) > 0.1 else _WIDE_KNOT_SECONDS
+
+
+def _hats(length: int, intervals: int, dtype: np.dtype) -> Float[Array, "knot time"]:
+    place = jnp.linspace(0, intervals, length, dtype=dtype)
+    return jnp.maximum(1 - jnp.abs(place - jnp.arange(intervals + 1, dtype=dtype)[:, None]), 0)
+
+
+def _normal_equations(signal: Float[Array, "channel time"], intervals: int) -> tuple[Gram, Knots]:
+    """`Bᵀ B`, which is tridiagonal, and `Bᵀ x`, over each channel's observed samples."""
+    hats, observed = _hats(signal.shape[1], intervals, signal.dtype), ~jnp.isnan(signal)
+    diagonal, upper = (
+        (observed @ (hats * jnp.roll(hats, -offset, axis=0)).T)[..., None]
+        * jnp.eye(len(hats), k=offset, dtype=signal.dtype)
+        for offset in (0, 1)
+    )
+    return diagonal + upper + upper.mT, jnp.where(observed, signal, 0) @ hats.T
+
+
+def _intervals(length: int, count: int) -> list[Interval]:
     place = np.linspace(0, count, length)
     edges = [*np.searchsorted(place, np.arange(count)).tolist(), length]
     return [
@@ -82,37 +134,48 @@ def _pieces(length: int, count: int) -> list[Piece]:
     ]
 
 
-def _normal_equations(signal: Signal, pieces: list[Piece]) -> tuple[Gram, Knots]:
-    """Of the least-squares fit. This is the only pass over the samples."""
-    gram = np.zeros((len(signal), len(pieces) + 1, len(pieces) + 1))
+def _normal_equations_on_host(signal: np.ndarray, intervals: int) -> tuple[Gram, Knots]:
+    """The same sums in one pass, which masks only the intervals that have a gap."""
+    gram = np.zeros((len(signal), intervals + 1, intervals + 1))
     moments = np.zeros(gram.shape[:2])
-    for knot, (times, shares) in enumerate(pieces):
-        sums = signal[:, times] @ shares.T
-        products = np.tile(shares @ shares.T, (len(signal), 1, 1))
-        if len(lossy := np.flatnonzero(np.isnan(sums[:, 0]))):
-            part = signal[lossy, times]
+    for knot, (times, hats) in enumerate(_intervals(signal.shape[1], intervals)):
+        sums = signal[:, times] @ hats.T
+        products = np.tile(hats @ hats.T, (len(signal), 1, 1))
+        if len(with_gaps := np.flatnonzero(np.isnan(sums[:, 0]))):
+            part = signal[with_gaps, times]
             observed = ~np.isnan(part)
-            sums[lossy] = np.where(observed, part, 0.0) @ shares.T
-            pairs = (shares[:, None] * shares).reshape(4, -1)
-            products[lossy] = (observed.astype(float) @ pairs.T).reshape(-1, 2, 2)
+            sums[with_gaps] = np.where(observed, part, 0.0) @ hats.T
+            pairs = (hats[:, None] * hats).reshape(4, -1)
+            products[with_gaps] = (observed.astype(float) @ pairs.T).reshape(-1, 2, 2)
         moments[:, knot : knot + 2] += sums
         gram[:, knot : knot + 2, knot : knot + 2] += products
     return gram, moments
 
 
+def _anchored(gram: Gram, moments: Knots, anchors: Anchors, full: float) -> tuple[Gram, Knots]:
+    """Adds each anchor as an observation of its knot, with up to the `full` weight of that knot."""
+    xp = namespace(moments)
+    eye = xp.eye(moments.shape[1], dtype=moments.dtype)
+    ends = xp.stack([eye[0], eye[-1]])
+    weight = xp.isfinite(anchors) * (full - gram.sum(axis=2) @ ends.T / _ANCHOR_BELOW).clip(0)
+    added = (weight * xp.nan_to_num(anchors)) @ ends
+    return gram + (weight @ ends)[..., None] * eye, moments + added
+
+
 def _straight_line(gram: Gram, centred: Knots) -> Knots:
-    time = np.linspace(-1, 1, centred.shape[1])
+    time = namespace(centred).linspace(-1, 1, centred.shape[1], dtype=centred.dtype)
     count = gram.sum(axis=(1, 2)).clip(1)
     middle = gram.sum(axis=1) @ time / count
-    spread = gram @ time @ time / count - middle**2
-    # A slope seen over a short stretch says little about the rest, so it is shrunk.
-    slope = centred @ time / count * spread / (spread**2 + 1e-3)
+    variance = gram @ time @ time / count - middle**2
+    # A slope that is seen over a short stretch says little about the rest, so it is shrunk.
+    slope = centred @ time / count * variance / (variance**2 + _SLOPE_SHRINKAGE)
     return slope[:, None] * (time - middle[:, None])
 
 
-def _bends(gram: Gram, rest: Knots, length: int) -> Knots:
-    eye = np.eye(rest.shape[1])
-    # The penalty on steps carries the line across knots that have no data.
-    steps = np.diff(eye, axis=0)
-    system = gram + 0.05 * length / len(steps) * steps.T @ steps + 1e-6 * eye
-    return np.linalg.solve(system, rest[..., None])[..., 0]
+def _penalised_fit(gram: Gram, moments: Knots, penalty: float) -> Knots:
+    xp = namespace(moments)
+    eye = xp.eye(moments.shape[1], dtype=moments.dtype)
+    differences = xp.diff(eye, axis=0)
+    # The penalty alone is singular, so an empty channel needs a ridge.
+    ridge = 1e-6 + (gram.sum(axis=(1, 2), keepdims=True) == 0).astype(eye.dtype)
+    return solve_each(gram + penalty * differences.T @ differences + ridge * eye, moments)

@@ -1,54 +1,62 @@
-"""The observed samples on either side of each gap."""
+"""The observed samples on either side of each gap, and the interpolation between them.
+
+An Ornstein-Uhlenbeck process has the correlation `exp(-lag / memory)`. If `a` and `b` are its
+correlations with the samples at a gap's two edges, its conditional mean in the gap is
+
+    (x_before a (1 - b²) + x_after b (1 - a²)) / (1 - a² b²).
+"""
+
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-FAR = 1e9  # stands for the distance to an edge that does not exist
+from jaxfill.numerics.arrays import AnyArray, namespace
+
+_NO_EDGE = 1e9  # samples; the distance to an edge that does not exist
+
+Mask = Bool[AnyArray, "channel time"]
+Indices = Int[AnyArray, "channel time"]
+Samples = Float[AnyArray, "channel time"]
 
 
-def neighbours_in_time(
-    missing: Bool[Array, "channel time"],
-) -> tuple[Int[Array, "channel time"], Int[Array, "channel time"]]:
-    """Index of the last observed sample up to each one (or -1), and of the next (or `time`)."""
-    length = missing.shape[1]
-    time = jnp.arange(length)
-    before = jax.lax.cummax(jnp.where(missing, -1, time), axis=1)
-    after = jax.lax.cummin(jnp.where(missing, length, time), axis=1, reverse=True)
-    return before, after
+def edge_distances(missing: Mask, dtype: Any) -> tuple[Samples, Samples]:
+    """The number of samples back to the last observed one, and ahead to the next."""
+    return _distances(*_nearest_observed(missing), dtype)
 
 
-def edge_distances(
-    missing: Bool[Array, "channel time"],
-) -> tuple[Float[Array, "channel time"], Float[Array, "channel time"]]:
-    """Samples back to the last observed one, and on to the next."""
-    before, after = neighbours_in_time(missing)
-    time = jnp.arange(missing.shape[1])
-    return (
-        jnp.where(before < 0, FAR, time - before),
-        jnp.where(after >= missing.shape[1], FAR, after - time),
+def ornstein_uhlenbeck_fill(signal: Samples, missing: Mask, memory: float | Array) -> Samples:
+    """Fills each gap by the formula above. `memory` is in samples."""
+    xp, (before, after) = namespace(signal), _nearest_observed(missing)
+    a, b = (xp.exp(-distance / memory) for distance in _distances(before, after, signal.dtype))
+    known = xp.where(missing, 0.0, signal)
+    x_before, x_after = (
+        xp.take_along_axis(known, index.clip(0, signal.shape[1] - 1), axis=1)
+        for index in (before, after)
     )
+    weighted = x_before * a * (1 - b**2) + x_after * b * (1 - a**2)
+    return xp.where(missing, weighted / xp.maximum(1 - (a * b) ** 2, 1e-12), signal)
 
 
-def edge_values(
-    signal: Float[Array, "channel time"], missing: Bool[Array, "channel time"]
-) -> tuple[Float[Array, "channel time"], Float[Array, "channel time"]]:
-    """The last observed value and the next; 0 where there is none."""
-    known = jnp.where(missing, 0.0, signal)
-    before, after = neighbours_in_time(missing)
+bridge = jax.jit(ornstein_uhlenbeck_fill)  # for windows whose shape recurs
+
+
+def _nearest_observed(missing: Mask) -> tuple[Indices, Indices]:
+    """The index of the last observed sample (or -1), and of the next one (or the length)."""
+    xp, length = namespace(missing), missing.shape[1]
+    time = xp.arange(length, dtype=np.int32)
+    before, after = xp.where(missing, -1, time), xp.where(missing, length, time)
+    if xp is np:
+        return np.maximum.accumulate(before, 1), np.minimum.accumulate(after[:, ::-1], 1)[:, ::-1]
+    return jax.lax.cummax(before, axis=1), jax.lax.cummin(after, axis=1, reverse=True)
+
+
+def _distances(before: Indices, after: Indices, dtype: Any) -> tuple[Samples, Samples]:
+    xp, length = namespace(before), before.shape[1]
+    time = xp.arange(length, dtype=np.int32)
     return (
-        jnp.take_along_axis(known, before.clip(0), axis=1),
-        jnp.take_along_axis(known, after.clip(None, signal.shape[1] - 1), axis=1),
+        xp.where(before < 0, _NO_EDGE, (time - before).astype(dtype)),
+        xp.where(after >= length, _NO_EDGE, (after - time).astype(dtype)),
     )
-
-
-@jax.jit
-def bridge(
-    signal: Float[Array, "channel time"], missing: Bool[Array, "channel time"], memory: float
-) -> Float[Array, "channel time"]:
-    """Fills gaps with the mean of a process that forgets its value within `memory` samples."""
-    back, on = (jnp.exp(-distance / memory) for distance in edge_distances(missing))
-    last, following = edge_values(signal, missing)
-    blend = last * back * (1 - on**2) + following * on * (1 - back**2)
-    return jnp.where(missing, blend / jnp.maximum(1 - (back * on) ** 2, 1e-12), signal)

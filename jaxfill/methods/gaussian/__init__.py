@@ -1,5 +1,16 @@
-"""The recording as a Gaussian process in space and time, fitted to itself."""
+"""The recording as a stationary Gaussian process in space and time, fitted to itself.
+
+A fill is the mean of the missing samples given the observed ones. `posterior` computes it in steps:
+
+1. `trend` takes off offsets, drift and mains `hum`, and predicts the `levels` of absent channels.
+2. `spectral` fills the channels that the fit saw well. Their cross-`spectrum` gives a precision
+   operator, and `solver` finds the conditional mean under it in overlapping `windows`.
+3. `constraints` restores exact linear relations between those channels.
+4. `regression` predicts the other channels from them in frequency `bands`. Its weights come from
+   `regression_fit`, under a `prior` made of a spatial `field` and of earlier recordings.
+"""
 
 from jaxfill.methods.gaussian.method import Gaussian
+from jaxfill.methods.gaussian.posterior import GaussianParams, gaussian_fill
 
-__all__ = ["Gaussian"]
+__all__ = ["Gaussian", "GaussianParams", "gaussian_fill"]

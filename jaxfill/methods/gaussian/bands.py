@@ -1,6 +1,7 @@
-"""Split channels into frequency bands, to measure and to mix them band by band.
+"""A filter bank, to measure covariances and to mix channels band by band.
 
-Band 0 is the slow drift. Then come octaves from 1 Hz, and last the narrow lines of the mains.
+Band 0 is the slow drift. Then come what lies below 1 Hz, the octaves above it, and last the narrow
+lines of the mains. The gains of all bands after the drift sum to one at every frequency.
 """
 
 from collections.abc import Sequence
@@ -14,99 +15,133 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxfill.methods.gaussian.core import Core
 from jaxfill.methods.gaussian.hum import LOWEST_HZ
-from jaxfill.methods.gaussian.spectrum import gram, real_spectra
-from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.numerics.drift import KNOT_SECONDS, slow_part, split_mixed
+from jaxfill.methods.gaussian.spectral import SpectralModel
+from jaxfill.methods.gaussian.spectrum_fit import gram, real_spectra
+from jaxfill.methods.gaussian.windows import Instants, Windows, coarsen, end_taper
+from jaxfill.numerics import drift
+from jaxfill.numerics.arrays import AnyArray, namespace, pad_rows
+from jaxfill.numerics.batching import batched
+from jaxfill.numerics.drift import KNOT_SECONDS, Samples, slow_part
 from jaxfill.numerics.linalg import full_precision, pad_channels
-from jaxfill.numerics.pytrees import pytree
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.pytrees import pytree, static
+
+_MOST_OCTAVES = 8
+# Soft edges keep the filters short, so that they end within a window's margin.
+_EDGE_OCTAVES = 0.5
+_LINE_PROMINENCE = 5.0  # a line's power over the median around it
+_LINE_SURROUNDINGS_HZ = 3.0  # on each side
+_LINE_BINS, _LINE_EDGE_BINS = 9, 5
+_OUTPUT_MULTIPLE = 16  # Outputs are padded to this, so that their count seldom needs a compilation.
+
+Weights = Float[AnyArray, "band out channel"]
+
+
+@pytree("gaussian.bands")
+class Bands:
+    sfreq: float = static()
+    gains: Float[AnyArray, "filter frequency"]  # of the bands after the drift
+    power: Float[AnyArray, " frequency"]  # a typical channel's spectrum, given all the others
+
+    @property
+    def windows(self) -> Windows:
+        return Windows(2 * (self.gains.shape[1] - 1), self.sfreq)
+
+
+def suited_to(model: SpectralModel) -> Bands:
+    spectrum, frequencies = model.spectrum, model.windows.frequencies
+    power = np.median(np.asarray(spectrum.partial_power, float)[: len(model.trend.mean)], axis=0)
+    octaves = int(np.clip(np.log2(frequencies[-1] / 1.5), 0, _MOST_OCTAVES - 1)) + 1
+    past_edge = np.log2(frequencies.clip(1e-3)) - np.arange(octaves)[:, None]
+    high_pass = np.clip(past_edge / _EDGE_OCTAVES + 0.5, 0, 1)
+    gains = -np.diff(high_pass, axis=0, prepend=1.0, append=0.0)
+
+    total = np.sum(np.asarray(spectrum.whitening, float) ** -2, axis=0)
+    around = ndimage.median_filter(total, 2 * round(_LINE_SURROUNDINGS_HZ / frequencies[1]) + 1)
+    peaks = (total > _LINE_PROMINENCE * around) & (frequencies > LOWEST_HZ)
+    peaks[np.searchsorted(frequencies, model.trend.hum_hz)] = True
+    lines = ndimage.maximum_filter1d(peaks.astype(float), _LINE_BINS)
+    lines = ndimage.uniform_filter1d(lines, _LINE_EDGE_BINS).clip(0, 1)
+    gains = np.vstack([gains * (1 - lines), lines]).astype(np.float32)
+    return Bands(model.trend.sfreq, gains, power)
+
+
+def covariances(
+    bands: Bands, signals: Sequence[np.ndarray], weights: Sequence[np.ndarray]
+) -> tuple[Float[np.ndarray, "band channel channel"], Float[np.ndarray, " band"]]:
+    """Each band's covariance, and the number of independent samples behind it."""
+    drifts = [slow_part(signal, bands.sfreq) for signal in signals]
+    detrended = [signal - slow for signal, slow in zip(signals, drifts, strict=True)]
+    stack, samples = bands.windows.tapered(detrended, weights)
+    slow = np.concatenate(drifts, axis=1)
+    slow -= slow.mean(axis=1, keepdims=True)
+    sums = np.asarray(_band_sums(pad_channels(stack), bands.gains), np.float64)
+    sums = sums[:, : len(slow), : len(slow)]
+    counts = samples * np.r_[1 / (KNOT_SECONDS * bands.sfreq), bands.gains.mean(axis=1)]
+    return np.concatenate([[slow @ slow.T / slow.shape[1]], sums / samples]), counts
+
+
+def mix(
+    bands: Bands,
+    weights: Weights,
+    signal: Samples,
+    unit: Float[ArrayLike, ""],
+    wanted: Instants | None = None,
+) -> Float[AnyArray, "out time"]:
+    """Applies each band's weights to that band of a signal, whose size is about `unit`."""
+    knots = drift.fit_knots(signal, bands.sfreq)
+    detrended = drift.subtract(signal, knots, unit, bands.gains.dtype)
+    mixed = _filter(bands, weights[1:], bands.gains, detrended, wanted).astype(signal.dtype)
+    return drift.evaluate(weights[0] @ knots, signal.shape[1]) + unit * mixed
+
+
+def colour(
+    bands: Bands, roots: Weights, noise: Samples, wanted: Instants | None
+) -> Float[AnyArray, "out time"]:
+    """Turns white noise into noise with the covariance `root @ root.T` in each band."""
+    band_power = (bands.gains * bands.power).mean(axis=1, keepdims=True)
+    gains = bands.gains * (bands.power / band_power.clip(1e-30)) ** 0.5
+    return _filter(bands, roots[1:], gains.astype(noise.dtype), noise, wanted)
+
+
+def _filter(
+    bands: Bands, weights: Weights, gains: AnyArray, signal: Samples, wanted: Instants | None
+) -> Float[AnyArray, "out time"]:
+    outputs, channels = weights.shape[1:]
+    inputs = len(pad_channels(np.empty((channels, 0))))
+    padding = ((0, 0), (0, -outputs % _OUTPUT_MULTIPLE), (0, inputs - channels))
+    weights = namespace(weights).pad(weights.astype(signal.dtype), padding)
+    function = partial(_mix_windows, *jax.device_put((weights, gains)))
+    windows = bands.windows.shortened_to(signal.shape[1])
+    return windows.apply(function, [pad_rows(signal, inputs)], wanted)[:outputs]
 
 
 @jax.jit
 @full_precision
 def _band_sums(
-    windows: Float[ArrayLike, "window channel time"], shares: Float[ArrayLike, "band frequency"]
-) -> Float[Array, "band channel channel"]:
+    windows: Float[Array, "window channel time"], gains: Float[Array, "filter frequency"]
+) -> Float[Array, "filter channel channel"]:
     spectra = real_spectra(windows)
-    sums = jax.lax.map(lambda share: gram(spectra * jnp.sqrt(share)), shares)
+    sums = jax.lax.map(lambda gain: gram(spectra * jnp.sqrt(gain)), gains)
     return sums / (spectra.shape[2] - 1)
 
 
 @jax.jit
 @full_precision
-def _mix(
-    weights: Float[ArrayLike, "band out channel"],
-    gains: Float[ArrayLike, "band frequency"],
-    closing: Float[ArrayLike, " time"],
-    windows: Float[ArrayLike, "window channel time"],
+def _mix_windows(
+    weights: Float[Array, "filter out channel"],
+    gains: Float[Array, "filter frequency"],
+    windows: Float[Array, "window channel time"],
 ) -> Float[Array, "window out time"]:
+    size = windows.shape[-1]
+    gains = coarsen(gains, size)
+
     def one(window: Array) -> Array:
-        spectra = jnp.fft.rfft(window * closing)
+        spectra = jnp.fft.rfft(window * end_taper(size).astype(window.dtype))
         real, imaginary = (
-            sum(jnp.tensordot(weights, part, 1) * jnp.asarray(gains)[:, None])
+            sum(jnp.tensordot(weights, part, 1) * gains[:, None])
             for part in (spectra.real, spectra.imag)
         )
         return jnp.fft.irfft(jax.lax.complex(real, imaginary))
 
-    return jax.lax.map(one, windows)
-
-
-@pytree("gaussian.bands")
-class Bands:
-    windows: Windows
-    shares: Float[np.ndarray, "band frequency"]  # of each bin; bands after the drift
-    power: Float[np.ndarray, " frequency"]  # typical spectrum of what neighbours cannot predict
-
-    @classmethod
-    def suited_to(cls, core: Core) -> "Bands":
-        windows, spectrum = core.frame.windows, core.spectrum
-        power = np.median(np.asarray(spectrum.own_power, float)[: len(core.frame.mean)], axis=0)
-        overall = np.sum(np.asarray(spectrum.whitening, float) ** -2, axis=0)
-        frequencies = windows.frequencies
-        octaves = int(np.clip(np.log2(frequencies[-1] / 1.5), 0, 7)) + 1
-        place = np.log2(frequencies.clip(1e-3))
-        # Soft edges keep the filters short, so that they end within a window's margin.
-        above = np.clip((place - np.arange(octaves)[:, None]) / 0.5 + 0.5, 0, 1)
-        shares = -np.diff(above, axis=0, prepend=1.0, append=0.0)
-        width = 2 * round(3 / frequencies[1]) + 1
-        peaks = (overall > 5 * ndimage.median_filter(overall, width)) & (frequencies > LOWEST_HZ)
-        peaks[np.searchsorted(frequencies, core.frame.lines)] = True
-        lines = ndimage.uniform_filter1d(ndimage.maximum_filter1d(peaks.astype(float), 9), 5)
-        lines = lines.clip(0, 1)
-        return cls(windows, np.vstack([shares * (1 - lines), lines]).astype(np.float32), power)
-
-    def covariances(
-        self, signals: Sequence[Signal], weights: Sequence[np.ndarray]
-    ) -> tuple[Float[np.ndarray, "band channel channel"], Float[np.ndarray, " band"]]:
-        """Each band's covariance, and the number of independent samples behind it."""
-        slow = [slow_part(signal, self.windows.sfreq) for signal in signals]
-        fast = [signal - drift for signal, drift in zip(signals, slow, strict=True)]
-        stack, samples = self.windows.tapered(fast, weights)
-        drift = np.concatenate(slow, axis=1)
-        drift -= drift.mean(axis=1, keepdims=True)
-        sums = np.asarray(_band_sums(pad_channels(stack), self.shares), np.float64)
-        sums = sums[:, : len(drift), : len(drift)]
-        counts = samples * np.r_[1 / (KNOT_SECONDS * self.windows.sfreq), self.shares.mean(axis=1)]
-        return np.concatenate([[drift @ drift.T / drift.shape[1]], sums / samples]), counts
-
-    def mix(
-        self, weights: Float[np.ndarray, "band out channel"], signal: Signal, unit: float
-    ) -> Signal:
-        """Applies each band's weights to that band of a signal, whose size is about `unit`."""
-        drift, fast = split_mixed(signal, self.windows.sfreq, weights[0], unit)
-        return drift + np.float64(unit) * self._filter(weights[1:], self.shares, fast)
-
-    def colour(self, roots: Float[np.ndarray, "band out channel"], noise: Signal) -> Signal:
-        """Turns white noise into noise with covariance `root @ root.T` in each band."""
-        inside = np.mean(self.shares * self.power, axis=1, keepdims=True)
-        gains = self.shares * np.sqrt(self.power / np.maximum(inside, 1e-30))
-        return self._filter(roots[1:], gains.astype(np.float32), noise)
-
-    def _filter(self, weights: np.ndarray, gains: np.ndarray, signal: Signal) -> Signal:
-        padded = np.pad(weights.astype(np.float32), ((0, 0), (0, -weights.shape[1] % 16), (0, 0)))
-        padded = pad_channels(padded.mT).mT
-        mix = partial(_mix, *jax.device_put((padded, gains, self.windows.closing)))
-        rows = pad_channels(signal.astype(np.float32, copy=False))
-        return self.windows.apply(mix, [rows], np.ones(rows.shape[1], bool))[: weights.shape[1]]
+    return batched(one)(windows)

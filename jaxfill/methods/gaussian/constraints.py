@@ -1,50 +1,68 @@
-"""Exact linear relations between channels, as an average reference or ICA leaves behind.
+"""Exact linear relations `Nᵀ x = 0` between channels, as an average reference or ICA leaves them.
 
-The solver's floors blur them. Restoring them keeps a repaired recording at its true rank.
+The floors on the spectrum blur them. To keep a repaired recording at its true rank, the missing
+entries `m` of each instant are moved by the least-norm correction
+
+    -N_m (N_mᵀ N_m + ridge)⁻¹ Nᵀ x.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfill.methods.spatial import times_by_pattern
+from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, solve_each
+from jaxfill.numerics.drift import Samples
 from jaxfill.numerics.pytrees import pytree
-from jaxfill.numerics.signals import Signal
 
-_EXACT = 1e-6  # variance of a relation over a channel's; leaves room for 16-bit rounding
+_EXACT = 1e-6  # A relation's variance over a channel's is below this, even after 16-bit rounding.
+_LEAST_INSTANTS_PER_CHANNEL = 20
+# The ridge spares a channel that is hardly part of any relation.
+_RIDGE_PER_VARIANCE = 10.0
+_LEAST_RIDGE = 1e-9
 
 
 @pytree("gaussian.constraints")
 class Constraints:
-    mean: Float[np.ndarray, "channel 1"]
-    spread: Float[np.ndarray, "channel 1"]
-    null: Float[np.ndarray, "channel relation"]
-    slack: Float[np.ndarray, " relation"]  # each relation's variance
+    mean: Float[AnyArray, "channel 1"]
+    scale: Float[AnyArray, "channel 1"]
+    null_space: Float[AnyArray, "channel relation"]  # N, for the standardised channels
+    variance: Float[AnyArray, " relation"]
 
 
-def find(excerpts: Sequence[Signal], spread: Float[np.ndarray, "channel 1"]) -> Constraints | None:
+def find(excerpts: Sequence[np.ndarray], scale: Float[AnyArray, "channel 1"]) -> Constraints | None:
     """The relations that hold wherever all channels were observed, if that is often enough."""
     whole = np.concatenate([part[:, np.isfinite(part).all(axis=0)] for part in excerpts], axis=1)
-    if whole.shape[1] < 20 * len(whole):
+    if whole.shape[1] < _LEAST_INSTANTS_PER_CHANNEL * len(whole):
         return None
     mean = whole.mean(axis=1, keepdims=True)
-    scaled = (whole - mean) / spread
-    variances, axes = np.linalg.eigh(scaled @ scaled.T / scaled.shape[1])
+    standard = (whole - mean) / scale
+    variances, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
     exact = variances < _EXACT
-    return (
-        Constraints(mean, spread, axes[:, exact], variances[exact].clip(0)) if exact.any() else None
-    )
+    if not exact.any():
+        return None
+    return Constraints(mean, scale, axes[:, exact], variances[exact].clip(0))
 
 
-def enforce(constraints: Constraints, filled: Signal, missing: np.ndarray) -> Signal:
+def enforce(
+    constraints: Constraints, filled: Samples, missing: Bool[AnyArray, "channel time"]
+) -> Samples:
     """Moves the `missing` entries as little as it takes to satisfy the relations."""
-    null = constraints.null
-    violation = null.T @ ((filled - constraints.mean) / constraints.spread)
-    change = np.zeros_like(filled)
-    for times in times_by_pattern(missing, np.count_nonzero(missing, axis=0) > 0):
-        lost = missing[:, times[0]]
-        # The ridge spares a channel that is hardly part of any relation.
-        ridged = null[lost].T @ null[lost] + np.diag(10 * constraints.slack + 1e-9)
-        change[np.ix_(lost, times)] = null[lost] @ np.linalg.solve(ridged, violation[:, times])
-    return filled - constraints.spread * change
+    if not may_have_any(missing):
+        return filled
+    xp, null = namespace(filled), constraints.null_space
+    violation = null.T @ ((filled - constraints.mean) / constraints.scale)
+    least_ridge = max(_LEAST_RIDGE, 100 * float(np.finfo(filled.dtype).eps))
+    ridge = xp.diag(_RIDGE_PER_VARIANCE * constraints.variance + least_ridge)
+    if isinstance(missing, np.ndarray):
+        # On the host, the instants that lack the same channels share a factorisation.
+        change = np.zeros_like(filled)
+        for times in times_by_pattern(missing, missing.any(axis=0)):
+            lost = missing[:, times[0]]
+            system = null[lost].T @ null[lost] + ridge
+            change[np.ix_(lost, times)] = null[lost] @ np.linalg.solve(system, violation[:, times])
+    else:
+        systems = xp.tensordot(missing.T, null[:, None] * null[..., None], 1) + ridge
+        change = missing * (null @ solve_each(systems, violation.T).T)
+    return filled - constraints.scale * change

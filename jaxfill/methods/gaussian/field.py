@@ -1,49 +1,67 @@
-"""A covariance for every pair of electrodes, dead ones included, in each frequency band.
+"""The potential as a smooth random field, which gives a covariance for every pair of electrodes.
 
-The potential is a smooth random field, with parameters fitted to the working electrodes by marginal
-likelihood. Every parameter has a standard normal prior; `Prior` sets what one unit of it means.
+In each band, with `d` the distance between two electrodes and `M` the Matérn 3/2 kernel,
+
+    K = a aᵀ (broad M(d / l₁) + local M(d / l₂)) + common + diag(noise).
+
+The amplitude `a` varies smoothly over the head. On the scalp, `K` also has a mirror image across
+the midline and a dipole in each eye, and is re-referenced to a fitted mix of the usual sites.
+All parameters are standard normal, and `likelihood` fits them to the working electrodes.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxfill.methods.gaussian.likelihood import Covariances, most_probable
 from jaxfill.numerics import geometry
 from jaxfill.numerics.linalg import full_precision
 
-Covariances = Float[Array, "band channel channel"]
-
-_STEPS = 60
-_BAND_FREEDOM = 0.5  # how far one band's parameters stray from those that all bands share
-# On the unit sphere: the usual reference sites (both ears, the nose, the vertex), and the eyes.
+# Lengths are in head radii. Intracranial contacts are scaled to lie this far from their neighbours.
+_CONTACT_SPACING = 0.3
+_AMPLITUDE_LENGTH_SCALE = 0.8  # of the amplitude, and of the electrodes' displacement
+_LOCAL_LENGTH_SHARE = 1 / 3  # l₂ over l₁
+# The usual reference sites (both ears, the nose, the vertex), and the eyes.
 _REFERENCES = np.array([[-0.85, -0.1, -0.55], [0.85, -0.1, -0.55], [0, 1, -0.4], [0, 0, 1]])
 _EYES = np.array([[-0.33, 0.85, -0.45], [0.33, 0.85, -0.45]])
+_REFERENCE_POSITION_STD = 0.2
+_EYE_POSITION_STD = 0.1
+_EYE_SQUARED_RADIUS = 0.05
+_EYE_MOMENT = 0.3
+
+# The prior means of the log variances, where a typical channel has the variance 1.
+_LOG_BROAD, _LOG_LOCAL, _LOG_EYES, _LOG_COMMON, _LOG_NOISE = -0.5, -2.5, -2.0, -2.0, -4.0
+_LOG_VARIANCE_STD = 2.0
+_LOG_LENGTH_STD = 0.5
+_BAND_STD = 0.5  # of one band's parameters around those that all bands share
+_LEAST_NOISE = 1e-4
 
 
-class Prior(NamedTuple):
-    samples: float  # what a band's covariance is worth; far below its count, as the model is rough
-    reach: float  # of the broad part of the field; the local part reaches a third as far
-    amplitude: float  # how much the field's strength varies over the head
-    warp: float  # how far the electrodes may lie from where they are said to be
-    noise: float  # how much the electrodes' own noise differs
-    stretch: float  # how much the reach differs between directions
+class Hyperprior(NamedTuple):
+    # The samples that a band's covariance counts as. They are few, because the model is rough.
+    samples: float | Array
+    length_scale: float | Array  # the median of l₁
+    log_amplitude_std: float | Array
+    position_std: float | Array  # of an electrode's true place around its stated one
+    log_noise_std: float | Array  # between electrodes
+    log_stretch_std: float | Array  # of the length scale between the axes
 
 
-# Each prior alone overfits in its own way, so the fits are averaged.
-SCALP = (Prior(20.0, 1.2, 0.15, 0.0, 1.0, 0.0), Prior(20.0, 1.2, 0.4, 0.1, 1.0, 0.2))
-INTRACRANIAL = (Prior(10.0, 2.4, 0.15, 0.0, 2.0, 0.0), Prior(5.0, 1.2, 0.4, 0.1, 2.0, 0.3))
+# Each hyperprior overfits in its own way, so the fits under two are averaged.
+SCALP = (Hyperprior(20.0, 1.2, 0.15, 0.0, 1.0, 0.0), Hyperprior(20.0, 1.2, 0.4, 0.1, 1.0, 0.2))
+INTRACRANIAL = (
+    Hyperprior(10.0, 2.4, 0.15, 0.0, 2.0, 0.0),
+    Hyperprior(5.0, 1.2, 0.4, 0.1, 2.0, 0.3),
+)
 
 
 def standard_positions(positions: geometry.Positions, scalp: bool) -> geometry.Positions:
-    """Scalp electrodes on a head of radius 1; others 0.3 apart. An unknown position becomes 0."""
+    """The positions, centred and in this module's unit of length. An unknown one becomes 0."""
     placed = np.isfinite(positions).all(axis=1)
     known = positions[placed]
     standard = np.zeros_like(positions)
@@ -55,34 +73,27 @@ def standard_positions(positions: geometry.Positions, scalp: bool) -> geometry.P
     else:
         known = known - known.mean(axis=0)
         distance = geometry.distances(known)
-        unit = np.median(np.where(distance > 0, distance, distance.max()).min(axis=1)) / 0.3
+        nearest = np.where(distance > 0, distance, distance.max()).min(axis=1)
+        unit = np.median(nearest) / _CONTACT_SPACING
     standard[placed] = known / (unit or 1.0)
     return standard
 
 
-def most_probable(
-    build: Callable[[Any], Covariances],
-    start: Any,
-    measured: Covariances,
+@partial(jax.jit, static_argnames="scalp")
+@full_precision
+def fit(
+    empirical: Covariances,
     observed: Bool[Array, " channel"],
-    samples: Float[Array, " band"],
+    band_weights: Float[Array, " band"],
+    positions: Float[Array, "channel 3"],
+    prior: Hyperprior,
+    *,
+    scalp: bool,
 ) -> Covariances:
-    """`build` at the parameters that best explain the `observed` block of `measured`."""
-    both = observed[:, None] & observed
-    measured = jnp.where(both, measured, 0.0)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS, 0.1), b1=0.8, b2=0.95)
-
-    def step(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
-        parameters, moments = state
-        model, pull_back = jax.vjp(build, parameters)
-        inverse = jax.lax.map(jnp.linalg.inv, jnp.where(both, model, jnp.eye(len(observed))))
-        # The likelihood's gradient in closed form, which spares differentiating the inverse.
-        slope = both * (inverse - inverse @ measured @ inverse) * samples[:, None, None] / 2
-        gradient = jax.tree.map(jnp.add, pull_back(slope)[0], parameters)
-        update, moments = optimiser.update(gradient, moments)
-        return (optax.apply_updates(parameters, update), moments), None
-
-    return build(jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0])
+    """The field's covariances, from `empirical` ones that are scaled to a typical variance of 1."""
+    build = partial(_covariances, prior, positions, _smoother(positions), observed, scalp)
+    start = _zero_parameters(len(empirical), len(positions))
+    return most_probable(build, start, empirical, observed, prior.samples * band_weights)
 
 
 def _distances(first: Array, second: Array) -> Array:
@@ -94,31 +105,31 @@ def _matern(distance: Array) -> Array:
     return (1 + scaled) * jnp.exp(-scaled)
 
 
-def _smoother(positions: Array) -> Array:
-    """Turns independent normal values into a smooth function over the electrodes."""
-    scaled = 5**0.5 * _distances(positions, positions) / 0.8
+def _smoother(positions: Float[Array, "channel 3"]) -> Float[Array, "channel channel"]:
+    """The root of a Matérn 5/2 kernel, which turns white noise into a smooth function of place."""
+    scaled = 5**0.5 * _distances(positions, positions) / _AMPLITUDE_LENGTH_SCALE
     values, vectors = jnp.linalg.eigh((1 + scaled + scaled**2 / 3) * jnp.exp(-scaled))
     return vectors * jnp.sqrt(values.clip(0)) @ vectors.T
 
 
-def _start(bands: int, channels: int) -> dict[str, Any]:
+def _zero_parameters(bands: int, channels: int) -> dict[str, Any]:
     per_band = {
-        "power": (2,),
-        "reach": (2,),
+        "variances": (2,),
+        "length_scales": (2,),
         "amplitude": (channels,),
         "noise": (channels,),
         "noise_level": (),
         "common": (),
         "mirror": (),
-        "eye_power": (3,),
+        "eye_variances": (3,),
     }
     overall = {
-        "warp": (channels, 3),
+        "displacement": (channels, 3),
         "stretch": (3,),
-        "sites": _REFERENCES.shape,
-        "reference": (len(_REFERENCES) + 1,),
-        "eye_place": (3,),
-        "eye_size": (),
+        "reference_displacement": _REFERENCES.shape,
+        "reference_weights": (len(_REFERENCES) + 1,),
+        "eye_displacement": (3,),
+        "eye_radius": (),
     }
     return {name: jnp.zeros(shape) for name, shape in overall.items()} | {
         "shared": {name: jnp.zeros(shape) for name, shape in per_band.items()},
@@ -127,104 +138,51 @@ def _start(bands: int, channels: int) -> dict[str, Any]:
 
 
 def _covariances(
-    parameters: dict[str, Any],
-    prior: Prior,
-    positions: Array,
-    smoother: Array,
-    observed: Array,
+    prior: Hyperprior,
+    positions: Float[Array, "channel 3"],
+    smoother: Float[Array, "channel channel"],
+    observed: Bool[Array, " channel"],
     scalp: bool,
+    theta: dict[str, Any],
 ) -> Covariances:
     count = len(positions)
-    places = positions + prior.warp * smoother @ parameters["warp"]
-    places *= jnp.exp(prior.stretch * parameters["stretch"])
+    places = positions + prior.position_std * smoother @ theta["displacement"]
+    places *= jnp.exp(prior.log_stretch_std * theta["stretch"])
     if scalp:
-        places = jnp.concatenate([places, _REFERENCES + 0.2 * parameters["sites"]])
+        sites = _REFERENCES + _REFERENCE_POSITION_STD * theta["reference_displacement"]
+        places = jnp.concatenate([places, sites])
     distance = _distances(places, places)
-    across = _distances(places, places * jnp.array([-1, 1, 1]))
-    from_eyes = places[:, None] - _EYES - 0.1 * parameters["eye_place"] * jnp.array([0, 1, 1])
-    squared = jnp.sum(from_eyes**2, axis=-1, keepdims=True) + 0.05 * jnp.exp(parameters["eye_size"])
-    eye_dipoles = 0.3 * jnp.sum(from_eyes / squared**1.5, axis=1)
-    average, sites = parameters["reference"][0], parameters["reference"][1:]
-    reference = 0.5 * jnp.concatenate([jnp.full(count, average / count), sites])
+    mirrored_distance = _distances(places, places * jnp.array([-1, 1, 1]))
+    eye_shift = _EYE_POSITION_STD * theta["eye_displacement"] * jnp.array([0, 1, 1])
+    from_eyes = places[:, None] - _EYES - eye_shift
+    squared = jnp.sum(from_eyes**2, axis=-1, keepdims=True)
+    squared += _EYE_SQUARED_RADIUS * jnp.exp(theta["eye_radius"])
+    eye_dipoles = _EYE_MOMENT * jnp.sum(from_eyes / squared**1.5, axis=1)
+    of_average, of_sites = theta["reference_weights"][0], theta["reference_weights"][1:]
+    reference = 0.5 * jnp.concatenate([jnp.full(count, of_average / count), of_sites])
+
+    def variance(log_median: Array | float, parameter: Array) -> Array:
+        return jnp.exp(log_median + _LOG_VARIANCE_STD * parameter)
 
     def one_band(own: dict[str, Array]) -> Array:
-        band = {name: parameters["shared"][name] + _BAND_FREEDOM * own[name] for name in own}
-        broad, local = jnp.exp(2 * band["power"] - jnp.array([0.5, 2.5]))
-        far, near = prior.reach * jnp.exp(0.5 * band["reach"]) * jnp.array([1, 1 / 3])
-        amplitude = jnp.exp(prior.amplitude * smoother @ band["amplitude"])
-        field = broad * _matern(distance / far) + local * _matern(distance / near)
+        band = {name: theta["shared"][name] + _BAND_STD * own[name] for name in own}
+        broad, local = variance(jnp.array([_LOG_BROAD, _LOG_LOCAL]), band["variances"])
+        lengths = prior.length_scale * jnp.exp(_LOG_LENGTH_STD * band["length_scales"])
+        long, short = lengths * jnp.array([1, _LOCAL_LENGTH_SHARE])
+        amplitude = jnp.exp(prior.log_amplitude_std * smoother @ band["amplitude"])
+        field = broad * _matern(distance / long) + local * _matern(distance / short)
         if scalp:
-            # The two hemispheres move together, or against each other.
-            field += jnp.tanh(0.5 * band["mirror"]) * broad * _matern(across / far)
-        strength = jnp.pad(amplitude, (0, len(places) - count), constant_values=1.0)
-        field *= strength * strength[:, None]
+            # The two hemispheres may move together, or against each other.
+            field += jnp.tanh(0.5 * band["mirror"]) * broad * _matern(mirrored_distance / long)
+        with_sites = jnp.pad(amplitude, (0, len(places) - count), constant_values=1.0)
+        field *= with_sites * with_sites[:, None]
         if scalp:
-            field += eye_dipoles * jnp.exp(2 * band["eye_power"] - 2) @ eye_dipoles.T
-            shared = field @ reference
-            field = (field - shared - shared[:, None] + reference @ shared)[:count, :count]
-        # A dead channel's own noise is unknown, and its mean lies above its most probable value.
-        own = prior.noise * band["noise"] + prior.noise**2 / 4 * ~observed
-        noise = jnp.exp(2 * band["noise_level"] - 4 + own)
-        return field + jnp.exp(2 * band["common"] - 2) + jnp.diag(noise * amplitude**2 + 1e-4)
+            field += eye_dipoles * variance(_LOG_EYES, band["eye_variances"]) @ eye_dipoles.T
+            cross = field @ reference
+            field = (field - cross - cross[:, None] + reference @ cross)[:count, :count]
+        # A dead channel's noise stays unknown, and a log-normal's mean lies above its median.
+        log_noise = prior.log_noise_std * band["noise"] + prior.log_noise_std**2 / 4 * ~observed
+        noise = variance(_LOG_NOISE + log_noise, band["noise_level"]) * amplitude**2
+        return field + variance(_LOG_COMMON, band["common"]) + jnp.diag(noise + _LEAST_NOISE)
 
-    return jax.vmap(one_band)(parameters["bands"])
-
-
-@partial(jax.jit, static_argnames="scalp")
-@full_precision
-def fit(
-    measured: Float[ArrayLike, "band channel channel"],
-    observed: Bool[ArrayLike, " channel"],
-    importance: Float[ArrayLike, " band"],
-    positions: Float[ArrayLike, "channel 3"],
-    prior: Prior,
-    *,
-    scalp: bool,
-) -> Covariances:
-    """The field's covariances, from `measured` ones scaled to a typical variance of 1."""
-    measured, observed, positions = map(jnp.asarray, (measured, observed, positions))
-    build = partial(
-        _covariances,
-        prior=prior,
-        positions=positions,
-        smoother=_smoother(positions),
-        observed=observed,
-        scalp=scalp,
-    )
-    start = _start(len(measured), len(positions))
-    return most_probable(build, start, measured, observed, prior.samples * jnp.asarray(importance))
-
-
-@jax.jit
-@full_precision
-def blend(
-    parts: Float[ArrayLike, "part band channel channel"],
-    measured: Float[ArrayLike, "band channel channel"],
-    observed: Bool[ArrayLike, " channel"],
-    importance: Float[ArrayLike, " band"],
-) -> Covariances:
-    """The mixture of `parts` that best explains `measured`, with new noise on each channel.
-
-    The noise lets an electrode be worse today than it was in the history.
-    """
-    parts = jnp.asarray(parts)
-    count, bands, channels = parts.shape[:3]
-
-    def build(parameters: dict[str, Array]) -> Covariances:
-        weights = jnp.exp(2 * parameters["part"][:, None] + parameters["weight"] - 1)
-        noise = jnp.exp(
-            2 * parameters["level"] + 2 * parameters["channel"] + parameters["noise"] - 6
-        )
-        mixed = jnp.einsum("pb,pbij->bij", weights, parts)
-        return mixed + (noise[:, None] + 1e-5) * jnp.eye(channels)
-
-    shapes = {
-        "part": (count,),
-        "weight": (count, bands),
-        "level": (bands, 1),
-        "channel": (channels,),
-        "noise": (bands, channels),
-    }
-    start = {name: jnp.zeros(shape) for name, shape in shapes.items()}
-    samples = 20 * jnp.asarray(importance)
-    return most_probable(build, start, jnp.asarray(measured), jnp.asarray(observed), samples)
+    return jax.vmap(one_band)(theta["bands"])

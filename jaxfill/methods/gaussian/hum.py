@@ -1,26 +1,42 @@
-"""Strong mains hum, taken off before a fill and put back after it.
+"""Strong mains hum, which is taken off before a fill and put back after it.
 
-A spectrum can hold a weak line, but one that dwarfs the signal spoils the first guess and with it
-the fit. Each line is one waveform that all channels share, with a gain and a phase for each.
+A spectrum can hold a weak line, but one that dwarfs the signal spoils the initial guess and with it
+the fit. A line at the frequency `f` is modelled as
+
+    hum[channel, t] = Re(gain[channel] envelope(t) exp(2πi f t)),
+
+and is fitted to the demodulated signal, in short blocks, by alternating least squares.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Complex, Float
 from scipy import ndimage
 
-from jaxfill.numerics.linalg import pad_time, power_of_two
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.drift import Samples
+from jaxfill.numerics.linalg import power_of_two
 
-LOWEST_HZ = 15.0  # below it, a narrow peak is a rhythm of the brain
+LOWEST_HZ = 15.0  # Below it, a narrow peak is a rhythm of the brain.
+_NYQUIST_MARGIN_HZ = 2.0
+_PERIODOGRAM_SECONDS = 8.0
 _LEAST_SHARE = 0.02  # of the channels' variance
+_LEAST_PROMINENCE = 10.0  # a line's power over that of the spectrum around it
 _MOST_LINES = 4
-_BLOCK_SECONDS = 0.2  # whole cycles of 50 and of 60 Hz
+_BLOCK_SECONDS = 0.2  # It holds whole cycles of 50 and of 60 Hz.
+_POWER_ITERATIONS = 8
+_ALTERNATIONS = 4
+_LEAST_BLOCK_WEIGHT = 0.3  # of the best block's; below it, the envelope is interpolated
+
+Gains = Complex[AnyArray, " channel"]
+BlockSums = Complex[AnyArray, "channel block"]
+BlockCounts = Float[AnyArray, "channel block"]
 
 
-def find_lines(signals: Sequence[Signal], sfreq: float) -> tuple[float, ...]:
+def find_lines(signals: Sequence[np.ndarray], sfreq: float) -> tuple[float, ...]:
     """Frequencies of narrow, strong peaks, in signals that are centred and have NaN in the gaps."""
-    size = power_of_two(8 * sfreq)
+    size = power_of_two(_PERIODOGRAM_SECONDS * sfreq)
     longest = min(max(signal.shape[1] for signal in signals), size)
     if longest < 4 * _BLOCK_SECONDS * sfreq:
         return ()
@@ -30,37 +46,98 @@ def find_lines(signals: Sequence[Signal], sfreq: float) -> tuple[float, ...]:
         power += np.abs(np.fft.rfft(np.nan_to_num(piece) * np.hanning(piece.shape[1]), size)) ** 2
     share = np.mean(power / power.sum(axis=1, keepdims=True).clip(1e-300), axis=0)
     frequencies = np.fft.rfftfreq(size, 1 / sfreq)
-    width = 2 * round(3 * size / longest) + 1
+    width = 2 * round(3 * size / longest) + 1  # bins, over which the taper spreads a line
     inside = width * ndimage.uniform_filter1d(share, width)
     around = width * ndimage.median_filter(share, 5 * width)
-    is_line = (share == ndimage.maximum_filter1d(share, 5 * width)) & (inside > 10 * around)
-    is_line &= (inside > _LEAST_SHARE) & (frequencies > LOWEST_HZ) & (frequencies < sfreq / 2 - 2)
+    is_line = share == ndimage.maximum_filter1d(share, 5 * width)
+    is_line &= (inside > _LEAST_PROMINENCE * around) & (inside > _LEAST_SHARE)
+    is_line &= (frequencies > LOWEST_HZ) & (frequencies < sfreq / 2 - _NYQUIST_MARGIN_HZ)
     peaks = np.flatnonzero(is_line)
     return tuple(frequencies[peaks[np.argsort(-inside[peaks])][:_MOST_LINES]].tolist())
 
 
-def hum_part(signal: Signal, sfreq: float, frequency: float) -> Signal:
-    """The line at `frequency` in a centred signal, continued through the NaN."""
-    length, block = signal.shape[1], max(round(_BLOCK_SECONDS * sfreq), 1)
-    whole = max(length // block, 1) * block
+def fit_gains(signals: Sequence[np.ndarray], sfreq: float, frequency: float) -> Gains:
+    """The gains of a line in centred signals, up to a common factor."""
+    blocks = [_demodulate(x, _carrier(x, sfreq, frequency), sfreq) for x in signals]
+    sums, counts = (np.hstack(parts) for parts in zip(*blocks, strict=True))
+    return _rank_one(sums, counts)[0]
 
-    def by_block(array: np.ndarray) -> np.ndarray:
-        return pad_time(array[:, :whole], whole).reshape(len(array), -1, block).sum(axis=2)
 
-    time = np.arange(length)
-    carrier = np.exp(2j * np.pi * frequency / sfreq * time)
-    sums, counts = (
-        by_block(2 * np.nan_to_num(signal) * carrier.conj()),
-        by_block(np.isfinite(signal)),
-    )
-    if not sums.any():
-        return np.zeros_like(signal)
-    # A weighted fit of rank one, by alternating least squares.
-    gains = np.linalg.eigh(sums @ sums.conj().T)[1][:, -1]
-    for _ in range(4):
-        weight = np.abs(gains) ** 2 @ counts
-        envelope = gains.conj() @ sums / weight.clip(1e-300)
-        gains = sums @ envelope.conj() / (counts @ np.abs(envelope) ** 2).clip(1e-300)
-    seen = weight > 0.3 * weight.max()
-    middles = block * np.flatnonzero(seen) + (block - 1) / 2
-    return (gains[:, None] * (np.interp(time, middles, envelope[seen]) * carrier)).real
+def estimate(
+    signal: Samples, sfreq: float, frequency: float, usual_gains: Gains | None = None
+) -> Samples:
+    """The line in a centred signal, continued through the NaN.
+
+    A channel without samples gets its `usual_gains`, in proportion to those of the others.
+    """
+    xp, carrier = namespace(signal), _carrier(signal, sfreq, frequency)
+    sums, counts = _demodulate(signal, carrier, sfreq)
+    gains, envelope, weight = _rank_one(sums, counts)
+    if usual_gains is not None:
+        has_samples = counts.any(axis=1)
+        usual = has_samples * usual_gains
+        factor = _ratio(usual.conj() @ gains, _power(usual).sum())
+        gains = xp.where(has_samples, gains, factor * usual_gains)
+
+    # Blocks with too few samples are moved past the end, where they repeat the last good one.
+    block, length = _block(sfreq), signal.shape[1]
+    good = weight > _LEAST_BLOCK_WEIGHT * weight.max()
+    order = xp.argsort(~good, stable=True)
+    middles = block * xp.arange(len(good)) + xp.where(good, 0, length + block)
+    envelope = xp.where(good, envelope, envelope[order[good.sum() - 1]])
+    time = xp.arange(length, dtype=weight.dtype) - (block - 1) / 2
+    wave = carrier * xp.interp(time, middles[order].astype(weight.dtype), envelope[order])
+    return xp.stack([gains.real, -gains.imag], axis=1) @ xp.stack([wave.real, wave.imag])
+
+
+def _block(sfreq: float) -> int:
+    return max(round(_BLOCK_SECONDS * sfreq), 1)
+
+
+def _carrier(signal: Samples, sfreq: float, frequency: float) -> Complex[AnyArray, " time"]:
+    # The phase needs float64, whatever the signal's dtype.
+    carrier = np.exp(2j * np.pi * frequency / sfreq * np.arange(signal.shape[1]))
+    return namespace(signal).asarray(carrier.astype(np.result_type(signal.dtype, np.complex64)))
+
+
+def _demodulate(
+    signal: Samples, carrier: Complex[AnyArray, " time"], sfreq: float
+) -> tuple[BlockSums, BlockCounts]:
+    """Each block's sum of the signal shifted to 0 Hz, and its number of observed samples."""
+    xp, length = namespace(signal), signal.shape[1]
+    block = min(_block(sfreq), length)
+
+    def block_sums(array: AnyArray) -> AnyArray:
+        return array[:, : length // block * block].reshape(len(array), -1, block).sum(axis=2)
+
+    observed = ~xp.isnan(signal)
+    shifted = xp.where(observed, signal, 0) * (2 * carrier.conj())
+    return block_sums(shifted), block_sums(observed).astype(signal.dtype)
+
+
+def _rank_one(
+    sums: BlockSums, counts: BlockCounts
+) -> tuple[Gains, Complex[AnyArray, " block"], Float[AnyArray, " block"]]:
+    """Fits `sums ≈ counts gains envelopeᵀ`. The third result is the evidence for each block."""
+    xp = namespace(sums)
+    size = xp.maximum(xp.abs(sums.real).max() + xp.abs(sums.imag).max(), 1e-30)
+    sums = sums * (1 / size)
+    # Power iteration finds the start, because an eigenvector's derivative can be infinite.
+    gains = sums[:, xp.argmax(_power(sums).sum(axis=0))]
+    for _ in range(_POWER_ITERATIONS):
+        gains = sums @ (gains.conj() @ sums).conj()
+        gains = _ratio(gains, xp.abs(gains.real).max() + xp.abs(gains.imag).max())
+    for _ in range(_ALTERNATIONS):
+        weight = _power(gains) @ counts
+        envelope = _ratio(gains.conj() @ sums, weight)
+        gains = _ratio(sums @ envelope.conj(), counts @ _power(envelope))
+    return gains, size * envelope, weight
+
+
+def _power(values: AnyArray) -> AnyArray:
+    return values.real**2 + values.imag**2
+
+
+def _ratio(above: AnyArray | np.generic, below: AnyArray | np.generic) -> AnyArray:
+    """The quotient, where the numerator vanishes together with the denominator."""
+    return above * (1 / (below + (below < 1e-15)))

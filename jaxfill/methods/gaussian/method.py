@@ -1,16 +1,16 @@
-"""The `gaussian` method: spans in the core channels first, then the channels outside the core."""
+"""The `gaussian` method, as the engine sees it."""
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
-from jaxfill.methods.gaussian import constraints, core, outer
-from jaxfill.methods.gaussian.bands import Bands
+from jaxfill.methods.gaussian import constraints, regression_fit, spectral
+from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
 from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal
 
-_NOISE_BLOCK = 4096
+_NOISE_BLOCK = 4096  # samples
 
 
 class Gaussian(Method):
@@ -20,63 +20,37 @@ class Gaussian(Method):
     has_std = True
     can_sample = True
 
-    def fit(self, evidence: Evidence) -> "_Fitted":
+    def fit(self, evidence: Evidence) -> GaussianParams:
         windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
-        is_core = core.well_observed(evidence.excerpts)
-        parts = [excerpt[is_core] for excerpt in evidence.excerpts]
-        inner, filled = core.fit(parts, windows)
-        beyond = None
-        if not is_core.all():
-            spread = inner.frame.spread
-            unit = float(np.median(spread[spread > 1e-6 * spread.max()]))
-            beyond = outer.fit(evidence, is_core, filled, Bands.suited_to(inner), unit)
-        return _Fitted(is_core, inner, constraints.find(parts, inner.frame.spread), beyond)
+        measured = spectral.well_observed(evidence.excerpts)
+        parts = [excerpt[measured] for excerpt in evidence.excerpts]
+        # The compiled parts of the fit are in float32 always, so that its result is the same.
+        with jax.enable_x64(False):
+            model, filled = spectral.fit(parts, windows)
+            others = (
+                None if measured.all() else regression_fit.fit(evidence, measured, model, filled)
+            )
+        relations = constraints.find(parts, model.trend.scale)
+        return GaussianParams(tuple(measured.tolist()), model, relations, others)
 
     def fill(
-        self, params: "_Fitted", signal: Signal, missing: Missing, request: Request = Request()
+        self, params: GaussianParams, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
-        return params(np.where(missing, np.nan, signal), request)
-
-
-@pytree("gaussian.params")
-class _Fitted:
-    is_core: Bool[np.ndarray, " channel"]
-    inner: core.Core
-    exact: constraints.Constraints | None
-    beyond: outer.Outer | None
-
-    def __call__(self, signal: Signal, request: Request) -> Fill:
-        inside = self.is_core
-        length = signal.shape[1]
-        noise = (
-            _noise(request.seed, len(signal), request.start, length)
-            if request.estimate == "sample"
-            else None
+        is_draw = request.estimate == "sample"
+        values, std = posterior(
+            params,
+            np.where(missing, np.nan, signal.astype(np.float64, copy=False)),
+            anchors=None if request.beyond is None else request.beyond.level,
+            noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
+            wanted=request.wanted,
         )
-
-        def level_and_noise(rows: np.ndarray) -> tuple[Signal | None, Signal | None]:
-            level = None
-            if request.beyond is not None and np.isfinite(request.beyond.level[rows]).any():
-                level = request.beyond.level[rows] @ np.linspace([1, 0], [0, 1], length).T
-            return level, None if noise is None else noise[rows]
-
-        known = signal if inside.all() else signal[inside]
-        filled, filled_std = core.fill(self.inner, known, *level_and_noise(inside))
-        if self.exact is not None and filled_std is not None:
-            filled = constraints.enforce(self.exact, filled, np.isnan(known))
-        if self.beyond is None:
-            return Fill(filled, np.zeros(signal.shape) if filled_std is None else filled_std)
-        values, std = np.zeros(signal.shape), np.zeros(signal.shape)
-        if filled_std is not None:
-            values[inside], std[inside] = filled, filled_std
-        values[~inside], std[~inside] = outer.fill(
-            self.beyond, signal[~inside], filled, filled_std, *level_and_noise(~inside)
-        )
-        return Fill(values, std)
+        return Fill(np.asarray(values), np.asarray(std))
 
 
-def _noise(seed: int, channels: int, start: int, length: int) -> Float[np.ndarray, "channel time"]:
-    """White noise that depends on the place in the recording, not on how it is cut into chunks."""
+def _white_noise(
+    seed: int, start: int, channels: int, length: int
+) -> Float[np.ndarray, "channel time"]:
+    """Noise that depends on the place in the recording, and not on how that is cut into chunks."""
     first, skip = divmod(start, _NOISE_BLOCK)
     blocks = [
         np.random.default_rng([seed, block]).standard_normal((channels, _NOISE_BLOCK), np.float32)

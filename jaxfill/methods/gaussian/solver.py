@@ -1,187 +1,138 @@
-"""The mean, a draw and the variance of each window's gaps, given everything else in it."""
+"""The conditional mean, a draw and the variance of the gaps in one window.
+
+With `Q` the precision operator, `m` the missing samples and `o` the observed ones, the mean solves
+
+    Q_mm x_m = -Q_mo x_o
+
+(Rue and Held, Gaussian Markov Random Fields, 2005). Conjugate gradients need only products with
+`Q`, which take two FFTs. Adding noise of covariance `Q` to the right side turns the mean into a draw
+(Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.gaussian.spectrum import Spectrum, apply_precision, apply_root, filtered
-from jaxfill.numerics import edges
+from jaxfill.methods.gaussian.approximation import approximate_covariance, if_any
+from jaxfill.methods.gaussian.spectrum import (
+    Rows,
+    Spectrum,
+    apply_precision,
+    apply_root,
+    at_resolution,
+)
+from jaxfill.methods.gaussian.windows import end_taper
+from jaxfill.numerics.batching import batched, on_accelerator
+from jaxfill.numerics.cg import solve_within
 from jaxfill.numerics.covariance import condition
-from jaxfill.numerics.linalg import conjugate_gradients, full_precision
+from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
+from jaxfill.numerics.linalg import full_precision
 
 Window = Float[Array, "channel time"]
 Mask = Bool[Array, "channel time"]
-Rows = Array | slice
+Stack = Float[Array, "window channel time"]
 
-_TILES = 64  # stretches of a window within which the set of lost channels is taken as fixed
-_MEMORY_SECONDS = 0.05
-_RAMP_SECONDS = 0.02
-_TOLERANCE = 2e-2
-_ALL = slice(None)
+_STEP_DECAY_SECONDS = 0.05  # The correction of a step at a gap's edge fades with this constant.
+_FEW_ROWS = 3 / 8  # of the channels
 
 
 @jax.jit
 @full_precision
-def first_guess(
-    precision: Float[Array, "channel channel"],
-    windows: Float[ArrayLike, "window channel time"],
-    sfreq: float,
-) -> Float[Array, "window channel time"]:
-    """Fills the NaN from the other channels at each instant, and closes the steps at the edges."""
+def initial_guess(
+    precision: Float[Array, "channel channel"], sfreq: Array, windows: Stack
+) -> Stack:
+    """Fills the NaN from the other channels at each instant, and removes the steps at the edges."""
 
-    def one(window: Window) -> Array:
-        missing, known = jnp.isnan(window), jnp.nan_to_num(window)
+    def one(window: Array) -> Array:
+        missing = jnp.isnan(window)
+        known = jnp.where(missing, 0, window)
 
         def fill(rows: Rows) -> Array:
-            lost, pull = missing[rows], -precision[rows] @ known
-            guess = known[rows] + condition(precision[rows][:, rows], 0 * pull, lost, pull)
-            beside = [jnp.roll(lost, shift, axis=1) for shift in (1, -1)]
-            steps = beside[0] * (guess - jnp.roll(guess, 1, axis=1))
-            steps += beside[1] * (guess - jnp.roll(guess, -1, axis=1))
-            steps /= jnp.where(beside[0] & beside[1], 2.0, 1.0)
-            return guess + lost * edges.bridge(steps, lost, _MEMORY_SECONDS * sfreq)
+            gaps, right = missing[rows], -precision[rows] @ known
+            change = condition(precision[rows][:, rows], jnp.zeros_like(right), gaps, right)
+            guess = known[rows] + change
+            after_gap, before_gap = (jnp.roll(gaps, shift, axis=1) for shift in (1, -1))
+            steps = after_gap * (guess - jnp.roll(guess, 1, axis=1))
+            steps += before_gap * (guess - jnp.roll(guess, -1, axis=1))
+            steps = jnp.where(after_gap & before_gap, steps / 2, steps)
+            return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, _STEP_DECAY_SECONDS * sfreq)
 
-        return _in_damaged_rows(fill, missing, known)
+        return _in_damaged_rows(fill, missing, known, needs_all_rows=False)
 
-    return jax.lax.map(one, windows)
+    return batched(one)(windows)
 
 
 @jax.jit
 @full_precision
+def solve_windows(
+    spectrum: Spectrum,
+    sfreq: Array,
+    tolerance: Array,
+    max_steps: Array,
+    guesses: Stack,
+    missing: Bool[Array, "window channel time"],
+    noise: Stack,
+    blackouts: Bool[Array, "window time"],
+) -> Float[Array, "window 2 channel time"]:
+    """`solve` for a stack of windows that are not periodic, and may be shorter than the fit's."""
+    size = guesses.shape[-1]
+    one = partial(solve, at_resolution(spectrum, size), sfreq, tolerance, max_steps)
+    return batched(one)(guesses * end_taper(size).astype(guesses.dtype), missing, noise, blackouts)
+
+
 def solve(
     spectrum: Spectrum,
-    guesses: Float[ArrayLike, "window channel time"],
-    missing: Bool[ArrayLike, "window channel time"],
-    noise: Float[ArrayLike, "window channel time"],
-    dark_times: Bool[ArrayLike, "window time"],
-    sfreq: float,
-    steps: int,
-) -> Float[Array, "window 2 channel time"]:
-    """The filled windows and their variance.
+    sfreq: float | Array,
+    tolerance: float | Array,
+    max_steps: int | Array,
+    guess: Window,
+    missing: Mask,
+    noise: Window,
+    blackout: Bool[Array, " time"],
+) -> Float[Array, "2 channel time"]:
+    """The filled window and its variance.
 
-    White `noise` gives a draw, and zeros give the mean. At `dark_times` all channels are out.
+    White `noise` gives a draw, and zeros give the mean. In a `blackout`, all channels are missing.
     """
+    right = if_any(noise != 0, partial(apply_root, spectrum), noise)
+    right -= if_any(missing, partial(apply_precision, spectrum), guess)
 
-    def one(job: tuple[Window, Mask, Window, Array]) -> Array:
-        guess, lost, white, dark = job
-        push = _if_any(white != 0, partial(apply_root, spectrum), white)
-        push -= _if_any(lost, partial(apply_precision, spectrum), guess)
-        fill = partial(_solve_rows, spectrum, guess, lost, push, dark, sfreq, steps)
-        return _in_damaged_rows(fill, lost, jnp.stack([guess, 0 * guess]), needs_all=dark.any())
+    def fill(rows: Rows) -> Array:
+        precondition, variance = approximate_covariance(spectrum, missing, blackout, rows, sfreq)
+        change = solve_within(
+            missing[rows],
+            partial(apply_precision, spectrum, rows=rows),
+            right[rows],
+            precondition,
+            steps=max_steps,
+            tolerance=tolerance,
+        )
+        return jnp.stack([guess[rows] + change, variance])
 
-    return jax.lax.map(one, (guesses, missing, noise, dark_times))
+    unchanged = jnp.stack([guess, jnp.zeros_like(guess)])
+    return _in_damaged_rows(fill, missing, unchanged, needs_all_rows=blackout.any())
 
 
 def _in_damaged_rows(
-    function: Callable[[Rows], Array], missing: Mask, whole: Array, needs_all: ArrayLike = False
+    function: Callable[[Rows], Array], missing: Mask, whole: Array, needs_all_rows: bool | Array
 ) -> Array:
-    """`whole` with the rows that `function` gives. Few have a gap as a rule, which saves most work.
+    """`whole`, with what `function` gives for a set of rows that includes all those with a gap.
 
-    Both sizes are in one program, so that other gaps need no other compilation.
+    As a rule few rows have a gap, which saves most of the work. The branches for none, few and all
+    are in one program, so that other gaps need no other compilation.
     """
-    damaged, few = missing.any(axis=1), 3 * len(missing) // 8
+    if on_accelerator():  # Under `vmap` every branch would run.
+        return function(slice(None))
+    damaged, few = missing.any(axis=1), int(_FEW_ROWS * len(missing))
 
     def in_few() -> Array:
         rows = jnp.argsort(~damaged)[:few]
         return whole.at[..., rows, :].set(function(rows), unique_indices=True)
 
-    ways = [lambda: whole, *[in_few] * (few > 8), lambda: function(_ALL)]
-    return jax.lax.switch(damaged.any() * (1 + ((damaged.sum() > few) | needs_all)), ways)
-
-
-def _solve_rows(
-    spectrum: Spectrum,
-    guess: Window,
-    missing: Mask,
-    push: Window,
-    dark_times: Bool[Array, " time"],
-    sfreq: float,
-    steps: int,
-    rows: Rows,
-) -> Float[Array, "2 row time"]:
-    missing, own_power = missing[rows], spectrum.own_power[rows]
-    dark = missing & dark_times
-    spans = missing & ~dark
-    coupling, inflation = _couple_tiles(spectrum.broadband[rows][:, rows], spans)
-    back, on = edges.edge_distances(missing)
-    inside = 1 - jnp.exp(-jnp.minimum(back, on) / (_RAMP_SECONDS * sfreq))
-    root, deep = jnp.sqrt(own_power), spans * inside
-    at_edges = spans * (1 - inside) * _innovation(own_power)
-
-    def ease_spans(residual: Window) -> Window:
-        shaped = filtered(root, deep * residual).reshape(len(residual), _TILES, -1)
-        coupled = jnp.einsum("kij,jkt->ikt", coupling, shaped).reshape(residual.shape)
-        return deep * filtered(root, coupled) + at_edges * residual
-
-    precondition = ease_spans
-    in_dark = jnp.zeros(())
-    if rows is _ALL:
-        inside_dark = dark_times * jnp.min(inside, axis=0, where=dark, initial=1.0)
-        in_dark = _gap_variance(spectrum.whole_forecast, *edges.edge_distances(dark[:1]))
-
-        def ease_blackouts(residual: Window) -> Window:
-            power, turned = spectrum.whitening**-2, spectrum.components.T @ (dark * residual)
-            smooth = inside_dark * filtered(power, inside_dark * turned)
-            at_edges = (dark_times - inside_dark) * turned * _innovation(power)
-            return dark * (spectrum.components @ (smooth + at_edges))
-
-        def precondition(residual: Window) -> Window:
-            return _if_any(spans, ease_spans, residual) + _if_any(dark, ease_blackouts, residual)
-
-    in_rows = replace(spectrum, components=spectrum.components[rows])
-    change = conjugate_gradients(
-        lambda change: missing * apply_precision(in_rows, change),
-        missing * push[rows],
-        precondition,
-        steps=steps,
-        tolerance=_TOLERANCE,
-    )
-    ceiling = _gap_variance(spectrum.whole_forecast[rows], back, on)
-    alone = _gap_variance(spectrum.own_forecast[rows], back, on)
-    in_company = alone * jnp.repeat(inflation.T, guess.shape[1] // _TILES, axis=1)
-    variance = jnp.minimum(jnp.maximum(in_company, dark * in_dark), ceiling)
-    return jnp.stack([guess[rows] + change, missing * variance])
-
-
-def _if_any(mask: Mask, function: Callable[[Window], Window], window: Window) -> Window:
-    return jax.lax.cond(mask.any(), function, jnp.zeros_like, window)
-
-
-def _innovation(power: Float[Array, "channel frequency"]) -> Float[Array, "channel 1"]:
-    """The variance of one sample given all the others."""
-    return 1 / jnp.mean(1 / power, axis=1, keepdims=True)
-
-
-def _couple_tiles(
-    precision: Float[Array, "channel channel"], missing: Mask
-) -> tuple[Float[Array, "tile channel channel"], Float[Array, "tile channel"]]:
-    """How the errors of channels lost together covary, and how much each error grows by it."""
-    eye, scale = jnp.eye(len(precision)), jnp.diag(precision) ** -0.5
-    precision = precision * scale * scale[:, None] + 1e-5 * eye
-
-    def couple(lost: Bool[Array, " channel"]) -> tuple[Array, Array]:
-        covariance = jnp.linalg.inv(jnp.where(lost[:, None] & lost, precision, eye))
-        links = precision * lost
-        left = jnp.diag(precision) - jnp.sum(links @ covariance * links, axis=1)
-        return covariance, jnp.where(lost, jnp.diag(covariance), 1 / jnp.maximum(left, 1e-5))
-
-    lost = missing.reshape(len(missing), _TILES, -1).mean(axis=2).T > 0.5
-    return jax.lax.map(
-        lambda row: jax.lax.cond(row.any(), couple, lambda _: (eye, jnp.diag(eye)), row), lost
-    )
-
-
-def _gap_variance(forecast: Float[Array, "channel lag"], back: Window, on: Window) -> Window:
-    """Variance at `back` and `on` samples from a gap's edges; exact for a first-order process."""
-
-    def at(distance: Window) -> Window:
-        index = jnp.clip(distance - 1, 0, forecast.shape[1] - 1).astype(jnp.int32)
-        return jnp.take_along_axis(forecast, index, axis=1, mode="clip")
-
-    return 1 / (1 / at(back) + 1 / at(on) - 1 / forecast[:, -1:])
+    # With few channels, the middle branch is not worth its compilation.
+    branches = [lambda: whole, *([in_few] if few > 8 else []), lambda: function(slice(None))]
+    return jax.lax.switch(damaged.any() * (1 + ((damaged.sum() > few) | needs_all_rows)), branches)

@@ -1,46 +1,85 @@
-"""Cut signals of any length into overlapping windows of one size, and join them again.
+"""The windows in which the process is estimated and solved, and their tapers.
 
-One size means one compilation, and only windows with a gap need any work.
+An FFT treats a window as periodic, which is wrong near its ends. So an eighth of each end is a
+margin whose result is dropped, and what remains is cross-faded with the next window.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxfill.methods.batching import batch_size, in_batches
+from jaxfill.numerics import windows
+from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.batching import batch_size
 from jaxfill.numerics.linalg import power_of_two
-from jaxfill.numerics.pytrees import pytree, static
-from jaxfill.numerics.signals import Signal
 
-SECONDS = 12.0  # at least: the spectrum must resolve the edge of a 0.5 Hz high-pass filter
+_SECONDS = 12.0  # The spectrum must resolve the edge of a 0.5 Hz high-pass filter.
+_SIZE_PER_SAMPLE = 1.46  # A window this many times as long as a signal holds it with its margins.
+_SMALLEST_FITTED = 64  # samples
+_SMALLEST_SHORTENED = 256  # samples; smaller sizes would save no time, and each is compiled
 _VALUES_AT_ONCE = 1 << 18
 _USUAL_COUNT = 32  # of the windows in a long recording's excerpts
+_USUAL_VALUES = 64 * 2048  # in one window
+_LONG_BLACKOUT_SECONDS = 0.2
+_WEIGHT_FADE_SECONDS = 0.5
+
+Instants = Bool[np.ndarray, " time"]
 
 
-def _ramp(length: int) -> Float[np.ndarray, " time"]:
-    return np.sin(0.5 * np.pi * (np.arange(length) + 0.5) / length) ** 2
-
-
-def _plateau(size: int, zeros: int, ramp: int) -> Float[np.ndarray, " time"]:
-    half = np.r_[np.zeros(zeros), _ramp(ramp), np.ones(size // 2 - zeros - ramp)]
+def _plateau(size: int, zeros: int, ramp: int) -> Float[np.ndarray, " size"]:
+    """A Tukey window, with `zeros` before and after it."""
+    rise = np.sin(0.5 * np.pi * (np.arange(ramp) + 0.5) / ramp) ** 2
+    half = np.r_[np.zeros(zeros), rise, np.ones(size // 2 - zeros - ramp)]
     return np.r_[half, half[::-1]].astype(np.float32)
 
 
-@pytree("gaussian.windows")
+def end_taper(size: int) -> Float[np.ndarray, " size"]:
+    """Brings both ends of a window to zero within the margins, since the FFT joins them."""
+    return _plateau(size, 0, size // 16)
+
+
+def coarsen(values: Float[AnyArray, "*row fine"], size: int) -> Float[AnyArray, "*row coarse"]:
+    """Brings a function of frequency to the bins of a shorter window, by triangular averages."""
+    xp, factor = namespace(values), 2 * (values.shape[-1] - 1) // size
+    if factor == 1:
+        return values
+    # A real signal's spectrum is symmetric about 0 and about the Nyquist frequency.
+    padded = xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(factor, factor - 1)], mode="reflect")
+    blocks = padded.reshape(*values.shape[:-1], -1, factor)
+    rise = xp.arange(factor, dtype=values.dtype) / factor
+    return (blocks[..., :-1, :] * rise + blocks[..., 1:, :] * (1 - rise)).mean(axis=-1)
+
+
+def widen(wanted: Instants | None, samples: int) -> Instants | None:
+    """Adds the instants within `samples` of a wanted one. None stands for all instants."""
+    if wanted is None or wanted.all():
+        return None
+    return ndimage.maximum_filter1d(wanted, 2 * samples + 1)
+
+
+@dataclass(frozen=True)
 class Windows:
-    size: int = static()
-    sfreq: float = static()
+    size: int  # a power of two
+    sfreq: float
+    is_single: bool = False  # whether one window holds the whole signal
 
     @classmethod
-    def suited_to(cls, excerpts: Sequence[Signal], sfreq: float) -> "Windows":
+    def suited_to(cls, excerpts: Sequence[np.ndarray], sfreq: float) -> "Windows":
         longest = max(excerpt.shape[1] for excerpt in excerpts)
-        return cls(power_of_two(max(64, min(SECONDS * sfreq, 1.46 * longest))), sfreq)
+        least = max(_SMALLEST_FITTED, min(_SECONDS * sfreq, _SIZE_PER_SAMPLE * longest))
+        return cls(power_of_two(least), float(sfreq))
+
+    def shortened_to(self, length: int) -> "Windows":
+        """A smaller window, if one holds a signal of this length."""
+        size = power_of_two(max(_SMALLEST_SHORTENED, _SIZE_PER_SAMPLE * length))
+        return Windows(size, self.sfreq, is_single=True) if size < self.size else self
 
     @property
-    def _margin(self) -> int:
+    def margin(self) -> int:
         return self.size // 8
 
     @property
@@ -51,77 +90,55 @@ class Windows:
     def frequencies(self) -> Float[np.ndarray, " frequency"]:
         return np.fft.rfftfreq(self.size, 1 / self.sfreq)
 
-    @property
-    def closing(self) -> Float[np.ndarray, " time"]:
-        """A taper that brings both ends to zero, since the FFT joins them."""
-        return _plateau(self.size, 0, self._margin // 2)
-
-    def _starts(self, length: int) -> range:
-        lead = self._margin + self._fade
-        hop = self.size - lead - self._margin
-        return range(-lead, max(length - self.size + 2 * lead, 0) + hop - lead, hop)
-
-    def _cut(self, array: np.ndarray, start: int) -> np.ndarray:
-        """A window along the last axis, mirrored beyond its ends."""
-        length = array.shape[-1]
-        if 0 <= start <= length - self.size:
-            return array[..., start : start + self.size]
-        folded = (start + np.arange(self.size)) % (2 * length)
-        return np.take(array, np.minimum(folded, 2 * length - 1 - folded), axis=-1)
+    def _starts(self, length: int) -> windows.Starts:
+        lead = self.margin + self._fade
+        hop = self.size - lead - self.margin
+        return np.arange(-lead, max(length - self.size + 2 * lead, 0) + hop - lead, hop)
 
     def apply(
-        self,
-        function: Callable[..., ArrayLike],
-        arrays: Sequence[np.ndarray],
-        wanted: Bool[np.ndarray, " time"],
-    ) -> Float[np.ndarray, "*row time"]:
-        """Runs `function` on batches of the arrays' windows, and cross-fades what it gives.
+        self, function: Callable[..., Any], signals: Sequence[AnyArray], *needed: AnyArray | None
+    ) -> Any:
+        """Runs `function` on stacks of the signals' windows, and cross-fades what it gives.
 
-        The result holds where it is `wanted`, which must be somewhere.
+        The result holds at the instants that are True in all `needed` masks. A mask that is None or
+        traced rules out nothing.
         """
-        length, margin = len(wanted), self._margin
-        starts = [
-            start
-            for start in self._starts(length)
-            if wanted[max(start + margin, 0) : start + self.size - margin].any()
-        ]
-        problems = [[self._cut(array, start) for array in arrays] for start in starts]
-        pieces = in_batches(function, problems, batch_size(problems[0][0].size, _VALUES_AT_ONCE))
-        weight = _plateau(self.size, margin, self._fade)
-        joined = np.zeros((*pieces[0].shape[:-1], length), np.float32)
-        for start, piece in zip(starts, pieces, strict=True):
-            first, last = max(-start, margin), min(length - start, self.size - margin)
-            joined[..., start + first : start + last] += piece[..., first:last] * weight[first:last]
-        return joined
+        length, weight = signals[0].shape[-1], _plateau(self.size, self.margin, self._fade)
+        starts = self._starts(length)
+        if masks := [mask for mask in needed if isinstance(mask, np.ndarray)]:
+            kept = windows.touching(starts, weight, np.all(masks, axis=0))
+            starts = kept if len(kept) else starts[:1]
+        values_each = signals[0].size // length * self.size
+        at_once = 1 if self.is_single else batch_size(values_each, _VALUES_AT_ONCE)
+        return windows.apply(function, signals, starts, weight, at_once=at_once)
 
     def tapered(
-        self, signals: Sequence[Signal], weights: Sequence[np.ndarray]
-    ) -> tuple[Float[np.ndarray, "window channel time"], float]:
+        self, signals: Sequence[np.ndarray], weights: Sequence[np.ndarray]
+    ) -> tuple[Float[np.ndarray, "window channel size"], float]:
         """Windows for spectral estimates, and the number of samples that they amount to.
 
-        Each sample counts once, by the square of its weight. Empty windows pad the count to a
-        power of two, which is the same for recordings of any length unless that is costly.
+        Each sample counts once, by the square of its weight. Windows of zeros pad the count, so
+        that recordings of most lengths share a compilation.
         """
-        overlap = np.sqrt(_plateau(self.size, 0, 2 * self._margin + self._fade))
-        pieces, samples = [], 0.0
-        for signal, weight in zip(signals, weights, strict=True):
-            length = signal.shape[1]
-            for start in self._starts(length):
-                times = start + np.arange(self.size)
-                taper = overlap * self._cut(weight, start) * ((times >= 0) & (times < length))
-                pieces.append((self._cut(signal, start), taper.astype(np.float32)))
-                samples += float(np.sum(taper**2))
-        shape = pieces[0][0].shape
-        least = min(_USUAL_COUNT, _USUAL_COUNT * 64 * 2048 // power_of_two(pieces[0][0].size))
-        stack = np.zeros((power_of_two(max(len(pieces), least)), *shape), np.float32)
-        for place, (window, taper) in zip(stack, pieces, strict=False):
-            np.multiply(window, taper, out=place)
+        overlap = np.sqrt(_plateau(self.size, 0, 2 * self.margin + self._fade))
+        starts = [self._starts(signal.shape[1]) for signal in signals]
+        shape = len(signals[0]), self.size
+        least = min(_USUAL_COUNT, _USUAL_COUNT * _USUAL_VALUES // power_of_two(shape[0] * shape[1]))
+        stack = np.zeros((power_of_two(max(sum(map(len, starts)), least)), *shape), np.float32)
+        count, samples = 0, 0.0
+        for signal, weight, own in zip(signals, weights, starts, strict=True):
+            tapers = (overlap * windows.cut(weight, own, self.size, 0.0)).astype(np.float32)
+            pieces = windows.cut(signal, own, self.size)
+            np.multiply(pieces, tapers[:, None], out=stack[count : count + len(own)])
+            count, samples = count + len(own), samples + float(np.sum(tapers**2, dtype=float))
         return stack, max(samples, 1e-6)
 
-    def trust(self, missing: np.ndarray) -> Float[np.ndarray, " time"]:
+    def sample_weights(
+        self, missing: Bool[np.ndarray, "channel time"]
+    ) -> Float[np.ndarray, " time"]:
         """Weights that fade out at a signal's ends and around long losses of every channel."""
-        length = missing.shape[1]
-        dark = ndimage.minimum_filter1d(missing.all(axis=0), max(round(0.2 * self.sfreq), 1))
-        distance = ndimage.distance_transform_edt(np.pad(~dark, 1))[1:-1]
-        fade = max(min(0.5 * self.sfreq, length / 8), 1)
+        long = max(round(_LONG_BLACKOUT_SECONDS * self.sfreq), 1)
+        blackout = ndimage.minimum_filter1d(missing.all(axis=0), long)
+        distance = ndimage.distance_transform_edt(np.pad(~blackout, 1))[1:-1]
+        fade = max(min(_WEIGHT_FADE_SECONDS * self.sfreq, missing.shape[1] / 8), 1)
         return np.sin(0.5 * np.pi * np.minimum(distance / fade, 1)) ** 2

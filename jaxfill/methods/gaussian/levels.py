@@ -1,0 +1,79 @@
+"""The level and drift of a channel that has no sample in a signal, kriged from the other channels'.
+
+The channels' deviations `d` from their means at the fit are modelled as
+
+    d ~ N(0, s Σ + τ (I + 1 1ᵀ)),
+
+where `Σ` is the covariance of the slow activity at the fit. `τ` is the variance of offsets that are
+new since then, each electrode's own and one that all share. The marginal likelihood of the
+observed channels decides `s` and `τ`. So new offsets are not mistaken for activity, and they widen
+the error bars.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.drift import Knots
+from jaxfill.numerics.pytrees import pytree
+
+_BLOCK_SECONDS = 0.5  # Slow activity is the mean over blocks of this length.
+# The grid of log s and log τ. A typical channel's slow activity has the variance 1.
+_GRID = np.stack(np.meshgrid(np.linspace(-6, 2, 9), np.linspace(-8, 24, 33))).reshape(2, -1)
+# The prior matters only where few channels are observed. It expects small offsets.
+_LOG_PRIOR = -0.5 * np.abs(_GRID - [[-1], [-4]]).sum(axis=0)
+
+
+@pytree("gaussian.levels")
+class Levels:
+    covariance: Float[AnyArray, "channel channel"]  # Σ, in `unit` squared
+    unit: Float[ArrayLike, ""]
+
+
+def fit(centred: Sequence[np.ndarray], sfreq: float, least_unit: float) -> Levels:
+    """Measures `Σ` in signals without gaps, from which the channels' means were subtracted."""
+    block = min(max(round(_BLOCK_SECONDS * sfreq), 1), max(x.shape[1] for x in centred))
+    whole = [x[:, : x.shape[1] // block * block] for x in centred]
+    means = np.hstack([x.reshape(len(x), -1, block).mean(axis=2) for x in whole])
+    covariance = means @ means.T / means.shape[1]
+    unit = max(float(np.median(np.diag(covariance))) ** 0.5, least_unit)
+    return Levels(covariance / unit**2, unit)
+
+
+def predict(levels: Levels, deviations: Knots) -> tuple[Knots, Float[AnyArray, " channel"]]:
+    """Estimates for the rows of NaN, and the variance of their error in `levels.unit` squared."""
+    xp, dtype = namespace(deviations), deviations.dtype
+    seen = ~xp.isnan(deviations[:, 0])
+    known = xp.where(seen[:, None], deviations, 0) / levels.unit
+    # In the eigenvectors of the observed block, the covariance is diagonal plus rank one. The other
+    # rows get the eigenvalue -1, by which they can be told apart.
+    block = xp.where(seen[:, None] & seen, levels.covariance, -xp.eye(len(seen), dtype=dtype))
+    eigenvalues, axes = xp.linalg.eigh(block)
+    axes = axes * (eigenvalues > -0.5) * seen[:, None]
+    ones, grid = axes.sum(axis=0), xp.asarray(_GRID.astype(dtype))
+
+    def inverse(s: AnyArray, tau: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """`w`, `u` and `g` of the inverse `diag(w) - g u uᵀ`, by the Sherman-Morrison formula."""
+        w = 1 / (s[:, None] * eigenvalues.clip(0) + tau[:, None])
+        return w, w * ones, tau / (1 + tau * (w @ ones**2))
+
+    def krige(data: AnyArray) -> tuple[AnyArray, AnyArray]:
+        rotated, (w, u, g) = axes.T @ data, inverse(*xp.exp(grid))
+        misfit = (w @ rotated**2 - g[:, None] * (u @ rotated) ** 2).mean(axis=1)
+        log_determinant = grid[1] - xp.log(g) - xp.sum(xp.log(w) * (eigenvalues > -0.5), axis=1)
+        log_posterior = _LOG_PRIOR.astype(dtype) - (misfit + log_determinant) / 2
+        posterior = xp.exp(log_posterior - log_posterior.max())
+        s, tau = xp.exp(grid @ posterior / posterior.sum())[:, None]
+        w, u, g = inverse(s, tau)
+        cross = (s * levels.covariance + tau) @ axes
+        weights = cross * w - g * (cross @ u.T) * u
+        prior_variance = s * xp.diag(levels.covariance) + 2 * tau
+        return weights @ rotated, (prior_variance - xp.sum(weights * cross, axis=1)).clip(0)
+
+    # New offsets change the level but not the drift about it, so each has its own s and τ.
+    mean = known.mean(axis=1, keepdims=True)
+    (level, level_variance), (drift, drift_variance) = krige(mean), krige(known - mean)
+    return levels.unit * (level + drift), ~seen * (level_variance + drift_variance)

@@ -1,0 +1,156 @@
+"""The fitted process, and the mean and standard deviation of the missing samples under it.
+
+`posterior` is the one computation. The engine gives it NumPy arrays, so that only the work on each
+window is compiled and signals of all lengths share it. `gaussian_fill` traces it whole.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxfill.core.errors import InputError
+from jaxfill.methods.gaussian import constraints, regression, spectral
+from jaxfill.methods.gaussian.constraints import Constraints
+from jaxfill.methods.gaussian.regression import Regression
+from jaxfill.methods.gaussian.spectral import MAX_STEPS, TOLERANCE, SpectralModel
+from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.drift import Anchors, Samples
+from jaxfill.numerics.linalg import full_precision
+from jaxfill.numerics.pytrees import pytree, static
+
+
+@pytree("gaussian")
+class GaussianParams:
+    """A Gaussian process that was fitted to a recording."""
+
+    measured: tuple[bool, ...] = static()  # for each channel, whether the fit saw most of it
+    spectral: SpectralModel  # of the measured channels
+    constraints: Constraints | None  # among the measured channels
+    regression: Regression | None  # of the other channels on the measured ones
+
+
+def gaussian_fill(
+    params: GaussianParams,
+    signal: ArrayLike,
+    missing: ArrayLike,
+    *,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+) -> tuple[Float[Array, "channel time"], Float[Array, "channel time"]]:
+    """Fills gaps with their conditional mean under a fitted Gaussian process.
+
+    It is pure, for `jax.jit`, `jax.vmap` and `jax.grad`, and compiles once for each shape.
+
+    Args:
+        params: The `params` of a model that `jaxfill.fit` made with the `gaussian` method.
+        signal: `(channel, time)`, with the channels, the rate and the unit of the fit. The gaps may
+            hold anything, and the gradient with respect to them is zero.
+        missing: True in the gaps. It has the signal's shape, or a flag for each channel. A sample
+            that is not finite is missing too.
+        tolerance: The conjugate gradients stop at this share of their first residual.
+        max_steps: They stop after this many steps at the latest.
+
+    Returns:
+        The filled signal and its standard deviation, in the signal's dtype. Observed samples are
+        unchanged, and their deviation is zero. The deviation is the model's own, without the
+        calibration that `jaxfill.repair` adds. Both are NaN in a channel that the fit could not
+        relate to any other, because it had no samples, no position and no history.
+
+    Raises:
+        InputError: If the parameters are another method's, or the shapes do not suit them.
+    """
+    if not isinstance(params, GaussianParams):
+        raise InputError(f"params must be those of the gaussian method, not {type(params)}.")
+    samples, gaps = jnp.asarray(signal), jnp.asarray(missing)
+    channels = len(params.measured)
+    if (
+        samples.ndim != 2
+        or len(samples) != channels
+        or not samples.size
+        or jnp.iscomplexobj(samples)
+    ):
+        raise InputError(
+            f"The signal must be real and ({channels}, time), as at the fit, but it is "
+            f"{samples.dtype} of shape {samples.shape}. Use jax.vmap for a batch."
+        )
+    if gaps.dtype != bool or gaps.shape not in (samples.shape, (channels,)):
+        raise InputError(
+            f"`missing` must be boolean, of shape {samples.shape} or {(channels,)}, but it is "
+            f"{gaps.dtype} of shape {gaps.shape}."
+        )
+    gaps = gaps.reshape(channels, -1) | ~jnp.isfinite(samples)
+    return _traced(params, samples, gaps, tolerance, max_steps)
+
+
+@jax.jit
+@full_precision
+def _traced(
+    params: GaussianParams, signal: Array, missing: Array, tolerance: Array, max_steps: Array
+) -> tuple[Array, Array]:
+    dtype = jnp.promote_types(signal.dtype, jnp.float32)
+
+    def cast(leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            return leaf.astype(jnp.promote_types(dtype, jnp.complex64))
+        return leaf if leaf.dtype == bool else leaf.astype(dtype)
+
+    values, std = posterior(
+        jax.tree.map(cast, params),
+        jnp.where(missing, jnp.nan, signal.astype(dtype)),
+        tolerance=tolerance.astype(dtype),
+        max_steps=max_steps,
+    )
+    result = signal.dtype if jnp.issubdtype(signal.dtype, jnp.floating) else dtype
+    values, std = jnp.where(missing, values, signal), jnp.where(missing, std, 0)
+    return values.astype(result), std.astype(result)
+
+
+def posterior(
+    params: GaussianParams,
+    signal: Samples,
+    *,
+    anchors: Anchors | None = None,
+    noise: Samples | None = None,
+    wanted: Bool[np.ndarray, " time"] | None = None,
+    tolerance: float | Array = TOLERANCE,
+    max_steps: int | Array = MAX_STEPS,
+) -> tuple[Samples, Samples]:
+    """The estimates and their standard deviation, which hold at the signal's NaN.
+
+    White `noise` turns the mean into a draw. Windows far from any `wanted` instant are skipped.
+    """
+    xp, measured = namespace(signal), np.array(params.measured)
+
+    def rows(array: AnyArray | None, chosen: np.ndarray) -> Any:
+        return array if array is None or chosen.all() else array[chosen]
+
+    known = rows(signal, measured)
+    values, std = spectral.fill(
+        params.spectral,
+        known,
+        rows(anchors, measured),
+        rows(noise, measured),
+        wanted,
+        tolerance,
+        max_steps,
+    )
+    if params.constraints is not None:
+        values = constraints.enforce(params.constraints, values, xp.isnan(known))
+    if params.regression is None:
+        return values, std
+    others = [rows(array, ~measured) for array in (signal, anchors, noise)]
+    other_values, other_std = regression.fill(params.regression, values, std, *others, wanted)
+    return _interleave(measured, values, other_values), _interleave(measured, std, other_std)
+
+
+def _interleave(is_first: np.ndarray, first: AnyArray, second: AnyArray) -> AnyArray:
+    if not isinstance(first, np.ndarray):
+        return jnp.concatenate([first, second])[np.argsort(np.argsort(~is_first, stable=True))]
+    whole = np.empty((len(is_first), first.shape[1]))
+    whole[is_first], whole[~is_first] = first, second
+    return whole

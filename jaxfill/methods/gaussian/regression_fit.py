@@ -1,0 +1,138 @@
+"""Fit the `Regression` of the dead and mostly missing channels on the measured ones.
+
+With `K` a band's covariance of all channels from `prior`, the weights of the targets `t` on the
+predictors `p` are those of kriging, `K_tp K_pp⁻¹`. A target with some samples of its own corrects
+them by ridge regression.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.methods.base import Evidence
+from jaxfill.methods.gaussian import bands as filter_bank
+from jaxfill.methods.gaussian import prior
+from jaxfill.methods.gaussian.prior import Channels
+from jaxfill.methods.gaussian.regression import Regression, predict
+from jaxfill.methods.gaussian.spectral import SpectralModel
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.signals import observed_mean
+
+# The strength of the ridge, in samples per predictor: on the weights that all bands share, and on
+# each band's deviation from those.
+_SHARED_RIDGE = 0.5
+_BAND_RIDGE = 1.0
+_LEAST_CHANNELS_FOR_OFFSETS = 3
+
+
+def fit(
+    evidence: Evidence, measured: Channels, model: SpectralModel, filled: Sequence[np.ndarray]
+) -> Regression:
+    """Learns from positions, history and own samples. `filled` holds the `measured` channels."""
+    sensors, bands, scale = evidence.sensors, filter_bank.suited_to(model), model.trend.scale
+    mean, unit = observed_mean(filled), float(np.median(scale[scale > 1e-6 * scale.max()]))
+    sample_weights = [
+        bands.windows.sample_weights(np.isnan(x[measured])) for x in evidence.excerpts
+    ]
+    standard = [(signal - mean[:, None]) / unit for signal in filled]
+    empirical, counts = filter_bank.covariances(bands, standard, sample_weights)
+    informative = measured.copy()
+    informative[measured] = prior.varying(filled)
+    targets = [excerpt[~measured] for excerpt in evidence.excerpts]
+    has_samples = np.isfinite(observed_mean(targets))
+    if not informative.any():
+        shape = (len(counts), len(has_samples))
+        zeros = np.zeros((*shape, len(mean))), np.zeros((*shape, len(has_samples)))
+        return Regression(bands, unit, np.nan_to_num(observed_mean(targets)), *zeros, has_samples)
+
+    history = prior.history_covariances([part / unit for part in evidence.history], bands)
+    in_history = np.zeros_like(measured) if history is None else history[1]
+    empirical = prior.embed(empirical, measured)
+    joint = prior.joint_covariances(empirical, counts, informative, sensors, history)
+    kriging, error_covariance = prior.conditional(joint, ~measured, informative)
+    weights, variance = np.zeros_like(joint), np.zeros(joint.shape[:2])
+    weights[np.ix_(np.arange(len(joint)), ~measured, informative)] = kriging
+    variance[:, ~measured] = np.diagonal(error_covariance, axis1=1, axis2=2)
+    change = prior.shrinkage_to_spline(weights, variance, empirical, informative, sensors)
+    weights = prior.block(weights + change * ~in_history[:, None], ~measured, measured)
+
+    # A position or a history relates a target to the predictors only if some of them have one too.
+    related = np.any([has & (has & informative).any() for has in (sensors.placed, in_history)], 0)
+    intercept = _target_means(mean, measured, evidence.history) - weights[0] @ mean
+    predictable = related[~measured] | has_samples
+    regression = Regression(bands, unit, intercept, weights, error_covariance, predictable)
+    if has_samples.any():
+        expected = prior.block(joint, measured, measured)
+        regression = _learn_from_samples(regression, targets, filled, sample_weights, expected)
+    return regression
+
+
+def _target_means(
+    mean: Float[np.ndarray, " predictor"], measured: Channels, history: Sequence[np.ndarray]
+) -> Float[np.ndarray, " target"]:
+    """The predictors' median, plus each target's earlier offset as far as theirs have persisted."""
+    level = np.full(np.sum(~measured), np.median(mean))
+    earlier = observed_mean(history) if history else np.full(len(measured), np.nan)
+    in_both = np.isfinite(earlier[measured])
+    if in_both.sum() < _LEAST_CHANNELS_FOR_OFFSETS:
+        return level
+    earlier = earlier - np.median(earlier[measured][in_both])
+    then, now = earlier[measured][in_both], mean[in_both] - np.median(mean)
+    persistence = np.clip(then @ now / (then @ then or 1.0), 0, 1)
+    return level + persistence * np.nan_to_num(earlier[~measured])
+
+
+def _learn_from_samples(
+    model: Regression,
+    targets: Sequence[np.ndarray],
+    predictors: Sequence[np.ndarray],
+    sample_weights: Sequence[np.ndarray],
+    expected: Float[np.ndarray, "band predictor predictor"],
+) -> Regression:
+    """Regresses the prediction's error on the predictors, for each target that has samples."""
+    errors = [y - np.asarray(predict(model, x)) for y, x in zip(targets, predictors, strict=True)]
+    offset = observed_mean(errors)
+    weights, covariance = np.array(model.weights), np.array(model.error_covariance)
+    detrended = [np.nan_to_num(error - slow_part(error, model.bands.sfreq)) for error in errors]
+    for row in np.flatnonzero(np.isfinite(offset)):
+        stacked = [
+            np.vstack([x, e[row]]) / model.unit for x, e in zip(predictors, detrended, strict=True)
+        ]
+        observed = [w * np.isfinite(e[row]) for w, e in zip(sample_weights, errors, strict=True)]
+        moments, counts = filter_bank.covariances(model.bands, stacked, observed)
+        change, variance = _ridge(moments[1:], counts[1:], expected[1:], covariance[1:, row, row])
+        weights[1:, row] += change
+        covariance[1:, row], covariance[1:, :, row] = 0.0, 0.0
+        covariance[1:, row, row] = variance
+    intercept = model.intercept + np.nan_to_num(offset)
+    return replace(model, intercept=intercept, weights=weights, error_covariance=covariance)
+
+
+def _ridge(
+    moments: Float[np.ndarray, "band variable variable"],
+    counts: Float[np.ndarray, " band"],
+    expected: Float[np.ndarray, "band predictor predictor"],
+    prior_variance: Float[np.ndarray, " band"],
+) -> tuple[Float[np.ndarray, "band predictor"], Float[np.ndarray, " band"]]:
+    """Weights for the last row of `moments` on the others, and the variance of their error.
+
+    The penalty is the `expected` covariance of the predictors, as in Zellner's g-prior.
+    """
+    inputs, cross, target = moments[:, :-1, :-1], moments[:, :-1, -1:], moments[:, -1, -1]
+    size = inputs.shape[1]
+    scale = np.trace(expected, axis1=1, axis2=2)[:, None, None] / size
+    count, penalty = counts[:, None, None], size * (expected / scale + 1e-6 * np.eye(size))
+    # One set of weights for all bands comes first, because together they have samples enough.
+    shared = np.linalg.solve(
+        np.sum(count * inputs / scale, axis=0) + _SHARED_RIDGE * penalty.mean(axis=0),
+        np.sum(count * cross / scale, axis=0),
+    )
+    weights = shared + np.linalg.solve(
+        count * inputs / scale + _BAND_RIDGE * penalty, count * (cross - inputs @ shared) / scale
+    )
+    in_sample = target - (weights.mT @ (2 * cross - inputs @ weights)).ravel()
+    # The error on new samples is larger, as in Akaike's final prediction error.
+    out_of_sample = in_sample.clip(0) * (1 + 2 * size / (counts + size))
+    return weights[..., 0], (counts * out_of_sample + prior_variance) / (counts + 1)

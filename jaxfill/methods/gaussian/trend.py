@@ -1,0 +1,90 @@
+"""What is taken off a signal to leave a stationary process of zero mean and unit variance.
+
+signal = drift + hum + scale * residual
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxfill.methods.gaussian import hum, levels
+from jaxfill.methods.gaussian.levels import Levels
+from jaxfill.numerics import drift
+from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace
+from jaxfill.numerics.drift import Anchors, Samples
+from jaxfill.numerics.pytrees import pytree, static
+from jaxfill.numerics.signals import observed_mean
+
+_LEAST_SCALE = 1e-9  # of a channel's mean, and of the largest deviation in any channel
+_TINY_SCALE = 1e-30  # in the signal's unit; float32 can still divide by it
+
+
+@pytree("gaussian.trend")
+class Trend:
+    sfreq: float = static()
+    knot_seconds: float = static()
+    hum_hz: tuple[float, ...] = static()
+    hum_gains: Complex[AnyArray, "line channel"]
+    mean: Float[AnyArray, "channel 1"]
+    scale: Float[AnyArray, "channel 1"]
+    levels: Levels | None  # Without them, a channel that has no sample lies at its mean.
+
+
+def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
+    """The trend, still without `levels`, which need filled excerpts."""
+    mean = observed_mean(excerpts)[:, None]
+    largest = np.nanmax([np.fmax.reduce(np.abs(x - mean), axis=None) for x in excerpts])
+    no_gains, unit = np.zeros((0, len(mean)), complex), np.full_like(mean, largest or 1.0)
+    trend = Trend(sfreq, drift.KNOT_SECONDS, (), no_gains, mean, unit, None)
+    detrended = [split(trend, excerpt, np.float32)[1] for excerpt in excerpts]
+    lines, gains, without_hum = hum.find_lines(detrended, sfreq), [], list(excerpts)
+    for line in lines:
+        gains.append(hum.fit_gains(detrended, sfreq, line))
+        for index, part in enumerate(detrended):
+            found = hum.estimate(part, sfreq, line)
+            detrended[index], without_hum[index] = part - found, without_hum[index] - unit * found
+    trend = replace(
+        trend,
+        # The spacing is chosen by comparing variances, which hum would dominate.
+        knot_seconds=drift.knot_spacing(without_hum, sfreq),
+        hum_hz=lines,
+        hum_gains=np.array(gains, complex).reshape(len(lines), len(mean)),
+    )
+    variance = observed_mean([split(trend, x, np.float64)[1] ** 2 for x in excerpts])
+    # A constant channel holds rounding error only, which must not be scaled up.
+    least = np.maximum(_LEAST_SCALE * np.maximum(np.abs(mean), largest), _TINY_SCALE)
+    return replace(trend, scale=np.maximum(unit * np.sqrt(variance)[:, None], least))
+
+
+def with_levels(trend: Trend, filled: Sequence[np.ndarray]) -> Trend:
+    least_unit = 1e-3 * float(trend.scale.max())
+    centred = [signal - trend.mean for signal in filled]
+    return replace(trend, levels=levels.fit(centred, trend.sfreq, least_unit))
+
+
+def split(
+    trend: Trend, signal: Samples, dtype: Any, anchors: Anchors | None = None
+) -> tuple[Samples, Samples, Float[AnyArray, "channel 1"]]:
+    """The drift and hum, the residual as `dtype`, and the standard deviation of the drift's error.
+
+    That deviation is zero, except in channels with neither samples nor anchors.
+    """
+    xp = namespace(signal)
+    knots = drift.fit_knots(signal, trend.sfreq, trend.knot_seconds, anchors)
+    unknown, std = xp.isnan(knots), xp.zeros_like(trend.mean)
+    if trend.levels is not None and may_have_any(unknown):
+        deviations, variance = levels.predict(trend.levels, knots - trend.mean)
+        knots = xp.where(unknown, trend.mean + deviations, knots)
+        # The small term keeps the root's gradient finite.
+        std = unknown[:, :1] * trend.levels.unit * xp.sqrt(variance[:, None] + 1e-12)
+    else:
+        knots = xp.where(unknown, trend.mean, knots)
+    removed = drift.evaluate(knots, signal.shape[1])
+    for frequency, gains in zip(trend.hum_hz, trend.hum_gains, strict=True):
+        removed += hum.estimate(signal - removed, trend.sfreq, frequency, gains)
+    residual = signal - removed
+    residual *= 1 / trend.scale
+    return removed, residual.astype(dtype), std

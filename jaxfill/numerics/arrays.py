@@ -1,0 +1,65 @@
+"""Tools for functions that run on NumPy arrays and on traced JAX arrays alike.
+
+Such a function keeps float64 offsets and needs no compilation when the engine calls it on the host,
+and the same lines go through `jit`, `vmap` and `grad`. The two differ only in that the host can
+skip work whose result would not be used.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Shaped
+
+from jaxfill.numerics.linalg import solve_small
+
+AnyArray = np.ndarray | Array
+
+
+def namespace(array: AnyArray) -> Any:
+    """`numpy` or `jax.numpy`, whichever the array belongs to."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def may_have_any(mask: Bool[AnyArray, "..."]) -> bool:
+    """False only if the mask is known to be all False. A JAX array's values are not known."""
+    return not isinstance(mask, np.ndarray) or bool(mask.any())
+
+
+def replace_rows(
+    array: Float[AnyArray, "row time"],
+    rows: Bool[AnyArray, " row"],
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> Float[AnyArray, "row time"]:
+    """`array` with `function(*arguments)` in the given rows. It must treat each row on its own."""
+    if not isinstance(array, np.ndarray):
+        return jnp.where(rows[:, None], function(*arguments), array)
+    if rows.any():
+        array = array.copy()
+        array[rows] = function(*(each if each is None else each[rows] for each in arguments))
+    return array
+
+
+def pad_rows(array: Shaped[AnyArray, "row time"], count: int) -> Shaped[AnyArray, "padded time"]:
+    """Appends rows of zeros until there are `count`."""
+    extra = count - len(array)
+    return namespace(array).pad(array, ((0, extra), (0, 0))) if extra else array
+
+
+def solve_each(
+    matrices: Float[AnyArray, "batch n n"], right: Float[AnyArray, "batch n"]
+) -> Float[AnyArray, "batch n"]:
+    """Solves many small positive definite systems."""
+    if isinstance(right, np.ndarray):
+        return np.linalg.solve(matrices, right[..., None])[..., 0]
+    # Implicit differentiation saves storing every step of the elimination.
+    return jax.lax.custom_linear_solve(
+        lambda solution: jnp.sum(matrices * solution[:, None], axis=2),
+        right,
+        lambda _, right: solve_small(jnp.asarray(matrices), right),
+        symmetric=True,
+    )
