@@ -10,7 +10,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxfill import methods
+    from jaxfill import functional, methods
     from jaxfill.adapters.sklearn import Repairer
     from jaxfill.core.recording import Recording
     from jaxfill.engine.api import repair
@@ -28,6 +28,7 @@ __all__ = [
     "Repairer",
     "Result",
     "fit",
+    "functional",
     "load",
     "methods",
     "plot_attention",
@@ -50,8 +51,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "methods":
-        return importlib.import_module("jaxfill.methods")
+    if name in ("functional", "methods"):
+        return importlib.import_module(f"jaxfill.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'jaxfill' has no attribute {name!r}")

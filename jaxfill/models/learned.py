@@ -9,16 +9,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxfill.core import labels
-from jaxfill.core.corpus import Layout, Participant, log_spread, or_median
+from jaxfill.core.corpus import Layout, Participant
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.io import exported
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, Sensors
 from jaxfill.models.batch import Batch
-from jaxfill.models.network import Network, Weights, open_network
+from jaxfill.models.network import Network, open_network
 from jaxfill.models.table import MODELS
+from jaxfill.models.wiring import Wiring, by_name, by_position, divisors, one_by_one
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import bridge
 from jaxfill.numerics.pytrees import pytree, static, storable
@@ -26,45 +26,36 @@ from jaxfill.numerics.resampling import rate_ratio, resample
 from jaxfill.numerics.signals import Signal, observed_mean
 from jaxfill.numerics.windows import blend, blend_each_channel
 
-_SPREAD_SECONDS = 4.0
-_JOIN_SECONDS = 0.03
-
-
-@pytree("network wiring")
-class _Wiring:
-    """The recording's channel `rows[i]` is the network's channel `slots[i]`."""
-
-    rows: Int[np.ndarray, " wired"]
-    slots: Int[np.ndarray, " wired"]
-    scales: Float[np.ndarray, " wired"]  # in training
-    participant: int = static()
-    positions: Float[np.ndarray, "slot 3"]
+_JOIN_SECONDS = 0.03  # for which the error at the edge of a gap is carried into it
 
 
 @pytree("network params")
 class _Params:
-    weights: Weights
-    wiring: _Wiring
+    weights: Mapping[str, Any]
+    wiring: Wiring
     scales: Float[np.ndarray, "wired 1"]  # bring the recording to the size of the training data
     sfreq: float = static()
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(config: str, layout: Layout) -> Callable[[Weights, Batch], Mapping[str, Any]]:
+def _compiled(
+    config: str, layout: Layout
+) -> Callable[[Mapping[str, Any], Batch], Mapping[str, Any]]:
     """Shared by the forms of one export, so that they compile once."""
     return jax.jit(Network(json.loads(config), layout).impute)
 
 
 @dataclass(eq=False)
 class Learned(Method):
-    """A `bare` one gives the network's own output, at observed samples too, as the papers score it.
+    """Resamples and scales a signal for the network, and runs that on overlapping windows.
 
+    A `bare` one gives the network's own output, at observed samples too, as the papers score it.
     Its signal must then be prepared as the training data were.
     """
 
     config: str  # the model's part of the config, as JSON
     layout: Layout = field(repr=False)
-    weights: Weights = field(repr=False)
+    weights: Mapping[str, Any] = field(repr=False)
     participant: str | None = None
     bare: bool = False
     files: tuple[Path, ...] = static(default=(), repr=False, stored=False)  # that it came from
@@ -115,15 +106,16 @@ class Learned(Method):
         names = listing(np.array(sensors.names)[rows])
         if self.needs_positions:
             raise InputError(f"{self.model} needs a position for {names}. Give `positions`.")
+        known = self.layout.participants[nearest._participant_index].ch_names
         raise InputError(
             f"{nearest.name} does not know the channels {names}. It knows "
-            f"{listing(nearest._trained_on().ch_names)}. Use the default method, or a model that "
+            f"{listing(known)}. Use the default method, or a model that "
             "was trained with those channels."
         )
 
     def fit(self, evidence: Evidence) -> _Params:
         wiring = self._wiring(evidence.sensors)
-        scales = self._scales(evidence, wiring)[:, None]
+        scales = divisors(evidence, wiring, self.layout)[:, None]
         return _Params(self.weights, wiring, scales, evidence.sensors.sfreq)
 
     def fill(
@@ -143,9 +135,10 @@ class Learned(Method):
             rest = (signal - slow) / scales
             outputs = self._run(params, resample(rest, ratio))
             back = {k: resample(x, 1 / ratio)[:, : rest.shape[1]] for k, x in outputs.items()}
-            # What the network misses at a gap's edge lasts for a moment, and would be a step.
+            # The network's error at a gap's edge would be a step, so it is faded into the gap.
             miss = np.nan_to_num(rest - back["mean"])
-            joined = back["mean"] + np.asarray(bridge(miss, np.isnan(rest), _JOIN_SECONDS * sfreq))
+            fade = bridge(*jax.device_put((miss, np.isnan(rest))), _JOIN_SECONDS * sfreq)
+            joined = back["mean"] + np.asarray(fade)
             # Nothing tells a dead channel's offset and drift, so it gets the others'.
             slow = np.where(np.isnan(slow), np.nanmedian(slow, axis=0), slow)
             values[rows] = slow + scales * joined
@@ -166,7 +159,9 @@ class Learned(Method):
                 np.full(len(windows), wiring.participant, np.int32),
                 np.broadcast_to(wiring.positions, (len(windows), *wiring.positions.shape)),
             )
-            return _compiled(self.config, self.layout)(params.weights, Batch(*arrays))
+            return _compiled(self.config, self.layout)(
+                params.weights, Batch(*jax.device_put(arrays))
+            )
 
         if self._takes_one_channel:
             return {
@@ -182,45 +177,16 @@ class Learned(Method):
     def _takes_one_channel(self) -> bool:
         return self.serves == "everybody" and max(self.layout.counts) == 1
 
-    def _trained_on(self) -> Participant:
-        return self.layout.participants[
-            self.layout.names.index(self.participant or self.layout.names[0])
-        ]
+    @property
+    def _participant_index(self) -> int:
+        return self.layout.names.index(self.participant) if self.participant else 0
 
-    def _wiring(self, sensors: Sensors) -> _Wiring:
+    def _wiring(self, sensors: Sensors) -> Wiring:
         if self.serves == "positions":
-            rows = np.flatnonzero(sensors.placed)
-            positions = sensors.positions[rows].astype(np.float32)
-            return _Wiring(rows, np.arange(len(rows)), np.ones(len(rows)), 0, positions)
+            return by_position(sensors)
         if self._takes_one_channel:
-            rows = np.arange(len(sensors.names))
-            return _Wiring(rows, 0 * rows, np.ones(len(rows)), 0, np.zeros((1, 3), np.float32))
-        who = self._trained_on()
-        found = [labels.matches(name, list(sensors.names)) for name in who.ch_names]
-        slots = np.flatnonzero([len(rows) == 1 for rows in found])
-        return _Wiring(
-            np.array([found[slot][0] for slot in slots], int),
-            slots,
-            np.array(who.scales)[slots],
-            self.layout.names.index(who.name),
-            np.zeros((max(self.layout.counts), 3), np.float32),
-        )
-
-    def _scales(self, evidence: Evidence, wiring: _Wiring) -> Float[np.ndarray, " wired"]:
-        """What brings the recording to the size of the training data, whatever its unit."""
-        sfreq, is_own = evidence.sensors.sfreq, self.layout.scaling == "own"
-        spreads = []
-        for excerpt in evidence.excerpts:
-            rest = excerpt[wiring.rows] - slow_part(excerpt[wiring.rows], sfreq)
-            pieces = max(round(rest.shape[1] / (_SPREAD_SECONDS * sfreq)), 1)
-            rest = rest if is_own else resample(rest, rate_ratio(sfreq, self.layout.sfreq))
-            spreads += [
-                log_spread(piece)[:, None] for piece in np.array_split(rest, pieces, axis=1)
-            ]
-        typical = np.exp(observed_mean(spreads))
-        if is_own:
-            return or_median(typical)
-        return wiring.scales * np.median(or_median(typical / wiring.scales))
+            return one_by_one(sensors)
+        return by_name(sensors, self.layout, self._participant_index)
 
 
 storable("method network", Learned)

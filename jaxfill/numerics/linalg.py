@@ -42,6 +42,18 @@ def pad_channels(array: np.ndarray) -> np.ndarray:
     return np.pad(array, widths) if padded > rows else array
 
 
+def quotient(above: Array, below: Array) -> Array:
+    """The quotient where `below` is positive, and elsewhere 0 with a gradient of 0."""
+    positive = below > 0
+    return jnp.where(positive, above / jnp.where(positive, below, 1.0), 0.0)
+
+
+def safe_norm(array: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, with a gradient of 0 instead of NaN at zero."""
+    square = jnp.sum(array**2, axis=axis)
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
 def masked_grams(
     basis: Float[Array, "sample n"], weights: Float[Array, "batch sample"], ridge: Array | float
 ) -> Float[Array, "batch n n"]:

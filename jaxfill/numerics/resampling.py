@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import scipy
+from jaxtyping import Float
 
 from jaxfill.numerics.signals import Signal
 
@@ -15,9 +16,10 @@ def rate_ratio(sfreq: float, new_sfreq: float) -> Fraction:
     return Fraction(new_sfreq / sfreq).limit_denominator(200)
 
 
-def resample(signal: Signal, ratio: Fraction) -> Signal:
-    """Polyphase resampling. A new sample is NaN if the old one on either side of it is, or one
-    of those that it replaces. So no gap slips through.
+def resample(signal: Signal, ratio: Fraction) -> Float[np.ndarray, "channel new_time"]:
+    """Polyphase resampling, in which no gap is lost.
+
+    A new sample is NaN if an old one beside it is, or one of those that it replaces.
     """
     if ratio == 1:
         return signal

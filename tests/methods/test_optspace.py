@@ -11,10 +11,17 @@ import jaxfill
 from jaxfill.core.holdout import GapShape
 from jaxfill.methods import OptSpace, optspace_denoise
 from jaxfill.methods.base import Evidence, Sensors
-from jaxfill.methods.optspace.completion import complete, estimate_rank, trim
-from jaxfill.methods.optspace.method import choose_rank
+from jaxfill.methods.optspace import completion
+from jaxfill.methods.optspace.blocks import complete_blocks
+from jaxfill.methods.optspace.rank import choose_rank
+from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.methods.optspace.start import estimate_rank, trim
 
 KEY = jax.random.key(0)
+
+
+def complete(matrix, key, **options):
+    return completion.complete(matrix, key, **options).model
 
 
 def low_rank(rows=128, columns=120, rank=4, lost=0.2):
@@ -59,6 +66,39 @@ def test_a_low_rank_matrix_is_recovered(lost, unit):
     matrix, hidden = low_rank(lost=lost)
     model = complete(np.where(hidden, np.nan, unit * matrix), KEY, rank=4)
     assert error(model / unit, matrix, hidden) < 1e-4
+
+
+def exact_blocks(count, condition):
+    rng = np.random.default_rng(1)
+    left = rng.normal(size=(count, 16, 3)) * np.geomspace(1, 1 / condition, 3)
+    blocks = left @ rng.normal(size=(count, 3, 120))
+    return blocks, rng.random(blocks.shape) < 0.2
+
+
+@pytest.mark.parametrize("condition", [1, 30, 1000])
+def test_a_wide_or_ill_conditioned_matrix_is_recovered_for_every_seed(condition):
+    blocks, hidden = exact_blocks(48, condition)
+    damaged = np.where(hidden, np.nan, blocks)
+    models = np.stack(np.hsplit(optspace_denoise(np.hstack(damaged), rank=3), len(blocks)))
+    assert max(map(error, models, blocks, hidden)) < 1e-4
+    assert max(map(error, complete_blocks(damaged, 3, 50, 0), blocks, hidden)) > 1e-3
+
+
+def test_a_repair_recovers_an_exact_rank_with_the_drift_that_it_takes_off():
+    blocks, hidden = (array[0] for array in exact_blocks(1, 30))
+    sensors = Sensors("eeg", 100.0, ("",) * 16, np.full((16, 3), np.nan))
+    # Each channel's mean is taken off, which adds one to the rank.
+    method = OptSpace(rank=4)
+    params = method.fit(Evidence(sensors, [np.where(hidden, np.nan, blocks)]))
+    assert error(method.fill(params, blocks, hidden).values, blocks, hidden) < 1e-4
+
+
+def test_a_noisy_block_keeps_the_published_result(eeg):
+    blocks = np.stack(np.hsplit(eeg.data[:16, :1920], 16))
+    damaged = np.where(exact_blocks(16, 1)[1], np.nan, blocks)
+    np.testing.assert_array_equal(
+        complete_blocks(damaged, 3, 50, 0, list(Outlook)), complete_blocks(damaged, 3, 50, 0)
+    )
 
 
 def test_descent_follows_the_published_equations(eeg):
@@ -139,9 +179,10 @@ import jax, numpy as np
 from jaxfill.methods.optspace import blocks, completion
 stack = np.random.default_rng(0).normal(size=(8, 6, 20)).astype(np.float32)
 stack[:, 0, :5] = np.nan
-models = blocks.batched(2)(stack, 5, 0)
+models = blocks.stages(2, 5, False)[0](stack, np.zeros(8, np.int32))[0].model
 assert [shard.data.shape[0] for shard in models.addressable_shards] == [2, 2, 2, 2]
-alone = [completion.complete(one, jax.random.key(0), rank=2, iterations=5) for one in stack]
+first = jax.jit(lambda one: completion.published(one, jax.random.key(0), 2, 5)[0].model)
+alone = [first(one) for one in stack]
 np.testing.assert_allclose(models, alone, atol=1e-3)
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

@@ -1,6 +1,7 @@
 """The methods other than the two default ones, as fitted values."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -82,3 +83,19 @@ def test_regression_learns_from_a_history_that_shares_no_channel():
     params = Regression().fit(Evidence(sensors, [now], [before]))
     values = Regression().fill(params, signal, np.indices(signal.shape)[0] == 2).values
     np.testing.assert_allclose(values[2], signal[2], atol=0.3)
+
+
+@pytest.mark.parametrize("name", ["coordinate_cnnae", "brits"])
+def test_an_export_fills_the_same_with_64_bits_and_after_pickling(name):
+    method = jaxfill.load(Path(__file__).parents[1] / "stored/1/exports" / name)
+    who, layout = method.layout.participants[0], method.layout
+    sensors = Sensors(layout.kind, 2 * layout.sfreq, who.ch_names, who.coordinates.astype(float))
+    signal = np.random.default_rng(0).normal(size=(len(who.ch_names), 300))
+    signal[0, 100:120] = np.nan
+    params, missing = method.fit(Evidence(sensors, [signal])), np.isnan(signal)
+    expected = method.fill(params, signal, missing).values[missing]
+    assert np.isfinite(expected).all()
+    method, params = pickle.loads(pickle.dumps((method, params)))
+    with jax.enable_x64():
+        found = method.fill(params, signal, missing).values[missing]
+    np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -1,74 +1,66 @@
-"""Run OptSpace on the blocks of a long signal, spread over this host's devices."""
+"""Run OptSpace on stacks of blocks from the host, spread over its devices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Float
 
-from jaxfill.methods.optspace.completion import complete
-from jaxfill.numerics.linalg import pad_time
-from jaxfill.numerics.signals import Signal
+from jaxfill.methods.optspace.completion import published, refined
+from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.numerics.batching import batched, on_accelerator
 
-_BLOCKS_PER_DEVICE = 16
+Blocks = Float[np.ndarray, "block channel time"]
 
-
-def block_starts(length: int, block: int, overlap: int, past: int = 0) -> Int[np.ndarray, " block"]:
-    """On a grid that began `past` samples earlier. Blocks at the ends are moved to fit."""
-    last, hop = max(length - block, 0), block - overlap
-    return np.unique(np.r_[0, np.arange(-past % hop, last, hop), last])
+_BLOCKS_PER_CPU = 16
+_BLOCKS_PER_ACCELERATOR = 256
 
 
-@functools.cache
-def batched(rank: int) -> Callable[[np.ndarray, int, int], Array]:
-    """Completes a stack of blocks whose count the devices divide."""
+def blocks_at_once() -> int:
+    each = _BLOCKS_PER_ACCELERATOR if on_accelerator() else _BLOCKS_PER_CPU
+    return each * jax.local_device_count()
 
-    def on_one_device(blocks: Array, iterations: int, seed: int) -> Array:
-        key = jax.random.key(seed)
-        return jax.lax.map(lambda one: complete(one, key, rank=rank, iterations=iterations), blocks)
 
-    split, whole = PartitionSpec("block"), PartitionSpec()
+def _on_all_devices(function: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
+    """Maps a function of one block over stacks whose depth the devices divide."""
+    mesh, split = Mesh(np.array(jax.local_devices()), ("block",)), PartitionSpec("block")
+    mapped = batched(function, vectorize)
     return jax.jit(
-        jax.shard_map(
-            on_one_device,
-            mesh=Mesh(np.array(jax.local_devices()), ("block",)),
-            in_specs=(split, whole, whole),
-            out_specs=split,
-            check_vma=False,
-        )
+        jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     )
 
 
+@functools.cache
+def stages(
+    rank: int, iterations: int, vectorize: bool
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """They are two programs, so that a noisy recording never compiles the second."""
+
+    def first(block: Array, seed: Array) -> Any:
+        return published(block, jax.random.key(seed), rank, iterations)
+
+    second = functools.partial(refined, rank=rank)
+    return _on_all_devices(first, vectorize), _on_all_devices(second, vectorize)
+
+
 def complete_blocks(
-    blocks: Float[np.ndarray, "block channel time"], rank: int, iterations: int, seed: int
-) -> Float[np.ndarray, "block channel time"]:
-    count = _BLOCKS_PER_DEVICE * jax.local_device_count()
+    blocks: Blocks, rank: int, iterations: int, seed: int, refine: Sequence[Outlook] = ()
+) -> Blocks:
+    """The model of each block by the published algorithm, refined if its outlook is in `refine`."""
+    descend, finish = stages(rank, iterations, on_accelerator())
+    count = blocks_at_once()
+    # Any unit must fit into float32.
     peak = np.max(np.abs(blocks), initial=0.0, where=np.isfinite(blocks)) or 1.0
     padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
     padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
-    run = batched(rank)
-    models = [np.asarray(run(batch, iterations, seed % 2**31)) for batch in padded]
+    models = []
+    for stack in padded:
+        found, outlooks = descend(stack, np.full(count, seed % 2**31, np.int32))
+        if (promising := np.isin(outlooks, refine)).any():
+            found = finish(stack, found, promising)
+        models.append(np.asarray(found.model))
     return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)
-
-
-def cut(signal: Signal, starts: np.ndarray, block: int) -> Float[np.ndarray, "block channel time"]:
-    padded = signal if signal.shape[1] >= block else pad_time(signal, block, np.nan)
-    return sliding_window_view(padded, block, axis=1).swapaxes(0, 1)[starts]
-
-
-def join(
-    models: Float[np.ndarray, "block channel time"], starts: np.ndarray, length: int
-) -> Signal:
-    """Averages overlapping models, trusting each most in its middle. NaN where there is none."""
-    channels, block = models.shape[1:]
-    weight = np.minimum(np.arange(1.0, block + 1), np.arange(block, 0, -1))
-    total, weights = np.zeros((2, channels, max(length, block)))
-    for start, model, known in zip(starts, models, np.isfinite(models), strict=True):
-        total[:, start : start + block] += weight * np.where(known, model, 0.0)
-        weights[:, start : start + block] += weight * known
-    with np.errstate(invalid="ignore"):
-        return np.divide(total, weights, out=total)[:, :length]

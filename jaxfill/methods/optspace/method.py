@@ -2,21 +2,29 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from jaxfill.core import holdout, spans
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
-from jaxfill.methods.optspace import blocks
-from jaxfill.methods.optspace.completion import estimate_rank
+from jaxfill.methods.optspace.blocks import blocks_at_once, complete_blocks
+from jaxfill.methods.optspace.completion import complete
+from jaxfill.methods.optspace.rank import choose_rank, typical_rank
+from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.numerics import windows
+from jaxfill.numerics.batching import batched
 from jaxfill.numerics.drift import knot_spacing, slow_part
 from jaxfill.numerics.pytrees import pytree, static
-from jaxfill.numerics.signals import Signal, observed_mean
+from jaxfill.numerics.signals import Signal
 
-_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
-_TRIAL_BLOCKS = 32
+# A recording is hardly ever of an exact rank, so a repair spends time on that only if it is shown.
+_REFINED_IN_REPAIR = (Outlook.EXACT,)
+_REFINED_IN_DENOISING = (Outlook.EXACT, Outlook.POSSIBLE)
 
 
 @pytree("optspace params")
@@ -35,7 +43,8 @@ class OptSpace(Method):
         rank: Of each block's model; lowered for a block with too few entries. None chooses it on
             held-out gaps shaped like the real ones.
         block: Samples in a block.
-        iterations: Most steps of descent. On noisy data they all run.
+        iterations: Most steps of descent. On noisy data they all run. A block that proves to be
+            of exactly this rank is then solved to rounding error.
         overlap: Samples that neighbouring blocks share, which smooths the seams.
     """
 
@@ -70,67 +79,52 @@ class OptSpace(Method):
         self, params: OptSpaceParams, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
         signal = np.where(missing, np.nan, signal)
-        # Offsets would use up rank.
-        slow, length = slow_part(signal, params.sfreq, params.knot_seconds), signal.shape[1]
+        # Offsets and drift would use up rank.
+        slow = slow_part(signal, params.sfreq, params.knot_seconds)
         wanted = True if request.wanted is None else request.wanted
         # A later chunk keeps to the grid of the recording's start.
-        past = 0 if np.all(wanted) else request.start
-        starts = blocks.block_starts(length, self.block, self.overlap, past)
-        gaps = spans.find(missing.any(axis=0) & wanted)
-        starts = starts[spans.overlaps(gaps, np.c_[starts, starts + self.block]) > 0]
-        stack = blocks.cut(signal - slow, starts, self.block)
-        if len(stack):
-            stack = blocks.complete_blocks(stack, params.rank, self.iterations, params.seed)
-        return Fill(slow + blocks.join(stack, starts, length))
+        starts = self._starts(signal.shape[1], past=0 if np.all(wanted) else request.start)
+        starts = windows.touching(starts, np.ones(self.block), missing.any(axis=0) & wanted)
+        if not len(starts):
+            return Fill(np.full(signal.shape, np.nan))
+        model = self._model(signal - slow, starts, params.rank, params.seed, _REFINED_IN_REPAIR)
+        return Fill(slow + model)
 
+    def _starts(self, length: int, past: int = 0) -> windows.Starts:
+        return windows.grid(length, self.block, self.block - self.overlap, past)
 
-def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
-    """The rank that best restores good samples hidden in the shape of the real gaps."""
-    rng = np.random.default_rng([evidence.seed, 1])
-    sfreq = evidence.sensors.sfreq
-    knots = knot_spacing(evidence.excerpts, sfreq)
-    centred = [part - slow_part(part, sfreq, knots) for part in evidence.excerpts]
-    # A row that is hidden throughout a block is beyond any rank.
-    shapes = [
-        holdout.GapShape(s.rows, min(s.length, 3 * block // 4 + 1)) for s in evidence.gap_shapes
-    ]
-    truth = np.concatenate(
-        [blocks.cut(part, blocks.block_starts(part.shape[1], block, 0), block) for part in centred]
-    )
-    is_empty = np.isnan(truth).all(axis=(1, 2))
-    truth = truth[np.lexsort((rng.random(len(truth)), is_empty))[:_TRIAL_BLOCKS]]
-    hidden = np.array(holdout.hide_like(shapes, list(np.isfinite(truth)), rng, most=2000))
-    # Each channel counts alike, so that a few large ones do not decide.
-    spread = np.sqrt(observed_mean([part**2 for part in centred]))[:, None].clip(1e-100)
-    trial = np.where(hidden, np.nan, truth)
-    guess = _typical_rank(trial)
-    errors: dict[int, float] = {}
-    for rank in sorted({*_RANKS, min(guess, _RANKS[-1])}) if hidden.any() else ():
-        if rank > 1 and rank >= min(truth.shape[1:]):
-            break
-        models = blocks.complete_blocks(trial, rank, iterations, evidence.seed)
-        errors[rank] = float(np.sum(((np.nan_to_num(models) - truth) / spread)[hidden] ** 2))
-        recent = list(errors.values())[-2:]
-        if rank > guess and min(recent) > 1.1 * min(errors.values()):
-            break
-    return min(errors, key=errors.__getitem__, default=guess)
+    def _model(
+        self,
+        signal: Float[Any, "channel time"],
+        starts: windows.Starts,
+        rank: int,
+        seed: Any,
+        refine: tuple[Outlook, ...] = _REFINED_IN_DENOISING,
+    ) -> Float[Any, "channel time"]:
+        """The blocks' models, joined with most weight in the middle of each."""
 
+        def run(stack: Any) -> Any:
+            if isinstance(stack, np.ndarray):
+                return complete_blocks(stack, rank, self.iterations, seed, refine)
+            key = jax.random.key(seed % 2**31 if isinstance(seed, Integral) else seed)
+            options = {"rank": rank, "iterations": int(self.iterations)}
+            return batched(lambda block: complete(block, key, **options).model)(stack)
 
-def _typical_rank(stack: Float[np.ndarray, "block channel time"]) -> int:
-    some = stack[np.unique(np.linspace(0, len(stack) - 1, 8).astype(int))]
-    peak = np.abs(np.nan_to_num(some)).max() or 1.0
-    return int(np.median([estimate_rank(one / peak) for one in some]))
+        weight = np.minimum(np.arange(1.0, self.block + 1), np.arange(self.block, 0, -1))
+        return windows.apply(
+            run, [signal], starts, weight, at_once=blocks_at_once(), outside=np.nan, average=True
+        )
 
 
 def optspace_denoise(
-    signal: Signal,
+    signal: Any,
     *,
     rank: int | None = None,
     block: int = 120,
     iterations: int = 50,
     overlap: int = 0,
     seed: int = 0,
-) -> Signal:
+) -> Float[Any, "channel time"]:
     """Replaces every sample, observed ones too, by its block's low-rank model, as Naik et al. do.
 
     Args:
@@ -141,12 +135,23 @@ def optspace_denoise(
 
     Returns:
         The model; NaN where a channel or an instant has fewer entries in its block than the rank.
+        A JAX array gives one of its own dtype, and works under `jit`, `vmap` and `grad` if `rank`
+        is given. Any other input gives a NumPy array of float64.
     """
-    OptSpace(rank, block, iterations, overlap)  # checks the options
-    signal = np.asarray(signal, np.float64)
+    method = OptSpace(rank, block, iterations, overlap)
+    on_device = isinstance(signal, Array)
+    signal = signal if on_device else np.asarray(signal, np.float64)
     if signal.ndim != 2 or not signal.size:
         raise InputError(f"The signal must be (channel, time), but its shape is {signal.shape}.")
-    starts = blocks.block_starts(signal.shape[1], block, overlap)
-    stack = blocks.cut(np.where(np.isfinite(signal), signal, np.nan), starts, block)
-    models = blocks.complete_blocks(stack, rank or _typical_rank(stack), iterations, seed)
-    return blocks.join(models, starts, signal.shape[1])
+    starts = method._starts(signal.shape[1])
+    if rank is None:
+        if isinstance(signal, jax.core.Tracer):
+            raise InputError("Under jit, vmap or grad, optspace_denoise needs a `rank`.")
+        known = np.asarray(signal, np.float64)
+        known = np.where(np.isfinite(known), known, np.nan)
+        rank = typical_rank(windows.cut(known, starts, block, np.nan))
+    if not on_device:
+        return method._model(signal, starts, int(rank), seed)
+    dtype = jnp.result_type(signal, float)
+    precise = signal.astype(jnp.promote_types(dtype, jnp.float32))
+    return method._model(precise, starts, int(rank), seed).astype(dtype)

@@ -1,0 +1,112 @@
+"""The descent of OptSpace (Keshavan, Montanari and Oh 2010), with the constants of its authors.
+
+It minimises ½ |E ∘ (X S Yᵀ - A)|² for the n x m matrix A and the mask E of its observed entries.
+X and Y start with XᵀX = n I and YᵀY = m I, and take gradient steps on their Grassmann manifolds.
+After each step, the small matrix S is solved for.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxfill.methods.optspace.loops import Loop
+from jaxfill.methods.optspace.start import Count, Matrix, Observed, extent, singular_vectors, trim
+from jaxfill.numerics.linalg import quotient, safe_norm
+
+TOLERANCE = 1e-6  # of the residual's root mean square, when the entries' mean square is the rank
+_FIRST_STEP = 0.1
+_HALVINGS = 20
+_SOLVER_STEPS = 50  # of conjugate gradients, at most
+_SOLVER_TOLERANCE = 5e-2
+
+
+class _Factors(NamedTuple):
+    x: Float[Array, "row rank"]
+    s: Float[Array, "rank rank"]
+    y: Float[Array, "column rank"]
+
+
+def descend(
+    known: Matrix, observed: Observed, key: Array, rank: int, used: Count, steps: int, loop: Loop
+) -> Matrix:
+    """The model X S Yᵀ, of which `used` of the `rank` components are not zero.
+
+    `known` is zero where it is not `observed`, and of about unit size.
+    """
+    rows, columns, entries = (count.astype(known.dtype) for count in extent(observed))
+    scale = safe_norm(known) / jnp.sqrt(used * jnp.maximum(entries, 1))
+    target = quotient(known, scale)
+
+    def with_residual(factors: _Factors) -> tuple[_Factors, Array]:
+        return factors, observed * (factors.x @ factors.s @ factors.y.T - target)
+
+    def advance(state: tuple[_Factors, Array]) -> tuple[_Factors, Array]:
+        return with_residual(_solve_middle(*_gradient_step(*state, observed), observed, loop))
+
+    def unfinished(state: tuple[_Factors, Array]) -> Array:
+        return jnp.sum(state[1] ** 2) > TOLERANCE**2 * entries
+
+    left, right = singular_vectors(trim(observed, key) * target, rank)
+    active = jnp.arange(rank) < used
+    x, y = jnp.sqrt(rows) * left * active, jnp.sqrt(columns) * right * active
+    state = with_residual(_Factors(x, x.T @ target @ y / jnp.maximum(entries, 1), y))
+    # Each solution for S is rough, and the first one starts far off, so it is improved once.
+    state = jax.lax.fori_loop(
+        0, 2, lambda _, state: with_residual(_solve_middle(*state, observed, loop)), state
+    )
+    x, s, y = loop(unfinished, advance, state, steps)[0]
+    return x @ s @ y.T * scale
+
+
+def _solve_middle(factors: _Factors, residual: Matrix, observed: Observed, loop: Loop) -> _Factors:
+    """Moves S to its least-squares value.
+
+    The normal equations are near a multiple of the identity, so a few warm-started steps of
+    conjugate gradients do the work of a factorisation of size rank², and survive a singular one.
+    """
+    x, s, y = factors
+    right = -x.T @ residual @ y
+    # The solution is proportional to the right side, whose size could make a gradient overflow.
+    unit = jax.lax.stop_gradient(safe_norm(right))
+    right = quotient(right, unit)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        change, rest, direction, square = state
+        image = x.T @ (observed * (x @ direction @ y.T)) @ y
+        length = quotient(square, jnp.vdot(direction, image))
+        rest = rest - length * image
+        new_square = jnp.vdot(rest, rest)
+        turned = rest + quotient(new_square, square) * direction
+        return change + length * direction, rest, turned, new_square
+
+    start = jnp.zeros_like(s), right, right, jnp.vdot(right, right)
+    most = min(s.size, _SOLVER_STEPS)
+    change = loop(lambda state: state[3] > _SOLVER_TOLERANCE**2, advance, start, most)[0]
+    return _Factors(x, s + unit * change, y)
+
+
+def _gradient_step(
+    factors: _Factors, residual: Matrix, observed: Observed
+) -> tuple[_Factors, Matrix]:
+    """A step of X and Y, whose length is found by backtracking, and the new residual."""
+    x, s, y = factors
+    rows, columns, _ = extent(observed)
+    w, z = residual @ y @ s.T, (x.T @ residual).T @ s
+    w, z = w - x @ (x.T @ w) / rows.clip(1), z - y @ (y.T @ z) / columns.clip(1)
+    # The cost is a quartic in the step. Its coefficients give every trial at once, and without
+    # the cancellation that comparing two float32 costs would suffer.
+    first = observed * (jnp.c_[w @ s, x @ s] @ jnp.c_[y, z].T)
+    second = observed * (w @ s @ z.T)
+    steps = _FIRST_STEP * 0.5 ** jnp.arange(_HALVINGS + 1, dtype=x.dtype)
+    slope = (
+        jnp.vdot(second, second) / 2 * steps**3
+        - jnp.vdot(first, second) * steps**2
+        + (jnp.vdot(first, first) / 2 + jnp.vdot(residual, second)) * steps
+        - jnp.vdot(residual, first)
+    )
+    accepted = slope <= -0.5 * (jnp.vdot(w, w) + jnp.vdot(z, z))
+    step = steps[jnp.argmax(accepted.at[-1].set(True))]
+    return _Factors(x - step * w, s, y - step * z), residual - step * (first - step * second)
