@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import signal as dsp
 
 Series = Float[np.ndarray, " time"]
+Template = Float[np.ndarray, " lag"]
 
 _SFREQ = 100
 _GOOD = 0.5
@@ -38,7 +39,7 @@ def poor_samples(ppg: Series) -> Bool[np.ndarray, " time"] | None:
     return poor
 
 
-def template(ppg: Series, peaks: Int[np.ndarray, " peak"]) -> Series | None:
+def template(ppg: Series, peaks: Int[np.ndarray, " peak"]) -> Template | None:
     if len(peaks) < 3:
         return None
     centred = ppg - ppg.mean()
@@ -54,7 +55,7 @@ def template(ppg: Series, peaks: Int[np.ndarray, " peak"]) -> Series | None:
     return beats[alike].mean(axis=0) if alike.mean() > 0.5 else mean
 
 
-def quality(beat: Series, usual: Series) -> float:
+def quality(beat: Series, usual: Template) -> float:
     """The correlation, floored at 0, once the corners of their broken lines are aligned."""
     beat, usual = (100 * (x - x.min()) / (np.ptp(x) or 1) for x in (beat, usual))
     ours, theirs = _corners(beat), _corners(usual)
@@ -75,7 +76,7 @@ def _corners(values: Series) -> Int[np.ndarray, " corner"]:
         corners = np.sort(np.append(corners, miss.argmax()))
 
 
-def _warping_path(one: Series, other: Series) -> list[tuple[int, int]]:
+def _warping_path(one: Series, other: Template) -> list[tuple[int, int]]:
     costs = np.abs(one[:, None] - other).tolist()
     total = [[0.0] + [np.inf] * len(other)] + [[np.inf] * (len(other) + 1) for _ in one]
     for i, row in enumerate(costs):

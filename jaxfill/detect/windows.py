@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 from scipy import ndimage
 
 Signal = Float[np.ndarray, "channel time"]
@@ -45,7 +45,7 @@ class Block:
     def judged(self) -> Bool[np.ndarray, "channel window"]:
         return self.windows(self.missing).mean(axis=2) < 0.3
 
-    def windows(self, values: np.ndarray) -> Float[np.ndarray, "channel window time"]:
+    def windows(self, values: np.ndarray) -> Shaped[np.ndarray, "channel window time"]:
         count = values.shape[1] // self.size
         return values[:, : count * self.size].reshape(len(values), count, self.size)
 
