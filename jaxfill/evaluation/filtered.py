@@ -21,7 +21,7 @@ from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import folders
 from jaxfill.methods.base import Sensors
-from jaxfill.methods.beats.smoothing import joined
+from jaxfill.methods.beats.smoothing import interpolate_gaps
 from jaxfill.numerics.signals import Signal
 
 _BAND = (0.5, 20.0)
@@ -93,7 +93,7 @@ def _filtered(name: str, recording: Recording) -> Filtered:
         )
     group = Group.of(recording, picks, survey(recording, "obvious"))
     sensors, raw = group.sensors, group.read(0, group.length)
-    lost, bridged = np.isnan(raw), [joined(row) for row in raw]
+    lost, bridged = np.isnan(raw), [interpolate_gaps(row) for row in raw]
     signal = mne.filter.filter_data(np.array(bridged), sensors.sfreq, *_BAND, verbose="error")
     again = inputs.prepare(
         np.where(lost, np.nan, signal), sensors.sfreq, "eeg", None, None, None, ()

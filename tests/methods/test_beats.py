@@ -6,7 +6,7 @@ from support import during, heart
 
 import jaxfill
 from jaxfill.engine import chunks
-from jaxfill.methods.beats import path, series
+from jaxfill.methods.beats import beat_series, hsmm
 
 GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))
 
@@ -153,23 +153,25 @@ def test_beats_refuses_eeg(eeg):
         jaxfill.repair(eeg.data, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"], method="beats")
 
 
-def test_both_searches_find_a_train_that_is_hidden_in_its_middle():
+def test_viterbi_and_forward_backward_find_beats_that_are_hidden():
     intervals, truth = np.arange(30, 78), np.arange(20, 1024, 50)
-    votes = np.where(np.isin(np.arange(1024), truth), 8.0, -8.0) * (
+    ratios = np.where(np.isin(np.arange(1024), truth), 8.0, -8.0) * (
         np.abs(np.arange(1024) - 500) > 130
     )
-    scores = np.split(np.tile(votes[:, None], len(intervals)).astype(np.float32), 1024 // path.TILE)
+    scores = np.split(
+        np.tile(ratios[:, None], len(intervals)).astype(np.float32), 1024 // hsmm.TILE
+    )
     transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (len(intervals), 1))
-    beats, _ = path.best_path(scores, transitions, intervals, range(960, 1010))
+    beats, _ = hsmm.viterbi(scores, transitions, intervals, range(960, 1010))
     np.testing.assert_array_equal(beats[1:], truth[:-1])
-    chances = np.asarray(path.beat_chances(scores, transitions, intervals))
-    assert chances[320] == pytest.approx(1, abs=0.02)
-    assert chances[510:530].sum() == pytest.approx(1, abs=0.02)
-    assert chances[520] < 0.4
+    marginals = np.asarray(hsmm.forward_backward(scores, transitions, intervals))
+    assert marginals[320] == pytest.approx(1, abs=0.02)
+    assert marginals[510:530].sum() == pytest.approx(1, abs=0.02)
+    assert marginals[520] < 0.4
 
 
 def test_breathing_is_carried_across_lost_beats():
     truth = np.sin(2 * np.pi * 0.23 * np.arange(60))
     lost = np.abs(np.arange(60) - 30) < 4
-    mean, _ = series.completed(truth, np.where(lost, np.inf, 1e-3))
+    mean, _ = beat_series.smoothed(truth, np.where(lost, np.inf, 1e-3))
     np.testing.assert_allclose(mean[lost], truth[lost], atol=0.35)

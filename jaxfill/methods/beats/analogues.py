@@ -1,5 +1,11 @@
-"""A gap as the like stretches of the same signal went on. It needs no beat to have been found,
-and so serves where the beats are odd or their rhythm is irregular.
+"""A gap from its nearest neighbours: the stretches of the signal whose surroundings match its own.
+
+This is the method of analogues (Lorenz 1969, J. Atmos. Sci. 26(4)). The neighbours' weighted mean
+and covariance define a normal distribution, which is conditioned on the samples beside the gap. It
+does not rely on the beats' times, and so serves ectopic beats and irregular rhythms.
+
+Lengths are in *steps*, the time in which the signal changes little: 10 ms of ECG, or a twentieth of
+a pulse.
 """
 
 import numpy as np
@@ -9,116 +15,137 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from jaxfill.core import spans
+from jaxfill.methods.beats.kriging import Kernel
 from jaxfill.methods.beats.smoothing import Series
 
-_POINTS = 32  # compared on either side of a gap, a `step` apart
-_SHIFTS_IN_STEP = 3
+# All of these are empirical.
+_CONTEXT_STEPS = 32  # compared on either side of a gap
 _SEARCH_STEPS = 2500
-_LONGEST_STEPS = 200
-_GIVEN = 24  # observed samples on either side that the estimate must agree with
-_ANALOGUES = 160
+_MAX_GAP_STEPS = 200
+_SHIFTS_PER_STEP = 3
+_MIN_SHIFT = 16  # a smaller one would match the gap's own surroundings
+_RESAMPLING_WINDOW = ("kaiser", 8.0)
+_NEIGHBOURS = 160
+_WEIGHT_EXPONENT = 4  # a neighbour's weight falls with this power of its squared distance
+_FILLED_WEIGHT = 0.1  # of a sample in the gap's surroundings that is itself an estimate
+_LEVEL_DISCOUNT = 0.95  # of a difference in level is ignored, since the baseline wanders
+_MAX_LOST_SHARE, _LOST_PENALTY = 0.7, 0.5  # for a neighbour that is partly a gap itself
+_GIVEN_SAMPLES = 24  # on either side, on which the distribution is conditioned
+_RESIDUAL_WEIGHT = 2  # the gap and its neighbours each have a residual of their own
+_FAR_NOISE, _MAX_DISTANCE = 0.4, 3  # a sample counts as noisier with its distance, in contexts
 
 
 def fill(
-    draft: Series,
+    initial: Series,
     variance: Series,
     missing: Bool[np.ndarray, " time"],
-    kernel: Float[np.ndarray, " lag"],
+    kernel: Kernel,
     step: float,
-    memory: float,
+    decay: float,
 ) -> tuple[Series, Series]:
-    """Mean and variance in the short gaps, and those of the `draft` elsewhere.
+    """The mean and variance in the short gaps, and those of the `initial` fill elsewhere.
 
-    `step` is the number of samples in which the signal changes little, and `kernel` the
-    autocovariance of what no stretch has in common with another. Likeness counts up to
-    about `memory` steps from the gap.
+    `kernel` is the autocovariance of what does not repeat, and `step` is in samples. In the
+    comparison, a sample's weight falls by a factor of e for every `decay` steps from the gap.
     """
     gaps = spans.find(missing)
-    gaps = gaps[spans.lengths(gaps) <= _LONGEST_STEPS * step]
+    gaps = gaps[spans.lengths(gaps) <= _MAX_GAP_STEPS * step]
     if not len(gaps):
-        return draft, variance
-    finer = int(np.ceil(_SHIFTS_IN_STEP / step))
-    fine = scipy.signal.resample_poly(draft, finer, 1, window=("kaiser", 8.0), padtype="line")
-    hop = max(round(step * finer / _SHIFTS_IN_STEP), 1)
-    search = _Search(ndimage.uniform_filter1d(fine, hop | 1)[::hop], missing.repeat(finer)[::hop])
-    mean, variance, observed = draft.copy(), variance.copy(), np.flatnonzero(~missing)
-    spare = max(_POINTS * step - _GIVEN, 0)
-    ranks = np.arange(_GIVEN) + (spare * np.linspace(0, 1, _GIVEN) ** 2).astype(int)
+        return initial, variance
+    # The search runs at `factor` / `hop` times the sampling rate.
+    factor = int(np.ceil(_SHIFTS_PER_STEP / step))
+    hop = max(round(step * factor / _SHIFTS_PER_STEP), 1)
+    fine = scipy.signal.resample_poly(initial, factor, 1, window=_RESAMPLING_WINDOW, padtype="line")
+    search = _Search(ndimage.uniform_filter1d(fine, hop | 1)[::hop], missing.repeat(factor)[::hop])
+    mean, variance, observed = initial.copy(), variance.copy(), np.flatnonzero(~missing)
+    skipped = (
+        max(_CONTEXT_STEPS * step - _GIVEN_SAMPLES, 0) * np.linspace(0, 1, _GIVEN_SAMPLES) ** 2
+    )
+    ranks = np.arange(_GIVEN_SAMPLES) + skipped.astype(int)
+    both_sides = np.r_[-1 - ranks, ranks]
     for start, stop in gaps.tolist():
-        shifts, weights = search.best((start - 1) * finer // hop, -(-stop * finer // hop), memory)
-        following = np.searchsorted(observed, start)
-        picks = np.r_[following - 1 - ranks, following + ranks]
-        given = observed[picks[(picks >= 0) & (picks < len(observed))]]
+        shifts, weights = search.nearest(
+            (start - 1) * factor // hop, -(-stop * factor // hop), decay
+        )
         if len(shifts):
+            picks = observed.searchsorted(start) + both_sides
+            given = observed[picks[(picks >= 0) & (picks < len(observed))]]
             times = np.r_[given, start:stop]
-            others = fine[(finer * times + hop * shifts[:, None]).clip(0, len(fine) - 1)]
-            far = np.maximum(start - 1 - given, given - stop) / (_POINTS * step)
+            neighbours = fine[(factor * times + hop * shifts[:, None]).clip(0, len(fine) - 1)]
+            distance = np.maximum(start - 1 - given, given - stop) / (_CONTEXT_STEPS * step)
             mean[start:stop], variance[start:stop] = _condition(
-                draft[given], others, weights, times, far, kernel
+                initial[given], neighbours, weights, times, distance, kernel
             )
     return mean, variance
 
 
 class _Search:
+    """Weighted squared distances between a gap's surroundings and those at every shift."""
+
     def __init__(self, values: Series, missing: Bool[np.ndarray, " time"]) -> None:
-        self._reach = _POINTS * _SHIFTS_IN_STEP
+        self._margin = _CONTEXT_STEPS * _SHIFTS_PER_STEP
 
         def windows(padded: np.ndarray) -> np.ndarray:
-            return sliding_window_view(padded, self._reach - 2)[:, ::_SHIFTS_IN_STEP]
+            size = self._margin - _SHIFTS_PER_STEP + 1
+            return sliding_window_view(padded, size)[:, ::_SHIFTS_PER_STEP]
 
-        self._values = windows(np.pad(values, self._reach, "edge")).astype(np.float32)
+        self._values = windows(np.pad(values, self._margin, "edge")).astype(np.float32)
         self._squares = self._values**2
-        self._trust = windows(np.pad(np.where(missing, 0.1, 1.0), self._reach))
+        self._weights = windows(np.pad(np.where(missing, _FILLED_WEIGHT, 1.0), self._margin))
         self._lost = np.r_[0, np.cumsum(missing)]
 
-    def best(
-        self, before: int, after: int, memory: float
-    ) -> tuple[Int[np.ndarray, " analogue"], np.ndarray]:
+    def nearest(
+        self, before: int, after: int, decay: float
+    ) -> tuple[Int[np.ndarray, " neighbour"], Float[np.ndarray, " neighbour"]]:
         """The shifts at which the samples up to `before` and from `after` recur, and weights."""
-        most, length = _SEARCH_STEPS * _SHIFTS_IN_STEP, len(self._lost) - 1
-        low, high = max(-most, -before - 1), min(most, length - after + 1)
-        shifts, decay = np.arange(low, high), np.exp(-np.arange(_POINTS) / memory)
-        squares, sums, total = np.zeros(len(shifts)), np.zeros(len(shifts)), 1e-9
-        for row, nearness in ((before + 3, decay[::-1]), (after + self._reach, decay)):
+        limit, length = _SEARCH_STEPS * _SHIFTS_PER_STEP, len(self._lost) - 1
+        low, high = max(-limit, -before - 1), min(limit, length - after + 1)
+        shifts = np.arange(low, high)
+        lost = self._lost[after + shifts] - self._lost[before + 1 + shifts]
+        lost = lost / max(after - before - 1, 1)
+        is_apart = np.abs(shifts) > max(after - before, _MIN_SHIFT)
+        usable = np.flatnonzero((lost < _MAX_LOST_SHARE) & is_apart)
+        if len(usable) <= _NEIGHBOURS:
+            return shifts[:0], np.zeros(0)
+        distances = self._distances(before, after, low, high, decay) * (1 + _LOST_PENALTY * lost)
+        best = usable[np.argpartition(distances[usable], _NEIGHBOURS)[:_NEIGHBOURS]]
+        weights = (distances[best].min() / distances[best]) ** _WEIGHT_EXPONENT
+        return shifts[best], weights / weights.sum()
+
+    def _distances(
+        self, before: int, after: int, low: int, high: int, decay: float
+    ) -> Float[np.ndarray, " shift"]:
+        taper = np.exp(-np.arange(_CONTEXT_STEPS) / decay)
+        squares, sums, total = np.zeros(high - low), np.zeros(high - low), 1e-9
+        sides = (before + _SHIFTS_PER_STEP, taper[::-1]), (after + self._margin, taper)
+        for row, nearness in sides:
             own, rows = self._values[row], slice(row + low, row + high)
-            weights = (nearness * self._trust[row]).astype(np.float32)
+            weights = (nearness * self._weights[row]).astype(np.float32)
             squares += self._squares[rows] @ weights - self._values[rows] @ (2 * weights * own)
             squares += weights @ own**2
             sums += self._values[rows] @ weights - weights @ own
             total += weights.sum()
-        lost = self._lost[after + shifts] - self._lost[before + 1 + shifts]
-        lost = lost / max(after - before - 1, 1)
-        # A difference in level counts for little, since the baseline wanders.
-        misfit = (squares - 0.95 * sums**2 / total).clip(1e-9) * (1 + 0.5 * lost)
-        usable = np.flatnonzero(
-            (lost < 0.7) & (np.abs(shifts) > max(after - before, self._reach / 6))
-        )
-        if len(usable) <= _ANALOGUES:
-            return shifts[:0], misfit[:0]
-        best = usable[np.argpartition(misfit[usable], _ANALOGUES)[:_ANALOGUES]]
-        weights = (misfit[best].min() / misfit[best]) ** 4
-        return shifts[best], weights / weights.sum()
+        return (squares - _LEVEL_DISCOUNT * sums**2 / total).clip(1e-9)
 
 
 def _condition(
     known: Float[np.ndarray, " given"],
-    others: Float[np.ndarray, "analogue point"],
-    weights: Float[np.ndarray, " analogue"],
+    neighbours: Float[np.ndarray, "neighbour point"],
+    weights: Float[np.ndarray, " neighbour"],
     times: Int[np.ndarray, " point"],
-    far: Float[np.ndarray, " given"],
-    kernel: Float[np.ndarray, " lag"],
+    distance: Float[np.ndarray, " given"],
+    kernel: Kernel,
 ) -> tuple[Series, Series]:
-    """Takes the analogues for a normal distribution, and conditions that on the known samples."""
-    size = len(known)
-    centre = weights @ others
-    spread = np.sqrt(weights)[:, None] * (others - centre)
+    """The mean and variance of the last points, given the first ones."""
+    size, mean = len(known), weights @ neighbours
+    deviations = np.sqrt(weights)[:, None] * (neighbours - mean)
     lag = np.abs(times[:size, None] - times).clip(max=len(kernel) - 1)
-    cross = spread[:, :size].T @ spread + 2 * kernel[lag] + kernel[0]
-    slack = 0.4 * cross.diagonal() * far.clip(max=3) ** 2
-    factor = linalg.cholesky(cross[:, :size] + np.diag(slack), lower=True, check_finite=False)
-    right = np.c_[known - centre[:size], cross[:, size:]]
-    white = linalg.solve_triangular(factor, right, lower=True, check_finite=False)
-    prior = np.sum(spread[:, size:] ** 2, axis=0) + 3 * kernel[0]
-    return centre[size:] + white[:, 0] @ white[:, 1:], (prior - np.sum(white[:, 1:] ** 2, 0)).clip(
-        0
-    )
+    # The constant term stands for an unknown difference in level.
+    covariance = deviations[:, :size].T @ deviations + _RESIDUAL_WEIGHT * kernel[lag] + kernel[0]
+    noise = _FAR_NOISE * covariance.diagonal() * distance.clip(max=_MAX_DISTANCE) ** 2
+    factor = linalg.cholesky(covariance[:, :size] + np.diag(noise), lower=True, check_finite=False)
+    right = np.c_[known - mean[:size], covariance[:, size:]]
+    whitened = linalg.solve_triangular(factor, right, lower=True, check_finite=False)
+    prior = np.sum(deviations[:, size:] ** 2, axis=0) + (_RESIDUAL_WEIGHT + 1) * kernel[0]
+    variance = prior - np.sum(whitened[:, 1:] ** 2, axis=0)
+    return mean[size:] + whitened[:, 0] @ whitened[:, 1:], variance.clip(0)

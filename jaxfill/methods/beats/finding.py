@@ -1,80 +1,74 @@
-"""One train of beats for a stretch, from its own channels and those of the other kind."""
+"""The beats' times in a signal, from its own channels and from those of the other kind.
+
+A pulse follows its QRS complex by a delay that hardly changes. Shifted by it, ECG and PPG are
+features of the same beats.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfill.methods.base import Companion
-from jaxfill.methods.beats import timing, tracking
-from jaxfill.methods.beats.smoothing import Series, covariance
-from jaxfill.methods.beats.timing import Train
-from jaxfill.numerics.resampling import rate_ratio, resample
+from jaxfill.methods.beats import alignment, features, timing, tracking
+from jaxfill.methods.beats.features import SFREQ
+from jaxfill.methods.beats.smoothing import Series, cross_covariance
+from jaxfill.methods.beats.timing import BeatTimes
+from jaxfill.numerics.resampling import rate_ratio
 from jaxfill.numerics.signals import Signal
 
-_MOST_CHANNELS = 3
-_DELAYS = np.arange(5, 160)  # from a QRS to its pulse, in samples; monitors add their own
+_PULSE_DELAYS = np.arange(5, 160)  # samples at 100 Hz; long, since monitors add their own delay
+_MIN_OVERLAP_SECONDS = 3.0
+_MIN_CORRELATION = 0.25  # of two envelopes that share a rhythm; empirical
 
 
 def find_beats(
-    signal: Signal, sfreq: float, kind: str, helpers: Sequence[Companion]
-) -> Train | None:
+    signal: Signal, sfreq: float, kind: str, companions: Sequence[Companion]
+) -> BeatTimes | None:
     """In samples of `signal`. None if no beat repeats."""
-    ratio = rate_ratio(sfreq, tracking.SFREQ)
-    own = _features(signal, sfreq, kind)
+    own = features.extract(signal, sfreq, kind)
     if own is None:
         return None
-    (slopes, strength), length = own, own[0].shape[1]
-    kinds = [kind] * len(slopes)
-    for helper in helpers:
-        other = _features(helper.signal, helper.sfreq, helper.kind)
-        if other is not None:
-            # Rates that no small fraction relates leave the two clocks slightly apart.
-            stretch = (
-                float(rate_ratio(helper.sfreq, tracking.SFREQ))
-                * helper.sfreq
-                / (float(ratio) * sfreq)
-            )
-            clock = np.arange(length) * stretch
-            lag = _lag(strength, _shifted(other[1], clock), kind)
-            if lag is not None:
-                slopes = np.r_[slopes, [_shifted(row, clock - lag) for row in other[0]]]
-                kinds += [helper.kind] * len(other[0])
-                strength = np.where(np.isnan(strength), _shifted(other[1], clock - lag), strength)
-    track = tracking.track(slopes, kinds, strength)
-    train = track and timing.bridge(*timing.measure(slopes, kinds, track), track, length)
-    return train.scaled(float(1 / ratio)) if train else None
-
-
-def _features(signal: Signal, sfreq: float, kind: str) -> tuple[Signal, Series] | None:
-    rows, ratio = _widest_cover(np.isfinite(signal)), rate_ratio(sfreq, tracking.SFREQ)
-    slopes = (
-        [tracking.slopes_of(row, kind) for row in resample(signal[rows], ratio)] if rows else []
-    )
-    slopes = [each for each in slopes if np.isfinite(each).sum(axis=1).min() > tracking.SFREQ]
-    if not slopes:
+    slopes, envelope = own
+    kinds, ratio = [kind] * len(slopes), rate_ratio(sfreq, SFREQ)
+    for companion in companions:
+        if other := _aligned_features(companion, envelope, float(ratio) * sfreq, kind):
+            slopes = np.r_[slopes, other[0]]
+            kinds += [companion.kind] * len(other[0])
+            envelope = np.where(np.isnan(envelope), other[1], envelope)
+    track = tracking.track(slopes, kinds, envelope)
+    if track is None:
         return None
-    return np.concatenate(slopes), tracking.envelope(np.array([each[0] for each in slopes]), kind)
+    beats = timing.infer(*alignment.refine(slopes, kinds, track), track, len(envelope))
+    return beats.scaled(float(1 / ratio)) if beats else None
 
 
-def _widest_cover(observed: np.ndarray) -> list[int]:
-    """A few channels that between them see as much of the time as they can."""
-    rows: list[int] = []
-    for _ in range(min(_MOST_CHANNELS, observed.any(axis=1).sum())):
-        gain = observed @ np.where(observed[rows].any(axis=0), 0.01, 1)
-        gain[rows] = -1
-        rows.append(int(gain.argmax()))
-    return rows
+def _aligned_features(
+    companion: Companion, envelope: Series, sfreq: float, kind: str
+) -> tuple[features.Slopes, Series] | None:
+    """The companion's features, moved onto the beats of `envelope`, whose exact rate is `sfreq`."""
+    other = features.extract(companion.signal, companion.sfreq, companion.kind)
+    if other is None:
+        return None
+    # Resampling by a small fraction may leave either signal slightly off 100 Hz.
+    other_sfreq = float(rate_ratio(companion.sfreq, SFREQ)) * companion.sfreq
+    clock = np.arange(len(envelope)) * (other_sfreq / sfreq)
+    lag = _lag(envelope, _sampled(other[1], clock), kind)
+    if lag is None:
+        return None
+    slopes = np.array([_sampled(row, clock - lag) for row in other[0]])
+    return slopes, _sampled(other[1], clock - lag)
 
 
 def _lag(own: Series, other: Series, kind: str) -> int | None:
     """By how many samples our beats follow the other's. None if they share no rhythm."""
-    if np.sum(np.isfinite(own) & np.isfinite(other)) < 3 * tracking.SFREQ:
+    if np.sum(np.isfinite(own) & np.isfinite(other)) < _MIN_OVERLAP_SECONDS * SFREQ:
         return None
-    lags, most = (_DELAYS if kind == "ppg" else -_DELAYS), _DELAYS[-1]
-    standard = [(x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in (own, other)]
-    alike = covariance(standard[0], standard[1], most)[most + lags]
-    return int(lags[alike.argmax()]) if alike.max() > 0.25 else None
+    lags, max_lag = (_PULSE_DELAYS if kind == "ppg" else -_PULSE_DELAYS), int(_PULSE_DELAYS[-1])
+    own, other = ((x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in (own, other))
+    correlation = cross_covariance(own, other, max_lag)[max_lag + lags]
+    return int(lags[correlation.argmax()]) if correlation.max() > _MIN_CORRELATION else None
 
 
-def _shifted(values: Series, times: np.ndarray) -> Series:
+def _sampled(values: Float[np.ndarray, " source"], times: Series) -> Series:
     return np.interp(times, np.arange(len(values)), values, left=np.nan, right=np.nan)

@@ -9,7 +9,7 @@ from jaxfill.methods.base import Evidence, Fill, HeartFill, Method, Missing, Req
 from jaxfill.methods.beats import channel, lead_prior, leads, regression
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.regression import Leads, Moments
-from jaxfill.methods.beats.timing import Train
+from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
@@ -83,19 +83,19 @@ class Beats(Method):
         wanted = np.isnan(signal) & (True if request.wanted is None else request.wanted)
         present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
 
-        train, gaps = None, wanted & present[:, None]
+        beats, gaps = None, wanted & present[:, None]
         if gaps.any():
-            means, variances, train = _fill_present(params, signal, gaps, request)
+            means, variances, beats = _fill_present(params, signal, gaps, request)
             np.copyto(values, means, where=gaps)
             np.copyto(variance, variances, where=gaps)
-        kriged = gaps & (train is None)
+        kriged = gaps & (beats is None)
         if (absent := fitted & ~present).any():
             related = _fill_absent(params, values, variance, absent)
             kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
         if (known := fitted | present).any() and not known.all():
             _fill_unknown(params, values, variance, _median_level(params, signal))
-        beats = _listed(train, sensors.sfreq, signal.shape[1])
-        return HeartFill(values, np.sqrt(variance), beats=beats, kriged=kriged)
+        listed = _listed(beats, sensors.sfreq, signal.shape[1])
+        return HeartFill(values, np.sqrt(variance), beats=listed, kriged=kriged)
 
 
 def _lead_index(sensors: Sensors) -> leads.LeadIndex:
@@ -104,20 +104,20 @@ def _lead_index(sensors: Sensors) -> leads.LeadIndex:
 
 def _fill_present(
     params: Params, given: Signal, gaps: Missing, request: Request
-) -> tuple[Signal, Signal, Train | None]:
+) -> tuple[Signal, Signal, BeatTimes | None]:
     """The mean and variance in the `gaps` of leads that have samples, and the beats found."""
     sensors, counts = params.sensors, np.isfinite(given).sum(axis=1)
     level = observed_mean([given])[:, None]
     power = observed_mean([(given - level) ** 2])[:, None]
     scale = np.sqrt(np.where(power > 0, power, 1.0))
     signal = (given - level) / scale
-    means, variances, train = _from_own_samples(signal, gaps, sensors, request)
+    means, variances, beats = _from_own_samples(signal, gaps, sensors, request)
     # The fit knows more than this signal does of a lead that is observed only briefly here.
     brief = counts < np.minimum(_BRIEF_SECONDS * sensors.sfreq, np.asarray(params.counts) / 2)
     power = np.where(brief[:, None], np.fmax(power, np.asarray(params.variances)[:, None]), power)
     means, variances = level + np.where(power > 0, scale, 0.0) * means, power * variances
     if np.count_nonzero(counts) < 2:
-        return means, variances, train
+        return means, variances, beats
 
     across, across_variances = regression.predict(signal, sensors.sfreq, rows=~brief)
     across, across_variances = level + scale * across, power * across_variances
@@ -127,26 +127,26 @@ def _fill_present(
     total = variances + across_variances
     share = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
     wander = power * regression.unseen_baseline_variance(signal, sensors.sfreq)
-    return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander, train
+    return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander, beats
 
 
 def _from_own_samples(
     signal: Signal, gaps: Missing, sensors: Sensors, request: Request
-) -> tuple[Signal, Signal, Train | None]:
-    """Fills each standardised lead by itself, with one train of beats for all."""
+) -> tuple[Signal, Signal, BeatTimes | None]:
+    """Fills each standardised lead by itself, with the same beat times for all."""
     ordered = signal[leads.by_preference(signal, sensors.names)]
-    train = find_beats(ordered, sensors.sfreq, sensors.kind, request.companions)
+    beats = find_beats(ordered, sensors.sfreq, sensors.kind, request.companions)
     is_draw = request.estimate == "sample"
     rng = np.random.default_rng([request.seed, request.start])
     times = None
-    if train and request.estimate != "mean":
-        times = train.drawn(rng) if is_draw else train.times
+    if beats and request.estimate != "mean":
+        times = beats.draw(rng) if is_draw else beats.times
     means, variances = np.zeros(signal.shape), np.ones(signal.shape)
     for row in np.flatnonzero(gaps.any(axis=1)):
         means[row], variances[row] = channel.fill(
-            signal[row], train, times, sensors, rng if is_draw else None, gaps[row]
+            signal[row], beats, times, sensors, rng if is_draw else None, gaps[row]
         )
-    return means, variances, train
+    return means, variances, beats
 
 
 def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads) -> Missing:
@@ -182,8 +182,8 @@ def _median_level(params: Params, signal: Signal) -> float:
     return float(np.median(totals[counts > 0] / counts[counts > 0]))
 
 
-def _listed(train: Train | None, sfreq: float, length: int) -> Float[np.ndarray, "beat 2"]:
-    if train is None:
+def _listed(beats: BeatTimes | None, sfreq: float, length: int) -> Float[np.ndarray, "beat 2"]:
+    if beats is None:
         return np.zeros((0, 2))
-    beats = np.c_[train.times, train.confidence(_TOLERANCE_SECONDS * sfreq)]
-    return beats[(train.times.round() >= 0) & (train.times.round() < length)]
+    rows = np.c_[beats.times, beats.confidence(_TOLERANCE_SECONDS * sfreq)]
+    return rows[(beats.times.round() >= 0) & (beats.times.round() < length)]

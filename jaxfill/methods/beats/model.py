@@ -1,104 +1,160 @@
-"""One channel as beats of varying height on a wandering baseline, and what is left over."""
+"""One lead as beats of varying height on a wandering baseline.
+
+    x[t] = sum_k gain[k] * template(t - time[k]) + baseline[t] + residual[t]
+
+The template and the baseline are fitted in turns, with robust weights. The gains and the baseline's
+level at each beat are Gaussian processes (`beat_series`), which carry them across a gap.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Int
 
-from jaxfill.methods.beats import residual, series, template
-from jaxfill.methods.beats.smoothing import Series, joined, smooth
-from jaxfill.methods.beats.template import Beats, Waveform
-from jaxfill.methods.beats.timing import Train
+from jaxfill.methods.beats import beat_series, kriging, template
+from jaxfill.methods.beats.smoothing import Series, gaussian, interpolate_gaps, smooth
+from jaxfill.methods.beats.template import PerBeat, Template
+from jaxfill.methods.beats.timing import BeatTimes
+
+# Times are in periods. All of these are empirical.
+_ITERATIONS = 3
+_INITIAL_BASELINE_STD, _BASELINE_STD = 0.8, 0.35  # of the smoothing kernel
+_HALF_WEIGHT_STD = 0.01  # a beat whose time has this std counts half
+_HALF_WEIGHT_ERROR = 3  # and so does one with this many times the median squared error
+_ERRORS_PER_BEAT = 12  # independent ones, since the residual is correlated
+_MIN_GAIN_SNR, _GAIN_RANGE = 4, (0.2, 3)
+_LEVEL_NOISE_SHARE = 0.3
+_PARTIAL_BEAT_VARIANCE = 4  # median squared errors, for the level of a beat that is barely observed
+_LEVEL_DELAY = 0.1  # from a beat to the middle of its samples
+_MARGINAL_ONSET, _MARGINAL_RAMP = 0.008, 0.012  # of a time's std, over which the marginals fade in
+_MAX_LINEAR_SHIFT = 0.03  # up to which the template's derivative describes a shift
+_MAX_RESIDUAL = 5  # stds; larger ones are clipped when the kernel is fitted
+
+# The residual's scale is measured in bins of the cardiac phase.
+_PHASES, _BINS_PER_PERIOD = (-0.5, 0.7), 80
+_BIN_STD, _BIN_RADIUS = 1.3, 4  # bins; of the smoothing kernel
+_BIN_PRIOR_SAMPLES = 8  # of the mean over all phases
+_MEAN_ABSOLUTE_TO_STD = 1.25  # for a normal distribution
 
 
 class Model(NamedTuple):
-    waveform: Waveform
-    gains: Beats
-    gain_doubts: Beats
+    template: Template
+    gains: PerBeat
+    gain_stds: PerBeat
     baseline: Series
     baseline_variance: Series
 
 
-def fit(signal: Series, train: Train, kind: str) -> Model:
-    length, times, period = len(signal), train.times, train.period
-    owner, observed = template.nearest_beat(times, length), np.isfinite(signal)
-    sure, ones = 1 / (1 + (train.doubts / (0.01 * period)) ** 2), np.ones(len(times))
-    weights, baseline = sure[owner], joined(smooth(signal, 0.8 * period))
+class _Grouping:
+    """Sums and means over each beat's observed samples."""
 
-    def by_beat(values: np.ndarray) -> Beats:
-        return np.bincount(owner[observed], values[observed], len(times))
+    def __init__(self, signal: Series, times: PerBeat) -> None:
+        self.beat_of = template.beat_of_samples(times, len(signal))
+        self._observed, self._beats = np.isfinite(signal), len(times)
+        self.counts = self.sum(np.ones(len(signal)))
 
-    count = by_beat(np.ones(length))
-    for _ in range(3):
-        waveform = template.fit(signal - baseline, weights, times, period, kind)
-        shape = template.render(waveform, times, ones, length, train.doubts)
-        baseline = joined(smooth(signal - shape, 0.35 * period))
-        misfit = by_beat((signal - shape - baseline) ** 2) / count.clip(1)
-        usual = np.median(misfit[count > 0]) + 1e-12
-        # Ectopic beats and artifacts stay out of the waveform.
-        weights = (sure / (1 + (misfit / (3 * usual)) ** 2))[owner]
+    def sum(self, values: Series) -> PerBeat:
+        return np.bincount(self.beat_of[self._observed], values[self._observed], self._beats)
 
-    # Each beat's height, and then its level. Errors last for about a twelfth of a beat.
-    noise = (misfit + usual) / 2 * period / 12
-    centred = shape - (by_beat(shape) / count.clip(1))[owner]
-    firmness = (by_beat(centred**2) * sure).clip(1e-12)
-    heights = by_beat(centred * (signal - shape - baseline)) * sure / firmness
-    change, doubt = series.completed(
-        heights, np.where(firmness > 4 * noise, noise / firmness, np.inf)
+    def mean(self, values: Series) -> PerBeat:
+        return self.sum(values) / self.counts.clip(1)
+
+
+def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
+    length, times, period = len(signal), beats.times, beats.period
+    by_beat = _Grouping(signal, times)
+    timing_weights = 1 / (1 + (beats.stds / (_HALF_WEIGHT_STD * period)) ** 2)
+    weights = timing_weights
+    baseline = interpolate_gaps(smooth(signal, _INITIAL_BASELINE_STD * period))
+    for _ in range(_ITERATIONS):
+        shape = template.fit(signal - baseline, weights[by_beat.beat_of], times, period, kind)
+        rendered = template.render(shape, times, np.ones(len(times)), length, beats.stds)
+        baseline = interpolate_gaps(smooth(signal - rendered, _BASELINE_STD * period))
+        residual = signal - rendered - baseline
+        errors = by_beat.mean(residual**2)
+        median_error = np.median(errors[by_beat.counts > 0]) + 1e-12
+        # These weights keep ectopic beats and artifacts out of the template.
+        weights = timing_weights / (1 + (errors / (_HALF_WEIGHT_ERROR * median_error)) ** 2)
+
+    noise = (errors + median_error) / 2 * period / _ERRORS_PER_BEAT
+    gains, gain_stds = _gains(rendered, residual, by_beat, timing_weights, noise)
+    rest = signal - template.render(shape, times, gains, length, beats.stds)
+    return Model(shape, gains, gain_stds, *_baseline(rest, beats, by_beat, noise, median_error))
+
+
+def _gains(
+    rendered: Series, residual: Series, by_beat: _Grouping, weights: PerBeat, noise: PerBeat
+) -> tuple[PerBeat, PerBeat]:
+    """Each beat's height and its std, from a regression of its residual on the template."""
+    centred = rendered - by_beat.mean(rendered)[by_beat.beat_of]
+    energy = (by_beat.sum(centred**2) * weights).clip(1e-12)
+    change, variance = beat_series.smoothed(
+        by_beat.sum(centred * residual) * weights / energy,
+        np.where(energy > _MIN_GAIN_SNR * noise, noise / energy, np.inf),
     )
-    gains = (1 + change).clip(0.2, 3)
-    rest = signal - template.render(waveform, times, gains, length, train.doubts)
-    partial = 4 * usual * (1 - count / period).clip(0) ** 4
-    level_noise = np.where(count > 0, 0.3 * noise / count.clip(1) + partial, np.inf)
-    levels, level_doubts = series.completed(by_beat(rest) / count.clip(1), level_noise)
-    middles = np.maximum.accumulate(times) + 0.1 * period + 1e-6 * np.arange(len(times))
-    time = np.arange(length).clip(middles[0], middles[-1])
-    baseline = scipy.interpolate.Akima1DInterpolator(middles, levels, method="makima")(time)
-    return Model(waveform, gains, np.sqrt(doubt), baseline, np.interp(time, middles, level_doubts))
+    return (1 + change).clip(*_GAIN_RANGE), np.sqrt(variance)
 
 
-def over_all_times(model: Model, train: Train, length: int) -> tuple[Series, Series]:
-    """The beats' mean and variance, given the doubt about their times and their number."""
-    waveform, time = model.waveform, np.arange(length)
-    every = np.r_[train.times, train.other_times]
-    doubts = np.r_[train.doubts, train.other_doubts]
-    gains = np.interp(every, train.times, model.gains)
-    weighted = np.r_[train.weights, train.other_weights] * gains
-    mean = template.render(waveform, every, weighted, length, doubts)
-    squares = template.render(waveform.squared(), every, weighted * gains, length, doubts)
-    variance = (squares - template.render(waveform, every, weighted, length, doubts, power=2)).clip(
-        0
+def _baseline(
+    rest: Series, beats: BeatTimes, by_beat: _Grouping, noise: PerBeat, median_error: float
+) -> tuple[Series, Series]:
+    """A curve through each beat's level in what the beats leave over, and its variance."""
+    counts, lost = by_beat.counts, (1 - by_beat.counts / beats.period).clip(0)
+    level_noise = _LEVEL_NOISE_SHARE * noise / counts.clip(1)
+    level_noise += _PARTIAL_BEAT_VARIANCE * median_error * lost**4
+    levels, variances = beat_series.smoothed(
+        by_beat.mean(rest), np.where(counts > 0, level_noise, np.inf)
     )
-    # The second opinion counts whole samples, which is too coarse for a beat that shows.
-    lost = ((train.doubts / train.period - 0.008) / 0.012).clip(0, 1)
-    share = train.trust * np.interp(time, train.times, lost) ** 0.5
-    second = template.render_chances(waveform, train.instants, train.chances, length)
-    apart = second * np.interp(time, train.times, model.gains) - mean
-    return mean + share * apart, variance + share * (1 - share) * apart**2
+    knots = np.maximum.accumulate(beats.times) + _LEVEL_DELAY * beats.period
+    knots += 1e-6 * np.arange(len(knots))  # they must rise strictly
+    time = np.arange(len(rest)).clip(knots[0], knots[-1])
+    curve = scipy.interpolate.Akima1DInterpolator(knots, levels, method="makima")
+    return curve(time), np.interp(time, knots, variances)
 
 
-def leftover_process(
-    miss: Series, shape: Series, model: Model, train: Train, reach: int
-) -> residual.Process:
-    """Besides noise, a beat may be a little early or late, and higher or lower."""
-    length, owner = len(miss), template.nearest_beat(train.times, len(miss))
+def expected_beats(model: Model, beats: BeatTimes, length: int) -> tuple[Series, Series]:
+    """The mean and variance of the sum of the beats, over their uncertain times and number."""
+    shape, time = model.template, np.arange(length)
+    times, stds = np.r_[beats.times, beats.other_times], np.r_[beats.stds, beats.other_stds]
+    gains = np.interp(times, beats.times, model.gains)
+    weighted = np.r_[beats.probabilities, beats.other_probabilities] * gains
+    mean = template.render(shape, times, weighted, length, stds)
+    squares = template.render(shape.squared(), times, weighted * gains, length, stds)
+    variance = (squares - template.render(shape, times, weighted, length, stds, power=2)).clip(0)
+    # The tracker's marginals are mixed in, except at observed beats, for which its grid is coarse.
+    lost = ((beats.stds / beats.period - _MARGINAL_ONSET) / _MARGINAL_RAMP).clip(0, 1)
+    share = beats.marginal_weight * np.interp(time, beats.times, lost) ** 0.5
+    marginal = template.render_marginals(shape, beats.grid, beats.marginals, length)
+    difference = marginal * np.interp(time, beats.times, model.gains) - mean
+    return mean + share * difference, variance + share * (1 - share) * difference**2
+
+
+def residual_process(
+    residual: Series, expected: Series, model: Model, beats: BeatTimes, max_lag: int
+) -> kriging.Process:
+    """Noise, and the first-order effects of an error in each beat's time and in its gain."""
+    length, beat_of = len(residual), template.beat_of_samples(beats.times, len(residual))
     slope = template.render(
-        model.waveform.derivative(), train.times, model.gains, length, train.doubts
+        model.template.derivative(), beats.times, model.gains, length, beats.stds
     )
-    shift = np.minimum(train.doubts, 0.03 * train.period)
-    shapes = np.c_[slope * shift[owner], shape * model.gain_doubts[owner]]
-    scale = _scale_by_phase(miss, (np.arange(length) - train.times[owner]) / train.period)
-    return residual.Process(
-        residual.fitted_kernel((miss / scale).clip(-5, 5), reach), scale, shapes, owner
-    )
+    shift = np.minimum(beats.stds, _MAX_LINEAR_SHIFT * beats.period)
+    effects = np.c_[slope * shift[beat_of], expected * model.gain_stds[beat_of]]
+    scale = _scale_by_phase(residual, beats, beat_of)
+    kernel = kriging.fit_kernel((residual / scale).clip(-_MAX_RESIDUAL, _MAX_RESIDUAL), max_lag)
+    return kriging.Process(kernel, scale, effects, beat_of)
 
 
-def _scale_by_phase(miss: Series, phase: Series) -> Series:
-    """The misses' usual size at each phase: a QRS varies more than the line between two."""
-    place, known = 80 * (phase.clip(-0.5, 0.7) + 0.5), np.isfinite(miss)
-    bins, sizes = np.round(place[known]).astype(int), np.abs(miss[known])
-    bell = np.exp(-0.5 * (np.arange(-4, 5) / 1.3) ** 2)
+def _scale_by_phase(
+    residual: Series, beats: BeatTimes, beat_of: Int[np.ndarray, " time"]
+) -> Series:
+    """The residual's std at each phase of the beat, since a QRS varies more than a TP segment."""
+    phase = (np.arange(len(residual)) - beats.times[beat_of]) / beats.period
+    position, known = _BINS_PER_PERIOD * (phase.clip(*_PHASES) - _PHASES[0]), np.isfinite(residual)
+    bins, sizes = np.round(position[known]).astype(int), np.abs(residual[known])
+    n_bins, kernel = round(_BINS_PER_PERIOD * np.ptp(_PHASES)) + 1, gaussian(_BIN_STD, _BIN_RADIUS)
     sums, counts = (
-        np.convolve(np.bincount(bins, each, 97), bell, "same") for each in (sizes, None)
+        np.convolve(np.bincount(bins, x, n_bins), kernel, "same") for x in (sizes, None)
     )
-    return 1.25 * np.interp(place, np.arange(97), (sums + 8 * sizes.mean() + 1e-9) / (counts + 8))
+    means = (sums + _BIN_PRIOR_SAMPLES * sizes.mean() + 1e-9) / (counts + _BIN_PRIOR_SAMPLES)
+    return _MEAN_ABSOLUTE_TO_STD * np.interp(position, np.arange(n_bins), means)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats.smoothing import Series, joined, smooth
+from jaxfill.methods.beats.smoothing import Series, interpolate_gaps, smooth
 from jaxfill.methods.spatial import times_by_pattern
 from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal, observed_mean
@@ -166,7 +166,7 @@ def _with_baseline(own: Series, detrended: Series, raw: Series, width: float) ->
     apart, shared = smooth(own - detrended, width), smooth(own - raw, width)
     follows = shared[known].var() < _SHARED_BASELINE_RATIO * apart[known].var()
     prediction, baseline = (raw, shared) if follows else (detrended, apart)
-    return prediction + joined(np.where(known, baseline, np.nan))
+    return prediction + interpolate_gaps(np.where(known, baseline, np.nan))
 
 
 def baselines(signal: Signal, sfreq: float) -> Signal:

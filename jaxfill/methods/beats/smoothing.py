@@ -1,4 +1,9 @@
-"""Averages over the observed samples of a signal with gaps."""
+"""Kernel smoothers and other statistics of a signal with gaps.
+
+    smooth(x)[t] = sum_s k(t - s) w[s] x[s] / sum_s k(t - s) w[s]
+
+The kernel k is a Gaussian, and the weight w is zero in the gaps (the Nadaraya-Watson estimator).
+"""
 
 import numpy as np
 import scipy
@@ -6,29 +11,42 @@ from jaxtyping import Float
 
 Series = Float[np.ndarray, " time"]  # NaN where missing
 
+MAD_TO_STD = 1.48  # for a normal distribution
 
-def smooth(values: Series, width: float, weights: Series | float = 1.0) -> Series:
-    """A Gaussian mean of the observed samples; NaN where none is within four widths."""
+_POINTS_PER_STD = 12  # a wider kernel is applied to sums of several samples, which is faster
+_MIN_WEIGHT = 1e-5
+_MIN_PAIR_SHARE = 0.15  # of the best observed lag; a covariance from fewer pairs is shrunk
+_MIN_OBSERVED_SHARE = 0.3  # of the kernel's mass, for a baseline to be measured
+# A slope needs samples on both sides: their mean offset and their variance, in kernel stds.
+_MAX_OFFSET, _MIN_VARIANCE = 0.5, 0.1
+
+
+def gaussian(std: float, radius: float) -> Float[np.ndarray, " tap"]:
+    """A Gaussian of height one, from -`radius` to `radius`, which is a whole number."""
+    return np.exp(-0.5 * (np.arange(-radius, radius + 1) / std) ** 2)
+
+
+def smooth(values: Series, std: float, weights: Series | float = 1.0) -> Series:
+    """A Gaussian mean of the observed samples; NaN where none is within four `std`."""
     weight, length = np.isfinite(values) * weights, len(values)
     total = np.where(np.isnan(values), 0.0, weight * values)
-    # A wide bell needs no fine grid. The pooling and the interpolation add to its width.
-    pool = max(int(width / 12), 1)
-    narrow = np.sqrt(width**2 - (pool**2 - 1) / 4) / pool
-    time = np.arange(-np.ceil(4 * narrow), np.ceil(4 * narrow) + 1)
-    bell = np.exp(-0.5 * (time / narrow) ** 2)
+    pool = max(int(std / _POINTS_PER_STD), 1)
+    # Pooling and interpolation smooth too, so the kernel is narrower by their variance.
+    narrow = np.sqrt(std**2 - (pool**2 - 1) / 4) / pool
+    kernel = gaussian(narrow, np.ceil(4 * narrow))
 
-    def blurred(series: np.ndarray) -> Series:
+    def convolved(series: np.ndarray) -> np.ndarray:
         pooled = np.add.reduceat(series, np.arange(0, length, pool)) if pool > 1 else series
-        return np.convolve(pooled, bell)[len(bell) // 2 :][: len(pooled)]
+        return np.convolve(pooled, kernel)[len(kernel) // 2 :][: len(pooled)]
 
-    count = blurred(1.0 * weight)
-    mean = blurred(total) / np.where(count > 1e-5, count, np.nan)
+    count = convolved(1.0 * weight)
+    mean = convolved(total) / np.where(count > _MIN_WEIGHT, count, np.nan)
     if pool == 1:
         return mean
     return np.interp(np.arange(length), pool * np.arange(len(mean)) + (pool - 1) / 2, mean)
 
 
-def joined(values: Series) -> Series:
+def interpolate_gaps(values: Series) -> Series:
     """Straight lines across the NaN; zeros if there is nothing else."""
     known, time = np.isfinite(values), np.arange(len(values))
     if not known.any():
@@ -38,47 +56,42 @@ def joined(values: Series) -> Series:
     return whole
 
 
-def covariance(one: Series, other: Series, lags: int) -> Float[np.ndarray, " 2*lags+1"]:
-    """The mean of one[t + lag] * other[t] for lags from -`lags`, shrunk where pairs are few."""
-
-    def by_lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return scipy.signal.correlate(np.pad(first, lags), second, "valid", method="fft")
-
-    pairs = by_lag(1.0 * np.isfinite(one), 1.0 * np.isfinite(other))
-    return by_lag(np.nan_to_num(one), np.nan_to_num(other)) / np.maximum(
-        pairs, 0.15 * pairs.max() + 1e-9
-    )
+def baseline(values: Series, std: float) -> Series:
+    """A smooth level everywhere. Deep in a gap it is a line between the levels on both sides."""
+    share = smooth(1.0 * np.isfinite(values), std)
+    is_measured = share >= min(_MIN_OBSERVED_SHARE, share.max())
+    return interpolate_gaps(np.where(is_measured, smooth(values, std), np.nan))
 
 
-def robust_spread(values: np.ndarray) -> float:
-    known = values[np.isfinite(values)]
-    return float(1.48 * np.median(np.abs(known - np.median(known)))) if len(known) else 0.0
-
-
-def local_slope(values: Series, width: float) -> Series:
-    """Of a line through the observed samples nearby; NaN where they lie mostly to one side."""
-    time = np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1)
-    bell, seen, known = (
-        np.exp(-0.5 * (time / width) ** 2),
-        np.isfinite(values),
-        np.nan_to_num(values),
-    )
+def local_slope(values: Series, std: float) -> Series:
+    """The slope of a local linear regression; NaN where its samples lie mostly to one side."""
+    radius = np.ceil(3 * std)
+    offsets, kernel = np.arange(-radius, radius + 1), gaussian(std, radius)
+    observed, known = np.isfinite(values), np.nan_to_num(values)
 
     def moment(array: np.ndarray, power: int) -> np.ndarray:
-        return np.convolve(array, bell * (-time) ** power)[len(time) // 2 :][: len(values)]
+        return np.convolve(array, kernel * (-offsets) ** power)[len(offsets) // 2 :][: len(values)]
 
-    count = moment(seen, 0).clip(1e-9)
-    middle = moment(seen, 1) / count
-    spread = moment(seen, 2) / count - middle**2
-    rise = (moment(known, 1) - middle * moment(known, 0)) / count
-    return rise / np.where(
-        (np.abs(middle) < 0.5 * width) & (spread > 0.1 * width**2), spread, np.nan
-    )
+    count = moment(observed, 0).clip(1e-9)
+    centre = moment(observed, 1) / count
+    variance = moment(observed, 2) / count - centre**2
+    covariance = (moment(known, 1) - centre * moment(known, 0)) / count
+    is_balanced = (np.abs(centre) < _MAX_OFFSET * std) & (variance > _MIN_VARIANCE * std**2)
+    return covariance / np.where(is_balanced, variance, np.nan)
 
 
-def baseline(values: Series, width: float) -> Series:
-    """A smooth level everywhere. Deep in a gap it is a line between the levels on both sides."""
-    seen = smooth(1.0 * np.isfinite(values), width)
-    level = smooth(values, width)
-    enough = seen >= min(0.3, seen.max())
-    return joined(np.where(enough, level, np.nan))
+def cross_covariance(one: Series, other: Series, max_lag: int) -> Float[np.ndarray, " lag"]:
+    """The mean of one[t + lag] * other[t], for lags from -`max_lag` to `max_lag`."""
+
+    def by_lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return scipy.signal.correlate(np.pad(first, max_lag), second, "valid", method="fft")
+
+    pairs = by_lag(1.0 * np.isfinite(one), 1.0 * np.isfinite(other))
+    sums = by_lag(np.nan_to_num(one), np.nan_to_num(other))
+    return sums / np.maximum(pairs, _MIN_PAIR_SHARE * pairs.max() + 1e-9)
+
+
+def robust_std(values: np.ndarray) -> float:
+    """From the median absolute deviation of the finite values; zero if there are none."""
+    known = values[np.isfinite(values)]
+    return float(MAD_TO_STD * np.median(np.abs(known - np.median(known)))) if len(known) else 0.0

@@ -1,167 +1,207 @@
-"""A channel as a sum of one waveform for each beat, at times between the samples."""
+"""The template h of a lead's beat, and signals made of it.
+
+    x[t] = sum_k gain[k] * h(t - time[k])
+
+The times lie between the samples, and neighbouring beats overlap. The template is a cubic P-spline
+(Eilers and Marx 1996, Statistical Science 11(2)). Its penalty on second differences adapts along
+the beat, so that it is sharp in the QRS complex and smooth elsewhere.
+"""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import linalg, ndimage
 
-from jaxfill.methods.beats.smoothing import Series
+from jaxfill.methods.beats.hsmm import SHARE_AFTER_BEAT
+from jaxfill.methods.beats.smoothing import Series, gaussian
 
-Beats = Float[np.ndarray, " beat"]
-
+# All of these are empirical.
 _EXTENT = {"ecg": (-0.48, 0.72), "ppg": (-0.35, 1.05)}  # periods around the beat
-_MOST_KNOTS = {"ecg": 260, "ppg": 50}
-_TEACHERS = 60  # beats
-_BEND = (1, -2, 1)
-_FINE = 4  # points of the waveform for each knot
+_KNOTS_PER_SAMPLE, _MIN_KNOTS, _MAX_KNOTS = 1.5, 8, {"ecg": 260, "ppg": 50}
+_POINTS_PER_KNOT = 4  # of the table that holds the template
+_ENOUGH_BEATS = 60  # more are thinned out, since they cost time and add little
+_RUN_BEATS = 3  # beats are kept in runs, so that both kinds of beat in a bigeminy remain
+_BLURS_PER_E_FOLD = 12  # beats whose stds lie within one such step share a blurred template
+_POINTS_PER_STD = 3  # of a blurred template
+
+# The spline's prior. Variances are shares of the signal's power.
+_ITERATIONS = 4
+_INITIAL_VARIANCE = 0.05  # of the noise and of the second differences
+_MIN_NOISE, _MIN_CURVATURE = 1e-5, 1e-6
+_COEFFICIENT_VARIANCE = 4
+_TAPER_SHARE, _MIN_TAPER = 0.2, 0.01  # the first is of the template's length, at each end
+_MIN_DOF_SHARE = 0.2  # of the samples' weight is left to the residual
+_CURVATURE_STD = 2.0  # knots; of the kernel that smooths the second differences' variance
+_POSTERIOR_SHARE = 0.3  # of their posterior variance counts; EM would count all, and smooth less
+
+_DEGREE, _SECOND_DIFFERENCE = 3, (1, -2, 1)
+
+PerBeat = Float[np.ndarray, " beat"]
 
 
-class Waveform(NamedTuple):
+class Template(NamedTuple):
     offsets: Float[np.ndarray, " point"]  # samples from the beat, evenly spaced
     values: Float[np.ndarray, " point"]
+
+    @property
+    def spacing(self) -> float:
+        return float(self.offsets[1] - self.offsets[0])
 
     def at(self, offsets: np.ndarray) -> np.ndarray:
         return np.interp(offsets, self.offsets, self.values, left=0, right=0)
 
-    def derivative(self) -> "Waveform":
-        return Waveform(self.offsets, np.gradient(self.values, self.offsets))
+    def derivative(self) -> "Template":
+        return Template(self.offsets, np.gradient(self.values, self.offsets))
 
-    def squared(self) -> "Waveform":
-        return Waveform(self.offsets, self.values**2)
+    def squared(self) -> "Template":
+        return Template(self.offsets, self.values**2)
 
-    def blurred(self, doubt: float) -> "Waveform":
+    def blurred(self, std: float) -> "Template":
         """The mean over a normal error of the beat's time."""
-        step = self.offsets[1] - self.offsets[0]
-        if doubt < step / 2:
+        if std < self.spacing / 2:
             return self
-        # A wide blur needs no fine grid.
-        every = max(int(doubt / step / 3), 1)
-        coarse = np.convolve(self.values, np.full(every | 1, 1 / (every | 1)))[every // 2 :]
-        width = doubt / step / every
-        margin = int(4 * width + 0.5)
-        bell = np.exp(-0.5 * (np.arange(-margin, margin + 1) / width) ** 2)
-        values = np.convolve(coarse[: len(self.values) : every], bell / bell.sum())
-        return Waveform(self.offsets[0] + step * every * (np.arange(len(values)) - margin), values)
+        stride = max(int(std / self.spacing / _POINTS_PER_STD), 1)
+        pooled = np.convolve(self.values, np.full(stride | 1, 1 / (stride | 1)))[stride // 2 :]
+        width = std / self.spacing / stride
+        radius = int(4 * width + 0.5)
+        kernel = gaussian(width, radius)
+        values = np.convolve(pooled[: len(self.values) : stride], kernel / kernel.sum())
+        offsets = self.offsets[0] + self.spacing * stride * (np.arange(len(values)) - radius)
+        return Template(offsets, values)
 
 
-class Pairs(NamedTuple):
-    """Each sample with each beat whose waveform reaches it."""
-
-    sample: np.ndarray
-    offset: np.ndarray
-
-    @classmethod
-    def of(cls, beats: Beats, low: float, high: float, length: int) -> "Pairs":
-        samples = np.ceil(beats + low).astype(int)[:, None] + np.arange(int(high - low) + 1)
-        offsets = samples - beats[:, None]
-        inside = (samples >= 0) & (samples < length) & (offsets < high)
-        return cls(samples[inside], offsets[inside])
-
-
-def fit(signal: Series, weights: Series, beats: Beats, period: float, kind: str) -> Waveform:
-    """Weighted least squares on a spline, which may bend sharply only where the data insist."""
+def fit(signal: Series, weights: Series, times: PerBeat, period: float, kind: str) -> Template:
+    """By penalised, weighted least squares."""
     low, high = (period * share for share in _EXTENT[kind])
-    count = int(np.clip(1.5 * (high - low), 8, _MOST_KNOTS[kind]))
-    step = (high - low) / count
-    knots = low + step * np.arange(-3, count + 4)
-    weights = np.where(np.isnan(signal), 0.0, weights)
-    weights = weights * _teaching(weights, beats)
-    counted = np.r_[0, np.cumsum(weights > 0)]
-    reached = counted[(beats[:, None] + [low - 1, high + 1]).astype(int).clip(0, len(signal))]
-    pairs = Pairs.of(beats[reached[:, 1] > reached[:, 0]], low, high, len(signal))
-    used = weights[pairs.sample] > 0
-    pairs = Pairs(counted[pairs.sample[used]], pairs.offset[used])
-    known, weights = signal[weights > 0], weights[weights > 0]
-    fine = np.linspace(low, high, _FINE * count + 1)
-    if len(pairs.sample) < 4:
-        return Waveform(fine, 0 * fine)
+    count = int(np.clip(_KNOTS_PER_SAMPLE * (high - low), _MIN_KNOTS, _MAX_KNOTS[kind]))
+    knots = low + (high - low) / count * np.arange(-_DEGREE, count + _DEGREE + 1)
+    table = np.linspace(low, high, _POINTS_PER_KNOT * count + 1)
+    weights = _thinned(np.where(np.isnan(signal), 0.0, weights), times)
+    rows, offsets = _overlaps(weights, times, low, high)
+    if len(rows) <= _DEGREE:
+        return Template(table, np.zeros(len(table)))
     basis = scipy.interpolate.BSpline.design_matrix(
-        pairs.offset.clip(low, high - 1e-9), knots, 3, extrapolate=True
+        offsets.clip(low, high - 1e-9), knots, _DEGREE, extrapolate=True
     )
-    entries = basis.data, (pairs.sample.repeat(4), basis.indices)
-    design = scipy.sparse.csr_array(entries, (len(known), count + 3))
+    values, weights = signal[weights > 0], weights[weights > 0]
+    # A sample that two beats reach gets the sum of their rows.
+    entries = basis.data, (rows.repeat(_DEGREE + 1), basis.indices)
+    design = scipy.sparse.csr_array(entries, (len(values), count + _DEGREE))
+    coefficients = _adaptive_spline(design, values, weights)
+    return Template(table, scipy.interpolate.BSpline(knots, coefficients, _DEGREE)(table))
+
+
+def _thinned(weights: Series, times: PerBeat) -> Series:
+    """The same total weight on fewer beats, spread evenly over the signal."""
+    stride = int(np.count_nonzero(weights) / len(weights) * len(times) / _ENOUGH_BEATS)
+    if stride < 2:
+        return weights
+    is_kept = beat_of_samples(times, len(weights)) // _RUN_BEATS % stride == 0
+    return weights * stride * is_kept
+
+
+def _overlaps(
+    weights: Series, times: PerBeat, low: float, high: float
+) -> tuple[Int[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
+    """For each weighted sample and beat that reaches it: its rank among those, and its offset."""
+    length, ranks = len(weights), np.r_[0, np.cumsum(weights > 0)]
+    ends = ranks[(times[:, None] + [low - 1, high + 1]).astype(int).clip(0, length)]
+    times = times[ends[:, 1] > ends[:, 0], None]
+    samples = np.ceil(times + low).astype(int) + np.arange(int(high - low) + 1)
+    offsets = samples - times
+    inside = (samples >= 0) & (samples < length) & (offsets < high)
+    samples, offsets = samples[inside], offsets[inside]
+    used = weights[samples] > 0
+    return ranks[samples[used]], offsets[used]
+
+
+def _adaptive_spline(
+    design: "scipy.sparse.csr_array", values: Series, weights: Series
+) -> Float[np.ndarray, " coefficient"]:
+    """The coefficients' posterior mean, with the noise and the penalty re-estimated in turns."""
     weighted = design.copy()
     weighted.data *= weights.repeat(np.diff(design.indptr))
-    gram, moments = (weighted.T @ design).toarray(), known @ weighted
-
-    size = float(np.average(known**2, weights=weights)) + 1e-30
-    # Where neighbours overlap, only their sum is seen. Fading ends settle who gets what.
-    place = np.linspace(0, 1, count + 3)
-    fading = size * 4 * (np.minimum(place, 1 - place) / 0.2).clip(0.01, 1) ** 3
-    bending, noise = np.full(count + 1, 0.05 * size), 0.05 * size
-    total, squares, bends = weights.sum(), weights @ known**2, np.arange(count + 1)
-    for _ in range(4):
-        precision = gram / noise + np.diag(1 / fading)
-        for (row, one), (column, other) in itertools.product(enumerate(_BEND), repeat=2):
-            precision[bends + row, bends + column] += one * other / bending
+    gram, moments = (weighted.T @ design).toarray(), values @ weighted
+    total, squares = weights.sum(), weights @ values**2
+    power = float(np.average(values**2, weights=weights)) + 1e-30
+    # Where beats overlap only their sum is observed. A prior that tapers to both ends divides it.
+    position = np.linspace(0, 1, len(gram))
+    taper = (np.minimum(position, 1 - position) / _TAPER_SHARE).clip(_MIN_TAPER, 1) ** 3
+    ridge = np.diag(1 / (power * _COEFFICIENT_VARIANCE * taper))
+    noise, index = _INITIAL_VARIANCE * power, np.arange(len(gram) - 2)
+    curvature = np.full(len(index), noise)  # the prior variance of each second difference
+    for _ in range(_ITERATIONS):
+        precision = gram / noise + ridge
+        for (row, one), (column, other) in itertools.product(
+            enumerate(_SECOND_DIFFERENCE), repeat=2
+        ):
+            precision[index + row, index + column] += one * other / curvature
         root = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=1)[0]
-        inverse = root.T @ root
-        coefficients = inverse @ moments / noise
-        freedom = max(total - np.vdot(inverse, gram) / noise, 0.2 * total)
-        misfit = squares - coefficients @ (2 * moments - gram @ coefficients)
-        noise = max(float(misfit), 0.0) / freedom + 1e-5 * size
-        own, beside, apart = (inverse.diagonal(lag) for lag in range(3))
-        doubt = own[:-2] + 4 * own[1:-1] + own[2:] - 4 * (beside[:-1] + beside[1:]) + 2 * apart
-        bending = (
-            ndimage.gaussian_filter1d(np.diff(coefficients, 2) ** 2 + 0.3 * doubt, 2.0)
-            + 1e-6 * size
-        )
-    return Waveform(fine, scipy.interpolate.BSpline(knots, coefficients, 3)(fine))
+        covariance = root.T @ root
+        coefficients = covariance @ moments / noise
+        dof = max(total - np.vdot(covariance, gram) / noise, _MIN_DOF_SHARE * total)
+        residual = squares - coefficients @ (2 * moments - gram @ coefficients)
+        noise = max(float(residual), 0.0) / dof + _MIN_NOISE * power
+        curvature = _curvature(coefficients, covariance) + _MIN_CURVATURE * power
+    return coefficients
 
 
-def _teaching(weights: Series, beats: Beats) -> Series | float:
-    """A factor on the weights that leaves an even sample of the beats, since more teach little."""
-    every = int(np.count_nonzero(weights) / len(weights) * len(beats) / _TEACHERS)
-    if every < 2:
-        return 1.0
-    # In runs of three, so that every second beat of a bigeminy is not all that is left.
-    return np.where(nearest_beat(beats, len(weights)) // 3 % every == 0, float(every), 0.0)
+def _curvature(
+    mean: Float[np.ndarray, " n"], covariance: Float[np.ndarray, "n n"]
+) -> Float[np.ndarray, " n-2"]:
+    """The local mean square of the coefficients' second differences."""
+    own, beside, apart = (covariance.diagonal(lag) for lag in range(3))
+    variance = own[:-2] + 4 * own[1:-1] + own[2:] - 4 * (beside[:-1] + beside[1:]) + 2 * apart
+    squares = np.diff(mean, 2) ** 2 + _POSTERIOR_SHARE * variance
+    return ndimage.gaussian_filter1d(squares, _CURVATURE_STD)
 
 
 def render(
-    waveform: Waveform,
-    beats: Beats,
-    gains: Beats,
+    template: Template,
+    times: PerBeat,
+    gains: PerBeat,
     length: int,
-    doubts: Beats | None = None,
+    stds: PerBeat | None = None,
     power: int = 1,
 ) -> Series:
-    """The sum of the beats, each blurred by its doubt and raised to `power`."""
-    # Doubts within a few percent of each other share a blur, and small ones need none.
-    sharp = (waveform.offsets[1] - waveform.offsets[0]) / 2
-    blurs = np.exp(np.round(12 * np.log((0 * beats if doubts is None else doubts) + 1e-9)) / 12)
-    blurs[blurs < sharp] = 0
+    """The sum of the beats, each blurred by the std of its time and raised to `power`."""
+    log_stds = np.log((np.zeros(len(times)) if stds is None else stds) + 1e-9)
+    blurs = np.exp(np.round(_BLURS_PER_E_FOLD * log_stds) / _BLURS_PER_E_FOLD)
+    blurs[blurs < template.spacing / 2] = 0
     samples, values = [np.zeros(0, int)], [np.zeros(0)]
     for blur in np.unique(blurs).tolist():
-        own, times = waveform.blurred(blur), beats[blurs == blur, None]
-        at = (times + own.offsets[0]).astype(int) + np.arange(
-            int(own.offsets[-1] - own.offsets[0]) + 2
-        )
-        samples.append(at.ravel())
-        values.append((gains[blurs == blur, None] * own.at(at - times)).ravel() ** power)
-    places = np.concatenate(samples).clip(-1, length) + 1
-    return np.bincount(places, np.concatenate(values), length + 2)[1:-1]
+        own, centres = template.blurred(blur), times[blurs == blur, None]
+        width = int(own.offsets[-1] - own.offsets[0]) + 2
+        reached = (centres + own.offsets[0]).astype(int) + np.arange(width)
+        samples.append(reached.ravel())
+        values.append((gains[blurs == blur, None] * own.at(reached - centres)).ravel() ** power)
+    bins = np.concatenate(samples).clip(-1, length) + 1  # the outer two take what lies outside
+    return np.bincount(bins, np.concatenate(values), length + 2)[1:-1].astype(float, copy=False)
 
 
-def nearest_beat(beats: Beats, length: int, after_share: float = 0.6) -> np.ndarray:
+def render_marginals(
+    template: Template,
+    grid: Float[np.ndarray, " instant"],
+    probabilities: Float[np.ndarray, " instant"],
+    length: int,
+) -> Series:
+    """The mean signal, given the probability of a beat at each instant of an even grid."""
+    step = grid[1] - grid[0]
+    factor = max(round(step / template.spacing / _POINTS_PER_KNOT), 1)
+    impulses = np.zeros(len(probabilities) * factor)
+    impulses[::factor] = probabilities
+    blurred = template.blurred(step / 3)  # about the std of a time that was rounded to the grid
+    offsets = np.arange(blurred.offsets[0], blurred.offsets[-1], step / factor)
+    mean = scipy.signal.fftconvolve(impulses, blurred.at(offsets))
+    times = grid[0] + offsets[0] + step / factor * np.arange(len(mean))
+    return np.interp(np.arange(length), times, mean)
+
+
+def beat_of_samples(times: PerBeat, length: int) -> Int[np.ndarray, " time"]:
     """For each sample, the beat that it mainly belongs to."""
-    borders = np.floor(beats[:-1] + after_share * np.diff(beats)).clip(-1, length - 1).astype(int)
-    counts = np.diff(np.sort(borders), prepend=-1, append=length - 1)
-    return np.repeat(np.arange(len(beats)), counts)
-
-
-def render_chances(waveform: Waveform, instants: Beats, chances: Beats, length: int) -> Series:
-    """The mean signal, from the chance of a beat at each of evenly spaced instants."""
-    step = instants[1] - instants[0]
-    parts = max(round(step / (waveform.offsets[1] - waveform.offsets[0]) / _FINE), 1)
-    spaced = np.zeros(len(chances) * parts)
-    spaced[::parts] = chances
-    blurred = waveform.blurred(step / 3)
-    offsets = np.arange(blurred.offsets[0], blurred.offsets[-1], step / parts)
-    mixed = scipy.signal.fftconvolve(spaced, blurred.at(offsets))
-    return np.interp(
-        np.arange(length), instants[0] + offsets[0] + step / parts * np.arange(len(mixed)), mixed
-    )
+    borders = np.floor(times[:-1] + SHARE_AFTER_BEAT * np.diff(times)).clip(-1, length - 1)
+    counts = np.diff(np.sort(borders.astype(int)), prepend=-1, append=length - 1)
+    return np.repeat(np.arange(len(times)), counts)

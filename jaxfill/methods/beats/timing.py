@@ -1,212 +1,226 @@
-"""When the beats were: measured between the samples where they show, and bridged where not."""
+"""The times of all beats, lost ones included, given those that were observed.
+
+    t[j] - t[i] = sum(period + f[k] for k in range(i, j)) + the errors of t[i] and t[j]
+
+The deviations f of the RR intervals are a Gaussian process (`beat_series`). Two successive observed
+beats i and j bound a *span*, which measures a sum of intervals. The posterior of f then gives the
+beats within a span a joint normal distribution, for each plausible number of them.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
-from jaxfill.methods.beats import series, template
-from jaxfill.methods.beats.smoothing import joined, robust_spread, smooth
-from jaxfill.methods.beats.template import Beats
+from jaxfill.methods.beats import beat_series
+from jaxfill.methods.beats.beat_series import OUTLIER_VARIANCES, Kernel, Sums
+from jaxfill.methods.beats.smoothing import interpolate_gaps, robust_std, smooth
+from jaxfill.methods.beats.template import PerBeat
 from jaxfill.methods.beats.tracking import Track
-from jaxfill.numerics.signals import Signal
 
-_USABLE = 4.0  # samples: a vaguer measurement counts as none
+# All of these are empirical.
+_MIN_SINGLE_INTERVALS = 3  # with fewer, the period is taken from the longer spans too
+_PRIOR_STD = 0.025  # periods; of an interval, and counts as one measurement
+_OUTLIER_SHARE = 0.1  # of the outliers' excess variance is added to every interval
+_DRIFT_STD = 0.007  # periods; however steady the rate has been, it may drift by this much
+_DRIFT_BEATS, _DRIFT_EXPONENT = 25, 1.5  # of that drift's powered exponential kernel
+_MARGIN = 1.3  # times the beats expected between an end of the signal and the nearest observed one
+_SURE_COUNT = 3  # the tracker's count of intervals in a span stands up to this
+_EXACT_COUNT = 2  # and up to this, no other count gets any probability
+_COUNT_RANGE = (0.7, 1.4)  # times the tracker's count
+_COUNT_DOF = 6  # of Student's t for a span's length
+_MIN_SPAN_VARIANCE, _MIN_TIME_VARIANCE = 1.0, 1e-3  # squared samples at 100 Hz
+_MIN_PROBABILITY = 0.02  # of a count that is kept
+_OFFSET_STD = 1.0  # beats; of the kernel that smooths the observed beats' offsets from the rhythm
+# The weight of the forward-backward marginals rises between these two irregularities.
+_IRREGULARITIES, _MARGINAL_WEIGHTS = (0.02, 0.12), (0.15, 0.8)
+
+PerSpan = Float[np.ndarray, " span"]
+Counts = Int[np.ndarray, " span"]  # of intervals
+Positions = Int[np.ndarray, " observed"]  # of the observed beats among all
+CountProbabilities = Float[np.ndarray, "span 3"]  # of one interval fewer, as many, and one more
 
 
-class Train(NamedTuple):
-    """Times and doubts are in samples. Where the number of beats in a gap is uncertain, each
-    number has its own beats, with its probability as their weight.
-    """
+class BeatTimes(NamedTuple):
+    """The posterior of the beats' times, in samples."""
 
-    times: Beats  # of the most probable train
+    times: PerBeat  # the means, for the most probable count in each span
     covariance: Float[np.ndarray, "beat beat"]
-    weights: Beats
-    other_times: Beats
-    other_doubts: Beats
-    other_weights: Beats
+    probabilities: PerBeat  # of that count
+    # The beats that the other plausible counts would have instead.
+    other_times: Float[np.ndarray, " other"]
+    other_stds: Float[np.ndarray, " other"]
+    other_probabilities: Float[np.ndarray, " other"]
     period: float
-    # A second opinion, which knows no breathing but weighs every train: at each of `instants`, the
-    # chance of a beat. `trust` is its share of the mean.
-    instants: Beats
-    chances: Beats
-    trust: float
+    # The tracker's probability of a beat at each instant of a grid. It ignores breathing but sums
+    # over all paths, so it gets more weight in an irregular rhythm.
+    grid: Float[np.ndarray, " instant"]
+    marginals: Float[np.ndarray, " instant"]
+    marginal_weight: float
 
     @property
-    def doubts(self) -> Beats:
+    def stds(self) -> PerBeat:
         return np.sqrt(self.covariance.diagonal().clip(0))
 
-    def scaled(self, factor: float) -> "Train":
+    def scaled(self, factor: float) -> "BeatTimes":
+        """The same beats at `factor` times the sampling rate."""
         return self._replace(
             times=factor * self.times,
             covariance=factor**2 * self.covariance,
             other_times=factor * self.other_times,
-            other_doubts=factor * self.other_doubts,
+            other_stds=factor * self.other_stds,
             period=factor * self.period,
-            instants=factor * self.instants,
+            grid=factor * self.grid,
         )
 
-    def drawn(self, rng: np.random.Generator) -> Beats:
-        strengths, directions = np.linalg.eigh(self.covariance)
-        return np.sort(self.times + directions @ rng.normal(0, np.sqrt(strengths.clip(0))))
+    def draw(self, rng: np.random.Generator) -> PerBeat:
+        variances, directions = np.linalg.eigh(self.covariance)
+        return np.sort(self.times + directions @ rng.normal(0, np.sqrt(variances.clip(0))))
 
-    def confidence(self, tolerance: float) -> Beats:
-        """The chance that a beat lies within `tolerance` of its time."""
-        return self.weights * special.erf(tolerance / (2**0.5 * self.doubts.clip(1e-9)))
-
-
-def measure(slopes: Signal, kinds: list[str], track: Track) -> tuple[Beats, Beats]:
-    """Times in the first channel's frame, and their variances; inf where a beat does not show."""
-    by_kind = {
-        kind: _measure(slopes[[each == kind for each in kinds]], kind, track)
-        for kind in dict.fromkeys(kinds)
-    }
-    (times, noise), *helpers = by_kind.values()
-    for other, other_noise in helpers:
-        # The pulse's transit time wanders, so it is taken from the beats nearby.
-        delays = np.where((noise < 1) & (other_noise < 1), times - other, np.nan)
-        if np.isfinite(delays).sum() >= 3:
-            centre, spread = np.nanmedian(delays), robust_spread(delays)
-            delays = delays.clip(centre - 4 * spread, centre + 4 * spread)
-            delay, doubt = series.completed(delays, noise + other_noise)
-            better = other_noise + doubt + 0.1 < noise
-            times = np.where(better, other + delay, times)
-            noise = np.where(better, other_noise + doubt + 0.1, noise)
-    return times, np.where(noise < _USABLE**2, noise, np.inf)
+    def confidence(self, tolerance: float) -> PerBeat:
+        """The probability that a beat lies within `tolerance` of its time."""
+        return self.probabilities * special.erf(tolerance / (2**0.5 * self.stds.clip(1e-9)))
 
 
-def _measure(slopes: Signal, kind: str, track: Track) -> tuple[Beats, Beats]:
-    """Gauss-Newton steps that slide the waveform onto each beat."""
-    times, length = track.beats.astype(float), slopes.shape[1]
-    ones, owner = np.ones(len(times)), template.nearest_beat(track.beats, length)
-    usable = np.ones(length)
-    for _ in range(2):
-        waveforms = [template.fit(row, usable, times, track.period, kind) for row in slopes]
-        for _ in range(2):
-            pull, firmness = np.zeros((2, len(times)))
-            for row, waveform in zip(slopes, waveforms, strict=True):
-                miss = row - template.render(waveform, times, ones, length)
-                change = -template.render(waveform.derivative(), times, ones, length) * np.isfinite(
-                    row
-                )
-                # A beat that fits badly, such as an ectopic one, is timed less surely.
-                local = np.nan_to_num(smooth(miss**2, 6.0)).clip(0)
-                precision = 1 / (local + 2 * robust_spread(miss) ** 2 + 1e-4)
-                pull += np.bincount(owner, precision * change * np.nan_to_num(miss), len(times))
-                firmness += np.bincount(owner, precision * change**2, len(times))
-            times = times + (pull / (firmness + 0.3)).clip(-1.5, 1.5)
-        noise = {"ecg": 2.0, "ppg": 6.0}[kind] * len(slopes) ** 0.5 / (firmness + 1e-9) + 0.003
-        usable = 1 / (1 + noise[owner])
-    return times, noise
+class _Observed(NamedTuple):
+    """The observed beats, and what they say of the intervals."""
+
+    times: Float[np.ndarray, " observed"]
+    variances: Float[np.ndarray, " observed"]
+    period: float
+    interval_variance: float
+    outlier_variance: float  # the mean excess over `OUTLIER_VARIANCES` times that
+    before: int  # the intervals that are modelled before the first observed beat
+    after: int
+
+    def positions(self, counts: Counts) -> Positions:
+        return self.before + np.r_[0, np.cumsum(counts)]
+
+    def sums(self, counts: Counts, extra_variance: PerSpan | float = 0.0) -> Sums:
+        """The spans as measurements of the intervals' deviations from the period."""
+        positions, values = self.positions(counts), np.diff(self.times) - self.period * counts
+        # A span around an ectopic beat gets more noise, so that it does not bend its neighbours.
+        excess = (values**2 - OUTLIER_VARIANCES * self.interval_variance * counts**2).clip(0)
+        own = np.diag(self.variances[1:] + self.variances[:-1] + excess + extra_variance)
+        shared = np.diag(self.variances[1:-1], 1)  # a beat ends one span and starts the next
+        return Sums(positions[:-1], positions[1:], values, own - shared - shared.T)
 
 
-def bridge(times: Beats, noise: Beats, track: Track, length: int) -> Train | None:
-    """The whole train, from the beats that were measured."""
-    known = np.flatnonzero(np.isfinite(noise))
+def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> BeatTimes | None:
+    """From measured times, whose variance is inf for a lost beat. None if under two are known."""
+    known = np.flatnonzero(np.isfinite(variances))
     if len(known) < 2:
         return None
-    times, noise, counts = times[known], noise[known], np.diff(known)
-    spans = np.diff(times)
-    single = spans[counts == 1] if np.sum(counts == 1) >= 3 else spans / counts
-    period = float(np.median(single))
-    variance = (len(single) * robust_spread(single) ** 2 + (0.025 * period) ** 2) / (
-        len(single) + 1
+    counts = np.diff(known)
+    observed = _summarised(times[known], variances[known], counts, length)
+    # The tracker may have miscounted a long span, so at first its length must count for nothing.
+    uncounted = observed.sums(counts, np.where(counts > _SURE_COUNT, observed.period**2, 0.0))
+    kernel = _interval_kernel(observed, uncounted)
+    counts, count_probabilities = _recount(uncounted, kernel, np.diff(observed.times))
+    means, covariance = _posterior(observed, counts, kernel)
+    probabilities, others = _other_counts(
+        means, covariance, observed.positions(counts), count_probabilities
     )
-    # Ectopic beats should not bend their neighbours' rhythm, but they may lie in any gap.
-    excess = ((single - period) ** 2 - 12 * variance).clip(0)
-    margins = [int(max(room, 0) / period * 1.3) + 2 for room in (times[0], length - times[-1])]
-
-    def measured(counts: np.ndarray, slack: np.ndarray | float) -> series.Measurements:
-        edges = margins[0] + np.r_[0, np.cumsum(counts)]
-        values = spans - period * counts
-        odd = (values**2 - 12 * variance * counts**2).clip(0)
-        shared = np.diag(noise[1:-1], 1)
-        own = np.diag(noise[1:] + noise[:-1] + odd + slack)
-        return series.Measurements(edges[:-1], edges[1:], values, own - shared - shared.T)
-
-    # A long gap's count is in doubt, so at first its span must not shape the kernel.
-    vague = np.where(counts > 3, period**2, 0.0)
-    total = sum(margins) + int(1.5 * counts.sum()) + 9
-    kernel = series.fitted_kernel(measured(counts, vague), total, variance)
-    kernel[0] += 0.1 * excess.mean()
-    # However steady it has been, the rate may wander.
-    kernel += (0.007 * period) ** 2 * np.exp(-((np.arange(total) / 25) ** 1.5))
-    counts, chances = _recount(measured(counts, vague), kernel, spans, vague)
-
-    places = margins[0] + np.r_[0, np.cumsum(counts)]
-    mean, covariance = series.posterior(measured(counts, 0.0), kernel[: places[-1] + margins[1]])
-    beats = np.r_[0, np.cumsum(period + mean)]
-    # Each beat is placed from the measured ones on either side, by the intervals between.
-    index = np.arange(len(beats))
-    sums = 1.0 * (index[:, None] > index[:-1])
-    firmness = 1 / (noise + 1e-3)
-    right = np.searchsorted(places, index).clip(max=len(places) - 1)
-    left = (np.searchsorted(places, index, side="right") - 1).clip(0)
-    share = np.where(
-        right > left, (index - places[left]) / (places[right] - places[left]).clip(1), 0
-    )
-    sums -= (1 - share[:, None]) * sums[places[left]] + share[:, None] * sums[places[right]]
-    anchors = _steadied(times, firmness, beats[places], variance)
-    beats += np.interp(index, places, anchors - beats[places])
-    spread = sums @ covariance @ sums.T + np.diag(
-        np.interp(index, places, np.minimum(noise, variance))
-    )
-    weights, *others = _alternatives(beats, spread, places, chances)
-    instants = np.arange(len(track.chances)) - track.lead + np.median(times - track.beats[known])
-    trust = float(np.interp(track.irregularity, (0.02, 0.12), (0.15, 0.8)))
-    return Train(
-        beats,
-        spread,
-        weights,
-        others[0],
-        others[1],
-        others[2],
-        period,
-        instants,
-        track.chances,
-        trust,
+    offset = np.median(observed.times - track.beats[known])
+    return BeatTimes(
+        means,
+        covariance,
+        probabilities,
+        other_times=others[0],
+        other_stds=others[1],
+        other_probabilities=others[2],
+        period=observed.period,
+        grid=np.arange(len(track.probabilities)) - track.padding + offset,
+        marginals=track.probabilities,
+        marginal_weight=float(np.interp(track.irregularity, _IRREGULARITIES, _MARGINAL_WEIGHTS)),
     )
 
 
-def _steadied(times: Beats, firmness: Beats, expected: Beats, variance: float) -> Beats:
-    """Vaguely measured beats lean on the rhythm; sharply measured ones stay."""
-    offsets = times - expected
-    usual = joined(smooth(offsets, 1.0, firmness))
-    return expected + usual + (offsets - usual) * firmness / (firmness + 1 / variance)
+def _summarised(times: PerBeat, variances: PerBeat, counts: Counts, length: int) -> _Observed:
+    spans, is_single = np.diff(times), counts == 1
+    intervals = spans[is_single] if is_single.sum() >= _MIN_SINGLE_INTERVALS else spans / counts
+    period, count = float(np.median(intervals)), len(intervals)
+    variance = (count * robust_std(intervals) ** 2 + (_PRIOR_STD * period) ** 2) / (count + 1)
+    excess = float(((intervals - period) ** 2 - OUTLIER_VARIANCES * variance).clip(0).mean())
+    before, after = (int(max(x, 0) / period * _MARGIN) + 2 for x in (times[0], length - times[-1]))
+    return _Observed(times, variances, period, variance, excess, before, after)
 
 
-def _recount(
-    measured: series.Measurements, kernel: Beats, spans: Beats, vague: Beats
-) -> tuple[np.ndarray, Float[np.ndarray, "span 3"]]:
-    """Each span's most probable number of intervals, and the chances of one fewer, it, one more."""
-    counts = measured.stops - measured.starts
-    precision = np.linalg.inv(measured.covariance(kernel) + measured.noise)
-    # Each span as all the others predict it.
-    expected = spans - precision @ measured.values / precision.diagonal()
-    doubt = (1 / precision.diagonal() - measured.noise.diagonal()).clip(0) + 1.0
-    each = expected / counts
-    best = np.where(
-        vague > 0, np.round(spans / each).clip(0.7 * counts, 1.4 * counts), counts
-    ).astype(int)
+def _interval_kernel(observed: _Observed, sums: Sums) -> Kernel:
+    # There are lags to spare, since `_recount` may find more intervals.
+    lags = observed.before + observed.after + int(1.5 * (sums.stops[-1] - sums.starts[0])) + 9
+    kernel = beat_series.fit_kernel(sums, lags, observed.interval_variance)
+    kernel[0] += _OUTLIER_SHARE * observed.outlier_variance  # an ectopic beat may lie in any gap
+    drift = np.exp(-((np.arange(lags) / _DRIFT_BEATS) ** _DRIFT_EXPONENT))
+    return kernel + (_DRIFT_STD * observed.period) ** 2 * drift
+
+
+def _recount(sums: Sums, kernel: Kernel, spans: PerSpan) -> tuple[Counts, CountProbabilities]:
+    """Each span's most probable count, given the rate that all the other spans predict for it."""
+    counts = sums.stops - sums.starts
+    # These are the leave-one-out mean and variance (Rasmussen and Williams 2006, section 5.4.2).
+    precision = np.linalg.inv(sums.covariance(kernel) + sums.noise)
+    interval = (spans - precision @ sums.values / precision.diagonal()) / counts
+    variance = (1 / precision.diagonal() - sums.noise.diagonal()).clip(0) + _MIN_SPAN_VARIANCE
+    nearest = np.round(spans / interval).clip(_COUNT_RANGE[0] * counts, _COUNT_RANGE[1] * counts)
+    best = np.where(counts > _SURE_COUNT, nearest, counts).astype(int)
     options = best[:, None] + np.arange(-1, 2)
-    chances = (1 + (spans[:, None] - options * each[:, None]) ** 2 / (6 * doubt[:, None])) ** -3.5
-    chances = np.where((counts[:, None] > 2) | (options == best[:, None]), chances, 0.0)
-    return best, chances / chances.sum(axis=1, keepdims=True)
+    errors = spans[:, None] - options * interval[:, None]
+    density = (1 + errors**2 / (_COUNT_DOF * variance[:, None])) ** (-(_COUNT_DOF + 1) / 2)
+    density = np.where((counts[:, None] > _EXACT_COUNT) | (options == best[:, None]), density, 0.0)
+    return best, density / density.sum(axis=1, keepdims=True)
 
 
-def _alternatives(
-    times: Beats, covariance: np.ndarray, places: np.ndarray, chances: np.ndarray
-) -> list[Beats]:
-    """The beats' weights, and the times, doubts and weights of the beats of other counts."""
-    weights, doubts = np.ones(len(times)), np.sqrt(covariance.diagonal().clip(0))
+def _posterior(
+    observed: _Observed, counts: Counts, kernel: Kernel
+) -> tuple[PerBeat, Float[np.ndarray, "beat beat"]]:
+    """The mean and covariance of all times, each tied to the observed beats on either side."""
+    positions = observed.positions(counts)
+    deviations, covariance = beat_series.posterior(
+        observed.sums(counts), kernel[: positions[-1] + observed.after]
+    )
+    times = np.r_[0, np.cumsum(observed.period + deviations)]
+    index = np.arange(len(times))
+    times += np.interp(index, positions, _denoised(observed, times[positions]) - times[positions])
+    bridge = _bridge(positions, len(times))
+    own = np.interp(index, positions, np.minimum(observed.variances, observed.interval_variance))
+    return times, bridge @ covariance @ bridge.T + np.diag(own)
+
+
+def _bridge(positions: Positions, count: int) -> Float[np.ndarray, "beat interval"]:
+    """Maps intervals to times, less the line between observed beats, as in a Brownian bridge."""
+    index = np.arange(count)
+    cumulative = 1.0 * (index[:, None] > index[:-1])
+    left = positions[(np.searchsorted(positions, index, side="right") - 1).clip(0)]
+    right = positions[np.searchsorted(positions, index).clip(max=len(positions) - 1)]
+    share = np.where(right > left, (index - left) / (right - left).clip(1), 0)[:, None]
+    return cumulative - ((1 - share) * cumulative[left] + share * cumulative[right])
+
+
+def _denoised(observed: _Observed, expected: PerBeat) -> PerBeat:
+    """The observed times, each shrunk towards the rhythm's as far as it is imprecise."""
+    offsets, precision = observed.times - expected, 1 / (observed.variances + _MIN_TIME_VARIANCE)
+    local = interpolate_gaps(smooth(offsets, _OFFSET_STD, precision))
+    shrunk = (offsets - local) * precision / (precision + 1 / observed.interval_variance)
+    return expected + local + shrunk
+
+
+def _other_counts(
+    times: PerBeat,
+    covariance: Float[np.ndarray, "beat beat"],
+    positions: Positions,
+    count_probabilities: CountProbabilities,
+) -> tuple[PerBeat, Float[np.ndarray, "3 other"]]:
+    """Each beat's probability, and the time, std and probability of those of the other counts."""
+    probabilities, stds = np.ones(len(times)), np.sqrt(covariance.diagonal().clip(0))
     others = [np.zeros((3, 0))]
-    for first, last, own in zip(places[:-1], places[1:], chances, strict=True):
-        own = np.where(own > 0.02, own, 0) / own[own > 0.02].sum()
-        weights[first + 1 : last] = own[1]
+    for first, last, own in zip(positions[:-1], positions[1:], count_probabilities, strict=True):
+        own = np.where(own > _MIN_PROBABILITY, own, 0) / own[own > _MIN_PROBABILITY].sum()
+        probabilities[first + 1 : last] = own[1]
         for change in (-1, 1):
             if own[1 + change]:
-                where = np.linspace(first, last, last - first + change + 1)[1:-1]
-                at = [np.interp(where, np.arange(len(times)), values) for values in (times, doubts)]
-                others.append(np.array([*at, np.full(len(where), own[1 + change])]))
-    return [weights, *np.concatenate(others, axis=1)]
+                index = np.linspace(first, last, last - first + change + 1)[1:-1]
+                moved = [np.interp(index, np.arange(len(times)), x) for x in (times, stds)]
+                others.append(np.array([*moved, np.full(len(index), own[1 + change])]))
+    return probabilities, np.concatenate(others, axis=1)

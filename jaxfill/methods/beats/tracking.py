@@ -1,7 +1,7 @@
-"""Finding the beats in signals with gaps, at 100 Hz.
+"""Beat tracking in signals with gaps, at 100 Hz, by Viterbi training of the model in `hsmm`.
 
-Picking peaks takes a T wave for a beat when its QRS is lost. So peaks only start the search: the
-beats that they give teach a template, and then every observed sample votes on the whole train.
+Picking peaks would take a T wave for a beat when its QRS is lost. So peaks only start the search.
+Their beats give a template and a rhythm, and those are decoded against every observed sample.
 """
 
 from typing import NamedTuple
@@ -10,209 +10,185 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats import path
-from jaxfill.methods.beats.smoothing import Series, local_slope, robust_spread, smooth
+from jaxfill.methods.beats import hsmm
+from jaxfill.methods.beats.features import Slopes
+from jaxfill.methods.beats.rhythm import Rhythm
+from jaxfill.methods.beats.smoothing import Series, robust_std
 from jaxfill.numerics.linalg import pad_time
-from jaxfill.numerics.signals import Signal
 
-SFREQ = 100.0
+# Lengths are in samples at 100 Hz. Apart from the range of rates, all of these are empirical.
+_MIN_PERIOD, _MAX_PERIOD = 24, 216  # 250 to 28 beats a minute
+_PERIOD_GUESSES = (80, 130, 50)  # each is the centre of a log-normal prior
+_GUESS_LOG_STD = 0.35
+_CHANGE_LOG_SCALE, _CHANGE_EXPONENT = 0.08, 2.5  # of Student's t for the ratio of two intervals
+_SAME_PERIOD = 0.15  # the log of a ratio
+_SURVEY_LENGTH = 2800
+_FEW_PEAKS = 8
 
-_PERIODS = (24, 216)  # 250 to 28 beats a minute
-_USUAL_PERIODS = (80, 130, 50)
-_SURVEY = 2800  # samples
-_PEAK = 0.45  # of the envelope
-# Samples. The QRS shows best in a sharp slope, and the P and T waves in a smooth one.
-_SMOOTHING = {"ecg": (0.7, 3.0), "ppg": (2.0,)}
-_EVIDENCE = {"ecg": 0.4, "ppg": 0.25}  # per sample, since neighbours are not independent
-_BEATS_ENOUGH = 50
-_LEAST_EXPLAINED = 0.15
-_LEAST_SCORE = 0.04  # for each sample. A template that was fitted to noise reaches half of it.
+_PEAK_THRESHOLD = 0.45  # of the envelope
+_PEAK_GAIN = 16  # log-likelihood per unit of the envelope
+_PEAK_WIDTH = 5
+
+_MIN_INTERVAL, _INTERVAL_RANGE = 0.5, 1.1  # periods
+_STATE_COUNTS = (48, 96, 160, 288)  # of intervals; only a few, since each is compiled
+_LAST_BEAT = (0.3, 1.5)  # periods after the signal's end
+_TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbours are correlated
+_ROUNDS = 2
+_MIN_OBSERVED_ENERGY = 0.3  # of the template, for a beat to count as observed
+_CONVERGED_SHARE, _CONVERGED_BEATS = 0.95, 50
+_MIN_EXPLAINED_VARIANCE = 0.15
+_MIN_SCORE = 0.04  # per sample; a template that was fitted to noise reaches half of it
+
+# The template. Sizes are in stds of the slopes, and priors count as so many beats.
+_OVERLAP = 3  # samples by which a beat's window reaches into its neighbour's
+_MAX_SLOPE, _MIN_NOISE = 8, 0.05
+_MEAN_PRIOR_BEATS, _VARIANCE_PRIOR_BEATS = 0.3, 4
+_JITTER_VARIANCE, _GAIN_VARIANCE = 0.25, 0.02  # of a beat's time in samples, and of its height
+_FEW_BEATS_VARIANCE = 0.5  # falls with the square of the number of beats
+_MAX_VARIANCE_RATIO = 25  # of one residual's square to the prior variance
+_STUDENT_VARIANCE_RATIO = 0.6  # of the squared scale of Student's t to the residuals' variance
+
+Indices = Int[np.ndarray, " beat"]
 
 
 class Track(NamedTuple):
-    beats: Int[np.ndarray, " beat"]  # from before the first sample to after the last
+    beats: Indices  # from before the first sample to after the last
     period: float
-    irregularity: float  # an interval's unforeseen change, in periods
-    chances: Series  # of a beat at each sample, from `lead` samples before the first
-    lead: int
+    irregularity: float  # see `Rhythm`
+    probabilities: Series  # of a beat at each sample, from `padding` samples before the first
+    padding: int
 
 
-def slopes_of(signal: Series, kind: str) -> Signal:
-    """What beats are recognised by: a slope has no baseline to be misjudged beside a gap."""
-    rows, missing = [], np.isnan(signal)
-    for width in _SMOOTHING[kind]:
-        if width < 1:
-            steps = np.diff(signal, prepend=np.nan)
-            steps = np.where(np.isnan(steps), np.nan, smooth(steps, width))
-        else:
-            steps = np.where(missing, np.nan, local_slope(signal, width))
-        size = np.nanquantile(np.abs(steps), 0.99) if np.isfinite(steps).any() else 0.0
-        rows.append(steps / (np.sqrt(np.nanmean(steps.clip(-size, size) ** 2)) if size else np.nan))
-    return np.array(rows)
-
-
-def envelope(slopes: Signal, kind: str) -> Series:
-    """Near 1 at a QRS complex, or at a pulse's steeper flank whichever its sign."""
-    if kind == "ecg":
-        count = np.isfinite(slopes).sum(axis=0)
-        power = np.nansum(slopes**2, axis=0) / np.where(count > 0, count, np.nan)
-        strength = np.where(count > 0, np.sqrt(smooth(power, 2.0).clip(0)), np.nan)
-    else:
-        strength = (slopes[0] * np.sign(np.nanmean(slopes[0].clip(-4, 4) ** 3))).clip(0)
-    return (strength / (np.nanquantile(strength, 0.975) or 1.0)).clip(max=1.2)
-
-
-def typical_period(strength: Series, usual: float) -> float | None:
-    """From the smoothest train through the envelope's peaks, in its best observed stretch."""
-    seen = np.r_[0, np.cumsum(np.isfinite(strength))]
-    size = min(len(strength), _SURVEY)
-    start = int(np.argmax(seen[size:] - seen[:-size]))
-    # Half the rate is enough here, at an eighth of the cost.
-    strength = np.fmax(*strength[start : start + size // 2 * 2].reshape(-1, 2).T)
-    intervals = np.arange(_PERIODS[0] // 2, _PERIODS[1] // 2)
-    change = np.log(intervals[:, None] / intervals)
-    unusual = 0.5 * (np.log(2 * intervals / usual) / 0.35) ** 2
-    beats = _through_peaks(strength, -unusual - 2.5 * np.log1p((change / 0.08) ** 2), intervals)
-    known = np.flatnonzero(_at(strength, beats) > _PEAK)
-    if len(known) < 2:
-        return None
-    spans, counts = np.diff(beats[known]), np.diff(known)
-    return 2 * float(np.median((spans / counts)[counts <= counts.min() + (len(known) < 8)]))
-
-
-def _through_peaks(strength: Series, transitions: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    end = range(len(strength), len(strength) + intervals[-1])
-    votes = np.nan_to_num(16 * (strength - _PEAK))
-    # Beside a gap, a low envelope may be the foot of a lost peak.
-    is_clear = ndimage.minimum_filter1d(np.isfinite(strength), 5)
-    at_peaks = np.where(is_clear, votes, votes.clip(0)).astype(np.float32)
-    scores = pad_time(at_peaks, end.stop + -end.stop % path.TILE).reshape(-1, path.TILE, 1)
-    return path.best_path(scores, transitions, intervals, end)[0]
-
-
-def track(slopes: Signal, kinds: list[str], strength: Series) -> Track | None:
-    """`strength` is the envelope that starts the search. None if no beat repeats."""
+def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
+    """`kinds` has the kind of each row of `slopes`. None if no beat repeats."""
     periods: list[float] = []
-    for usual in _USUAL_PERIODS:
-        period = typical_period(strength, usual)
-        if period and all(abs(np.log(period / other)) > 0.15 for other in periods):
+    for guess in _PERIOD_GUESSES:
+        period = _period_of_peaks(envelope, guess)
+        if period and all(abs(np.log(period / other)) > _SAME_PERIOD for other in periods):
             periods.append(period)
-    # Peaks alone may leave the rate in doubt, and then the whole signal decides.
-    tried = [found for period in periods if (found := _track(slopes, kinds, strength, period))]
+    # The peaks may allow several heart rates, and then the likelihood of the whole signal decides.
+    tried = [found for period in periods if (found := _decode(slopes, kinds, envelope, period))]
     return max(tried, key=lambda pair: pair[0])[1] if tried else None
 
 
-def _track(
-    slopes: Signal, kinds: list[str], strength: Series, period: float
-) -> tuple[float, Track] | None:
-    # A beat just before the first sample shows by its tail.
-    lead = round(period)
-    slopes, strength = (
-        np.concatenate([np.full((*x.shape[:-1], lead), np.nan), x], -1) for x in (slopes, strength)
-    )
-    shortest = max(round(0.5 * period), path.SHORTEST)
-    count = next(size for size in (48, 96, 160, 288) if size >= 1.1 * period)
-    intervals, length = shortest + np.arange(count), slopes.shape[1]
-    end = range(length + round(0.3 * period), length + round(1.5 * period))
-    rhythm = _Rhythm(period, 0.6, 0.06 * period, 0.1)
-
-    beats = _through_peaks(strength, rhythm.transitions(intervals), intervals)
-    trusted = _at(strength, beats) > _PEAK
-    evidence = sum(_EVIDENCE[kind] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
-    for _ in range(2):
-        if trusted.sum() < 2:
-            return None
-        rhythm = rhythm.refitted(np.where(trusted[1:] & trusted[:-1], np.diff(beats), np.nan))
-        means, spreads, explained = _template(slopes, beats, trusted, half=count)
-        scores = path.interval_scores(slopes, means, spreads, intervals, evidence, end.stop)
-        taught = beats[trusted]
-        beats, score = path.best_path(scores, rhythm.transitions(intervals), intervals, end)
-        around = _at(slopes, beats[:, None] + np.arange(-count, count))
-        shares = (np.isfinite(around) * means[:, None] ** 2).sum(axis=2) / (means**2).sum(axis=1)[
-            :, None
-        ].clip(1e-9)
-        trusted = shares.max(axis=0) > 0.3
-        if _confirms(beats[trusted], taught):
-            break
-    if explained < _LEAST_EXPLAINED or score < _LEAST_SCORE * np.isfinite(strength).sum():
+def _period_of_peaks(envelope: Series, guess: int) -> float | None:
+    """From the most regular path through the envelope's peaks, in its best observed stretch."""
+    observed = np.r_[0, np.cumsum(np.isfinite(envelope))]
+    size = min(len(envelope), _SURVEY_LENGTH)
+    start = int(np.argmax(observed[size:] - observed[:-size]))
+    # Half the sampling rate is enough here, at an eighth of the cost.
+    halved = np.fmax(*envelope[start : start + size // 2 * 2].reshape(-1, 2).T)
+    intervals = np.arange(_MIN_PERIOD // 2, _MAX_PERIOD // 2)
+    change = np.log(intervals[:, None] / intervals) / _CHANGE_LOG_SCALE
+    log_prior = -0.5 * (np.log(2 * intervals / guess) / _GUESS_LOG_STD) ** 2
+    beats = _through_peaks(halved, log_prior - _CHANGE_EXPONENT * np.log1p(change**2), intervals)
+    peaks = np.flatnonzero(_at(halved, beats) > _PEAK_THRESHOLD)
+    if len(peaks) < 2:
         return None
-    chances = path.beat_chances(scores, rhythm.transitions(intervals), intervals)
-    irregularity = rhythm.spread / rhythm.period + 0.3 * rhythm.odd
-    return score, Track(beats - lead, rhythm.period, irregularity, chances[: end.stop], lead)
+    # Peaks with the fewest inferred beats between them depend least on the guess.
+    spans, counts = np.diff(beats[peaks]), np.diff(peaks)
+    is_direct = counts <= counts.min() + (len(peaks) < _FEW_PEAKS)
+    return 2 * float(np.median((spans / counts)[is_direct]))
 
 
-class _Rhythm(NamedTuple):
-    """Each interval follows from the one before, apart from a share of odd ones."""
-
-    period: float
-    memory: float
-    spread: float
-    odd: float
-
-    def transitions(self, intervals: np.ndarray) -> Float[np.ndarray, "previous interval"]:
-        def bell(centre: np.ndarray | float, spread: float) -> np.ndarray:
-            return np.exp(-0.5 * ((intervals - centre) / spread) ** 2) / (2.5 * spread)
-
-        expected = self.period + self.memory * (intervals[:, None] - self.period)
-        usual = 0.85 * bell(expected, self.spread) + 0.15 * bell(expected, 3 * self.spread)
-        return np.log(
-            (1 - self.odd) * usual + self.odd * bell(self.period, 0.3 * self.period) + 1e-12
-        )
-
-    def refitted(self, intervals: Series) -> "_Rhythm":
-        """The present values count as three intervals."""
-        if np.isfinite(intervals).sum() < 2:
-            return self
-        period, steps = float(np.nanmedian(intervals)), np.diff(intervals)
-        pairs = np.isfinite(steps).sum()
-        trust = pairs / (pairs + 3)
-        memory = 1 - 0.5 * (robust_spread(steps) + 1) ** 2 / (robust_spread(intervals) + 1) ** 2
-        memory = trust * float(np.clip(memory, 0, 0.95)) + (1 - trust) * self.memory
-        misses = (intervals[1:] - period) - memory * (intervals[:-1] - period)
-        spread = trust * max(robust_spread(misses), 1.0) + (1 - trust) * self.spread
-        odd = (np.sum(np.abs(misses) > 4 * spread) + 0.3) / (pairs + 10)
-        return _Rhythm(period, memory, spread, max(odd, 0.01))
+def _through_peaks(
+    envelope: Series, transitions: hsmm.Transitions, intervals: Int[np.ndarray, " interval"]
+) -> Indices:
+    end = range(len(envelope), len(envelope) + intervals[-1])
+    scores = np.nan_to_num(_PEAK_GAIN * (envelope - _PEAK_THRESHOLD))
+    # Beside a gap, a low envelope may be the foot of a lost peak, so it does not count against one.
+    is_clear = ndimage.minimum_filter1d(np.isfinite(envelope), _PEAK_WIDTH)
+    scores = np.where(is_clear, scores, scores.clip(0)).astype(np.float32)
+    tiles = pad_time(scores, end.stop + -end.stop % hsmm.TILE).reshape(-1, hsmm.TILE, 1)
+    return hsmm.viterbi(list(tiles), transitions, intervals, end)[0]
 
 
-def _template(
-    slopes: Signal, beats: np.ndarray, trusted: Bool[np.ndarray, " beat"], half: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """A beat's mean and spread at each offset, and the most of a channel that beats explain."""
-    offsets, gaps = np.arange(-half, half), np.diff(beats)
-    before, after = np.r_[gaps[0], gaps][:, None], np.r_[gaps, gaps[-1]][:, None]
-    own = (offsets >= (path.AFTER_SHARE - 1) * before - 3) & (
-        offsets < path.AFTER_SHARE * after + 3
+def _decode(
+    slopes: Slopes, kinds: list[str], envelope: Series, period: float
+) -> tuple[float, Track] | None:
+    """The best path near one period, and its log-likelihood ratio against a signal of noise."""
+    padding = round(period)  # for a beat before the first sample, whose tail may show
+    slopes = np.pad(slopes, ((0, 0), (padding, 0)), constant_values=np.nan)
+    envelope = np.pad(envelope, (padding, 0), constant_values=np.nan)
+    count = next(size for size in _STATE_COUNTS if size >= _INTERVAL_RANGE * period)
+    intervals = max(round(_MIN_INTERVAL * period), hsmm.MIN_INTERVAL) + np.arange(count)
+    end = range(*(len(envelope) + round(share * period) for share in _LAST_BEAT))
+    tempering = sum(_TEMPERING[kind] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
+
+    rhythm = Rhythm.initial(period)
+    beats = _through_peaks(envelope, rhythm.transitions(intervals), intervals)
+    observed = _at(envelope, beats) > _PEAK_THRESHOLD
+    for _ in range(_ROUNDS):
+        if observed.sum() < 2:
+            return None
+        rhythm = rhythm.refitted(np.where(observed[1:] & observed[:-1], np.diff(beats), np.nan))
+        means, scales, explained = _fit_emissions(_windows(slopes, beats, count)[:, observed])
+        scores = hsmm.interval_scores(slopes, means, scales, intervals, tempering, end.stop)
+        previous = beats[observed]
+        beats, score = hsmm.viterbi(scores, rhythm.transitions(intervals), intervals, end)
+        observed = _are_observed(slopes, beats, means)
+        if _has_converged(beats[observed], previous):
+            break
+    if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
+        return None
+    marginals = hsmm.forward_backward(scores, rhythm.transitions(intervals), intervals)[: end.stop]
+    return score, Track(beats - padding, rhythm.period, rhythm.irregularity, marginals, padding)
+
+
+def _windows(slopes: Slopes, beats: Indices, half: int) -> Float[np.ndarray, "feature beat offset"]:
+    """The slopes around each beat, with NaN where they belong to its neighbours."""
+    offsets, intervals = np.arange(-half, half), np.diff(beats)
+    first = (hsmm.SHARE_AFTER_BEAT - 1) * np.r_[intervals[0], intervals][:, None] - _OVERLAP
+    last = hsmm.SHARE_AFTER_BEAT * np.r_[intervals, intervals[-1]][:, None] + _OVERLAP
+    windows = _at(slopes, beats[:, None] + offsets).clip(-_MAX_SLOPE, _MAX_SLOPE)
+    return np.where((offsets >= first) & (offsets < last), windows, np.nan)
+
+
+def _fit_emissions(
+    windows: Float[np.ndarray, "feature beat offset"],
+) -> tuple[hsmm.Emissions, hsmm.Emissions, float]:
+    """The mean and scale at each offset, and the largest share of a feature that they explain."""
+    count = np.isfinite(windows).sum(axis=1)
+    shrunk = count + _MEAN_PRIOR_BEATS
+    means = np.nansum(windows, axis=1) / shrunk
+    # The residuals leave each beat out of its own mean, so that noise is not seen to repeat.
+    residuals = (windows - means[:, None]) * (shrunk / (shrunk - 1).clip(_MEAN_PRIOR_BEATS))[
+        :, None
+    ]
+    residuals = np.where(count[:, None] > 1, residuals, np.nan)
+    noise = np.array([max(robust_std(each), _MIN_NOISE) for each in residuals])[:, None]
+    prior = (
+        noise**2
+        + _JITTER_VARIANCE * np.gradient(means, axis=1) ** 2
+        + _GAIN_VARIANCE * means**2
+        + _FEW_BEATS_VARIANCE / (count + 0.5) ** 2
     )
-    around = np.where(own, _at(slopes, beats[:, None] + offsets), np.nan)[:, trusted].clip(-8, 8)
-    count = np.isfinite(around).sum(axis=1)
-    means = np.nansum(around, axis=1) / (count + 0.3)
-    misses = (around - means[:, None]) * ((count + 0.3) / (count - 0.7).clip(0.3))[:, None]
-    misses = np.where(count[:, None] > 1, misses, np.nan)
-    typical = np.array([max(robust_spread(each), 0.05) for each in misses])[:, None]
-    # With few beats, a steep part is presumed to vary as a shift of half a sample would make it.
-    presumed = (
-        typical**2
-        + 0.25 * np.gradient(means, axis=1) ** 2
-        + 0.02 * means**2
-        + 0.5 / (count + 0.5) ** 2
-    )
-    squares = np.nansum(np.minimum(misses**2, 25 * presumed[:, None]), axis=1)
-    spreads = np.sqrt((0.6 * squares + 4 * presumed) / (count + 4))
-    total = np.nansum(np.where(np.isnan(misses), np.nan, around) ** 2, axis=(1, 2))
-    explained = 1 - np.nansum(np.minimum(misses**2, around**2 + 1), axis=(1, 2)) / total.clip(1e-9)
-    return (
-        means.astype(np.float32),
-        spreads.astype(np.float32),
-        float((explained * (total > 0)).max()),
-    )
+    squares = np.nansum(np.minimum(residuals**2, _MAX_VARIANCE_RATIO * prior[:, None]), axis=1)
+    squares = _STUDENT_VARIANCE_RATIO * squares + _VARIANCE_PRIOR_BEATS * prior
+    scales = np.sqrt(squares / (count + _VARIANCE_PRIOR_BEATS))
+    total = np.nansum(np.where(np.isnan(residuals), np.nan, windows) ** 2, axis=(1, 2))
+    left = np.nansum(np.minimum(residuals**2, windows**2 + 1), axis=(1, 2))
+    explained = (1 - left / total.clip(1e-9)) * (total > 0)
+    return means.astype(np.float32), scales.astype(np.float32), float(explained.max())
+
+
+def _are_observed(
+    slopes: Slopes, beats: Indices, means: hsmm.Emissions
+) -> Bool[np.ndarray, " beat"]:
+    half = means.shape[1] // 2
+    observed = np.isfinite(_at(slopes, beats[:, None] + np.arange(-half, half)))
+    energy = (observed * means[:, None] ** 2).sum(axis=2)
+    shares = energy / (means**2).sum(axis=1, keepdims=True).clip(1e-9)
+    return shares.max(axis=0) > _MIN_OBSERVED_ENERGY
+
+
+def _has_converged(beats: Indices, previous: Int[np.ndarray, " previous"]) -> bool:
+    """Whether many beats moved by a sample at most, so that a new template would be the same."""
+    kept = np.isin(beats[:, None] + np.arange(-1, 2), previous).any(axis=1).sum()
+    return bool(kept >= max(_CONVERGED_SHARE * max(len(beats), len(previous)), _CONVERGED_BEATS))
 
 
 def _at(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`values[..., times]`, with NaN beyond the ends."""
     inside = (times >= 0) & (times < values.shape[-1])
     return np.where(inside, values[..., times.clip(0, values.shape[-1] - 1)], np.nan)
-
-
-def _confirms(beats: np.ndarray, taught: np.ndarray) -> bool:
-    """Whether many beats lie where the template was taught, so that a new one would be the same."""
-    alike = np.isin(beats[:, None] + np.arange(-1, 2), taught).any(axis=1).sum()
-    return alike >= max(0.95 * max(len(beats), len(taught)), _BEATS_ENOUGH)

@@ -16,10 +16,10 @@ from jaxfill.methods.beats import lead_prior
 from jaxfill.numerics.signals import Signal
 from jaxfill.training.beats_weights import examples, fitting, sources
 
-SHARD = 50  # examples
+SHARD_SIZE = 50  # examples
 SHARDS = {"ppg": {"train": 28, "validation": 1}, "ecg": {"train": 56, "validation": 4}}
-STEPS = {"ppg": 5000, "ecg": 5000}
-_SPACING = 64  # steps between two examples
+TRAINING_STEPS = {"ppg": 5000, "ecg": 5000}
+_SPACING = 64  # steps of zeros between two examples
 
 
 def lead_covariances(records: Sequence[Signal]) -> Float[np.ndarray, "record band 8 8"]:
@@ -36,17 +36,18 @@ def lead_covariances(records: Sequence[Signal]) -> Float[np.ndarray, "record ban
 
 def prepared(
     kind: str, split: str, records: Sequence[Sequence[Signal]], work: Path
-) -> fitting.Steps:
-    paths = [work / f"{kind}_{split}_{shard}.npy" for shard in range(SHARDS[kind][split])]
-    for shard, path in enumerate(paths):
+) -> fitting.Examples:
+    """The examples of one split. Shards that are not in `work` yet are made there."""
+    files = [work / f"{kind}_{split}_{shard}.npy" for shard in range(SHARDS[kind][split])]
+    for shard, path in enumerate(files):
         if not path.exists():
             rng = np.random.default_rng([shard, kind == "ecg", split == "train"])
-            made = [examples.example(kind, records[0], records[1], rng) for _ in range(SHARD)]
+            made = [examples.example(kind, records[0], records[1], rng) for _ in range(SHARD_SIZE)]
             spaced = [np.pad(x, ((0, _SPACING), (0, 0))) for x in made if x is not None]
             np.save(work / "partial.npy", np.concatenate(spaced))
             (work / "partial.npy").replace(path)
-            print(f"{kind} {split}: shard {shard + 1} of {len(paths)}", file=sys.stderr)
-    return np.concatenate([np.load(path) for path in paths])
+            print(f"{kind} {split}: shard {shard + 1} of {len(files)}", file=sys.stderr)
+    return np.concatenate([np.load(path) for path in files])
 
 
 def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
@@ -57,7 +58,7 @@ def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
         for split in ("train", "validation")
     }
     np.save(out / lead_prior.FILE, lead_covariances(records["train"][0]))
-    for kind, steps in STEPS.items():
+    for kind, steps in TRAINING_STEPS.items():
         train, validation = (prepared(kind, split, own, work) for split, own in records.items())
         for step, weights, error in fitting.fit(train, validation, steps):
             print(f"{kind} step {step}: validation error {error:.3f} of the plain blend's")

@@ -12,16 +12,17 @@ PTBXL_SFREQ, BIDMC_SFREQ = 100.0, 125.0
 
 _FOLDS = {"train": range(1, 9), "validation": range(9, 10)}
 _BIDMC = {"train": range(1, 29), "validation": range(29, 33)}
-_MOST_RECORDS = 4000
+_MAX_RECORDS = 4000
+_PULSEIMPUTE_RECORDS = (7, 8, 9, 10, 12, 14, 16, 17, 18, 19)  # of PTB-XL
 
 
 def ptbxl(folder: Path, split: str) -> list[Signal]:
     """Twelve leads each."""
     table = pd.read_csv(folder / "ptbxl_database.csv")
     # The signals that the PulseImpute authors published are a test, too.
-    published = table.patient_id[table.ecg_id.isin([7, 8, 9, 10, 12, 14, 16, 17, 18, 19])]
+    published = table.patient_id[table.ecg_id.isin(_PULSEIMPUTE_RECORDS)]
     table = table[table.strat_fold.isin(_FOLDS[split]) & ~table.patient_id.isin(published)]
-    return [_read(folder / f"{name}.hea", None) for name in table.filename_lr[:_MOST_RECORDS]]
+    return [_read(folder / f"{name}.hea", None) for name in table.filename_lr[:_MAX_RECORDS]]
 
 
 def bidmc(folder: Path, split: str) -> list[Signal]:

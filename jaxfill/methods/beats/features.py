@@ -1,0 +1,76 @@
+"""What beats are recognised by, at 100 Hz: the signal's slopes, and an envelope of those.
+
+A slope has no baseline, which would be misjudged beside a gap.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfill.methods.beats.smoothing import Series, local_slope, smooth
+from jaxfill.numerics.resampling import rate_ratio, resample
+from jaxfill.numerics.signals import Signal
+
+SFREQ = 100.0  # Hz; beats are found and timed at this rate
+
+# All of these are empirical. The QRS shows best in a sharp slope, and P and T in a smooth one.
+_SLOPE_STDS = {"ecg": (0.7, 3.0), "ppg": (2.0,)}  # samples
+_SLOPE_QUANTILE = 0.99  # larger slopes are clipped when their scale is measured
+_ENVELOPE_STD = 2.0  # samples
+_ENVELOPE_QUANTILE, _MAX_ENVELOPE = 0.975, 1.2  # the first is scaled to one
+_SKEW_CLIP = 4.0  # stds; keeps an artifact from deciding a pulse's polarity
+_MAX_CHANNELS = 3
+_OVERLAP_WORTH = 0.01  # of an instant that a chosen channel covers already
+
+Slopes = Float[np.ndarray, "feature time"]  # in units of their std; NaN where missing
+
+
+def extract(
+    signal: Signal, sfreq: float, kind: str
+) -> tuple[Float[np.ndarray, "feature tick"], Float[np.ndarray, " tick"]] | None:
+    """The slopes of a few channels, and one envelope. None if no channel has a second of them."""
+    rows = _widest_cover(np.isfinite(signal))
+    if not rows:
+        return None
+    slopes = [_slopes(row, kind) for row in resample(signal[rows], rate_ratio(sfreq, SFREQ))]
+    slopes = [each for each in slopes if np.isfinite(each).sum(axis=1).min() > SFREQ]
+    if not slopes:
+        return None
+    return np.concatenate(slopes), _envelope(np.array([each[0] for each in slopes]), kind)
+
+
+def _widest_cover(observed: Bool[np.ndarray, "channel time"]) -> list[int]:
+    """A greedy choice of channels that together observe as much of the time as they can."""
+    rows: list[int] = []
+    for _ in range(min(_MAX_CHANNELS, observed.any(axis=1).sum())):
+        gain = observed @ np.where(observed[rows].any(axis=0), _OVERLAP_WORTH, 1)
+        gain[rows] = -1
+        rows.append(int(gain.argmax()))
+    return rows
+
+
+def _slopes(signal: Series, kind: str) -> Slopes:
+    rows = []
+    for std in _SLOPE_STDS[kind]:
+        if std < 1:  # too narrow for a regression
+            slope = np.diff(signal, prepend=np.nan)
+            slope = np.where(np.isnan(slope), np.nan, smooth(slope, std))
+        else:
+            slope = np.where(np.isnan(signal), np.nan, local_slope(signal, std))
+        limit = np.nanquantile(np.abs(slope), _SLOPE_QUANTILE) if np.isfinite(slope).any() else 0.0
+        scale = np.sqrt(np.nanmean(slope.clip(-limit, limit) ** 2)) if limit else np.nan
+        rows.append(slope / scale)
+    return np.array(rows)
+
+
+def _envelope(slopes: Slopes, kind: str) -> Series:
+    """Near one at a QRS complex, or at a pulse's steeper flank whichever its sign."""
+    if kind == "ecg":
+        count = np.isfinite(slopes).sum(axis=0)
+        power = np.nansum(slopes**2, axis=0) / np.where(count > 0, count, np.nan)
+        envelope = np.where(count > 0, np.sqrt(smooth(power, _ENVELOPE_STD).clip(0)), np.nan)
+    else:
+        skew = np.nanmean(slopes[0].clip(-_SKEW_CLIP, _SKEW_CLIP) ** 3)
+        envelope = (slopes[0] * np.sign(skew)).clip(0)
+    return (envelope / (np.nanquantile(envelope, _ENVELOPE_QUANTILE) or 1.0)).clip(
+        max=_MAX_ENVELOPE
+    )

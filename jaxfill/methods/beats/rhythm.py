@@ -1,0 +1,71 @@
+"""The transitions of the hidden semi-Markov model: how one RR interval follows another.
+
+    r[k] = period + correlation * (r[k - 1] - period) + noise
+
+This is an autoregression of order one. Its noise is a mixture of two normal distributions, and a
+share of the intervals, such as those around an ectopic beat, ignore the one before.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfill.methods.beats.hsmm import Transitions
+from jaxfill.methods.beats.smoothing import robust_std
+
+# All of these are empirical.
+_INITIAL_CORRELATION, _MAX_CORRELATION = 0.6, 0.95
+_INITIAL_STD = 0.06  # periods
+_INITIAL_OUTLIER_RATE, _MIN_OUTLIER_RATE = 0.1, 0.01
+_PRIOR_PAIRS = 3  # pairs of intervals that the present values count as, when they are refitted
+_PRIOR_OUTLIERS, _PRIOR_TRIALS = 0.3, 10  # the same for the rate of outliers
+_TAIL_SHARE, _TAIL_WIDTH = 0.15, 3  # of the noise's wider component; its width is in stds
+_OUTLIER_STD = 0.3  # periods
+_OUTLIER_THRESHOLD = 4  # stds
+_OUTLIER_IRREGULARITY = 0.3  # periods that an outlier adds to the irregularity
+_RESOLUTION = 1.0  # samples; intervals are whole numbers, so no std is taken to be smaller
+_SQRT_TWO_PI = 2.5  # rounded, as it was when the corrector was trained
+
+
+class Rhythm(NamedTuple):
+    period: float
+    correlation: float
+    std: float
+    outlier_rate: float
+
+    @classmethod
+    def initial(cls, period: float) -> "Rhythm":
+        return cls(period, _INITIAL_CORRELATION, _INITIAL_STD * period, _INITIAL_OUTLIER_RATE)
+
+    @property
+    def irregularity(self) -> float:
+        """The typical error of predicting an interval from the one before, in periods."""
+        return self.std / self.period + _OUTLIER_IRREGULARITY * self.outlier_rate
+
+    def transitions(self, intervals: Int[np.ndarray, " interval"]) -> Transitions:
+        def normal(mean: np.ndarray | float, std: float) -> np.ndarray:
+            return np.exp(-0.5 * ((intervals - mean) / std) ** 2) / (_SQRT_TWO_PI * std)
+
+        expected = self.period + self.correlation * (intervals[:, None] - self.period)
+        regular = (1 - _TAIL_SHARE) * normal(expected, self.std)
+        regular += _TAIL_SHARE * normal(expected, _TAIL_WIDTH * self.std)
+        outlier = normal(self.period, _OUTLIER_STD * self.period)
+        return np.log((1 - self.outlier_rate) * regular + self.outlier_rate * outlier + 1e-12)
+
+    def refitted(self, intervals: Float[np.ndarray, " beat"]) -> "Rhythm":
+        """Robust estimates from successive intervals, NaN where unknown, shrunk towards these."""
+        if np.isfinite(intervals).sum() < 2:
+            return self
+        period, steps = float(np.nanmedian(intervals)), np.diff(intervals)
+        pairs = int(np.isfinite(steps).sum())
+        weight = pairs / (pairs + _PRIOR_PAIRS)
+        # The variance of the steps is 2 (1 - correlation) times that of the intervals.
+        step_std, interval_std = (robust_std(x) + _RESOLUTION for x in (steps, intervals))
+        measured = float(np.clip(1 - 0.5 * step_std**2 / interval_std**2, 0, _MAX_CORRELATION))
+        correlation = weight * measured + (1 - weight) * self.correlation
+        errors = (intervals[1:] - period) - correlation * (intervals[:-1] - period)
+        std = weight * max(robust_std(errors), _RESOLUTION) + (1 - weight) * self.std
+        outliers = int(np.sum(np.abs(errors) > _OUTLIER_THRESHOLD * std))
+        rate = (outliers + _PRIOR_OUTLIERS) / (pairs + _PRIOR_TRIALS)
+        return Rhythm(period, correlation, std, max(rate, _MIN_OUTLIER_RATE))
