@@ -66,6 +66,11 @@ def compilation_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def shapes_are_checked_anew():
+    shapes.calls.clear()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("JAXFILL_DATA")

@@ -7,6 +7,7 @@ jaxtyping's own hook would wrap every function, also the parsers' that run for e
 - The arrays in a list or a dict may differ in size, so only their rank and dtype are checked.
 - A NumPy array may stand for a JAX array, as it may in JAX itself, but not the other way round.
 - The fields of a dataclass are not checked, because JAX builds pytrees with other leaves too.
+- In each test only the first calls of a function are checked, since some loops make a million.
 """
 
 import ast
@@ -17,6 +18,7 @@ import re
 import sys
 import types
 import typing
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib.machinery import PathFinder, SourceFileLoader
 
@@ -24,6 +26,9 @@ import jax
 import numpy as np
 from beartype import beartype
 from jaxtyping import AbstractArray, jaxtyped
+
+CHECKED_CALLS = 100
+calls = Counter()  # by function, since the test began
 
 _DECORATOR = "__check_shapes__"
 
@@ -64,11 +69,13 @@ def checked(function):
         return function
     # Building a checker takes a millisecond, and a run calls only some of the functions.
     checker = functools.cache(lambda: _checker(function, hints))
+    name = f"{function.__module__}.{function.__qualname__}"
 
     @functools.wraps(function)
     def wrapper(*args, **kwargs):
         __tracebackhide__ = True
-        return checker()(*args, **kwargs)
+        calls[name] += 1
+        return (checker() if calls[name] <= CHECKED_CALLS else function)(*args, **kwargs)
 
     return wrapper
 
