@@ -17,9 +17,12 @@ def find(mask: Bool[np.ndarray, " time"]) -> Spans:
 
 def union(*parts: Spans) -> Spans:
     """Merges spans that overlap or touch."""
-    rows = np.concatenate([as_spans(), *parts])
+    # Most channels have no gap, and a short window cannot afford work for each of them.
+    if not (some := [part for part in parts if len(part)]):
+        return as_spans()
+    rows = as_spans(np.concatenate(some))
     rows = rows[rows[:, 1] > rows[:, 0]]
-    if not len(rows):
+    if len(rows) < 2:
         return rows
     rows = rows[np.argsort(rows[:, 0])]
     reach = np.maximum.accumulate(rows[:, 1])
@@ -28,26 +31,34 @@ def union(*parts: Spans) -> Spans:
 
 
 def complement(spans: Spans, length: int) -> Spans:
-    return union(as_spans(np.r_[0, spans.ravel(), length]))
+    return union(as_spans(np.concatenate([[0], spans.ravel(), [length]])))
 
 
 def intersection(first: Spans, second: Spans) -> Spans:
+    if not (len(first) and len(second)):
+        return as_spans()
     length = max(first.max(initial=0), second.max(initial=0))
     return complement(union(complement(first, length), complement(second, length)), length)
 
 
 def difference(spans: Spans, removed: Spans) -> Spans:
+    if not (len(spans) and len(removed)):
+        return union(spans)
     return intersection(spans, complement(removed, removed.max(initial=spans.max(initial=0))))
 
 
 def within(spans: Spans, start: int, stop: int) -> Spans:
     """The parts that lie in `[start, stop)`."""
+    if not len(spans):
+        return spans
     first = np.searchsorted(spans[:, 1], start, side="right")
     return spans[first : np.searchsorted(spans[:, 0], stop)].clip(start, stop)
 
 
 def to_mask(spans: Spans, start: int, stop: int) -> Bool[np.ndarray, " time"]:
-    edges = np.r_[start, within(spans, start, stop).ravel(), stop]
+    if not len(spans):
+        return np.zeros(stop - start, bool)
+    edges = np.concatenate([[start], within(spans, start, stop).ravel(), [stop]])
     return np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges))
 
 
@@ -56,7 +67,7 @@ def lengths(spans: Spans) -> Int[np.ndarray, " span"]:
 
 
 def total(spans: Spans) -> int:
-    return int(lengths(spans).sum())
+    return int(lengths(spans).sum()) if len(spans) else 0
 
 
 def overlaps(spans: Spans, others: Spans) -> Int[np.ndarray, " other"]:

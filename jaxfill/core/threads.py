@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
+from itertools import islice
 from numbers import Integral
 from typing import TypeVar
 
@@ -57,7 +58,10 @@ def consume_behind(function: Callable[[Item], object], items: Iterable[Item]) ->
 def _pipelined(
     function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
 ) -> Iterator[Outcome]:
-    if count(_jobs.get()) < 2:
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    is_worth_it, items = count(_jobs.get()) > 1 and len(first) > 1, _handed_over(first, rest)
+    if not is_worth_it:
         yield from map(function, items)
         return
     # JAX keeps these settings for each thread. Detection does not load JAX at all.
@@ -77,3 +81,10 @@ def _pipelined(
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _handed_over(first: list[Item], rest: Iterator[Item]) -> Iterator[Item]:
+    """Keeps no item once it is taken, since an item may be a large chunk."""
+    while first:
+        yield first.pop(0)
+    yield from rest

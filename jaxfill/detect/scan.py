@@ -10,7 +10,7 @@ from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
 from jaxfill.detect import artifacts, padding, reference
-from jaxfill.detect.stuck import StuckRuns
+from jaxfill.detect.stuck import StuckRuns, may_be_stuck
 
 Findings = dict[str, Spans]  # by cause; no sample has two
 _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
@@ -57,10 +57,18 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
             unusable = ~(np.abs(signal[row]) < _ABSURD)
             invalid[row].append(start + spans.find(unusable))
             signal[row, unusable] = np.nan
-        for row, watcher in enumerate(watchers):
-            if len(spans.within(marked[row], start, stop)):
-                signal[row, spans.to_mask(marked[row], start, stop)] = np.nan
-            watcher.feed(signal[row], start, ends_segment)
+        if not watchers:
+            return
+        for values, known in zip(signal, marked, strict=True):
+            if len(spans.within(known, start, stop)):
+                values[spans.to_mask(known, start, stop)] = np.nan
+        # One look at all channels clears most of a short recording.
+        suspects = may_be_stuck(signal) if stop - start == first.n_samples else [True] * len(picks)
+        for watcher, values, is_suspect in zip(watchers, signal, suspects, strict=True):
+            if is_suspect:
+                watcher.feed(values, start, ends_segment)
+            else:
+                watcher.pass_over(values)
 
     consume_behind(look, _chunks(recording, picks))
     findings = [
@@ -98,7 +106,7 @@ def _add_stuck_runs(
             flat.append(row)
         elif len(observed):
             stuck[row] = watcher.faults()
-            rate = len(stuck[row]["clipped"]) * first.sfreq / spans.total(observed)
+            rate = len(stuck[row].get("clipped", ())) * first.sfreq / spans.total(observed)
             if first.kind in HEART_KINDS and rate > _MOST_CLIPPED_BEATS:
                 stuck[row][CLIPPED_BEATS] = stuck[row].pop("clipped")
     padded = padding.find(recording, picks[0], [spans.union(*s.values()) for s in stuck.values()])

@@ -1,7 +1,7 @@
 """Runs of exactly equal samples that are too long to be chance: flat, held and railed stretches."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfill.core import spans
 from jaxfill.core.spans import Spans
@@ -11,6 +11,16 @@ _SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3
 _LEAST_AT_RAIL = 6  # samples in all
 _NEVER_BY_CHANCE = 7.0  # a channel this rare repeats under one sample in a thousand
+
+
+def may_be_stuck(signal: Float[np.ndarray, "channel time"]) -> Bool[np.ndarray, " channel"]:
+    """False for the channels of a whole recording in which `StuckRuns` could find nothing."""
+    same = signal[:, 1:] == signal[:, :-1]
+    for _ in range(_SHORTEST_RUN - 2):
+        same = same[:, 1:] & same[:, :-1]
+    extremes = (np.fmin.reduce(signal, axis=1), np.fmax.reduce(signal, axis=1))
+    at_rail = [np.sum(signal == value[:, None], axis=1) >= _SHORTEST_RAIL for value in extremes]
+    return same.any(axis=1) | at_rail[0] | at_rail[1]
 
 
 class StuckRuns:
@@ -57,6 +67,11 @@ class StuckRuns:
         )
         self._runs, self._values = runs[kept], values[kept]
 
+    def pass_over(self, samples: Float[np.ndarray, " time"]) -> None:
+        """Takes only the range of a whole channel that cannot be stuck."""
+        self._low, self._high = np.fmin.reduce(samples), np.fmax.reduce(samples)
+        self._seen = int(np.count_nonzero(np.isfinite(samples)))
+
     @property
     def extent(self) -> float:
         """The range of the samples so far; NaN if they are too few to tell."""
@@ -64,6 +79,8 @@ class StuckRuns:
 
     def faults(self) -> dict[str, Spans]:
         """The runs that are faults, by cause."""
+        if not self._repeats + self._changes + len(self._runs):
+            return {}
         # A quiet or coarsely stored channel repeats by chance, and needs a longer run as proof.
         rarity = -np.log((self._repeats + 1e-9) / (self._repeats + self._changes + 1))
         lengths = spans.lengths(self._runs)

@@ -58,8 +58,7 @@ def fill(
     def work(task: tuple[Signal, Request]) -> ChunkFill:
         return fill_with_fallbacks(model, *task, group.damaged, group.dead)
 
-    tasks = map(read, chunks)
-    fills = threads.in_order(work, tasks) if len(chunks) > 1 else map(work, tasks)
+    fills = threads.in_order(work, map(read, chunks))
     tail, reached = None, None
     for (start, stop, low, _, segment), whole in zip(chunks, fills, strict=True):
         progress.report("Filling", start / group.length)

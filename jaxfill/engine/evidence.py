@@ -94,6 +94,8 @@ def _choose(group: Group, share: float = 1.0) -> Spans:
     affordable = max(_MOST_VALUES / len(group.picks), _LEAST_SECONDS * sfreq)
     budget = max(share * min(_SECONDS * sfreq, affordable), 2048)
     parts = max(round(share * _PARTS), 1)
+    if group.length <= budget and len(group.segments) == 1 and not len(group.padding):
+        return spans.as_spans() if group.dead.all() else group.segments
     size = group.length if group.length <= budget else budget / parts
     cuts = [np.linspace(a, b, int(np.ceil((b - a) / size)) + 1) for a, b in group.segments]
     slots = np.concatenate([spans.as_spans(np.c_[edges[:-1], edges[1:]]) for edges in cuts])
