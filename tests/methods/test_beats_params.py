@@ -49,9 +49,7 @@ def test_any_lead_is_restored_in_two_seconds_that_hardly_show_it(row, seen):
     truth = three_leads(2, seed=1)
     missing = lost(truth, row, seen)
     fill = Beats().fill(fitted(three_leads(20)), np.where(missing, 1e6, truth), missing)
-    # A few samples set the lead's level, since it may have moved, but they measure it poorly.
-    assert error(fill.values, truth, row) < (0.35 if seen else 0.1)
-    assert np.var((fill.values - truth)[missing]) < 0.1 * truth[row].var()
+    assert error(fill.values, truth, row) < 0.1
     assert metrics.coverage(fill.values, fill.std, truth, missing) > 0.8
     assert fill.std[missing].mean() < 0.3 * truth[row].std()
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import ndimage
 
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
@@ -9,12 +10,14 @@ from jaxfill.methods.base import Evidence, Fill, HeartFill, Method, Missing, Req
 from jaxfill.methods.beats import channel, lead_prior, leads, regression
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.regression import Leads, Moments
+from jaxfill.methods.beats.smoothing import Series
 from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _TOLERANCE_SECONDS = 0.05  # a beat's confidence is its probability of lying this near its time
 _BRIEF_SECONDS = 2.0  # a lead that is observed for less may not have shown a single beat
+_EDGE_SECONDS = 0.03  # for about this long, the samples at a gap's edge still tell; empirical
 
 
 @pytree("beats")
@@ -114,6 +117,8 @@ def _fill_present(
     means, variances, beats = _from_own_samples(signal, gaps, sensors, request)
     # The fit knows more than this signal does of a lead that is observed only briefly here.
     brief = counts < np.minimum(_BRIEF_SECONDS * sensors.sfreq, np.asarray(params.counts) / 2)
+    for row in np.flatnonzero(brief & (counts > 0)):
+        variances[row] = np.maximum(variances[row], _unseen_share(signal[row], sensors.sfreq))
     power = np.where(brief[:, None], np.fmax(power, np.asarray(params.variances)[:, None]), power)
     means, variances = level + np.where(power > 0, scale, 0.0) * means, power * variances
     if np.count_nonzero(counts) < 2:
@@ -128,6 +133,16 @@ def _fill_present(
     share = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
     wander = power * regression.unseen_baseline_variance(signal, sensors.sfreq)
     return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander, beats
+
+
+def _unseen_share(signal: Series, sfreq: float) -> Series:
+    """The least share of a brief lead's variance that its own samples leave unknown.
+
+    A template that was fitted to part of a beat has a small residual, but says nothing of the rest.
+    """
+    missing = np.isnan(signal)
+    distance = ndimage.distance_transform_edt(missing) / (_EDGE_SECONDS * sfreq)
+    return (1 - np.sum(~missing) / (_BRIEF_SECONDS * sfreq)) ** 2 * -np.expm1(-(distance**2))
 
 
 def _from_own_samples(
