@@ -79,6 +79,19 @@ def approximate_covariance(
     return for_both, missing * jnp.minimum(jnp.maximum(variance, floor), ceiling)
 
 
+def level_inflation(
+    power: Float[Array, "row frequency"], missing: Bool[Array, "window row time"]
+) -> Float[Array, "window row 1"]:
+    """The factor by which the variance grows if a row's level is the mean of its observed samples.
+
+    That mean is a filter, and its variance is the power that the filter passes.
+    """
+    observed = (~missing).astype(power.dtype)
+    response = jnp.fft.rfft(observed / observed.sum(axis=2, keepdims=True).clip(1))
+    passed = jnp.sum(power * (response.real**2 + response.imag**2), axis=2, keepdims=True)
+    return 1 + passed / power.sum(axis=1, keepdims=True)
+
+
 def _interpolation_variance(power: Float[AnyArray, "row frequency"]) -> Float[Array, "row 1"]:
     """The variance of one sample given all the others: the harmonic mean of the spectrum."""
     return 1 / jnp.mean(1 / power, axis=1, keepdims=True)

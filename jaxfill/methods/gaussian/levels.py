@@ -20,7 +20,11 @@ from jaxfill.numerics.arrays import AnyArray, namespace
 from jaxfill.numerics.drift import Knots
 from jaxfill.numerics.pytrees import pytree
 
-_BLOCK_SECONDS = 0.5  # Slow activity is the mean over blocks of this length.
+_BLOCK_SECONDS = 0.1  # Slow activity is the mean over blocks of this length, which cancels hum.
+# Electrodes drift on their own more than such blocks show. So this multiple of each one's variance
+# given the others is added to the diagonal.
+_NUGGET = 3.0
+_RIDGE = 1e-3  # on a covariance whose typical variance is 1
 # The grid of log s and log τ. A typical channel's slow activity has the variance 1.
 _GRID = np.stack(np.meshgrid(np.linspace(-6, 2, 9), np.linspace(-8, 24, 33))).reshape(2, -1)
 # The prior matters only where few channels are observed. It expects small offsets.
@@ -40,7 +44,9 @@ def fit(centred: Sequence[np.ndarray], sfreq: float, least_unit: float) -> Level
     means = np.hstack([x.reshape(len(x), -1, block).mean(axis=2) for x in whole])
     covariance = means @ means.T / means.shape[1]
     unit = max(float(np.median(np.diag(covariance))) ** 0.5, least_unit)
-    return Levels(covariance / unit**2, unit)
+    covariance /= unit**2
+    precision = np.linalg.pinv(covariance + _RIDGE * np.eye(len(means)), hermitian=True)
+    return Levels(covariance + np.diag(_NUGGET / np.diag(precision).clip(1e-12)), unit)
 
 
 def predict(levels: Levels, deviations: Knots) -> tuple[Knots, Float[AnyArray, " channel"]]:

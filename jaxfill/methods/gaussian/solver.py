@@ -5,8 +5,8 @@ With `Q` the precision operator, `m` the missing samples and `o` the observed on
     Q_mm x_m = -Q_mo x_o
 
 (Rue and Held, Gaussian Markov Random Fields, 2005). Conjugate gradients need only products with
-`Q`, which take two FFTs. Adding noise of covariance `Q` to the right side turns the mean into a draw
-(Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
+`Q`, which take two FFTs. Adding noise of covariance `Q` to the right side turns the mean into a
+draw (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.gaussian.approximation import approximate_covariance, if_any
+from jaxfill.methods.gaussian.approximation import approximate_covariance, if_any, level_inflation
 from jaxfill.methods.gaussian.spectrum import (
     Rows,
     Spectrum,
@@ -25,7 +25,7 @@ from jaxfill.methods.gaussian.spectrum import (
     apply_root,
     at_resolution,
 )
-from jaxfill.methods.gaussian.windows import end_taper
+from jaxfill.methods.gaussian.windows import coarsen, end_taper
 from jaxfill.numerics.batching import batched, on_accelerator
 from jaxfill.numerics.cg import solve_within
 from jaxfill.numerics.covariance import condition
@@ -47,6 +47,8 @@ def initial_guess(
 ) -> Stack:
     """Fills the NaN from the other channels at each instant, and removes the steps at the edges."""
 
+    decay = _STEP_DECAY_SECONDS * sfreq.astype(windows.dtype)
+
     def one(window: Array) -> Array:
         missing = jnp.isnan(window)
         known = jnp.where(missing, 0, window)
@@ -59,7 +61,7 @@ def initial_guess(
             steps = after_gap * (guess - jnp.roll(guess, 1, axis=1))
             steps += before_gap * (guess - jnp.roll(guess, -1, axis=1))
             steps = jnp.where(after_gap & before_gap, steps / 2, steps)
-            return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, _STEP_DECAY_SECONDS * sfreq)
+            return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, decay)
 
         return _in_damaged_rows(fill, missing, known, needs_all_rows=False)
 
@@ -79,9 +81,13 @@ def solve_windows(
     blackouts: Bool[Array, "window time"],
 ) -> Float[Array, "window 2 channel time"]:
     """`solve` for a stack of windows that are not periodic, and may be shorter than the fit's."""
-    size = guesses.shape[-1]
+    size, sfreq, tolerance = guesses.shape[-1], *jnp.array([sfreq, tolerance], guesses.dtype)
     one = partial(solve, at_resolution(spectrum, size), sfreq, tolerance, max_steps)
-    return batched(one)(guesses * end_taper(size).astype(guesses.dtype), missing, noise, blackouts)
+    tapered = guesses * end_taper(size).astype(guesses.dtype)
+    solved = batched(one)(tapered, missing, noise, blackouts)
+    if size // 2 + 1 == spectrum.partial_power.shape[1]:
+        return solved
+    return solved.at[:, 1].multiply(level_inflation(coarsen(spectrum.partial_power, size), missing))
 
 
 def solve(

@@ -136,8 +136,8 @@ def _guess(
         [pad_rows(residual, len(precision))],
         missing.any(axis=0),
         wanted,
-    )
-    return _merge(signal, missing, removed, trend.scale * guess[: len(signal)]), level_std
+    )[: len(signal)]
+    return _merge(signal, missing, removed, trend.scale * guess), level_std
 
 
 def _solve(

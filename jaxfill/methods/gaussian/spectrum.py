@@ -24,6 +24,10 @@ from jaxfill.numerics.pytrees import pytree, static
 
 Rows = Array | slice
 
+# In a short signal, a channel's level comes from few samples and may be far off. This much more
+# power at 0 Hz keeps that error out of the fill.
+_MEAN_POWER_FACTOR = 30.0
+
 
 @pytree("gaussian.spectrum")
 class Spectrum:
@@ -45,11 +49,12 @@ def at_resolution(spectrum: Spectrum, size: int) -> Spectrum:
     factor = 2 * (spectrum.whitening.shape[1] - 1) // size
     if factor == 1:
         return spectrum
+    boost = jnp.ones(size // 2 + 1, spectrum.whitening.dtype).at[0].set(_MEAN_POWER_FACTOR)
     return replace(
         spectrum,
         band_edges=tuple(-(-edge // factor) for edge in spectrum.band_edges),
-        whitening=jax.lax.rsqrt(coarsen(spectrum.whitening**-2, size)),
-        partial_power=coarsen(spectrum.partial_power, size),
+        whitening=jax.lax.rsqrt(boost * coarsen(spectrum.whitening**-2, size)),
+        partial_power=boost * coarsen(spectrum.partial_power, size),
     )
 
 
