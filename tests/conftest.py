@@ -9,7 +9,7 @@ import pytest
 import shapes
 from hypothesis import HealthCheck, Phase, settings
 
-if os.getenv("JAXFILL_CHECK_SHAPES") == "1":
+if os.getenv("JAXFILL_CHECK_SHAPES") != "0":
     shapes.install("jaxfill")
 
 from jaxfill.core.runtime import reuse_freed_memory

@@ -2,6 +2,7 @@
 
 It checks the shapes and dtypes of arguments and results, and leaves plain annotations to mypy.
 jaxtyping's own hook would wrap every function, also the parsers' that run for each cell of a table.
+JAXFILL_CHECK_SHAPES=0 turns it off.
 
 - An axis has one size throughout a call.
 - The arrays in a list or a dict may differ in size, so only their rank and dtype are checked.
