@@ -104,7 +104,7 @@ def _spline(
     if bad is not None:
         known &= (usable == (~bad & placed)[:, None]).all(axis=0)
         usable = ~bad & placed
-    estimate = splines.interpolate(splines.kernel(positions, origin), values, usable)
+    estimate = splines.interpolate(splines.directions(positions, origin), values, usable)
     return jnp.where(known & placed[:, None], estimate, jnp.nan)
 
 

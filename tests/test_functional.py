@@ -85,7 +85,7 @@ def cap(eeg):
     return raw, raw.get_data(), np.array([channel["loc"][:3] for channel in raw.info["chs"]])
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-10)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-10)])
 def test_the_spline_equals_mne_pythons(cap, dtype, tolerance):
     raw, signal, positions = cap[0].copy(), *cap[1:]
     raw.info["bads"], origin = ["Fp1", "Cz", "P8"], (0.0, 0.01, 0.04)

@@ -129,7 +129,8 @@ class _Windowed(Method):
         std = np.sqrt(observed_mean([(signal - mean) ** 2]))[:, None]
         standard = (signal - mean) / np.where(std > 0, std, 1.0)
         if self.joins_channels and missing.any():
-            estimate = windows.blend(on_stack, standard, params.size, missing.any(axis=0))
+            wanted = np.asarray(missing.any(axis=0))
+            estimate = windows.blend(on_stack, standard, params.size, wanted)
         else:
             estimate = windows.blend_each_channel(on_stack, standard, params.size)
         return Fill(mean + std * estimate)

@@ -39,7 +39,7 @@ class RegressionParams(SpatialParams):
 def spline_kernel(sensors: Sensors) -> Float[np.ndarray, "placed placed"]:
     """Perrin's kernel between the channels that have a position."""
     origin = np.array(sensors.head_origin, float) if sensors.head_origin else None
-    return splines.kernel(sensors.positions[sensors.placed], origin)
+    return splines.kernel(splines.directions(sensors.positions[sensors.placed], origin))
 
 
 def regression_weights(covariance: Square, usable: Pattern) -> Mixing:
@@ -88,7 +88,8 @@ class _Spatial(Method):
 
     def _mixed(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
         filled = np.where(missing, np.nan, signal)
-        for times in times_by_pattern(missing, missing.any(axis=0) & ~missing.all(axis=0)):
+        fillable = np.asarray(missing.any(axis=0) & ~missing.all(axis=0))
+        for times in times_by_pattern(missing, fillable):
             seen = ~missing[:, times[0]]
             weights = self.weights(params.pairwise, seen)
             filled[np.ix_(~seen, times)] = weights @ signal[:, times][seen]

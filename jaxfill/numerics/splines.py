@@ -6,7 +6,7 @@ For electrodes in the unit directions r_i, and with the Legendre polynomials P_k
 
 where (G + ridge I) c + c_0 = v at the observed electrodes, and sum_i c_i = 0.
 
-`kernel` and `bordered` take NumPy arrays too, so the method `spline` has them in float64.
+All but `interpolate` take NumPy arrays too, so the method `spline` has them in float64.
 """
 
 from typing import Any
@@ -21,23 +21,27 @@ from jaxfill.numerics import geometry
 from jaxfill.numerics.batching import batched
 
 _STIFFNESS = 4
-_TERMS = 50
+_ORDERS = np.arange(1.0, 51)
+_TERMS = np.r_[0, (2 * _ORDERS + 1) / (4 * np.pi * (_ORDERS * (_ORDERS + 1)) ** _STIFFNESS)]
 _RIDGE = 1e-5
 _VALUES_AT_ONCE = 1 << 25  # in the systems of the instants that are solved side by side
 
 
-def kernel(
+def directions(
     positions: Float[Any, "channel 3"], origin: Float[Any, " 3"] | None = None
-) -> Float[Any, "channel channel"]:
-    """The matrix G. Without an `origin`, a sphere is fitted. Rows of NaN give finite values."""
+) -> Float[Any, "channel 3"]:
+    """Unit vectors, or zeros for a position of NaN. Without an `origin`, a sphere is fitted."""
     xp = positions.__array_namespace__()
     centre = geometry.sphere_centre(positions) if origin is None else origin
     offsets = xp.where(xp.isfinite(positions), positions - centre, 0.0)
     squares = (offsets**2).sum(axis=1, keepdims=True)
-    directions = offsets / xp.sqrt(xp.where(squares > 0, squares, 1.0))
-    order = np.arange(1.0, _TERMS + 1)
-    terms = np.r_[0, (2 * order + 1) / (4 * np.pi * (order * (order + 1)) ** _STIFFNESS)]
-    return np.polynomial.legendre.legval(directions @ directions.T, terms.astype(directions.dtype))
+    return offsets / xp.sqrt(xp.where(squares > 0, squares, 1.0))
+
+
+def kernel(directions: Float[Any, "channel 3"], lowest: int = 1) -> Float[Any, "channel channel"]:
+    """The matrix G, from the Legendre terms of order `lowest` and above."""
+    terms = np.where(np.arange(len(_TERMS)) >= lowest, _TERMS, 0.0).astype(directions.dtype)
+    return np.polynomial.legendre.legval(directions @ directions.T, terms)
 
 
 def bordered(kernel: Float[Any, "channel channel"]) -> Float[Any, "channel+1 channel+1"]:
@@ -48,12 +52,16 @@ def bordered(kernel: Float[Any, "channel channel"]) -> Float[Any, "channel+1 cha
 
 
 def interpolate(
-    kernel: Float[Array, "channel channel"],
+    directions: Float[Array, "channel 3"],
     signal: Float[Array, "channel time"],
     usable: Bool[Array, " channel"] | Bool[Array, "channel time"],
 ) -> Float[Array, "channel time"]:
     """The spline through the `usable` samples, at the other electrodes. It is 0 without any."""
-    system = bordered(kernel)
+    # The first-order term, F Fᵀ, is 50 times the next, and its rounding would drown the rest
+    # of G in float32. So Fᵀ c gets three unknowns of its own.
+    factor = jnp.pad(float(np.sqrt(_TERMS[1])) * directions, ((0, 1), (0, 0)))
+    rest, identity = bordered(kernel(directions, lowest=2)), jnp.eye(3, dtype=factor.dtype)
+    system = jnp.block([[rest, factor], [factor.T, -identity]])
     if usable.ndim == 1:
         return _through(system, signal, usable)
 
@@ -78,11 +86,12 @@ def _through(
     signal: Float[Array, "channel time"],
     usable: Bool[Array, " channel"],
 ) -> Float[Array, "channel time"]:
-    kept = jnp.append(usable, usable.any())
+    extra = len(system) - len(usable)
+    kept = jnp.append(usable, jnp.full(extra, usable.any()))
     # The rows of an identity stand in for the other electrodes, so the shape is always the same.
     reduced = jnp.where(kept[:, None] & kept, system, jnp.eye(len(kept), dtype=system.dtype))
     known = jnp.where(usable[:, None], signal, 0.0)
     # A spline passes a common offset on unchanged, so taking it off only saves digits.
     common = known.sum(axis=0) / jnp.maximum(usable.sum(), 1)
-    centred = jnp.pad(jnp.where(usable[:, None], known - common, 0.0), ((0, 1), (0, 0)))
-    return common + system[:-1] @ jnp.linalg.solve(reduced, centred)
+    centred = jnp.pad(jnp.where(usable[:, None], known - common, 0.0), ((0, extra), (0, 0)))
+    return common + system[:-extra] @ jnp.linalg.solve(reduced, centred)

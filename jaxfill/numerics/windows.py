@@ -122,7 +122,8 @@ def apply(
                 known = numpy.isfinite(windows)
                 windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
             sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
-    return structure.unflatten([_quotient(*one) if average else one for one in sums.values()])
+    joined = [_quotient(*one) if average else one for one in sums.values()]
+    return jax.tree.unflatten(structure, joined)
 
 
 def blend(

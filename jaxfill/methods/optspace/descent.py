@@ -38,13 +38,11 @@ def descend(
     """
     rows, columns, entries = (count.astype(known.dtype) for count in extent(observed))
     scale = safe_norm(known) / jnp.sqrt(used * jnp.maximum(entries, 1))
-    target = quotient(known, scale)
-
-    def with_residual(factors: _Factors) -> tuple[_Factors, Array]:
-        return factors, observed * (factors.x @ factors.s @ factors.y.T - target)
+    target, mask = quotient(known, scale), observed.astype(known.dtype)
 
     def advance(state: tuple[_Factors, Array]) -> tuple[_Factors, Array]:
-        return with_residual(_solve_middle(*_gradient_step(*state, observed), observed, loop))
+        stepped = _gradient_step(*state, mask, rows.clip(1), columns.clip(1))
+        return _solve_middle(*stepped, mask, loop)
 
     def unfinished(state: tuple[_Factors, Array]) -> Array:
         return jnp.sum(state[1] ** 2) > TOLERANCE**2 * entries
@@ -52,54 +50,58 @@ def descend(
     left, right = singular_vectors(trim(observed, key) * target, rank)
     active = jnp.arange(rank) < used
     x, y = jnp.sqrt(rows) * left * active, jnp.sqrt(columns) * right * active
-    state = with_residual(_Factors(x, x.T @ target @ y / jnp.maximum(entries, 1), y))
+    s = x.T @ target @ y / jnp.maximum(entries, 1)
+    state = _Factors(x, s, y), mask * (x @ s @ y.T - target)
     # Each solution for S is rough, and the first one starts far off, so it is improved once.
     state = jax.lax.fori_loop(
-        0, 2, lambda _, state: with_residual(_solve_middle(*state, observed, loop)), state
+        0, 2, lambda _, state: _solve_middle(state[0], state[1], mask, loop), state
     )
     x, s, y = loop(unfinished, advance, state, steps)[0]
     return x @ s @ y.T * scale
 
 
-def _solve_middle(factors: _Factors, residual: Matrix, observed: Observed, loop: Loop) -> _Factors:
-    """Moves S to its least-squares value.
+def _solve_middle(
+    factors: _Factors, residual: Matrix, mask: Matrix, loop: Loop
+) -> tuple[_Factors, Matrix]:
+    """Moves S to its least-squares value, and gives the new residual too.
 
     The normal equations are near a multiple of the identity, so a few warm-started steps of
     conjugate gradients do the work of a factorisation of size rank², and survive a singular one.
     """
     x, s, y = factors
-    right = -x.T @ residual @ y
+    right = -(x.T @ (residual @ y))
     # The solution is proportional to the right side, whose size could make a gradient overflow.
     unit = jax.lax.stop_gradient(safe_norm(right))
     right = quotient(right, unit)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        change, rest, direction, square = state
-        image = x.T @ (observed * (x @ direction @ y.T)) @ y
+        square, rest, direction, s, residual = state
+        change = mask * (x @ direction @ y.T)
+        image = x.T @ (change @ y)
         length = quotient(square, jnp.vdot(direction, image))
         rest = rest - length * image
         new_square = jnp.vdot(rest, rest)
         turned = rest + quotient(new_square, square) * direction
-        return change + length * direction, rest, turned, new_square
+        step = unit * length
+        return new_square, rest, turned, s + step * direction, residual + step * change
 
-    start = jnp.zeros_like(s), right, right, jnp.vdot(right, right)
+    start = jnp.vdot(right, right), right, right, s, residual
     most = min(s.size, _SOLVER_STEPS)
-    change = loop(lambda state: state[3] > _SOLVER_TOLERANCE**2, advance, start, most)[0]
-    return _Factors(x, s + unit * change, y)
+    *_, s, residual = loop(lambda state: state[0] > _SOLVER_TOLERANCE**2, advance, start, most)
+    return _Factors(x, s, y), residual
 
 
 def _gradient_step(
-    factors: _Factors, residual: Matrix, observed: Observed
+    factors: _Factors, residual: Matrix, mask: Matrix, rows: Array, columns: Array
 ) -> tuple[_Factors, Matrix]:
     """A step of X and Y, whose length is found by backtracking, and the new residual."""
     x, s, y = factors
-    rows, columns, _ = extent(observed)
     w, z = residual @ y @ s.T, (x.T @ residual).T @ s
-    w, z = w - x @ (x.T @ w) / rows.clip(1), z - y @ (y.T @ z) / columns.clip(1)
+    w, z = w - x @ (x.T @ w / rows), z - y @ (y.T @ z / columns)
     # The cost is a quartic in the step. Its coefficients give every trial at once, and without
     # the cancellation that comparing two float32 costs would suffer.
-    first = observed * (jnp.c_[w @ s, x @ s] @ jnp.c_[y, z].T)
-    second = observed * (w @ s @ z.T)
+    first = mask * (jnp.c_[w @ s, x @ s] @ jnp.c_[y, z].T)
+    second = mask * (w @ s @ z.T)
     steps = _FIRST_STEP * 0.5 ** jnp.arange(_HALVINGS + 1, dtype=x.dtype)
     slope = (
         jnp.vdot(second, second) / 2 * steps**3

@@ -84,7 +84,8 @@ class OptSpace(Method):
         wanted = True if request.wanted is None else request.wanted
         # A later chunk keeps to the grid of the recording's start.
         starts = self._starts(signal.shape[1], past=0 if np.all(wanted) else request.start)
-        starts = windows.touching(starts, np.ones(self.block), missing.any(axis=0) & wanted)
+        gaps = np.asarray(missing.any(axis=0) & wanted)
+        starts = windows.touching(starts, np.ones(self.block), gaps)
         if not len(starts):
             return Fill(np.full(signal.shape, np.nan))
         model = self._model(signal - slow, starts, params.rank, params.seed, _REFINED_IN_REPAIR)
@@ -106,7 +107,7 @@ class OptSpace(Method):
         def run(stack: Any) -> Any:
             if isinstance(stack, np.ndarray):
                 return complete_blocks(stack, rank, self.iterations, seed, refine)
-            key = jax.random.key(seed % 2**31 if isinstance(seed, Integral) else seed)
+            key = jax.random.key(seed % 2**31 if isinstance(seed, int) else seed)
             options = {"rank": rank, "iterations": int(self.iterations)}
             return batched(lambda block: complete(block, key, **options).model)(stack)
 
