@@ -6,17 +6,19 @@ skip work whose result would not be used.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxfill.numerics.linalg import solve_small
 
-AnyArray = np.ndarray | Array
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any  # A static checker cannot tell that a call's arrays are of one kind.
+else:
+    AnyArray = np.ndarray | jax.Array
 
 
 def namespace(array: AnyArray) -> Any:

@@ -14,6 +14,7 @@ from itertools import pairwise
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxfill.numerics.arrays import AnyArray, namespace, solve_each
@@ -52,6 +53,7 @@ def fit_knots(
     """The drift at the knots; NaN for a channel with neither samples nor anchors."""
     xp, length = namespace(signal), signal.shape[1]
     intervals = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_INTERVALS)
+    origin: AnyArray | float
     if isinstance(signal, np.ndarray):
         origin, (gram, moments) = 0.0, _normal_equations_on_host(signal, intervals)
     else:
@@ -83,7 +85,7 @@ def evaluate(knots: Knots, length: int) -> Samples:
     return knots[:, :1] + (knots - knots[:, :1]) @ _hats(length, knots.shape[1] - 1, knots.dtype)
 
 
-def subtract(signal: Samples, knots: Knots, unit: float | Array, dtype: np.dtype) -> Samples:
+def subtract(signal: Samples, knots: Knots, unit: ArrayLike, dtype: np.dtype) -> Samples:
     """`(signal - evaluate(knots)) / unit` as `dtype`."""
     if not isinstance(signal, np.ndarray):
         return ((signal - evaluate(knots, signal.shape[1])) / unit).astype(dtype)

@@ -58,7 +58,7 @@ def enforce(
     if isinstance(missing, np.ndarray):
         # On the host, the instants that lack the same channels share a factorisation.
         change = np.zeros_like(filled)
-        for times in times_by_pattern(missing, missing.any(axis=0)):
+        for times in times_by_pattern(missing, np.count_nonzero(missing, axis=0) > 0):
             lost = missing[:, times[0]]
             system = null[lost].T @ null[lost] + ridge
             change[np.ix_(lost, times)] = null[lost] @ np.linalg.solve(system, violation[:, times])

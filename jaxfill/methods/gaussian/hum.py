@@ -138,6 +138,6 @@ def _power(values: AnyArray) -> AnyArray:
     return values.real**2 + values.imag**2
 
 
-def _ratio(above: AnyArray | np.generic, below: AnyArray | np.generic) -> AnyArray:
+def _ratio(above: AnyArray, below: AnyArray) -> AnyArray:
     """The quotient, where the numerator vanishes together with the denominator."""
     return above * (1 / (below + (below < 1e-15)))

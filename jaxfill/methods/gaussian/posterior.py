@@ -143,8 +143,10 @@ def posterior(
         values = constraints.enforce(params.constraints, values, xp.isnan(known))
     if params.regression is None:
         return values, std
-    others = [rows(array, ~measured) for array in (signal, anchors, noise)]
-    other_values, other_std = regression.fill(params.regression, values, std, *others, wanted)
+    targets, anchors, noise = (rows(array, ~measured) for array in (signal, anchors, noise))
+    other_values, other_std = regression.fill(
+        params.regression, values, std, targets, anchors, noise, wanted
+    )
     return _interleave(measured, values, other_values), _interleave(measured, std, other_std)
 
 
