@@ -34,17 +34,20 @@ def arguments(name, function):
 
 
 def python():
-    for module in (jaxfill, jaxfill.methods, base, data_pipelines):
+    for module in (jaxfill, jaxfill.functional, jaxfill.methods, base, data_pipelines):
         for name in module.__all__:
             member, full = getattr(module, name), f"{module.__name__}.{name}"
             is_made_by_users = callable(member) and name not in {
                 "InputError",
+                "Model",
                 "Recording",
                 "Result",
             }
             yield from arguments(full, member) if is_made_by_users else [full]
     for name in ("get_channel", "save", "report", "to_mne"):
         yield from arguments(f"Result.{name}", getattr(jaxfill.Result, name))
+    yield from arguments("Model.save", jaxfill.Model.save)
+    yield from ("Model.ch_names", "Model.notes", "Model.params")
     for name in ("get_channel", "get_data"):
         yield from arguments(f"Recording.{name}", getattr(jaxfill.Recording, name))
 

@@ -11,7 +11,6 @@ import json
 
 from absl import flags
 
-import jaxfill
 from jaxfill.cli import options
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
@@ -31,13 +30,14 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     out, inputs = paths.local(values.out), [paths.local(name) for name in arguments]
     reuse_freed_memory()
     from jaxfill.cli.bar import progress_bar
+    from jaxfill.engine.fit import fit
     from jaxfill.engine.summary import describe_checks
     from jaxfill.io import fitted
     from jaxfill.report import table
 
     fitted.check_target(out, values.overwrite)
     with progress_bar():
-        model = jaxfill.fit(inputs, **options.for_python(values, options.fitting_settings(values)))
+        model = fit(inputs, **options.for_python(values, options.fitting_settings(values)))
         model.save(out, overwrite=values.overwrite)
     checks = describe_checks([(group, check) for group in model.groups for check in group.checks])
     if values.json:

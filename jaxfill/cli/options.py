@@ -5,7 +5,6 @@ from typing import Any
 
 from absl import flags
 
-import jaxfill
 from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import KINDS
@@ -69,7 +68,9 @@ def for_python(values: flags.FlagValues, settings: dict[str, Any]) -> dict[str, 
     threads.count(values.jobs)  # refuses a wrong number before any work
     arguments = settings | {"n_jobs": values.jobs}
     if participant := arguments.pop("participant"):
-        arguments["method"] = jaxfill.load(values.method, participant)
+        from jaxfill.engine.load import load
+
+        arguments["method"] = load(values.method, participant)
     return arguments
 
 

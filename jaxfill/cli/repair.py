@@ -13,7 +13,6 @@ from typing import Any
 
 from absl import flags
 
-import jaxfill
 from jaxfill.cli import options
 from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
@@ -90,6 +89,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     """Refuses before the work what could not be written after it. Returns the summary."""
     from jaxfill import io
     from jaxfill.adapters import other_inputs
+    from jaxfill.engine.api import repair
     from jaxfill.engine.result import repaired_of
     from jaxfill.io import side_files
     from jaxfill.report import page
@@ -103,7 +103,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     io.check_output(out, recording, values.overwrite, values.masks, others)
     if report:
         page.check_output(report, [*recording.files, *others], values.overwrite)
-    result = jaxfill.repair(recording, **arguments)
+    result = repair(recording, **arguments)
     repaired, texts = repaired_of(result), {}
     if report:
         texts[report] = side_files.signed(page.render(repaired, result.summary), report, out)

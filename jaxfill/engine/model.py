@@ -78,6 +78,7 @@ class Model:
 
     Attributes:
         ch_names: The channels that it was fitted on, those that pass through included.
+        notes: What the fit wants the user to know.
     """
 
     groups: tuple[GroupModel, ...]
