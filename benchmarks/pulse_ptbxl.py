@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 from runs import command, trained
 
-import jaxfill
 from jaxfill.engine.arrays import repair_arrays
 from jaxfill.io import exported
 from jaxfill.methods.base import Evidence, Method, Sensors
 from jaxfill.methods.table import METHODS
+from jaxfill.models.learned import Learned
 
 MODELS = ("bdc", "vanilla", "conv9", "conv127", "deepmvi", "brits", "brits_gail", "naomi")
 TASKS = ("transient_10", "transient_30", "transient_50", "extended_30")
@@ -55,7 +55,7 @@ def main(source: Path, published: Path, out: Path, models: list[str]) -> None:
         model = trained(out, f"{name}_small", name, checkpoint="latest")
         weights = exported.read(model).weights
         size = sum(array.size for key, array in weights.items() if not key.startswith("critic."))
-        rows.append([name, f"{size:,}", *errors(name, jaxfill.load(model), published)])
+        rows.append([name, f"{size:,}", *errors(name, Learned.from_export(model), published)])
     for row in (["", "parameters", *TASKS], ["---"] * (2 + len(TASKS)), *rows):
         print(f"| {' | '.join(row)} |")
 

@@ -1,5 +1,7 @@
 """What a release stored or promised still holds. `stored/N` is of format version N: never edit it.
 
+`stored/fitted/N` is the same for fitted models.
+
 The signals there are simulated, and the models tiny and untrained.
 """
 
@@ -19,6 +21,7 @@ import jaxfill
 from jaxfill import cli
 from jaxfill.data_pipelines.prepared import open_corpus
 from jaxfill.evaluation import protocols, provenance, results
+from jaxfill.evaluation.metrics import nmse
 from jaxfill.evaluation.trial import Settings
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
@@ -92,6 +95,17 @@ def test_a_study_resumes_without_new_work(copy, capsys):
     assert capsys.readouterr().err.count("done before") == 4
     old, new = (pd.read_table(root / "repaired/summary.tsv") for root in (FIRST, Path()))
     pd.testing.assert_frame_equal(new[old.columns], old)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "optspace", "beats"])
+def test_a_fitted_model_fills_as_it_did(name):
+    folder = FIRST.with_name("fitted") / "1"
+    with np.load(folder / f"{name}.npz") as stored:
+        result = jaxfill.repair(stored["damaged"], method=folder / name, estimate="mean")
+        gaps = np.isnan(stored["damaged"])
+        assert nmse(result.data, stored["filled"], gaps) < 0.01
+        if result.std is not None:
+            np.testing.assert_allclose(result.std[gaps].mean(), stored["std"], rtol=0.1)
 
 
 def test_a_prepared_data_set_opens():

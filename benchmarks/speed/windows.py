@@ -20,9 +20,8 @@ def main(data: str) -> None:
     model, recording = jaxfill.fit(first), jaxfill.read(later)
     truth, size = recording.get_data(), round(_SECONDS * recording.sfreq)
     rng = np.random.default_rng(0)
-    print(
-        "| Lost in each window | Median | 95th percentile | Error over variance |\n|---|---|---|---|"
-    )
+    print("| Lost in each window | Median | 95th percentile | Error over variance |")
+    print("|---|---|---|---|")
     for name, count, lost in [
         ("One channel", 1, slice(None)),
         ("Eight channels", 8, slice(None)),

@@ -58,14 +58,13 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         plan.make_plans(method, self.estimate, self.detect, self.max_gap, self.seed)
         self.model_ = method if isinstance(method, Model) else None
         if self.use_history and self.model_ is None:
-            options = {k: v for k, v in self._options().items() if k not in _ONLY_FOR_TRANSFORM}
-            self.model_ = fit(signals, **options | {"method": method})
+            self.model_ = fit(signals, **self._options(method, without=_ONLY_FOR_TRANSFORM))
         return self
 
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         signals = self._time_last(X, reset=False)
-        result = repair(signals, **self._options() | {"method": self.model_ or self.method})
+        result = repair(signals, **self._options(self.model_ or self.method))
         channels = result.summary["channels"]
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)
@@ -74,15 +73,16 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 warnings.warn(note, stacklevel=3)
         return result.data.T if signals.ndim == 2 and not is_frame(signals) else result.data
 
-    def _options(self) -> dict[str, Any]:
-        return {k: v for k, v in self.get_params(deep=False).items() if k != "use_history"}
+    def _options(self, method: plan.Choice, without: Sequence[str] = ()) -> dict[str, Any]:
+        options = self.get_params(deep=False) | {"method": method}
+        return {k: v for k, v in options.items() if k not in ("use_history", *without)}
 
     def _time_last(self, X: Any, reset: bool) -> Any:
         if is_frame(X):  # its columns of text and of times pass through
             validate_data(self, X, reset=reset, skip_check_array=True)
             return X
         if np.ma.isMaskedArray(X):
-            X = X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
+            X = np.ma.filled(X.astype(np.result_type(X.dtype, np.float32)), np.nan)
         checks = {"ensure_all_finite": False, "allow_nd": True, "ensure_min_samples": 1}
         X = validate_data(self, X, reset=reset, dtype=(np.float64, np.float32), **checks)
         if X.ndim > 3:

@@ -37,12 +37,12 @@ def excerpts_of_all(groups: Sequence[Group]) -> tuple[list[Signal], list[list[Co
     easier than they are.
     """
     share = min(_SHARE_OF_SEVERAL / len(groups), 1.0)
-    chosen = [(group, *ends) for group in groups for ends in _choose(group, share).tolist()]
+    chosen = [(g, start, stop) for g in groups for start, stop in _choose(g, share).tolist()]
     are_helped = all(
         g.companions and 2 * spans.total(g.total_losses) <= spans.total(g.blackouts) for g in groups
     )
-    companions = [group.read_companions(*ends) for group, *ends in chosen] if are_helped else []
-    return [group.read(*ends) for group, *ends in chosen], companions
+    companions = [g.read_companions(start, stop) for g, start, stop in chosen] if are_helped else []
+    return [g.read(start, stop) for g, start, stop in chosen], companions
 
 
 def history_excerpts(group: Group, history: History) -> list[Signal]:
@@ -80,7 +80,8 @@ def usual_gap_shapes(
     """Spans of one channel and blackouts, for a model that does not know its gaps yet."""
 
     def lengths(seconds: tuple[float, float]) -> list[int]:
-        drawn = np.exp(rng.uniform(*np.log(seconds), holdout.MOST_SHAPES))
+        low, high = np.log(seconds)
+        drawn = np.exp(rng.uniform(low, high, holdout.MOST_SHAPES))
         return np.ceil(drawn * sensors.sfreq).astype(int).tolist()
 
     rows = np.resize(rng.permutation(live), (holdout.MOST_SHAPES, 1))

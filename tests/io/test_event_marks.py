@@ -77,7 +77,8 @@ def test_a_bad_mark_stops_rejecting_once_its_samples_are_filled(tmp_path, suffix
     for path in (converted, copied):
         back = mne.io.read_raw(path)
         assert mne.make_fixed_length_epochs(back, preload=True).selection.tolist() == [0, 1, 2]
-        assert not (recording := jaxfill.read(path)).marked
+        recording = jaxfill.read(path)
+        assert not recording.marked
         (renamed,) = [e for e in recording.events if "pop" in e.description]
         assert re.fullmatch(r"~jaxfill repaired (BAD_|Bad Interval/)pop", renamed.description)
         assert (renamed.onset, renamed.ch_names) == (pytest.approx(1.2), ("Cz",))
