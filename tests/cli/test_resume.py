@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import jaxfill
+from jaxfill.adapters import study
 from jaxfill.cli import main
-from jaxfill.engine import study
 from jaxfill.io import atomic
 from jaxfill.report import page
 
