@@ -78,7 +78,7 @@ def gaussian_fill(
             f"The signal must be real and ({channels}, time), as at the fit, but it is "
             f"{samples.dtype} of shape {samples.shape}. Use jax.vmap for a batch."
         )
-    if gaps.dtype != bool or gaps.shape not in (samples.shape, (channels,)):
+    if gaps.dtype != bool or gaps.shape not in (samples.shape, (channels,), (channels, 1)):
         raise InputError(
             f"`missing` must be boolean, of shape {samples.shape} or {(channels,)}, but it is "
             f"{gaps.dtype} of shape {gaps.shape}."
