@@ -16,7 +16,12 @@ def nmse(fill: Signal, truth: Signal, missing: Missing) -> float:
     return float(np.mean(squares / truth[rows].var(axis=1)))
 
 
-def coverage(fill: Signal, std: Signal, truth: Signal, missing: Missing) -> float:
+def coverage(
+    fill: Float[np.ndarray, "*shape"],
+    std: Float[np.ndarray, "*shape"],
+    truth: Float[np.ndarray, "*shape"],
+    missing: Bool[np.ndarray, "*shape"],
+) -> float:
     """The share of samples inside the central 90% interval."""
     return float(np.mean((np.abs(fill - truth) <= Z90 * std)[missing]))
 
