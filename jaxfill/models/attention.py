@@ -12,6 +12,7 @@ from jaxfill.models.dropout import dropout
 Heads = Float[Array, "batch time head size"]
 Queries = Float[Array, "batch query head size"]
 Keys = Float[Array, "batch key head size"]
+Visible = Bool[Array, "... key"]  # broadcasts to (batch, 1, query, key)
 
 _LARGEST_BLOCK = 256
 
@@ -22,14 +23,14 @@ def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
 
 
 def weights(
-    query: Queries, keys: Keys, visible: Bool[Array, "#batch 1 query key"] | None
+    query: Queries, keys: Keys, visible: Visible | None
 ) -> Float[Array, "batch head query key"]:
     votes = _votes(query, keys, visible)
     return votes / votes.sum(axis=3, keepdims=True)
 
 
 def _votes(
-    query: Queries, keys: Keys, visible: Bool[Array, "#batch 1 query key"] | None
+    query: Queries, keys: Keys, visible: Visible | None
 ) -> Float[Array, "batch head query key"]:
     """The weights before they are divided by their sum."""
     # With the heads in front, no transpose of the large array is needed.
@@ -43,7 +44,7 @@ def dense(
     query: Queries,
     keys: Keys,
     values: Keys,
-    visible: Bool[Array, "#batch 1 query key"] | None = None,
+    visible: Visible | None = None,
     rate: float = 0.0,
     key: Array | None = None,
 ) -> Queries:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 from support import heart
@@ -7,14 +9,17 @@ from jaxfill.training.beats_weights import examples, fitting, sources
 
 
 def test_no_test_recording_is_read(data_dir, monkeypatch):
-    monkeypatch.setattr(sources, "_read", lambda header, names: header.stem)
+    def number(header, names):
+        return np.array([[float(re.search(r"\d+", header.stem)[0])]])
+
+    monkeypatch.setattr(sources, "_read", number)
     table = pd.read_csv(data_dir / "ptbxl" / "ptbxl_database.csv", index_col="ecg_id")
     patients = {"test": set(table.patient_id[table.strat_fold == 10])}
     for split in ("train", "validation"):
-        ids = [int(name[:5]) for name in sources.ptbxl(data_dir / "ptbxl", split)]
+        ids = [int(each.item()) for each in sources.ptbxl(data_dir / "ptbxl", split)]
         assert not any(others & set(table.patient_id[ids]) for others in patients.values())
         patients[split] = set(table.patient_id[ids])
-        assert max(sources.bidmc(data_dir / "bidmc", split)) <= "bidmc32"
+        assert np.max(sources.bidmc(data_dir / "bidmc", split)) <= 32
 
 
 def test_what_training_teaches_holds_for_other_hearts_and_gaps():

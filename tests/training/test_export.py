@@ -143,7 +143,7 @@ def test_the_coordinate_model_serves_a_new_person_at_a_new_place(home):
     filled = repair(stranger, missing, method=by_place).data
     assert nmse(filled, stranger.data, missing) < 1  # what the mean scores
     with pytest.raises(InputError, match="needs a position for X1"):
-        repair(stranger, missing, ch_names=(*CAP, "X1"), method=by_place)
+        repair(stranger, missing, ch_names=(*CAP, "X1"), kind="eeg", method=by_place)
 
 
 def test_the_stablehlo_gives_what_the_weights_give(model):
