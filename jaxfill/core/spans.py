@@ -12,7 +12,9 @@ def as_spans(rows: object = ()) -> Spans:
 
 def find(mask: Bool[np.ndarray, " time"]) -> Spans:
     """The runs of True."""
-    return as_spans(np.flatnonzero(np.diff(mask, prepend=False, append=False)))
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    return as_spans(np.flatnonzero(padded[1:] != padded[:-1]))
 
 
 def union(*parts: Spans) -> Spans:
@@ -21,13 +23,14 @@ def union(*parts: Spans) -> Spans:
     if not (some := [part for part in parts if len(part)]):
         return as_spans()
     rows = as_spans(np.concatenate(some))
+    if len(rows) == 1:
+        return rows if rows[0, 1] > rows[0, 0] else rows[:0]
     rows = rows[rows[:, 1] > rows[:, 0]]
-    if len(rows) < 2:
-        return rows
-    rows = rows[np.argsort(rows[:, 0])]
-    reach = np.maximum.accumulate(rows[:, 1])
-    opens = np.r_[True, rows[1:, 0] > reach[:-1]]
-    return np.c_[rows[opens, 0], reach[np.r_[opens[1:], True]]]
+    # Sorted apart, a start and the stop before it show whether any span still reaches that far.
+    rows.sort(axis=0)
+    is_edge = np.ones(rows.shape, bool)
+    is_edge[1:, 0] = is_edge[:-1, 1] = rows[1:, 0] > rows[:-1, 1]
+    return rows[is_edge].reshape(-1, 2)
 
 
 def complement(spans: Spans, length: int) -> Spans:
@@ -37,6 +40,8 @@ def complement(spans: Spans, length: int) -> Spans:
 def intersection(first: Spans, second: Spans) -> Spans:
     if not (len(first) and len(second)):
         return as_spans()
+    if np.array_equal(first, second):
+        return union(first)
     length = max(first.max(initial=0), second.max(initial=0))
     return complement(union(complement(first, length), complement(second, length)), length)
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -21,23 +22,29 @@ class Outcome:
     fill_squares: float = 0.0
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     _filled: list[Spans] = field(default_factory=list)
+    _filled_count: int = 0
 
     def record(self, start: int, values: np.ndarray, std: np.ndarray | None) -> None:
         known = np.isfinite(values)
         self._filled.append(start + spans.find(known))
+        self._filled_count += int(np.count_nonzero(known))
         where = slice(None) if known.all() else known
         self.fill_squares += float(values[where].var() * np.count_nonzero(known))
         self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
 
     def leave(self, reason: str, where: Spans | None = None) -> None:
         """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""
-        if self.found:
+        if self._filled_count < self._gap_count:
             rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
             rest = rest if where is None else spans.intersection(rest, where)
             if len(rest):
                 self.left[reason] = rest
 
-    @property
+    @cached_property
+    def _gap_count(self) -> int:
+        return spans.total(self.gaps)
+
+    @cached_property
     def gaps(self) -> Spans:
         return spans.union(*self.found.values())
 
