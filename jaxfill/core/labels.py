@@ -124,6 +124,13 @@ def matches(wanted: str, labels: list[str]) -> list[int]:
     return exact or [index for index, label in enumerate(labels) if electrode(label) == key]
 
 
+def indices_of(wanted: Sequence[str], labels: list[str]) -> list[int | None]:
+    """For each wanted name, the index of the one label that it names, or else None."""
+    if list(wanted) == labels:
+        return list(range(len(labels)))
+    return [found[0] if len(found := matches(name, labels)) == 1 else None for name in wanted]
+
+
 def find_one(wanted: str, labels: list[str]) -> int:
     """The index of the one label that `wanted` names."""
     found = matches(wanted, labels)

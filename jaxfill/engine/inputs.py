@@ -94,10 +94,7 @@ def is_several(data: Any, least_axes: int) -> bool:
 
 def counterparts(present: Recording, earlier: Recording) -> list[int | None]:
     """For each present channel, the index of the same sensor in an earlier recording."""
-    if present.ch_names == earlier.ch_names:
-        return list(range(len(present.channels)))
-    found = [labels.matches(name, earlier.ch_names) for name in present.ch_names]
-    return [indices[0] if len(indices) == 1 else None for indices in found]
+    return labels.indices_of(present.ch_names, earlier.ch_names)
 
 
 def _like(earlier: Recording, present: Recording) -> Recording:

@@ -44,13 +44,13 @@ def rate_and_names(
 
 def kinds_for(model: Model, recording: Recording) -> dict[int, str]:
     """By index, the kinds that the model knows. A short window may be too little to infer them."""
-    found = _indices(model.ch_names, recording)
+    found = labels.indices_of(model.ch_names, recording.ch_names)
     return {at: kind for at, kind in zip(found, model.kinds, strict=True) if at is not None}
 
 
 def picks_for(sensors: Sensors, recording: Recording, subject: str) -> list[int]:
     """The recording's channels in the order of `sensors`. `subject` names those in a refusal."""
-    found = _indices(sensors.names, recording)
+    found = labels.indices_of(sensors.names, recording.ch_names)
     name = recording.path.name if recording.path else "the recording"
     if absent := [own for own, at in zip(sensors.names, found, strict=True) if at is None]:
         raise InputError(
@@ -92,7 +92,7 @@ def with_its_references(
     model: Model, recording: Recording, findings: Sequence[Findings]
 ) -> list[Findings]:
     """The fit settled which channel of zeros is the reference. Any other is a dead one."""
-    references = set(_indices(model.references, recording))
+    references = set(labels.indices_of(model.references, recording.ch_names))
     settled = []
     for at, found in enumerate(findings):
         old, new = ("flat", REFERENCE) if at in references else (REFERENCE, "flat")
@@ -124,10 +124,3 @@ def misfit_note(model: GroupModel, group: Group) -> str:
         "self-check and its error bars may not hold. Check the unit, the reference and the "
         "filters, or fit again."
     )
-
-
-def _indices(names: Sequence[str], recording: Recording) -> list[int | None]:
-    own = recording.ch_names
-    if list(names) == own:
-        return list(range(len(own)))
-    return [found[0] if len(found := labels.matches(name, own)) == 1 else None for name in names]
