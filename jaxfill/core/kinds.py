@@ -88,7 +88,7 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
         elif kind in REPAIRED_KINDS:
             is_implant = kind == "eeg" and channel.hint == "ieeg"
             verdict = _Verdict("ieeg" if is_implant else str(kind), BY_LABEL)
-        elif wanted or channel.position:
+        elif wanted or channel.position or channel.poles:
             verdict = _Verdict(presumed, "it is among the signals")
         elif is_contact and (channel.unit == "V" or not in_volts):
             verdict = _Verdict(presumed, "it is numbered like the contacts of a cap or an implant")
@@ -136,7 +136,7 @@ def _contacts(
 
 def _is_beyond_doubt(channel: Channel) -> bool:
     """Odd samples in such a channel are a fault, and do not question its kind."""
-    return channel.position is not None or labels.is_standard(channel.name)
+    return bool(channel.position or channel.poles) or labels.is_standard(channel.name)
 
 
 def _may_be_dead(recording: Recording, pick: int, objections: dict[int, str]) -> bool:

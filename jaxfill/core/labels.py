@@ -22,6 +22,8 @@ _TEN_FIVE = re.compile(
     r"(n|nfp|fp|afp|af|aff|f|ffc|fft|fc|ft|fcc|ftt|c|t|ccp|ttp|cp|tp|cpp|tpp|p|ppo|po|poo|o|oi|i)"
     r"(z|10h?|[1-9]h?)|(a|m|cb|sp)[12]"
 )
+_CONTACT = re.compile(r"([a-z][\w' ]*?)(\d+)")
+_COPY = re.compile(r"-\d$")  # MNE-Python and CHB-MIT number the labels that repeat
 _LIMB_LEAD = re.compile(r"(ml)?i{1,3}|av[rlf]")
 _CHEST_LEAD = re.compile(r"v[1-9]?r?")
 _OTHER_LEAD = re.compile(r"d[1-3]|c[1-6]")  # as much of Europe writes them
@@ -55,9 +57,56 @@ def electrode(label: str) -> str:
     return _SYNONYMS.get(name, name)
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
+def sides(label: str) -> tuple[str, str] | None:
+    """The two electrodes of a difference, as the label spells them. An ear counts as one."""
+    for text in (label, _COPY.sub("", label.strip())):
+        for hyphen in re.finditer("-", text):
+            anode, cathode = text[: hyphen.start()].strip(), text[hyphen.end() :].strip()
+            cathode = _spelt_out(anode, cathode)
+            if _is_site(anode) and _is_site(cathode) and electrode(anode) != electrode(cathode):
+                return anode, cathode
+    return None
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def derivation(label: str) -> tuple[str, str] | None:
+    """The anode and the cathode of a bipolar label: `EEG T3-T5` gives `t7` and `p7`.
+
+    A channel against the ears, the mastoids or an average is referential, and gives None.
+    """
+    pair = sides(label)
+    if pair is None or _REFERENCE.fullmatch(f"-{electrode(pair[1])}"):
+        return None
+    return electrode(pair[0]), electrode(pair[1])
+
+
+def _is_site(text: str) -> bool:
+    name = electrode(text)
+    if _TEN_FIVE.fullmatch(name):
+        return True
+    # `LO1` and `ACC1` may be contacts, but `ECG1`, `DC1` and `REF1` are not.
+    is_other = re.match(r"e[ckom]g|dc\d|ref|resp|aux|exg|chin|leg|sp[o0]2", name)
+    return bool(_CONTACT.fullmatch(name)) and not is_other
+
+
+def _spelt_out(anode: str, cathode: str) -> str:
+    """`LA1-2` is short for `LA1-LA2`, whereas `Fp2-0` and `Fp2-1` are copies of `Fp2`."""
+    found = re.fullmatch(r"(.*?)(\d+)", anode)
+    if not (found and cathode.isdecimal() and int(cathode)):
+        return cathode
+    steps = (1,) if _TEN_FIVE.fullmatch(electrode(anode)) else (-1, 1, 2)
+    is_near = int(cathode) - int(found[2]) in steps
+    width = len(found[2]) if found[2].startswith("0") else 0
+    return found[1] + cathode.zfill(width) if is_near else cathode
+
+
 def is_scalp(label: str) -> bool:
     """Whether it names an electrode of the 10-05 system, or the difference of two."""
-    return all(_TEN_FIVE.fullmatch(part.strip()) for part in electrode(label).split("-"))
+    pair = sides(label)
+    is_spelt_out = pair is not None and pair[1] in label.partition("-")[2]
+    names = map(electrode, pair) if pair and is_spelt_out else electrode(label).split("-")
+    return all(_TEN_FIVE.fullmatch(name.strip()) for name in names)
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

@@ -18,6 +18,8 @@ from jaxfill.core.spans import Spans, as_spans, to_mask, total, union, within
 _VALUES_AT_ONCE = 1 << 21
 _EXCUSED_SECONDS = 1.0  # of a loss in a channel that passes through
 
+Position = tuple[float, float, float]  # metres
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -26,10 +28,11 @@ class Channel:
     sfreq: float
     n_samples: int
     unit: str = ""
-    position: tuple[float, float, float] | None = None  # metres
+    position: Position | None = None
     # The kind that the format presumes of any channel, whatever it holds.
     hint: str = field(default="", compare=False)
     reason: str = field(default="", compare=False)  # for the kind, if that was inferred
+    poles: tuple[Position, Position] | None = None  # of a derivation: its anode and its cathode
 
 
 class Source(Protocol):
@@ -55,7 +58,7 @@ class Recording:
     breaks: tuple[float, ...] = ()
     marked: Mapping[int, Spans] = field(default_factory=dict)  # bad spans, by channel index
     start_time: datetime | None = None
-    head_origin: tuple[float, float, float] | None = None  # from a digitised head shape
+    head_origin: Position | None = None  # from a digitised head shape
     path: Path | None = None
     companions: tuple[Path, ...] = ()  # every other file that was read for it
     format: str = ""  # of the file
@@ -67,6 +70,8 @@ class Recording:
     was_rereferenced: bool = False
     block_seconds: float = 1.0  # the file grows by such blocks, and pads the last
     dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(np.float64))
+    # Every electrode that the user or a sidecar placed by name, whether or not it is a channel.
+    sites: Mapping[str, Position] = field(default_factory=dict)
 
     @property
     def ch_names(self) -> list[str]:

@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxfill.core import labels, paths
 from jaxfill.core.errors import InputError, listing, require_choice
-from jaxfill.core.recording import Recording
-from jaxfill.io import electrode_table, guards
+from jaxfill.core.recording import Position, Recording
+from jaxfill.io import alignment, electrode_table, guards
 
 _FARTHEST = 0.3  # metres from the origin
 
 Places = Mapping[str, Sequence[float] | np.ndarray]
+Finder = Callable[[str], Position | None]
 
 
 def standard_places() -> Places:
@@ -25,16 +26,35 @@ def standard_places() -> Places:
     return _builtin("standard_1005")
 
 
+def standard_places_for(recording: Recording) -> Places | None:
+    """The 10-05 electrodes in the frame of the recording's own, or None if that cannot be told."""
+    eeg = [channel for channel in recording.channels if channel.kind == "eeg"]
+    # Where a derivation is said to lie is a matter of convention.
+    own = {c.name: c.position for c in eeg if c.position and not labels.derivation(c.name)}
+    for channel in eeg:
+        own |= zip(labels.derivation(channel.name) or (), channel.poles or (), strict=False)
+    if not own:
+        return standard_places()
+    return alignment.into_frame(standard_places(), own, _is_numbered_cap(recording))
+
+
 def with_standard_positions(recording: Recording) -> Recording:
     """Places EEG channels by their 10-05 names, unless the recording has positions of its own."""
     eeg = [channel for channel in recording.channels if channel.kind == "eeg"]
-    if not eeg or any(channel.position for channel in eeg):
+    if not eeg or any(channel.poles for channel in eeg) or _is_numbered_cap(recording):
         return recording
-    table = _lookup(recording, standard_places())
-    table[[channel.kind != "eeg" for channel in recording.channels]] = np.nan
-    # Caps numbered A1 to H32 have a few names in common with the standard, at other places.
-    numbered = sum(labels.is_numbered(channel.name) for channel in eeg)
-    return recording if numbered > np.isfinite(table[:, 0]).sum() / 2 else _placed(recording, table)
+    if not any(channel.position for channel in eeg):
+        table = _lookup(recording, _standard_finder())
+        table[[channel.kind != "eeg" for channel in recording.channels]] = np.nan
+        recording = _placed(recording, table)
+    if not any(labels.derivation(channel.name) for channel in eeg):
+        return recording
+    find = finder(standard_places_for(recording) or standard_places())
+    channels = (
+        replace(c, poles=poles_of(c.name, find)) if c.kind == "eeg" else c
+        for c in recording.channels
+    )
+    return replace(recording, channels=tuple(channels))
 
 
 def with_positions(recording: Recording, positions: Any) -> Recording:
@@ -46,8 +66,10 @@ def with_positions(recording: Recording, positions: Any) -> Recording:
     elif isinstance(positions, mne.channels.DigMontage):
         positions = _in_head_frame(positions)
     try:
+        sites = as_sites(positions) if isinstance(positions, Mapping) else {}
+        find = finder(positions if isinstance(positions, Mapping) else {})
         table = (
-            _lookup(recording, positions)
+            _lookup(recording, find)
             if isinstance(positions, Mapping)
             else np.array(positions, float)
         )
@@ -58,25 +80,72 @@ def with_positions(recording: Recording, positions: Any) -> Recording:
             f"The positions have shape {table.shape}, but {len(recording.channels)} channels need "
             f"({len(recording.channels)}, 3). Use NaN for a channel without a position."
         )
-    if not np.isfinite(table).all(axis=1).any():
+    find = finder(sites)
+    channels = tuple(replace(c, poles=poles_of(c.name, find)) for c in recording.channels)
+    if not np.isfinite(table).all(axis=1).any() and not any(c.poles for c in channels):
         raise InputError(
             f"The positions place none of the channels ({listing(recording.ch_names)}). Use a "
             "montage with these names, or give the channels its names."
         )
-    return in_metres(replace(_placed(recording, table), head_origin=None))
+    recording = replace(recording, channels=channels, sites=sites, head_origin=None)
+    return in_metres(_placed(recording, table))
 
 
 def in_metres(recording: Recording) -> Recording:
     """The size of a head tells the unit, which files often state wrongly."""
     table = np.array([channel.position or (np.nan,) * 3 for channel in recording.channels])
-    largest = np.nan_to_num(np.abs(table)).max()
-    factor = next((f for f in (1, 1e-2, 1e-3) if f * largest < _FARTHEST), 1e-6)
+    poles = [pole for channel in recording.channels for pole in channel.poles or ()]
+    factor = to_metres(np.array([*table, *poles]))
     if factor == 1:
         return recording
-    return replace(_placed(recording, factor * table), head_origin=None)
+
+    def scaled(place: Position) -> Position:
+        return factor * place[0], factor * place[1], factor * place[2]
+
+    channels = tuple(
+        replace(c, poles=(scaled(c.poles[0]), scaled(c.poles[1]))) if c.poles else c
+        for c in recording.channels
+    )
+    sites = {name: scaled(place) for name, place in recording.sites.items()}
+    recording = replace(recording, channels=channels, sites=sites, head_origin=None)
+    return _placed(recording, factor * table)
 
 
-def as_position(place: np.ndarray) -> tuple[float, float, float] | None:
+def to_metres(table: np.ndarray) -> float:
+    """The factor that brings these coordinates to the size of a head."""
+    largest = np.nan_to_num(np.abs(table)).max()
+    return next((f for f in (1, 1e-2, 1e-3) if f * largest < _FARTHEST), 1e-6)
+
+
+def finder(places: Places) -> Finder:
+    """Looks a label up as it is spelt, and else by its electrode."""
+    by_electrode = {labels.electrode(name): place for name, place in reversed(list(places.items()))}
+
+    def find(label: str) -> Position | None:
+        place = places.get(label, by_electrode.get(labels.electrode(label)))
+        return None if place is None else as_position(np.asarray(place, float))
+
+    return find
+
+
+def poles_of(label: str, find: Finder) -> tuple[Position, Position] | None:
+    """None unless the label is a derivation, and both of its electrodes have a place."""
+    pair = labels.sides(label) if labels.derivation(label) else None
+    anode, cathode = map(find, pair) if pair else (None, None)
+    return (anode, cathode) if anode and cathode and anode != cathode else None
+
+
+def as_sites(places: Places) -> dict[str, Position]:
+    """Those that are known."""
+    rows = {name: np.asarray(place, float) for name, place in places.items()}
+    if odd := [name for name, row in rows.items() if row.shape != (3,)]:
+        raise ValueError(f"that of {odd[0]} is {places[odd[0]]!r}")
+    known = {name: place for name, row in rows.items() if (place := as_position(row))}
+    zeros = [name for name, place in known.items() if not any(place)]
+    return {name: p for name, p in known.items() if len(zeros) < 2 or name not in zeros}
+
+
+def as_position(place: np.ndarray) -> Position | None:
     return (float(place[0]), float(place[1]), float(place[2])) if np.isfinite(place).all() else None
 
 
@@ -88,13 +157,21 @@ def _placed(recording: Recording, table: np.ndarray) -> Recording:
     return replace(recording, channels=tuple(replace(c, position=place) for c, place in places))
 
 
-def _lookup(recording: Recording, places: Places) -> np.ndarray:
-    by_electrode = {labels.electrode(name): place for name, place in reversed(list(places.items()))}
-    unknown = (np.nan,) * 3
-    rows = [
-        places.get(n, by_electrode.get(labels.electrode(n), unknown)) for n in recording.ch_names
-    ]
-    return np.array(rows, float)
+def _lookup(recording: Recording, find: Finder) -> np.ndarray:
+    return np.array([place or (np.nan,) * 3 for place in map(find, recording.ch_names)])
+
+
+def _is_numbered_cap(recording: Recording) -> bool:
+    """Caps numbered A1 to H32 have a few names in common with the standard, at other places."""
+    names = [channel.name for channel in recording.channels if channel.kind == "eeg"]
+    names = [side for name in names for side in labels.sides(name) or [name]]
+    find = _standard_finder()
+    return sum(map(labels.is_numbered, names)) > sum(bool(find(name)) for name in names) / 2
+
+
+@functools.cache
+def _standard_finder() -> Finder:
+    return finder(standard_places())
 
 
 def _named(name: str) -> Places:

@@ -1,7 +1,6 @@
 """What the sidecars of a BIDS recording say: kinds, bad channels, gaps, positions and reference."""
 
 import json
-import math
 import os
 import re
 from dataclasses import replace
@@ -13,7 +12,7 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording, marked_by
 from jaxfill.io import electrode_table, guards, text
 from jaxfill.io.bids import events, tsv
-from jaxfill.io.positions import with_positions
+from jaxfill.io.positions import finder, poles_of, with_positions
 
 DESCRIPTION = "dataset_description.json"
 
@@ -162,8 +161,6 @@ def _with_electrodes(recording: Recording, path: Path) -> Recording:
     frame = path.with_name(path.name.replace("electrodes.tsv", "coordsystem.json"))
     if read_json([frame] if frame.exists() else []).get("EEGCoordinateSystem") in _TURNED:
         places = {name: [-y, x, z] for name, (x, y, z) in places.items()}
-    places_any = any(
-        math.isfinite(sum(place)) and labels.matches(name, recording.ch_names)
-        for name, place in places.items()
-    )
+    find = finder(places)
+    places_any = any(find(name) or poles_of(name, find) for name in recording.ch_names)
     return with_positions(recording, places) if places_any else recording
