@@ -1,0 +1,87 @@
+"""A signal at about 50 Hz and without its drift, cut into cells of about a quarter of a second."""
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from scipy import ndimage
+
+from jaxfill.detect.windows import Signal
+
+Cells = Float[np.ndarray, "channel cell"]
+
+_RATE, _CELL_SECONDS, _DRIFT_SECONDS = 50.0, 0.25, 1.5
+
+
+def grid(sfreq: float) -> tuple[int, int]:
+    """The samples in an instant, and the instants in a cell."""
+    every = max(round(sfreq / _RATE), 1)
+    return every, max(round(_CELL_SECONDS * sfreq / every), 2)
+
+
+def slow(signal: Signal, sfreq: float) -> Float[np.ndarray, "channel cell instant"]:
+    """From about 0.5 to 25 Hz. Gaps and the rest of the last cell hold NaN."""
+    every, size = grid(sfreq)
+    count = signal.shape[1] // every
+    means = signal[:, : count * every].reshape(len(signal), count, every) @ np.full(
+        every, 1 / every
+    )
+    cells = np.full((len(signal), -(-signal.shape[1] // (every * size)) * size), np.nan)
+    if count:
+        cells[:, :count] = without_drift(means, sfreq / every)
+    return cells.reshape(len(signal), -1, size)
+
+
+def without_drift(signal: Signal, sfreq: float) -> Signal:
+    """Less the running mean of the observed samples."""
+    seen, width = np.isfinite(signal), max(round(_DRIFT_SECONDS * sfreq), 2) | 1
+    first = signal[np.arange(len(signal)), seen.argmax(axis=1)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        signal = np.where(seen, signal - first[:, None], 0.0)
+        shares = ndimage.uniform_filter1d(
+            np.ones(signal.shape[1]) if seen.all() else seen.astype(float), width, mode="constant"
+        )
+        signal -= ndimage.uniform_filter1d(signal, width, mode="constant") / shares
+    signal[~seen] = np.nan
+    return signal
+
+
+def steps(signal: Signal, sfreq: float) -> Float[np.ndarray, "channel cell sample"]:
+    """The size of the step to each sample. It is NaN where either sample is missing."""
+    size, length = int(np.prod(grid(sfreq))), signal.shape[1]
+    found = np.empty((len(signal), -(-length // size) * size))
+    found[:, :1] = found[:, length:] = np.nan
+    with np.errstate(invalid="ignore"):
+        np.subtract(signal[:, 1:], signal[:, :-1], out=found[:, 1:length])
+    return np.abs(found, out=found).reshape(len(signal), -1, size)
+
+
+def power(cells: Float[np.ndarray, "channel cell sample"]) -> Cells:
+    """The mean square over each cell and the two beside it; NaN where a cell is empty."""
+    sums = np.vecdot(cells, cells)
+    counts = np.full(sums.shape, float(cells.shape[2]))
+    if (partial := ~np.isfinite(sums)).any():
+        some = cells[partial]
+        seen = np.isfinite(some)
+        some[~seen] = 0
+        sums[partial], counts[partial] = np.vecdot(some, some), seen.sum(axis=1)
+    return np.where(counts > 0, of_three(sums) / of_three(counts).clip(1), np.nan)
+
+
+def of_three(values: Cells) -> Cells:
+    """The sum of each cell and the two beside it."""
+    sums = values.copy()
+    sums[:, 1:] += values[:, :-1]
+    sums[:, :-1] += values[:, 1:]
+    return sums
+
+
+def quantile(values: np.ndarray, share: float, axis: int = -1) -> np.ndarray:
+    """Of the values that are not NaN, or NaN. Many times as fast as `np.nanquantile`."""
+    counts = np.sum(~np.isnan(values), axis=axis, keepdims=True)
+    at = (share * (counts - 1)).round().astype(int).clip(0)
+    return np.take_along_axis(np.sort(values, axis=axis), at, axis).squeeze(axis)
+
+
+def to_samples(
+    cells: Shaped[np.ndarray, "channel cell"], sfreq: float, length: int
+) -> Shaped[np.ndarray, "channel time"]:
+    return cells.repeat(int(np.prod(grid(sfreq))), axis=1)[:, :length]

@@ -1,0 +1,38 @@
+"""Single wrong samples, as a flipped bit or a torn packet leaves them."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.detect import coarse
+from jaxfill.detect.windows import Flags, Signal
+
+_LONGEST, _FLANK = 5, 3  # samples
+# A spike or a heartbeat has flanks, which reach more than this share of its height.
+_FLANK_SHARE = 0.15
+
+
+def find(
+    signal: Signal,
+    steps: Float[np.ndarray, "channel cell sample"],
+    heights: Float[np.ndarray, " channel"],
+) -> Flags:
+    """Runs that leave the samples around them in one step, by these heights or more."""
+    flags, length = np.zeros(signal.shape, bool), signal.shape[1]
+    steep = steps.reshape(len(signal), -1) > heights[:, None]
+    if not steep.any():
+        return flags
+    rows, times = np.divmod(np.flatnonzero(steep), steep.shape[1])
+    for size in range(1, _LONGEST + 1):
+        # A run may be seen from its end alone, if it begins a recording or follows a gap.
+        for starts in (times, times - size):
+            at = starts[:, None] + np.arange(-_FLANK, size + _FLANK)
+            values = signal[rows[:, None], at.clip(0, length - 1)]
+            values = np.where((at >= 0) & (at < length), values, np.nan)
+            run, flanks = values[:, _FLANK:-_FLANK], np.c_[values[:, :_FLANK], values[:, -_FLANK:]]
+            middle = coarse.quantile(flanks, 0.5)[:, None]
+            height = np.abs(run - middle).min(axis=1)
+            spread = np.fmax.reduce(np.abs(flanks - middle), axis=1)
+            hit = (height > heights[rows]) & (spread < _FLANK_SHARE * height)
+            hit &= np.isfinite(flanks).sum(axis=1) >= _FLANK
+            flags[rows[hit, None], at[hit, _FLANK:-_FLANK]] = True
+    return flags

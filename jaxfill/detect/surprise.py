@@ -1,0 +1,207 @@
+"""How surprising is a channel, given the others? One robust model for detection and for repair.
+
+Every figure is a ratio of powers over about 0.75 s, so none depends on a unit or an offset.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfill.detect import coarse, glitch
+from jaxfill.detect.coarse import Cells
+from jaxfill.detect.windows import Flags, Signal
+from jaxfill.numerics.pytrees import pytree, static
+
+THRESHOLD = 10.0
+
+_LEAST_CELLS = 6
+_RIDGE = 0.02  # of a channel's power, so that an exact dependence does not decide everything
+_LOUD = 2.5
+# A blink is loud and surprising too, but its neighbours explain all but this share of its power.
+_OWN_SHARE = 0.3
+_HUGE = 400.0  # louder than a blink, so that what the neighbours explain does not matter
+_ALL_LOUD = 40.0
+_LARGEST = 1e6  # usual sizes; the square still fits float32
+
+
+@pytree("surprise")
+class Expectation:
+    """What calm stretches are like. A channel whose `level` is zero was never seen to move."""
+
+    correlation: Float[np.ndarray, "channel channel"]  # positive definite
+    level: Float[np.ndarray, " channel"]  # the usual root mean square, from 0.5 to 25 Hz
+    residual: Float[np.ndarray, " channel"]  # the usual power of the standardised residual
+    step: Float[np.ndarray, " channel"]  # the usual root mean square of a step between samples
+    steepest: Float[np.ndarray, " channel"]  # the usual largest step within 0.75 s
+    sfreq: float = static()
+
+
+class Scores(NamedTuple):
+    """For each channel and cell of `size` samples, and NaN where the channel is missing."""
+
+    surprise: Cells  # the power of what the sound channels do not explain, over its usual value
+    loudness: Cells  # the channel's own power over its usual value
+    blamed: Bool[np.ndarray, "channel cell"]  # loud and surprising, and so no witness for others
+    size: int
+
+
+def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Expectation | None:
+    """From raw (channel, time) excerpts with NaN in their gaps; None if they hold too little."""
+    excerpts = [np.asarray(excerpt, float) for excerpt in excerpts if np.size(excerpt)]
+    if not excerpts:
+        return None
+    # An empty cell keeps the excerpts apart.
+    apart = np.full((len(excerpts[0]), 1, coarse.grid(sfreq)[1]), np.nan)
+    cells = np.hstack([part for each in excerpts for part in (coarse.slow(each, sfreq), apart)])
+    power = coarse.power(cells)
+    level = np.sqrt(np.nan_to_num(coarse.quantile(power, 0.5)))
+    step, steepest = _usual_steps(excerpts, sfreq)
+    level[(np.isfinite(power).sum(axis=1) < _LEAST_CELLS) | (step == 0)] = 0
+    if not level.any():
+        return None
+    cells = _standardised(cells, level)
+    correlation = _correlation(cells, coarse.power(cells))
+    draft = Expectation(correlation, level, np.ones(len(level)), step, steepest, float(sfreq))
+    # A sample of the cells is enough for a median.
+    wanted = np.arange(cells.shape[1]) % max(cells.shape[1] // 80, 1) == 0
+    surprise = _judged(draft, cells, np.inf, wanted).surprise
+    residual = np.nan_to_num(coarse.quantile(surprise, 0.5), nan=1.0).clip(0.05)
+    return Expectation(correlation, level, residual, step, steepest, float(sfreq))
+
+
+def scores(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Scores:
+    """A channel that passes the threshold is left out before the others are judged."""
+    cells = _standardised(coarse.slow(signal, expectation.sfreq), expectation.level)
+    return _judged(expectation, cells, threshold, np.ones(cells.shape[1], bool))
+
+
+def glitches(expectation: Expectation, signal: Signal) -> Flags:
+    """One to a few samples that are absurdly far from those before and after them."""
+    return glitch.find(signal, coarse.steps(signal, expectation.sfreq), _absurd(expectation))
+
+
+def outliers(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Flags:
+    """Glitches, and the stretches in which a channel is loud and surprising, whatever its shape."""
+    sfreq, level = expectation.sfreq, np.asarray(expectation.level, float)
+    if not signal.size:
+        return np.zeros(signal.shape, bool)
+    steps = coarse.steps(signal, sfreq)
+    found = glitch.find(signal, steps, _absurd(expectation))
+    if found.any():
+        signal = np.where(found, np.nan, signal)
+        steps = coarse.steps(signal, sfreq)
+    _, loudness, flags, _ = _judged(
+        expectation, _standardised(coarse.slow(signal, sfreq), level), threshold
+    )
+    flags |= (coarse.quantile(loudness, 0.3, axis=0) > _ALL_LOUD) & (loudness > _LOUD)
+    # Hiss and hum lie above the band of the model. White noise has half the power of its steps.
+    usual = np.where(level > 0, np.asarray(expectation.step, float) ** 2 + 2 * level**2, np.nan)
+    hiss = coarse.power(steps) / usual[:, None]
+    flags |= hiss > 0.5 * threshold * np.fmax(coarse.quantile(hiss, 0.3, axis=0), 1).clip(max=4)
+    if flags.any():
+        found |= coarse.to_samples(flags, sfreq, signal.shape[1]) & ~np.isnan(signal)
+    return found
+
+
+def _absurd(expectation: Expectation) -> Float[np.ndarray, " channel"]:
+    """The least height of a glitch."""
+    level, steepest = (np.asarray(a, float) for a in (expectation.level, expectation.steepest))
+    return np.where(level > 0, np.maximum(5 * steepest, 8 * level), np.inf)
+
+
+def _usual_steps(excerpts: Sequence[np.ndarray], sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    powers, peaks = [], []
+    for excerpt in excerpts:
+        steps = coarse.steps(excerpt, sfreq)
+        powers.append(coarse.power(steps))
+        starts = np.arange(0, steps[0].size, 3 * steps.shape[2])
+        peaks.append(np.fmax.reduceat(steps.reshape(len(steps), -1), starts, axis=1))
+    power, peak = (np.nan_to_num(coarse.quantile(np.hstack(p), 0.5)) for p in (powers, peaks))
+    return np.sqrt(power), peak
+
+
+def _standardised(cells: np.ndarray, level: np.ndarray) -> np.ndarray:
+    level = np.where(np.asarray(level) > 0, np.asarray(level, float), np.nan)
+    return (cells / level[:, None, None]).clip(-_LARGEST, _LARGEST).astype(np.float32)
+
+
+def _correlation(cells: np.ndarray, loudness: Cells) -> np.ndarray:
+    """Each pair over the instants that both saw. The louder a cell is, the less it adds."""
+    mean = np.nansum(loudness, axis=0) / np.isfinite(loudness).sum(axis=0).clip(1)
+    weights = (1 / mean.clip(np.median(mean[mean > 0]))).astype(np.float32)[:, None]
+    seen = np.isfinite(cells)
+    values = (np.where(seen, cells, 0) * weights).reshape(len(cells), -1)
+    shared = (values**2 @ seen.reshape(values.shape).astype(np.float32).T).astype(float)
+    correlation = values @ values.T / np.sqrt(shared * shared.T).clip(1e-30)
+    np.fill_diagonal(correlation, 1)
+    # Pairs that saw different instants may contradict each other, by about the least eigenvalue.
+    powers, axes = np.linalg.eigh(correlation)
+    return (axes * (powers.clip(max(-powers[0], 0)) + _RIDGE)) @ axes.T
+
+
+def _judged(
+    expectation: Expectation, cells: np.ndarray, threshold: float, wanted: np.ndarray | None = None
+) -> Scores:
+    """Surprise is worked out for the cells `wanted`, or else for those with a loud channel."""
+    loudness = coarse.power(cells)
+    surprise, blamed = np.full(loudness.shape, np.nan), np.zeros(loudness.shape, bool)
+    seen = np.isfinite(loudness)
+    rows = np.flatnonzero(seen.any(axis=1))
+    at = np.flatnonzero((loudness > _LOUD if wanted is None else seen & wanted).any(axis=0))
+    if len(at):
+        beside = (at[:, None] + np.arange(-1, 2)).clip(0, cells.shape[1] - 1)
+        windows = cells[rows].swapaxes(0, 1)[beside].swapaxes(1, 2).reshape(len(at), len(rows), -1)
+        correlation = np.asarray(expectation.correlation, float)[np.ix_(rows, rows)]
+        where = np.ix_(rows, at)
+        found = _explain_away(
+            np.linalg.inv(correlation).astype(np.float32),
+            windows,
+            loudness[where].T,
+            np.asarray(expectation.residual)[rows],
+            threshold,
+        )
+        surprise[where], blamed[where] = (each.T for each in found)
+    return Scores(surprise, loudness, blamed, int(np.prod(coarse.grid(expectation.sfreq))))
+
+
+def _explain_away(
+    precision: np.ndarray,
+    windows: Float[np.ndarray, "window channel instant"],
+    loudness: Float[np.ndarray, "window channel"],
+    usual: np.ndarray,
+    threshold: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Leaves out a window's missing channels and then its worst, one at a time.
+
+    Leaving one out is a step of Gaussian elimination on the precision, so nothing is inverted.
+    """
+    surprise, blamed = np.full(loudness.shape, np.nan), np.zeros(loudness.shape, bool)
+    holes = np.isnan(windows)
+    counts = (~holes).sum(axis=2, dtype=np.float32).clip(1)
+    missing, out = np.isnan(loudness), np.zeros(loudness.shape, bool)
+    windows[holes] = 0
+    pulls, live = precision @ windows, np.arange(len(windows))
+    pivots = np.tile(precision.diagonal(), (len(live), 1))
+    columns = np.zeros((len(live), 0, len(precision)), np.float32)
+    while len(live):
+        gone, loud = out[live] | missing[live], loudness[live]
+        gain = np.vecdot(pulls, pulls) / (counts[live] * pivots)
+        now = np.where(gone, np.nan, gain / usual)
+        # When the state of the brain changes, every channel is surprising.
+        bar = threshold * np.fmax(coarse.quantile(now, 0.3), 1)[:, None]
+        is_own = (gain / pivots > _OWN_SHARE * loud) & (loud > _LOUD)
+        is_bad = (is_own & (now > bar)) | ((loud > _HUGE) & (now > 10 * threshold))
+        rank = np.where(missing[live] & ~out[live], np.inf, np.where(is_bad, gain, 0))
+        surprise[live] = np.where(gone, surprise[live], now)
+        more = rank.max(axis=1) > 0
+        live, pulls, pivots, columns = (each[more] for each in (live, pulls, pivots, columns))
+        each, worst = np.arange(len(live)), rank[more].argmax(axis=1)
+        out[live, worst], blamed[live, worst] = True, ~missing[live, worst]
+        root = np.sqrt(pivots[each, worst])[:, None]
+        column = (precision[worst] - (columns[each, :, worst][:, None] @ columns)[:, 0]) / root
+        pulls -= column[:, :, None] * (pulls[each, worst] / root)[:, None]
+        pivots = (pivots - column**2).clip(1e-3)
+        columns = np.concatenate([columns, column[:, None]], axis=1)
+    return surprise, blamed
