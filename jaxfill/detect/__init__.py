@@ -1,5 +1,18 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect.scan import CLIPPED_BEATS, LEVELS, PADDING, REFERENCE, Findings, faults, survey
+from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, REFERENCE, SUSPECT
+from jaxfill.detect.scan import LEVELS, Findings, faults, survey
+from jaxfill.detect.spread import spread_by_reference
 
-__all__ = ["CLIPPED_BEATS", "LEVELS", "PADDING", "REFERENCE", "Findings", "faults", "survey"]
+__all__ = [
+    "CLIPPED_BEATS",
+    "KEPT",
+    "LEVELS",
+    "PADDING",
+    "REFERENCE",
+    "SUSPECT",
+    "Findings",
+    "faults",
+    "spread_by_reference",
+    "survey",
+]

@@ -10,13 +10,12 @@ from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
 from jaxfill.detect import artifacts, padding, reference
+from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, REFERENCE
 from jaxfill.detect.stuck import StuckRuns, may_be_stuck
 
 Findings = dict[str, Spans]  # by cause; no sample has two
 _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
 
-# Samples with these causes stay as they are. The first two are no signal, and teach nothing.
-PADDING, REFERENCE, CLIPPED_BEATS = "padding", "reference", "clipped beats"
 LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
 _SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
@@ -35,7 +34,7 @@ def survey(recording: Recording, level: str) -> list[Findings]:
 
 
 def faults(found: Findings) -> Findings:
-    kept = (PADDING, REFERENCE, CLIPPED_BEATS)
+    kept = (PADDING, REFERENCE, *KEPT)
     return {cause: rows for cause, rows in found.items() if cause not in kept}
 
 

@@ -10,7 +10,7 @@ from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
-from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
+from jaxfill.detect import KEPT, PADDING, REFERENCE, Findings, faults
 from jaxfill.io.arrays import ArraySource
 from jaxfill.methods.base import Companion, Method, Sensors
 from jaxfill.numerics.linalg import pad_time
@@ -31,7 +31,7 @@ class Group:
     ) -> "Group":
         """To learn from, so padding and a reference of zeros count as gaps too."""
         gaps = [
-            spans.union(*(rows for cause, rows in findings[pick].items() if cause != CLIPPED_BEATS))
+            spans.union(*(rows for cause, rows in findings[pick].items() if cause not in KEPT))
             for pick in picks
         ]
         return cls(recording, picks, gaps)

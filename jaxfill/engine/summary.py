@@ -11,7 +11,15 @@ from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.version import __version__
-from jaxfill.detect import CLIPPED_BEATS, PADDING, REFERENCE, Findings, faults
+from jaxfill.detect import (
+    CLIPPED_BEATS,
+    PADDING,
+    REFERENCE,
+    SUSPECT,
+    Findings,
+    faults,
+    spread_by_reference,
+)
 from jaxfill.engine.fallback import KRIGING
 from jaxfill.engine.model import Check, GroupModel
 from jaxfill.engine.outcome import Outcome
@@ -34,7 +42,13 @@ def summarise(
     checks: Sequence[tuple[GroupModel, Check]],
     settings: Mapping[str, Any],
 ) -> dict[str, Any]:
-    channels = [_channel(*pair) for pair in zip(recording.channels, outcomes, strict=True)]
+    channels = [
+        _channel(*each) for each in zip(recording.channels, outcomes, findings, strict=True)
+    ]
+    spread = spread_by_reference(recording, findings)
+    for pick in spread:
+        if channels[pick]["filled_seconds"]:
+            channels[pick]["explained"] = 0.0
     return {
         "format_version": FORMAT_VERSION,
         "jaxfill": __version__,
@@ -44,6 +58,7 @@ def summarise(
         "checks": describe_checks(checks),
         "notes": [
             *_reading_notes(recording, findings),
+            *_spread_notes(recording, spread),
             *_channel_notes(channels),
             *_baseline_notes(recording, outcomes),
             *_check_notes(checks),
@@ -53,9 +68,9 @@ def summarise(
 
 def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[str, Any]:
     """The part of a summary that needs no repair."""
-    kept = ("name", "kind", "kind_reason", "sfreq", "unit", "found", "found_seconds")
+    kept = ("name", "kind", "kind_reason", "sfreq", "unit", "found", "found_seconds", "suspect")
     full = [
-        _channel(c, Outcome(faults(found)))
+        _channel(c, Outcome(faults(found)), found)
         for c, found in zip(recording.channels, findings, strict=True)
     ]
     return {
@@ -66,7 +81,8 @@ def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[
             {key: entry[key] for key in kept} | {"has_position": channel.position is not None}
             for entry, channel in zip(full, recording.channels, strict=True)
         ],
-        "notes": _reading_notes(recording, findings),
+        "notes": _reading_notes(recording, findings)
+        + _spread_notes(recording, spread_by_reference(recording, findings)),
     }
 
 
@@ -81,8 +97,9 @@ def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[s
     return [{"onset": a / sfreq, "duration": (b - a) / sfreq, key: label} for a, b, label in rows]
 
 
-def _channel(channel: Channel, outcome: Outcome) -> dict[str, Any]:
+def _channel(channel: Channel, outcome: Outcome, found: Findings) -> dict[str, Any]:
     filled = spans.total(outcome.filled)
+    suspect = {reason: rows for reason, rows in found.items() if reason in SUSPECT}
     return {
         "name": channel.name,
         "kind": channel.kind,
@@ -91,6 +108,7 @@ def _channel(channel: Channel, outcome: Outcome) -> dict[str, Any]:
         "unit": channel.unit,
         "found": _timed(outcome.found, "cause", channel.sfreq),
         "left": _timed(outcome.left, "reason", channel.sfreq),
+        "suspect": _timed(suspect, "reason", channel.sfreq),
         "found_seconds": spans.total(outcome.gaps) / channel.sfreq,
         "filled_seconds": filled / channel.sfreq,
         "left_seconds": spans.total(outcome.unfilled) / channel.sfreq,
@@ -149,7 +167,24 @@ def _reading_notes(recording: Recording, findings: Sequence[Findings]) -> list[s
         )
     if padded := [spans.total(f[PADDING]) / c.sfreq for c, f in pairs if PADDING in f]:
         notes.append(f"{max(padded):.3g} s are padding and no damage. They were kept as they are.")
+    if odd := [channel.name for channel, found in pairs if not found.keys().isdisjoint(SUSPECT)]:
+        notes.append(
+            f"Stretches of {listing(odd)} stand out, but may be signal, such as a discharge, a "
+            "spike or a blink. They were kept, and are listed under `suspect` in the summary. To "
+            "have one repaired, mark it as bad."
+        )
     return notes
+
+
+def _spread_notes(recording: Recording, sources: Sequence[int]) -> list[str]:
+    note = (
+        f"The noise of {listing([recording.channels[pick].name for pick in sources])} seems to be "
+        "in every other channel too, as it is after an average reference that included it. A fill "
+        "may bring that noise back, so it counts as explaining nothing. Repair the recording "
+        "first, and re-reference it afterwards. Failing that, take the average reference again "
+        "without the bad channels, and then repair."
+    )
+    return [note] if sources else []
 
 
 def _baseline_notes(recording: Recording, outcomes: Sequence[Outcome]) -> list[str]:
