@@ -9,6 +9,7 @@ from jaxfill import io
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
+from jaxfill.engine import inputs
 from jaxfill.io import exported, fitted, formats
 from jaxfill.io.bids import read as bids
 from jaxfill.methods import table
@@ -20,6 +21,14 @@ def open_history(names: Sequence[str], present: Recording) -> list[Recording]:
         return [io.read(name, present.channels[0].sfreq) for name in names]
     except InputError as error:
         raise InputError(f"The history cannot be used. {error}") from error
+
+
+def with_added(recording: Recording, options: Mapping[str, Any]) -> Recording:
+    """With the channels that its output will have, so that a format can refuse them in time."""
+    if not options.get("add"):
+        return recording
+    kind, positions = options.get("kind"), options.get("positions")
+    return inputs.prepare(recording, None, kind, None, positions, None, (), add=options["add"])
 
 
 def files(options: Mapping[str, Any]) -> list[Path]:

@@ -166,7 +166,9 @@ class Study:
         log["inputs"] = study_log.stamps(read, self.source) | log["inputs"]
         atomic.make_folder(output.parent)
         inputs = [*read, *self._inputs[output.parent.resolve()]]
-        io.check_output(output, recording, may_replace, self.masks, inputs)
+        io.check_output(
+            output, other_inputs.with_added(recording, options), may_replace, self.masks, inputs
+        )
 
         result = repair(recording, **options)
         repaired, report, sidecars = repaired_of(result), "", bids_write.Sidecars()

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxfill.adapters import other_inputs
-from jaxfill.core import spans
+from jaxfill.core import labels, montage, spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.engine import inputs
+from jaxfill.engine import added, inputs
 from jaxfill.engine.model import Model
 from jaxfill.io.bids import read as bids
 
@@ -24,11 +24,12 @@ def choose(
     `bads` holds for every recording of the study, so also for one that serves as a history. One
     from elsewhere may be of a time when those channels were good.
     """
-    bads = options.get("bads", ())
+    bads = added.without(options.get("bads", ()), options.get("add"), recording.ch_names)
+    absent = [name for name in options.get("bads", ()) if name not in bads]
     if given := options.get("history"):
         own = {(source / other).resolve() for other in names}
         return [
-            _without(bads, past, recording) if past.files[0].resolve() in own else past
+            _without(bads, absent, past, recording) if past.files[0].resolve() in own else past
             for past in other_inputs.open_history(given, recording)
         ]
     if isinstance(options.get("method"), Model) or not (source / bids.DESCRIPTION).exists():
@@ -43,7 +44,7 @@ def choose(
             continue
         if len(found) == _MOST_RUNS:
             break
-    return [_without(bads, past, recording) for past in found]
+    return [_without(bads, absent, past, recording) for past in found]
 
 
 def _other_runs(name: Path, names: list[Path]) -> list[Path]:
@@ -60,9 +61,14 @@ def _other_runs(name: Path, names: list[Path]) -> list[Path]:
     )[1:]
 
 
-def _without(bads: Sequence[str], past: Recording, present: Recording) -> Recording:
+def _without(
+    bads: Sequence[str], absent: Sequence[str], past: Recording, present: Recording
+) -> Recording:
     same, marked = inputs.counterparts(present, past), dict(past.marked)
-    for name in bads:
-        if (index := same[present.index(name)]) is not None:
+    lost = [same[at] for name in bads for at in montage.channels_of(name, present.ch_names)]
+    # A channel that is added here may be a bad one there.
+    lost += [at for name in absent for at in labels.matches(name, past.ch_names)]
+    for index in lost:
+        if index is not None:
             marked[index] = spans.as_spans([0, past.channels[index].n_samples])
     return replace(past, marked=marked)

@@ -32,7 +32,13 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
 
 
 def define_fitting(values: flags.FlagValues) -> None:
-    flags.DEFINE_multi_string("bads", [], "Channels that are lost altogether, as in Cz,C3.", values)
+    flags.DEFINE_multi_string(
+        "bads",
+        [],
+        "Channels that are lost altogether, as in Cz,C3. In a bipolar montage, an electrode stands "
+        "for each of its derivations.",
+        values,
+    )
     flags.DEFINE_string(
         "method",
         "auto",
@@ -59,8 +65,13 @@ def define_fitting(values: flags.FlagValues) -> None:
 def fitting_settings(values: flags.FlagValues) -> dict[str, Any]:
     """The flags that decide what a fit learns, as plain data."""
     plain = ("sfreq", "positions", "history", "method", "participant", "detect", "seed")
-    bads = [name.strip() for names in values.bads for name in names.split(",") if name.strip()]
+    bads = names(values.bads)
     return {name: values[name].value for name in plain} | {"kind": kind(values), "bads": bads}
+
+
+def names(lists: list[str]) -> list[str]:
+    """Of a flag that may repeat, and holds names between commas."""
+    return [name.strip() for text in lists for name in text.split(",") if name.strip()]
 
 
 def for_python(values: flags.FlagValues, settings: dict[str, Any]) -> dict[str, Any]:

@@ -27,6 +27,19 @@ def define(values: flags.FlagValues) -> None:
         values,
     )
     options.define_fitting(values)
+    flags.DEFINE_multi_string(
+        "add",
+        [],
+        "Channels to create, as in Fz,Oz or F7-T7, unless the recording has them. A name that is "
+        "not standard needs a place in --positions.",
+        values,
+    )
+    flags.DEFINE_multi_string(
+        "cohort",
+        [],
+        "Other people to learn from: a recording, a folder of them, or a fitted model; may repeat.",
+        values,
+    )
     flags.DEFINE_string(
         "estimate",
         None,
@@ -59,7 +72,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     path = options.one_input("repair", arguments)
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
-    for name in (values.out, values.report, values.method, values.positions, *values.history):
+    others = (values.method, values.positions, *values.history, *values.cohort)
+    for name in (values.out, values.report, *others):
         paths.refuse_address(name)
     reuse_freed_memory()
     from jaxfill.io import formats
@@ -100,7 +114,9 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     arguments, recording = _arguments(values), io.read(path, values.sfreq)
     arguments["history"] = other_inputs.open_history(values.history, recording)
     others = other_inputs.files(arguments)
-    io.check_output(out, recording, values.overwrite, values.masks, others)
+    io.check_output(
+        out, other_inputs.with_added(recording, arguments), values.overwrite, values.masks, others
+    )
     if report:
         page.check_output(report, [*recording.files, *others], values.overwrite)
     result = repair(recording, **arguments)
@@ -114,7 +130,10 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
 
 def _settings(values: flags.FlagValues) -> dict[str, Any]:
     max_gap = None if values.max_gap is None else str(values.max_gap)  # JSON has no inf
-    return options.fitting_settings(values) | {"estimate": values.estimate, "max_gap": max_gap}
+    settings = options.fitting_settings(values) | {"estimate": values.estimate, "max_gap": max_gap}
+    # Left out unless they are given, so that a study from before these flags still resumes.
+    later = {"add": options.names(values.add), "cohort": values.cohort}
+    return settings | {name: value for name, value in later.items() if value}
 
 
 def _arguments(values: flags.FlagValues) -> dict[str, Any]:

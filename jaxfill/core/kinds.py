@@ -20,7 +20,6 @@ from jaxfill.core.texture import CONSTANT, Texture, textures
 BY_LABEL, BY_TYPE = "its label says so", "its type says so"
 PRESUMED = "no channel has a known label"
 
-_NEURAL = ("eeg", "ieeg")
 _UNKNOWN = "nothing shows it to be a physiological signal"
 _VOLTAGE_OR_NONE = re.compile(
     r"(.{0,5}v(olts?)?|n/?a|none|nu|a\.?u\.?|adu|adc|counts?|raw|lsb|bits?|no.?units?|units?|\W*)"
@@ -101,7 +100,7 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
 
 
 def _as_wanted(verdicts: list[_Verdict], wanted: str) -> list[_Verdict]:
-    for takers in (_NEURAL, ("misc",), (*REPAIRED_KINDS, "eog", "emg"), ("stim",)):
+    for takers in (labels.NEURAL_KINDS, ("misc",), (*REPAIRED_KINDS, "eog", "emg"), ("stim",)):
         verdicts = [v._replace(kind=wanted) if v.kind in takers else v for v in verdicts]
         if any(verdict.kind == wanted for verdict in verdicts):
             break

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from jaxfill.core.errors import InputError, listing
 
 REPAIRED_KINDS = ("eeg", "ieeg", "ecg", "ppg")
-HEART_KINDS = ("ecg", "ppg")
+NEURAL_KINDS, HEART_KINDS = ("eeg", "ieeg"), ("ecg", "ppg")
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 
 _REMEMBERED = 1 << 13  # labels; a stream of short windows asks about the same ones again and again
@@ -52,9 +52,13 @@ _KIND_PATTERNS = {
 @functools.lru_cache(maxsize=_REMEMBERED)
 def electrode(label: str) -> str:
     """The bare, modern, lower-case name: `Fc5.` is `fc5`, `EEG T3-REF` is `t7`."""
-    bare = _UNIT.sub("", label.lower().strip(" .,"))
-    name = _REFERENCE.sub("", _PREFIX.sub("", bare)).strip(" .")
-    return _SYNONYMS.get(name, name)
+    return _SYNONYMS.get(name := bare(label), name)
+
+
+def bare(label: str) -> str:
+    """In lower case, without its prefix, its reference and its unit."""
+    text = _UNIT.sub("", label.lower().strip(" .,"))
+    return _REFERENCE.sub("", _PREFIX.sub("", text)).strip(" .")
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
@@ -167,10 +171,12 @@ def is_numbered(label: str) -> bool:
 
 
 def matches(wanted: str, labels: list[str]) -> list[int]:
-    """Indices of the labels that `wanted` names: exactly if any does, else by electrode."""
-    exact = [index for index, label in enumerate(labels) if label == wanted]
-    key = electrode(wanted)
-    return exact or [index for index, label in enumerate(labels) if electrode(label) == key]
+    """Indices of the labels that `wanted` names: exactly if any does, else by electrodes."""
+    for key in (str, electrode, derivation):
+        own = key(wanted)
+        if own is not None and (found := [i for i, each in enumerate(labels) if key(each) == own]):
+            return found
+    return []
 
 
 def indices_of(wanted: Sequence[str], labels: list[str]) -> list[int | None]:

@@ -18,6 +18,8 @@ from jaxfill.core.spans import Spans, as_spans, to_mask, total, union, within
 _VALUES_AT_ONCE = 1 << 21
 _EXCUSED_SECONDS = 1.0  # of a loss in a channel that passes through
 
+ADDED = "added"  # the cause of the gap that fills a channel which was never recorded
+
 Position = tuple[float, float, float]  # metres
 
 
@@ -33,6 +35,8 @@ class Channel:
     hint: str = field(default="", compare=False)
     reason: str = field(default="", compare=False)  # for the kind, if that was inferred
     poles: tuple[Position, Position] | None = None  # of a derivation: its anode and its cathode
+    # Of a channel that was added, the index of a recorded one in whose manner it is written.
+    like: int | None = None
 
 
 class Source(Protocol):
@@ -42,6 +46,23 @@ class Source(Protocol):
         self, picks: Sequence[int], start: int, stop: int
     ) -> Float[np.ndarray, "channel time"]:
         """A new float64 array for channels of one rate, with NaN for invalid values."""
+
+
+@dataclass(frozen=True)
+class WidenedSource:
+    """A source of `count` channels, and after them any number that hold NaN."""
+
+    stored: Source
+    count: int
+
+    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
+        rows = [row for row, pick in enumerate(picks) if pick < self.count]
+        if len(rows) == len(picks):
+            return self.stored.read(picks, start, stop)
+        values = np.full((len(picks), stop - start), np.nan)
+        if rows:
+            values[rows] = self.stored.read([picks[row] for row in rows], start, stop)
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +117,20 @@ class Recording:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.layout or (len(self.channels), round(self.duration * self.sfreq))
+
+    @property
+    def stored(self) -> Source:
+        """The source of the channels that were recorded, which a writer may know how to copy."""
+        return self.source.stored if isinstance(self.source, WidenedSource) else self.source
+
+    @property
+    def added(self) -> list[tuple[Channel, int]]:
+        """The channels that were added, each with its `like`. They follow the recorded ones."""
+        return [(channel, channel.like) for channel in self.channels if channel.like is not None]
+
+    @property
+    def n_stored(self) -> int:
+        return len(self.channels) - len(self.added)
 
     @property
     def files(self) -> list[Path]:

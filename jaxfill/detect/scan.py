@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfill.core import progress, spans
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
-from jaxfill.core.recording import Recording
+from jaxfill.core.recording import ADDED, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
 from jaxfill.detect import artifacts, padding, reference
@@ -30,6 +30,8 @@ def survey(recording: Recording, level: str) -> list[Findings]:
     for picks in recording.groups():
         for pick, found in zip(picks, _survey_group(recording, picks, level), strict=True):
             findings[pick] = {cause: rows for cause, rows in found.items() if len(rows)}
+    for pick in range(recording.n_stored, len(findings)):
+        findings[pick] = {ADDED: recording.marked[pick]}
     return findings
 
 

@@ -11,7 +11,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.detect import Findings, faults, survey
-from jaxfill.engine import apply, choice, inputs, learn, plan, reuse
+from jaxfill.engine import added, apply, choice, inputs, learn, plan, reuse
 from jaxfill.engine.evidence import History
 from jaxfill.engine.group import Group, repairable, with_companions
 from jaxfill.engine.model import Check, GroupModel, Model
@@ -31,6 +31,7 @@ def repair(
     positions: Any = None,
     mask: Any = None,
     bads: str | Sequence[str] = (),
+    add: added.Add = None,
     history: Any = None,
     method: plan.Choice = "auto",
     estimate: str | None = None,
@@ -53,7 +54,10 @@ def repair(
         positions: (channel, 3) in metres with NaN where unknown, a dict by name, an MNE montage,
             its name, or a file. If None, from the recording or from standard names.
         mask: True where a sample is missing, in the shape of `data`. NaN and inf always are.
-        bads: Names of channels that are lost altogether. Naming one asks for its repair.
+        bads: Names of channels that are lost altogether. Naming one asks for its repair. In a
+            bipolar montage, an electrode's name stands for each of its derivations.
+        add: Channels to create after the others, unless the recording has them: standard names,
+            derivations such as "F7-T7", or a dict of positions by name.
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
         method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, a model from
             `fit`, which is applied as it is, or the folder of such a model or of an export.
@@ -75,13 +79,16 @@ def repair(
     plans = plan.make_plans(chosen, estimate, detect, max_gap, seed)
     model = chosen if isinstance(chosen, Model) else None
     if model and inputs.is_array(data):
+        if add is not None and ch_names is None:
+            ch_names = added.rows_beside(add, model.ch_names, inputs.rows_of(data))
         sfreq, ch_names = reuse.rate_and_names(model, data, sfreq, ch_names)
     known = partial(reuse.kinds_for, model) if model else None
     with runtime.repairing, threads.limited(n_jobs):
-        recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known)
+        recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known, add)
         earlier = inputs.prepare_history(history, recording)
         if model and earlier:
             raise InputError("A fitted model learns nothing more. Give the history to `fit`.")
+        added.require_known(recording, [each.ch_names for each in ([model] if model else earlier)])
         findings = survey(recording, detect)
         if model:
             findings = reuse.with_its_references(model, recording, findings)

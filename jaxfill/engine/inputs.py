@@ -12,9 +12,10 @@ import mne
 import numpy as np
 
 from jaxfill import io
-from jaxfill.core import kinds, labels, spans
+from jaxfill.core import kinds, labels, montage, spans
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.recording import Recording, flatten_epochs
+from jaxfill.engine import added
 from jaxfill.io.arrays import from_array
 from jaxfill.io.frames import FrameSource, from_frame, is_frame
 from jaxfill.io.mne.objects import from_mne
@@ -34,6 +35,7 @@ def prepare(
     mask: Any,
     bads: str | Sequence[str] | None,
     known_kinds: Callable[[Recording], Mapping[int, str]] | None = None,
+    add: added.Add = None,
 ) -> Recording:
     """`known_kinds` gives the kinds that need not be inferred, by index."""
     if sfreq is not None and not (isinstance(sfreq, Real) and 0 < float(sfreq) < math.inf):
@@ -49,33 +51,41 @@ def prepare(
         )
     if names is not None and names != recording.ch_names:
         raise InputError("ch_names differs from the recording's own names. Leave ch_names out.")
-    named = _as_names(() if bads is None else bads)
+    named = added.without(_as_names(() if bads is None else bads), add, recording.ch_names)
+    recording, lost = _lost_channels(recording, named)
     if positions is not None:
         recording = with_positions(recording, positions)
     if known_kinds:
         recording = _stating(recording, known_kinds(recording))
-    recording = _with_kinds(_with_marks(recording, mask, named), kind, named)
+    recording = _with_kinds(_with_marks(recording, mask, lost), kind, lost)
     if not any(channel.kind in labels.REPAIRED_KINDS for channel in recording.channels):
         raise InputError(
             f"None of the channels ({listing(recording.ch_names)}) is known to be EEG, "
             "intracranial EEG, ECG or PPG. Say which they are with `kind` (--kind), as in `ecg` "
             "for all or `NAME=ecg` for one."
         )
-    return with_standard_positions(recording) if positions is None else recording
+    recording = with_standard_positions(recording) if positions is None else recording
+    return recording if add is None else added.widened(recording, add)
 
 
 def prepare_history(history: Any, present: Recording) -> list[Recording]:
-    """The earlier recordings. An array is taken to have the present channels and rate."""
+    """The earlier recordings. An array is taken to have the present rate and channels.
+
+    It may have rows for the channels that were added, or not.
+    """
     if history is None:
         return []
-    several = is_several(history, least_axes=min(len(present.channels), 2))
+    several = is_several(history, least_axes=min(present.n_stored, 2))
     recordings = []
     for part in history if several else [history]:
         try:
             sfreq = None if isinstance(part, _SELF_DESCRIBING) else present.sfreq
             if isinstance(part, str | os.PathLike):
                 sfreq = present.channels[0].sfreq  # for a file that states none
-            recordings.append(_like(_open(part, sfreq, present.ch_names), present))
+            names = present.ch_names
+            if present.added and is_array(part) and rows_of(part) != len(names):
+                names = names[: present.n_stored]
+            recordings.append(_like(_open(part, sfreq, names), present))
         except InputError as error:
             raise InputError(f"The history cannot be used. {error}") from None
     return recordings
@@ -83,6 +93,14 @@ def prepare_history(history: Any, present: Recording) -> list[Recording]:
 
 def is_array(data: Any) -> bool:
     return not isinstance(data, _SELF_DESCRIBING) and not is_frame(data)
+
+
+def rows_of(array: Any) -> int:
+    """How many channels an array has. Its reader refuses one whose rows differ in length."""
+    try:
+        return int((1, *np.shape(array))[-2:][0])
+    except ValueError:
+        return 0
 
 
 def is_several(data: Any, least_axes: int) -> bool:
@@ -132,7 +150,7 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _with_kinds(recording: Recording, kind: Kind, bads: Sequence[str]) -> Recording:
+def _with_kinds(recording: Recording, kind: Kind, lost: set[int]) -> Recording:
     """What the user states comes first, then what `bads` asks for, then what can be inferred."""
     given = _kinds_by_index(recording, kind)
     for each in given.values():
@@ -141,7 +159,7 @@ def _with_kinds(recording: Recording, kind: Kind, bads: Sequence[str]) -> Record
         require_choice("kind", kind, labels.REPAIRED_KINDS)
     recording = kinds.infer(_stating(recording, given), kind if isinstance(kind, str) else None)
     asked = {}
-    for index in set(map(recording.index, bads)) - set(given):
+    for index in lost - set(given):
         channel = recording.channels[index]
         beside = Counter(
             other.kind
@@ -174,7 +192,26 @@ def _stating(recording: Recording, given: Mapping[int, str]) -> Recording:
     return replace(recording, channels=tuple(channels))
 
 
-def _with_marks(recording: Recording, mask: Any, bads: Sequence[str]) -> Recording:
+def _lost_channels(recording: Recording, bads: Sequence[str]) -> tuple[Recording, set[int]]:
+    """The recording with a note for each name that stands for more than itself, and the indices."""
+    names, notes, lost = recording.ch_names, list(recording.notes), set()
+    common = montage.common_cathode(names) if bads else None
+    for name in bads:
+        found = montage.channels_of(name, names)
+        lost |= set(found)
+        if common and labels.electrode(common) == labels.electrode(name):
+            raise InputError(
+                f"{name} is the reference of every derivation, so naming it in `bads` leaves "
+                "nothing to repair from. Subtract another channel from the others instead."
+            )
+        if len(found) > 1 or found != labels.matches(name, names):
+            notes.append(
+                f"The bad electrode {name} stands for {listing(names[at] for at in found)}."
+            )
+    return replace(recording, notes=tuple(notes)), lost
+
+
+def _with_marks(recording: Recording, mask: Any, lost: set[int]) -> Recording:
     marked = dict(recording.marked)
     if mask is not None:
         source = recording.source
@@ -190,6 +227,6 @@ def _with_marks(recording: Recording, mask: Any, bads: Sequence[str]) -> Recordi
             )
         for index, row in enumerate(flatten_epochs(mask.astype(bool, copy=False))):
             marked[index] = spans.union(spans.find(row), marked.get(index, spans.as_spans()))
-    for index in map(recording.index, bads):
+    for index in lost:
         marked[index] = spans.as_spans([0, recording.channels[index].n_samples])
     return replace(recording, marked=marked)

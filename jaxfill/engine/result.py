@@ -62,8 +62,9 @@ class Result:
         """The repaired samples, in the input's shape and float dtype. NaN where a gap was left.
 
         For a DataFrame or a Series, this, `std` and `filled` have its type, index and titles.
+        Channels that were added come last.
         """
-        if isinstance(source := self._repaired.original.source, FrameSource):
+        if source := self._frame:
             kinds = [channel.kind for channel in self._whole.channels]
             picks = [pick for pick, kind in enumerate(kinds) if kind in REPAIRED_KINDS]
             return source.with_samples(self._whole.get_data(), picks)
@@ -150,12 +151,19 @@ class Result:
         original = self._repaired.original
         return replace(original, source=PatchedSource(original.source, self._store, self._blanked))
 
+    @cached_property
+    def _frame(self) -> FrameSource | None:
+        original = self._repaired.original
+        return (
+            original.stored.widened(original) if isinstance(original.stored, FrameSource) else None
+        )
+
     def _mask(self, by_channel: Sequence[spans.Spans]) -> np.ndarray:
         length = round(self._whole.duration * self._whole.sfreq)
         return np.array([spans.to_mask(rows, 0, length) for rows in by_channel])
 
     def _as_input(self, array: np.ndarray) -> Any:
-        if isinstance(source := self._repaired.original.source, FrameSource):
+        if source := self._frame:
             return source.alike(array)
         dtype = bool if array.dtype == bool else self._whole.dtype
         return restore_shape(array.astype(dtype, copy=False), self._whole.shape)

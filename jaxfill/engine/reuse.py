@@ -55,7 +55,7 @@ def picks_for(sensors: Sensors, recording: Recording, subject: str) -> list[int]
     if absent := [own for own, at in zip(sensors.names, found, strict=True) if at is None]:
         raise InputError(
             f"{subject} has {listing(absent)}, which {name} lacks. Give the same sensors the same "
-            "names, add a lost channel as NaN, or fit a model on these channels."
+            "names, create a lost channel with `add` (--add), or fit a model on these channels."
         )
     picks = [at for at in found if at is not None]
     for channel in (recording.channels[pick] for pick in picks):

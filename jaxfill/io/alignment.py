@@ -1,10 +1,11 @@
-"""Bring the standard electrodes into the frame in which a recording has its own."""
+"""Carry positions from one frame to another: the standard's, a recording's and a file's."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxfill.core import labels
+from jaxfill.core.recording import Recording
 
 Places = Mapping[str, Sequence[float] | np.ndarray]
 
@@ -32,8 +33,33 @@ def into_frame(standard: Places, own: Places, names_differ: bool = False) -> Pla
     return None if moved is None else dict(zip(standard, moved, strict=True))
 
 
+def as_stored(recording: Recording, stored: np.ndarray) -> np.ndarray:
+    """The places of the added channels, on the axes and in the unit of a file's own table.
+
+    `stored` has a row for each recorded channel. The result is NaN if the two cannot be related.
+    """
+    ours = np.array([c.position or (np.nan,) * 3 for c in recording.channels])
+    count = recording.n_stored
+    return carried(ours[count:], ours[:count], stored)
+
+
+def carried(points: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Moves `points` as the rows of `source` have moved to those of `target`."""
+    known = np.isfinite(source + target).all(axis=1) & target.any(axis=1)
+    source, target = source[known], target[known]
+    if not source.any():
+        return np.full_like(points, np.nan)
+    factor = np.linalg.norm(target) / np.linalg.norm(source)
+    if np.abs(factor * source - target).max() < 1e-4 * np.abs(target).max():
+        return np.asarray(factor * points)
+    moved = _by_names(points, source, target)
+    return np.full_like(points, np.nan) if moved is None else moved
+
+
 def _by_names(points: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """Umeyama's similarity transform."""
+    """Umeyama's similarity transform, and then a smooth warp for the shape of the head."""
+    from scipy.interpolate import RBFInterpolator  # slow to import, and seldom needed
+
     if len(source) < 3:
         return None
     a, b = source - source.mean(axis=0), target - target.mean(axis=0)
@@ -46,7 +72,9 @@ def _by_names(points: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.
     matrix = left @ right * sizes.sum() / np.sum(a**2)
     if np.linalg.norm(a @ matrix - b) > _WORST_FIT * np.linalg.norm(b):
         return None
-    return np.asarray((points - source.mean(axis=0)) @ matrix + target.mean(axis=0))
+    centred, size = points - source.mean(axis=0), np.abs(a).max()
+    warp = RBFInterpolator(a / size, b - a @ matrix, kernel="linear", smoothing=0.01)
+    return np.asarray(centred @ matrix + warp(centred / size) + target.mean(axis=0))
 
 
 def _by_spheres(points: np.ndarray, own: np.ndarray) -> np.ndarray | None:

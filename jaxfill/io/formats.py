@@ -55,7 +55,7 @@ FORMATS = {
     ),
     ".fif": _FIF,
     ".fif.gz": _FIF,
-    ".nwb": Format("nwb", "NWB", "nwb.read:read", "nwb.write:write"),
+    ".nwb": Format("nwb", "NWB", "nwb.read:read", "nwb.write:write", "nwb.added:check"),
     ".hea": Format(
         "wfdb",
         "WFDB",

@@ -1,6 +1,6 @@
 """A recording from a pandas DataFrame or Series, whose rows are time, and the way back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,19 @@ class FrameSource(ArraySource):
     frame: Any  # our own copy
     places: list[int]  # each channel's column
     series: Any = None  # what the user passed, if that was a Series
+
+    def widened(self, recording: Recording) -> "FrameSource":
+        """With a column of NaN for each channel that was added, titled as the others are."""
+        if not recording.added:
+            return self
+        frame, width = self.frame.copy(), self.frame.shape[1]
+        for channel, like in recording.added:
+            old, dtype = frame.columns[self.places[like]], frame.dtypes.iloc[self.places[like]]
+            title = str(old).replace(recording.channels[like].name, channel.name, 1)
+            frame.insert(frame.shape[1], title, np.nan, allow_duplicates=True)
+            frame.isetitem(-1, frame.iloc[:, -1].astype(dtype if dtype.kind == "f" else float))
+        places = [*self.places, *range(width, frame.shape[1])]
+        return replace(self, frame=frame, places=places, series=None)
 
     def with_samples(self, samples: np.ndarray, picks: list[int]) -> Any:
         """A copy of the frame in which the channels `picks` have these samples."""

@@ -71,7 +71,11 @@ class Patcher:
             file.write(head)
             for start, stop in stretches(self.repaired.original):
                 stored = source.stored(start, stop).astype(matrix.dtype)
-                matrix.write(file, start, self.patch(stored, start))
+                matrix.write(file, start, self.patch(self.with_room(stored), start))
+
+    def with_room(self, stored: np.ndarray) -> np.ndarray:
+        """A copy with a row of zeros for each channel that was added."""
+        return np.pad(stored, ((0, len(self.gains) - len(stored)), (0, 0)))
 
 
 def clipping_notes(recording: Recording, picks: set[int]) -> list[str]:

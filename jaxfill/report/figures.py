@@ -232,7 +232,11 @@ def head_map(repaired: Repaired, summaries: Sequence[Mapping[str, Any]]) -> Figu
             ha="center",
             fontsize=8,
         )
-    figure.colorbar(dots, label="% of the time damaged", shrink=0.7)
+    figure.colorbar(
+        dots,
+        label="% of the time damaged" + " or never recorded" * bool(repaired.original.added),
+        shrink=0.7,
+    )
     axes.set_aspect("equal")
     axes.set_axis_off()
     return figure
@@ -245,7 +249,7 @@ def _shown_unit(channel: Channel) -> tuple[str, float]:
 
 
 def _label(channel: Channel) -> str:
-    return _plain(channel.name)
+    return _plain(channel.name) + " (added)" * (channel.like is not None)
 
 
 def _plain(text: str) -> str:

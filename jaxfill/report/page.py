@@ -42,6 +42,7 @@ def render(repaired: Repaired, summary: Mapping[str, Any]) -> str:
         pictures=_pictures(repaired, summary) if damaged else {},
         columns=table.COLUMNS,
         rows=[[cell[:200] for cell in table.channel_cells(c)] for c in damaged[:_MOST_ROWS]],
+        added=sum(map(table.is_added, damaged[:_MOST_ROWS])),
         unlisted=max(len(damaged) - _MOST_ROWS, 0),
         damage_words=table.DAMAGE_WORDS,
         methods=prose.methods_paragraph(summary),

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.report.study_table import overview
+from jaxfill.report.table import is_added
 
 _GOOD, _POOR = 0.7, 0.3  # of the lost variance
 _KRIGING = "Rasmussen and Williams, 2006"
@@ -69,16 +70,23 @@ _ESTIMATES = {
 
 def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
     """A grade of `good`, `fair` or `poor`, a headline, and the figures behind it."""
-    facts = overview(summary)
-    if not facts["damaged_channels"]:
+    facts, added = overview(summary), len(_added(summary))
+    if not facts["damaged_channels"] and not added:
         return "good", "No damage was found.", "No sample was changed."
+    more = f", and {added} more {'was' if added == 1 else 'were'} added" if added else ""
     detail = (
-        f"{facts['damaged_channels']} of {facts['channels']} channels had damage. Of all samples, "
+        f"{facts['damaged_channels']} of {facts['channels'] - added} channels had damage{more}. "
+        "Of all samples, "
         f"{facts['filled_percent']:.3g}% were filled and "
         f"{facts['left_percent']:.3g}% left missing. No observed sample was changed."
     )
     if not facts["filled_percent"]:
-        return "poor", "The damage could not be repaired.", detail
+        what = (
+            "damage could not be repaired"
+            if facts["damaged_channels"]
+            else "added channels could not be filled"
+        )
+        return "poor", f"The {what}.", detail
     if (share := facts["explained"]) is None:
         return "fair", "Gaps were filled, but the fill could not be checked.", detail
     grade = "good" if share >= _GOOD else "fair" if share >= _POOR else "poor"
@@ -95,6 +103,10 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
     text = (
         f"{_DETECTION[settings['detect']]} were treated as missing (jaxfill {summary['jaxfill']})."
     )
+    if added := _added(summary):
+        text += (
+            f" So were channels that had not been recorded, and were added ({', '.join(added)})."
+        )
     if not facts["filled_percent"]:
         text += " No sample was imputed."
     else:
@@ -122,3 +134,7 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
         if kinds & set(HEART_KINDS):
             text += " Imputed beats are estimates, and were not observed."
     return text, [entry for key, entry in _REFERENCES.items() if key in text]
+
+
+def _added(summary: Mapping[str, Any]) -> list[str]:
+    return [channel["name"] for channel in summary["channels"] if is_added(channel)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfill.core.labels import REPAIRED_KINDS
-from jaxfill.report.table import printable
+from jaxfill.report.table import is_added, printable
 
 FORMAT_VERSION = 1
 
@@ -36,6 +36,7 @@ def render(logs: Sequence[Mapping[str, Any]]) -> str:
 def overview(summary: Mapping[str, Any]) -> dict[str, Any]:
     """Over the channels of the kinds that are repaired."""
     channels = [c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS]
+    recorded = [c for c in channels if not is_added(c)]
     total = len(channels) * summary["duration"]
     checked = [
         (c["explained"], c["filled_seconds"]) for c in channels if c["explained"] is not None
@@ -44,9 +45,9 @@ def overview(summary: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "seconds": summary["duration"],
         "channels": len(channels),
-        "damaged_channels": sum(bool(c["found"]) for c in channels),
+        "damaged_channels": sum(bool(c["found"]) for c in recorded),
         "dead_channels": ", ".join(
-            c["name"] for c in channels if c["found_seconds"] >= summary["duration"]
+            c["name"] for c in recorded if c["found_seconds"] >= summary["duration"]
         ),
         "filled_percent": 100 * sum(c["filled_seconds"] for c in channels) / total,
         "left_percent": 100 * sum(c["left_seconds"] for c in channels) / total,

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxfill.core.errors import listing
+from jaxfill.core.recording import ADDED
 
 COLUMNS = ("channel", "found", "filled", "left", "method", "explained", "error")
 _MOST_ROWS = 16
@@ -23,12 +24,19 @@ DAMAGE_WORDS = {
 
 def render(summary: Mapping[str, Any]) -> str:
     damaged = [channel for channel in summary["channels"] if channel["found"]]
+    added = sum(map(is_added, damaged))
     head = f"{len(summary['channels'])} channels, {summary['duration']:g} s: "
-    lines = [head + (f"damage in {len(damaged)}." if damaged else "no damage found.")]
+    head += f"{added} added, " * bool(added)
+    count = len(damaged) - added
+    lines = [head + (f"damage in {count}." if count else "no damage found.")]
     if damaged:
         lines += ["", _grid(damaged), ""]
     lines += [*check_lines(summary["checks"]), *summary["notes"]]
     return printable("\n".join(lines).rstrip())
+
+
+def is_added(channel: Mapping[str, Any]) -> bool:
+    return any(span["cause"] == ADDED for span in channel["found"][:1])
 
 
 def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:

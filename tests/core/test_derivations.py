@@ -2,6 +2,7 @@ import mne
 import numpy as np
 import pytest
 
+from jaxfill import InputError
 from jaxfill.core import labels
 from jaxfill.engine import inputs
 from jaxfill.io.positions import standard_places
@@ -59,3 +60,32 @@ def test_derivations_made_by_mne_have_poles():
     raw = mne.set_bipolar_reference(raw, names[:-1], names[1:], verbose="error")
     channel = inputs.prepare(raw, None, None, None, None, None, None).channels[1]
     np.testing.assert_allclose(channel.poles, [standard_places()[name] for name in ("Cz", "Pz")])
+
+
+@pytest.mark.parametrize(
+    ("names", "bad", "lost"),
+    [
+        (CHAIN, "C3", ["F3-C3", "C3-P3"]),
+        (CHAIN, "t7", ["F7-T3", "T3-T5"]),
+        (CHAIN, "T7-P7", ["T3-T5"]),
+        ([*CHAIN, "C3"], "C3", ["F3-C3", "C3-P3", "C3"]),
+        ([*CHAIN, "EEG C3-REF"], "EEG C3-REF", ["EEG C3-REF"]),
+        ([*CHAIN, "T8-P8-0", "T8-P8-1"], "T8-P8", ["T8-P8-0", "T8-P8-1"]),
+        (["A1-A2", "A2-A3", "A3-A4", "A4-A5"], "A2", ["A1-A2", "A2-A3"]),
+        (["T2-3", "T3-4", "T6-7", "T7-8"], "T7", ["T6-7", "T7-8"]),
+        (["C3-A2", "C4-A1", "A2-A1"], "A2", ["A2-A1"]),
+    ],
+)
+def test_a_bad_electrode_stands_for_its_derivations(names, bad, lost):
+    recording = prepared(names, bads=bad)
+    assert [names[index] for index in sorted(recording.marked)] == lost
+    assert len(lost) == 1 or recording.notes == (
+        f"The bad electrode {bad} stands for {', '.join(lost)}.",
+    )
+
+
+def test_a_bad_electrode_that_cannot_be_meant_is_refused():
+    with pytest.raises(InputError, match=r"No channel or electrode is named 'C4'.*Fp1, F7, T3"):
+        prepared(CHAIN, bads="C4")
+    with pytest.raises(InputError, match="reference of every derivation"):
+        prepared(["C3-Cz", "P3-Cz", "ECG"], bads="Cz")

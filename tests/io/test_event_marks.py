@@ -122,7 +122,7 @@ def test_numeric_eeglab_types_stay_numbers_and_the_marks_are_read_back(tmp_path,
     left = MISSING | (np.abs(np.arange(400) - 320) < 30)
     (note,) = mend(source, out := tmp_path / "b.set", left, max_gap=0.3)
     assert "99999" in note
-    types = [row["type"].item() for row in open_structure(out).events()]
+    types = [row["type"].item() for row in open_structure(out).rows("event")]
     assert types == [11, -99, 9, 99999, 99998, 99998, 99998]
     assert events(out)[:3] == events(source)
     assert [(e.description, e.ch_names) for e in jaxfill.read(out).events][3:5] == [
@@ -136,7 +136,7 @@ def test_eeglab_types_that_matlab_stored_as_integers_keep_their_names(tmp_path):
     # MATLAB gives such a number the class double (6) in place of uint8 (9).
     flags = np.array([6, 8, 9, 0], "<u4").tobytes()
     source.write_bytes(source.read_bytes().replace(flags, flags.replace(b"\x09", b"\x06")))
-    assert open_structure(source).events()[0]["type"].dtype == float
+    assert open_structure(source).rows("event")[0]["type"].dtype == float
     mend(source, out := tmp_path / "b.set")
     assert mne.io.read_raw(out).annotations.description.tolist() == ["11", "9", "99999"]
 

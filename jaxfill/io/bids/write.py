@@ -9,10 +9,10 @@ from typing import Any
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.labels import REPAIRED_KINDS
-from jaxfill.core.recording import Repaired
+from jaxfill.core.recording import Recording, Repaired
 from jaxfill.core.version import __version__
 from jaxfill.io import text
-from jaxfill.io.bids import events, tsv
+from jaxfill.io.bids import added, events, tsv
 from jaxfill.io.bids import read as bids
 
 _FOR_THE_DATA_SET = ("participants.tsv", "participants.json")
@@ -64,12 +64,14 @@ def sidecars(source: Path, path: Path, output: Path, repaired: Repaired) -> Side
         "Sources": [f"bids:raw:{path.relative_to(source).as_posix()}"],
     }
     ending = f"{bids.modality(path)}.json"
-    texts = {ending: _json(bids.read_json(bids.sidecars(path, ending)) | origin)}
+    stated, recording = bids.read_json(bids.sidecars(path, ending)), repaired.original
+    channels = next(map(bids.read_channels, bids.sidecars(path, "channels.tsv")[-1:]), None)
+    texts = {ending: _json(stated | added.counts(stated, channels, recording) | origin)}
     for ending in ("events.json", "channels.json"):
         if merged := bids.read_json(bids.sidecars(path, ending)):
             texts[ending] = _json(merged)
-    for table in bids.sidecars(path, "channels.tsv")[-1:]:
-        texts["channels.tsv"] = _with_status(bids.read_channels(table), repaired).render()
+    if channels:
+        texts["channels.tsv"] = _with_status(channels, repaired).render()
     for table in bids.sidecars(path, "events.tsv")[-1:]:
         texts["events.tsv"] = _text(table)
     notes = []
@@ -79,7 +81,7 @@ def sidecars(source: Path, path: Path, output: Path, repaired: Repaired) -> Side
         notes.append(f"The events.tsv is copied without the marks, since {error}.")
     stem = output.stem.rpartition("_")[0]
     own = {output.with_name(f"{stem}_{ending}"): content for ending, content in texts.items()}
-    return Sidecars(own, _electrodes(source, path, output), notes)
+    return Sidecars(own, _electrodes(source, path, output, recording), notes)
 
 
 def _marked_events(path: Path, repaired: Repaired) -> dict[str, str]:
@@ -94,7 +96,10 @@ def _marked_events(path: Path, repaired: Repaired) -> dict[str, str]:
     return {"events.tsv": table.render(), "events.json": _json(sidecar)}
 
 
-def _electrodes(source: Path, path: Path, output: Path) -> dict[Path, str]:
+def _electrodes(source: Path, path: Path, output: Path, recording: Recording) -> dict[Path, str]:
+    def copy_of(file: Path) -> Path:
+        return output.parents[path.parents.index(file.parent)] / file.name
+
     texts = {
         file: _text(file)
         for ending in ("electrodes.tsv", "electrodes.json", "coordsystem.json")
@@ -102,16 +107,14 @@ def _electrodes(source: Path, path: Path, output: Path) -> dict[Path, str]:
     }
     # Unlike raw data, a derivative must say what its `space` refers to.
     for table in bids.sidecars(path, "electrodes.tsv"):
+        texts[table] = added.electrodes(table, copy_of(table), recording) or texts[table]
         if "space" in bids.entities(table):
             sidecar = table.with_suffix(".json")
             frame = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
             origin = (frame if frame.exists() else table).relative_to(source).as_posix()
             own = bids.read_json([sidecar] if sidecar.exists() else [])
             texts[sidecar] = _json({"SpatialReference": f"bids:raw:{origin}"} | own)
-    return {
-        output.parents[path.parents.index(file.parent)] / file.name: content
-        for file, content in texts.items()
-    }
+    return {copy_of(file): content for file, content in texts.items()}
 
 
 def _with_status(table: tsv.Table, repaired: Repaired) -> tsv.Table:
@@ -125,6 +128,7 @@ def _with_status(table: tsv.Table, repaired: Repaired) -> tsv.Table:
     table.add_column("name")
     table.add_column("status", "good")
     table.add_column("status_description")
+    added.add_channels(table, repaired.original)
     for row in table.rows:
         was_bad = tsv.plain(row["status"]).lower() == "bad"
         for index in labels.matches(tsv.plain(row["name"]), names):
@@ -139,6 +143,8 @@ def _with_status(table: tsv.Table, repaired: Repaired) -> tsv.Table:
                 for what, share in shares.items()
                 if share
             ]
+            if channels[index].like is not None:
+                said.insert(0, "added by jaxfill, and never recorded")
             if said:
                 before = tsv.plain(row["status_description"])
                 said += [f"before the repair: {before}"] * (before != tsv.NA)

@@ -177,6 +177,12 @@ def _position(entry: str) -> tuple[float, float, float] | None:
     return as_position((_HEAD_RADIUS if radius == 1 else radius / 1000) * way) if radius else None
 
 
+def stored_positions(header: bytes, count: int) -> np.ndarray:
+    entries = _sections(header).get("coordinates", {})
+    places = (_position(entries.get(f"ch{index + 1}", "")) for index in range(count))
+    return np.array([place or (np.nan,) * 3 for place in places])
+
+
 def event_of(entry: str, channels: tuple[Channel, ...]) -> Event:
     """Its description is the type and the text, as in MNE-Python, unless the text says it all."""
     kind, text, place, size, number = _fields(entry, 5)

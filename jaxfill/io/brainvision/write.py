@@ -12,6 +12,7 @@ from jaxfill.core.events import Event, is_ours, without_prefix
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.io import units, writing
 from jaxfill.io.binary import Matrix
+from jaxfill.io.brainvision import added
 from jaxfill.io.brainvision.read import BAD, COMMENT, MARKER, BrainVisionSource, event_of
 from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.text import decode_exactly
@@ -22,7 +23,7 @@ _NO_MARKERS = f"Brain Vision Data Exchange Marker File, Version 1.0\n\n{_COMMON}
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
-    recording, source = repaired.original, repaired.original.source
+    recording, source = repaired.original, repaired.original.stored
     data, events = path.with_suffix(".eeg"), repaired.marks()
     if isinstance(source, BrainVisionSource):
         header, notes = _copy(data, repaired, source)
@@ -56,11 +57,17 @@ def _copy(data: Path, repaired: Repaired, source: BrainVisionSource) -> tuple[st
     header = decode_exactly(source.header)
     if re.search(r"(?im)^DataPoints\s*=", header):
         header = _set(header, "DataPoints", str(source.matrix.length))
-    patcher = writing.Patcher(repaired, source.gains, blank=False)
-    patcher.copy(source, data, source.matrix)
+    recording = repaired.original
+    gains = np.r_[source.gains, [source.gains[like] for _, like in recording.added]]
+    matrix = replace(source.matrix, channels=len(gains))
+    if recording.added:
+        header = added.widened(header, source.header, recording)
+        header = _set(header, "NumberOfChannels", str(len(gains)))
+    patcher = writing.Patcher(repaired, gains, blank=False)
+    patcher.copy(source, data, matrix)
     if not patcher.clipped or source.matrix.dtype.itemsize > 2:
         return header, writing.clipping_notes(repaired.original, patcher.clipped)
-    patcher.copy(source, data, replace(source.matrix, dtype=np.dtype("<f4")))
+    patcher.copy(source, data, replace(matrix, dtype=np.dtype("<f4")))
     header = re.sub(r"(?im)^(UseBigEndianOrder\s*=\s*)YES", r"\1NO", header)
     note = "A fill does not fit 16 bits, so the samples are stored as floats. None has changed."
     return _set(header, "BinaryFormat", "IEEE_FLOAT_32"), [note]
@@ -91,9 +98,8 @@ def _convert(data: Path, repaired: Repaired) -> tuple[str, list[str]]:
         )
     if any(channel.position for channel in channels):
         lines.append("\n[Coordinates]")
-        for number, (x, y, z) in enumerate((c.position or (0, 0, 0) for c in channels), 1):
-            theta, phi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)])
-            lines.append(f"Ch{number}={1000 * np.linalg.norm([x, y, z]):.6f},{theta:.6f},{phi:.6f}")
+        for number, channel in enumerate(channels, 1):
+            lines.append(f"Ch{number}={added.coordinates(channel.position or (0, 0, 0))}")
     notes = [rounding.note("BrainVision stores 32-bit floats")]
     if long := [channels[i].name for i, own in codes.items() if np.any(np.float32(own) != own)]:
         notes.append(

@@ -29,7 +29,11 @@ class _Records(NamedTuple):
 
 def check(recording: Recording) -> None:
     require_continuous(recording)
-    unfit = [name for name in recording.ch_names if len(name) > 16 or not name.isascii()]
+    check_labels(recording.ch_names)
+
+
+def check_labels(names: list[str]) -> None:
+    unfit = [name for name in names if len(name) > 16 or not name.isascii()]
     if unfit:
         raise InputError(
             f"An EDF label has at most 16 ASCII characters. Rename {listing(unfit)}, or save as "

@@ -15,7 +15,7 @@ from jaxfill.core import progress, spans
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.core.threads import consume_behind
-from jaxfill.io.edf import convert, marks, plus
+from jaxfill.io.edf import added, convert, marks, plus
 from jaxfill.io.edf.header import (
     Fields,
     Header,
@@ -33,13 +33,16 @@ from jaxfill.io.writing import clipping_notes
 
 
 def _copied_source(recording: Recording, width: int) -> EdfSource | None:
-    source = recording.source
-    return source if isinstance(source, EdfSource) and source.header.width == width else None
+    source = recording.stored
+    if isinstance(source, EdfSource) and source.header.width == width:
+        return added.widened(source, recording)
+    return None
 
 
 def _check(recording: Recording, width: int) -> None:
     if not _copied_source(recording, width):
         convert.check(recording)
+    convert.check_labels([channel.name for channel, _ in recording.added])
 
 
 def _write(path: Path, repaired: Repaired, width: int) -> list[str]:

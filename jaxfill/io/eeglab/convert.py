@@ -82,14 +82,19 @@ def _unit_notes(recording: Recording) -> list[str]:
 
 
 def _channels(info: mne.Info) -> list[dict[str, Value]]:
-    rows: list[dict[str, Value]] = []
-    for entry, kind in zip(info["chs"], info.get_channel_types(), strict=True):
-        right, front, up = place = entry["loc"][:3]
-        rows.append({"labels": entry["ch_name"], "type": kind.upper()})
-        if np.isfinite(place).all() and place.any():
-            (values,) = cart_to_eeglab(np.array([[front, -right, up]]))
-            rows[-1] |= dict(zip(_COORDINATES, values.tolist(), strict=False))
-    return rows
+    return [
+        {"labels": entry["ch_name"], "type": kind.upper(), **coordinates(entry["loc"][:3])}
+        for entry, kind in zip(info["chs"], info.get_channel_types(), strict=True)
+    ]
+
+
+def coordinates(place: np.ndarray) -> dict[str, Value]:
+    """The fields of `chanlocs` for a position in MNE-Python's axes. None if it is unknown."""
+    if not (np.isfinite(place).all() and place.any()):
+        return {}
+    right, front, up = place
+    (values,) = cart_to_eeglab(np.array([[front, -right, up]]))
+    return dict(zip(_COORDINATES, values.tolist(), strict=False))
 
 
 def _epochs(epochs: mne.BaseEpochs) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import scipy.io
 
 from jaxfill.core.errors import InputError
 from jaxfill.io import guards
-from jaxfill.io.eeglab.matlab import EventChanges, Value, structures
+from jaxfill.io.eeglab.matlab import RowChanges, Value, structures
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED, _PLAIN_TYPES = 14, 15, {*range(1, 8), 9, 12, 13, 16, 17, 18}
@@ -51,11 +51,13 @@ class Version5:
     def get(self, name: str) -> Any:
         return _plain(self._fields.get(name))
 
-    def events(self) -> list[dict[str, Any]]:
-        rows = _rows(self._fields.get("event"))
-        return [{name: _plain(value) for name, value in row.items()} for row in rows]
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        rows = _rows(self._fields.get(name))
+        return [{key: _plain(value) for key, value in row.items()} for row in rows]
 
-    def save(self, path: Path, changes: Mapping[str, Value], events: EventChanges) -> None:
+    def save(
+        self, path: Path, changes: Mapping[str, Value], events: RowChanges, chanlocs: RowChanges
+    ) -> None:
         fields: dict[str, Any] = self._fields | {
             key: value for key, value in changes.items() if key in self._fields
         }
@@ -67,6 +69,8 @@ class Version5:
                 if epochs := _rows(fields.get("epoch")):
                     fields["epoch"] = structures(list(map(_with_integer_types, epochs)))
             fields["event"] = structures(rows)
+        if chanlocs:
+            fields["chanlocs"] = structures([*_rows(fields.get("chanlocs")), *chanlocs.added])
         variables = self._variables | ({"EEG": fields} if "EEG" in self._variables else fields)
         scipy.io.savemat(path, variables, appendmat=False, long_field_names=True)
 

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from jaxfill.io import guards, hdf5
-from jaxfill.io.eeglab.matlab import EventChanges, Value
+from jaxfill.io.eeglab.matlab import RowChanges, Value
 
 
 class Version73:
@@ -23,29 +23,32 @@ class Version73:
         with guards.library("HDF5"), h5py.File(self._path) as file:
             return _value(file.get("EEG", file).get(name))
 
-    def events(self) -> list[dict[str, Any]]:
+    def rows(self, name: str) -> list[dict[str, Any]]:
         with guards.library("HDF5"), h5py.File(self._path) as file:
-            table = file.get("EEG", file).get("event")
+            table = file.get("EEG", file).get(name)
             columns = {
                 # A lone structure holds its values themselves.
-                name: [_value(column)]
+                key: [_value(column)]
                 if "MATLAB_class" in column.attrs
                 else [_value(file[reference]) for reference in column[()].ravel()]
-                for name, column in (table.items() if isinstance(table, h5py.Group) else ())
+                for key, column in (table.items() if isinstance(table, h5py.Group) else ())
             }
         return [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=False)
         ]
 
-    def save(self, path: Path, changes: Mapping[str, Value], events: EventChanges) -> None:
+    def save(
+        self, path: Path, changes: Mapping[str, Value], events: RowChanges, chanlocs: RowChanges
+    ) -> None:
         shutil.copyfile(self._path, path)
         with h5py.File(path, "r+") as file:
             root = file.get("EEG", file)
             for name in set(changes) & set(root):
                 del root[name]
                 _store(root, name, changes[name])
-            if events:
-                _change_events(root, file.require_group("#refs#"), events)
+            for table, rows in (("event", events), ("chanlocs", chanlocs)):
+                if rows:
+                    _change_rows(root, table, file.require_group("#refs#"), rows)
 
 
 def _value(item: h5py.HLObject | None) -> Any:
@@ -74,7 +77,7 @@ def _store(group: h5py.Group, name: str, value: Value) -> h5py.Dataset:
     return dataset
 
 
-def _change_events(root: h5py.Group, pool: h5py.Group, changes: EventChanges) -> None:
+def _change_rows(root: h5py.Group, table: str, pool: h5py.Group, changes: RowChanges) -> None:
     """An array of structures is a group with, for each field, references to the values."""
 
     def pooled(value: Value | h5py.HLObject) -> h5py.Reference:
@@ -84,7 +87,7 @@ def _change_events(root: h5py.Group, pool: h5py.Group, changes: EventChanges) ->
             return pool[name].ref
         return _store(pool, name, value).ref
 
-    old = root.get("event")
+    old = root.get(table)
     columns = {
         # A lone structure holds its values themselves.
         name: [pooled(column)] if "MATLAB_class" in column.attrs else list(column[()].ravel())
@@ -93,12 +96,12 @@ def _change_events(root: h5py.Group, pool: h5py.Group, changes: EventChanges) ->
     count, empty = max(map(len, columns.values()), default=0), pooled(np.zeros((0, 0)))
     for (index, name), text in changes.texts.items():
         columns[name][index] = pooled(text)
-    events = changes.added
-    names = list(dict.fromkeys([*columns, *(name for event in events for name in event)]))
-    root.pop("event", None)
-    group = root.create_group("event")
+    rows = changes.added
+    names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
+    root.pop(table, None)
+    group = root.create_group(table)
     for name in names:
-        added = [pooled(event[name]) if name in event else empty for event in events]
+        added = [pooled(row[name]) if name in row else empty for row in rows]
         references = [*columns.get(name, [empty] * count), *added]
         group.create_dataset(name, data=np.array(references, h5py.ref_dtype)[:, None])
     spelt = np.empty(len(names), h5py.vlen_dtype("S1"))

@@ -11,7 +11,7 @@ Value = str | float | np.ndarray
 
 
 @dataclass(frozen=True)
-class EventChanges:
+class RowChanges:
     added: Sequence[Mapping[str, Value]] = ()
     texts: Mapping[tuple[int, str], str] = field(default_factory=dict)  # by row and field
 
@@ -23,10 +23,12 @@ class Structure(Protocol):
     def get(self, name: str) -> Any:
         """Text, an array with MATLAB's order of axes, or None if there is no such field."""
 
-    def events(self) -> list[dict[str, Any]]:
-        """The rows of the field `event`, with values as `get` gives them."""
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        """The rows of an array of structures such as `event`, with values as `get` gives them."""
 
-    def save(self, path: Path, changes: Mapping[str, Value], events: EventChanges) -> None:
+    def save(
+        self, path: Path, changes: Mapping[str, Value], events: RowChanges, chanlocs: RowChanges
+    ) -> None:
         """A copy, in which the fields that it has are changed."""
 
 

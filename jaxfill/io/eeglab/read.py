@@ -42,7 +42,7 @@ def read(path: Path) -> Recording:
     guards.check_size(count, length, sfreq)
     with guards.library("MNE-Python"):
         raw = mne.io.read_raw_eeglab(path, preload=samples is None, verbose="error")
-    _restore_marks(raw, structure.events())
+    _restore_marks(raw, structure.rows("event"))
     notes = []
     if samples and length != points:
         raw.crop(tmax=(length - 1) / sfreq, verbose="error")

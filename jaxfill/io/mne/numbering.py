@@ -31,8 +31,8 @@ def event_ids(descriptions: Iterable[str], rule: Rule) -> dict[str, int]:
 def input_ids(recording: Recording) -> dict[str, int]:
     """Of the user's own events."""
     texts = {event.description for event in recording.events}
-    if isinstance(recording.source, MneSource) and texts:
-        ids = _ids(recording.source.instance, "auto")
+    if isinstance(recording.stored, MneSource) and texts:
+        ids = _ids(recording.stored.instance, "auto")
     elif recording.format == "brainvision":
         # Our reader leaves out the type of a comment whose text says it all, such as `boundary`.
         typed = {

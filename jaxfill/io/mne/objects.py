@@ -16,7 +16,7 @@ from jaxfill.core.recording import Channel, Recording, Repaired, marked_by, rest
 from jaxfill.io import guards
 from jaxfill.io.arrays import epoch_breaks
 from jaxfill.io.guards import Stamps
-from jaxfill.io.mne import marks
+from jaxfill.io.mne import added, marks
 from jaxfill.io.mne.info import new_info
 from jaxfill.io.positions import as_position
 
@@ -85,8 +85,9 @@ def to_mne(repaired: Repaired, blank: bool = False, marks: bool = True) -> Insta
     is_epochs = len(recording.shape) == 3
     data = restore_shape(data, recording.shape) if is_epochs else data
     with mne.use_log_level("error"):
-        if isinstance(recording.source, MneSource):
-            instance = recording.source.instance.copy().load_data()
+        if isinstance(recording.stored, MneSource):
+            instance = recording.stored.instance.copy().load_data()
+            added.widen(instance, recording)
             instance.apply_function(lambda _: data, picks="all", channel_wise=False)
         elif is_epochs:
             instance = mne.EpochsArray(data, new_info(recording))
@@ -106,12 +107,12 @@ def add_marks(instance: Instance, repaired: Repaired, with_ours: bool = True) ->
     """Brings the annotations, the `bads` and the projectors up to date with the repair."""
     recording = repaired.original
     is_epochs, length = len(recording.shape) == 3, recording.channels[0].n_samples
-    is_own = isinstance(recording.source, MneSource)
+    is_own = isinstance(recording.stored, MneSource)
     if not is_epochs:
         marks.rename_repaired(instance, repaired)
         events = [] if is_own else repaired.portable_events()
         marks.annotate(instance, events + (repaired.marks() if with_ours else []), recording)
-    were_bad = set(instance.info["bads"])
+    were_bad = {*instance.info["bads"], *instance.ch_names[recording.n_stored :]}
     # Epochs have no marks, so there a channel with any sample left stays bad.
     instance.info["bads"] = [
         name
@@ -122,7 +123,7 @@ def add_marks(instance: Instance, repaired: Repaired, with_ours: bool = True) ->
 
 
 def _widen_average_reference(instance: Instance, restored: set[str]) -> None:
-    """A projector that was made while a channel was bad would leave it in the old reference."""
+    """A projector from when a channel was bad or absent would leave it in the old reference."""
     types = dict(zip(instance.ch_names, instance.get_channel_types(), strict=True))
     for projector in instance.info["projs"]:
         if projector["kind"] == FIFF.FIFFV_PROJ_ITEM_EEG_AVREF and not projector["active"]:

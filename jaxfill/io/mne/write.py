@@ -12,7 +12,7 @@ from jaxfill.core import progress
 from jaxfill.core.errors import listing
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired
-from jaxfill.io.mne import objects
+from jaxfill.io.mne import added, objects
 from jaxfill.io.mne.info import has_unit, new_info
 from jaxfill.io.mne.numbering import event_ids, input_ids, renumbering_notes
 from jaxfill.io.mne.objects import MneSource
@@ -29,7 +29,7 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
             instance.annotations.description = np.array(
                 _escaped(instance.annotations.description), str
             )
-        original = recording.source.instance if isinstance(recording.source, MneSource) else None
+        original = recording.stored.instance if isinstance(recording.stored, MneSource) else None
         is_single = (
             isinstance(original, mne.io.Raw)
             and not original.preload
@@ -43,9 +43,9 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
 
 
 def output_info(recording: Recording) -> mne.Info:
-    if not isinstance(recording.source, MneSource):
+    if not isinstance(recording.stored, MneSource):
         return new_info(recording)
-    info = recording.source.instance.info.copy()
+    info = added.widened_info(recording.stored.instance.info, recording)
     # MNE-Python calls every channel of many formats EEG. In FIF or in memory, the user chose.
     rows = zip(info["ch_names"], info.get_channel_types(), recording.channels, strict=True)
     others = {
@@ -104,7 +104,7 @@ class _Streamed(mne.io.BaseRaw):
     @classmethod
     def of(cls, repaired: Repaired) -> "_Streamed":
         recording = repaired.original
-        source, length = recording.source, recording.channels[0].n_samples
+        source, length = recording.stored, recording.channels[0].n_samples
         original = source.instance if isinstance(source, MneSource) else None
         first = original.first_samp if original else 0
 

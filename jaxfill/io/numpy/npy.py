@@ -63,11 +63,14 @@ def write(path: Path, repaired: Repaired) -> list[str]:
 
 
 def _write_matrix(file: io.BufferedWriter, repaired: Repaired) -> None:
-    recording, source = repaired.original, repaired.original.source
+    recording, source = repaired.original, repaired.original.stored
     count, length = len(recording.channels), recording.channels[0].n_samples
     shape, fortran, by_channel = recording.shape, False, True
     if isinstance(source, _NpySource):
         shape, fortran, by_channel = source.shape, source.fortran, source.matrix.by_channel
+        if recording.added:
+            shape = (length, count) if is_transposed(shape) else (count, length)
+            by_channel = is_transposed(shape) == fortran
     descr = npy.dtype_to_descr(recording.dtype)
     npy.write_array_header_1_0(file, {"descr": descr, "fortran_order": fortran, "shape": shape})
     matrix = Matrix(recording.dtype, count, length, by_channel, file.tell())

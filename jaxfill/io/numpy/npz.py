@@ -12,7 +12,7 @@ import numpy as np
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording, Repaired, flatten_epochs
-from jaxfill.io import guards, writing
+from jaxfill.io import alignment, guards, writing
 from jaxfill.io.arrays import ArraySource, from_array
 from jaxfill.io.numpy import description, npy
 from jaxfill.io.positions import with_positions
@@ -35,7 +35,8 @@ class _ArchiveSource(ArraySource):
 
 
 def read(path: Path, sfreq: float | None) -> Recording:
-    key, arrays = _arrays(path)
+    keys, arrays = _arrays(path)
+    key = keys["samples"]
     samples, is_described = arrays["samples"], "description" in arrays
     npy.check_samples(samples.shape, samples.dtype)
     is_transposed = npy.is_transposed(samples.shape) and not is_described
@@ -61,7 +62,7 @@ def check(recording: Recording) -> None:
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
-    recording, source = repaired.original, repaired.original.source
+    recording, source = repaired.original, repaired.original.stored
     samples, notes = npy.whole(repaired), []
     with zipfile.ZipFile(path, "w") as archive:
         if isinstance(source, _ArchiveSource) and recording.path:
@@ -71,6 +72,12 @@ def write(path: Path, repaired: Repaired) -> list[str]:
                 arrays[description.KEY] = description.of(repaired)
             elif samples.ndim < 3 and any(map(spans.total, repaired.filled)):
                 notes = ["The output has the input's arrays, so only --masks marks its fills."]
+            if recording.added:
+                arrays |= _per_channel(recording.path, recording)
+                notes.append(
+                    "The arrays of samples, names and positions have the added channels. Any other "
+                    "array is copied as it was."
+                )
             _copy(recording.path, archive, {f"{key}.npy" for key in arrays})
         else:
             arrays = {
@@ -86,6 +93,18 @@ def write(path: Path, repaired: Repaired) -> list[str]:
     return notes
 
 
+def _per_channel(path: Path, recording: Recording) -> dict[str, np.ndarray]:
+    """The archive's names and positions, with those of the channels that were added."""
+    keys, old = _arrays(path)
+    arrays, count = {}, recording.n_stored
+    names, places = old.get("names"), old.get("positions")
+    if names is None or (names.dtype.kind in "US" and names.size == count):
+        arrays[keys.get("names", "ch_names")] = np.array(recording.ch_names)
+    if places is not None and places.shape == (count, 3) and places.dtype.kind in "fiu":
+        arrays[keys["positions"]] = np.r_[places, alignment.as_stored(recording, 1.0 * places)]
+    return arrays
+
+
 def _copy(path: Path, archive: zipfile.ZipFile, skipped: Collection[str]) -> None:
     with zipfile.ZipFile(path) as original:
         for member in (name for name in original.namelist() if name not in skipped):
@@ -93,8 +112,8 @@ def _copy(path: Path, archive: zipfile.ZipFile, skipped: Collection[str]) -> Non
                 shutil.copyfileobj(original.open(member), new)
 
 
-def _arrays(path: Path) -> tuple[str, dict[str, np.ndarray]]:
-    """The key of the samples, and the arrays that we use, by their roles."""
+def _arrays(path: Path) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """The keys of the arrays that we use, and those arrays, by their roles."""
     shapes: dict[str, tuple[int, ...]] = {}
     with guards.library("zipfile"), zipfile.ZipFile(path) as archive:
         for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
@@ -114,7 +133,7 @@ def _arrays(path: Path) -> tuple[str, dict[str, np.ndarray]]:
         )
     keys["samples"] = keys.get("samples") or large[0]
     with guards.library("NumPy"), np.load(path) as arrays:
-        return keys["samples"], {role: arrays[key] for role, key in keys.items()}
+        return keys, {role: arrays[key] for role, key in keys.items()}
 
 
 def _find(names: tuple[str, ...], keys: Collection[str]) -> str | None:

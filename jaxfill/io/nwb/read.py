@@ -20,7 +20,7 @@ from jaxfill.io.positions import as_position
 CHANNELS = "analysis/jaxfill_channels"
 MICRON = 1e-6  # NWB's unit for positions
 
-_NAME_COLUMNS = ("label", "channel_name", "name", "id")
+NAME_COLUMNS = ("label", "channel_name", "name", "id")
 
 
 def read(path: Path) -> Recording:
@@ -82,7 +82,7 @@ def _channels(
     count, title = len(part.gains), part.name.rpartition("/")[2]
     table = _electrodes(file, part)
     unnamed = [title] if count == 1 and not part.is_electrical else range(count)
-    names = list(map(hdf5.text, next((table[n] for n in _NAME_COLUMNS if n in table), unnamed)))
+    names = list(map(hdf5.text, next((table[n] for n in NAME_COLUMNS if n in table), unnamed)))
     x, y, z, good, bad = (
         numbers(table.get(name, np.full(count, default)), f"electrodes' {name}")
         for name, default in (*((axis, np.nan) for axis in "xyz"), ("good", 1), ("bad", 0))
@@ -108,7 +108,7 @@ def _electrodes(file: h5py.File, part: Series) -> dict[str, np.ndarray]:
         return {}
     with guards.library("HDF5"):
         table = file[file[part.name]["electrodes"].attrs["table"]]
-    found = {name: column(table, name) for name in (*_NAME_COLUMNS, *"xyz", "good", "bad")}
+    found = {name: column(table, name) for name in (*NAME_COLUMNS, *"xyz", "good", "bad")}
     return {
         name: values[rows]
         for name, values in found.items()

@@ -12,19 +12,21 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Repaired, Source
 from jaxfill.io import guards, hdf5, writing
-from jaxfill.io.nwb import convert, marks
+from jaxfill.io.nwb import added, convert, marks
 from jaxfill.io.nwb.read import CHANNELS
 from jaxfill.io.nwb.series import NwbSource, Series, column
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
-    source = repaired.original.source
+    source = repaired.original.stored
     if not isinstance(source, NwbSource):
         return convert.write(path, repaired)
     source.stamps.check()
     shutil.copyfile(source.path, path)
     notes = []
     with hdf5.writing(path, "r+") as (file, check):
+        if repaired.original.added:
+            source = added.widen(file, check, source, repaired.original)
         for index, series in enumerate(source.series):
             picks = [pick for pick, (owner, _) in enumerate(source.columns) if owner == index]
             notes += _patch(file, check, series, _only(repaired, picks))

@@ -116,3 +116,11 @@ def decimals(cells: Iterable[str], mark: str) -> int | None:
     if not known or any("e" in cell for cell in known):
         return None
     return max(len(cell.partition(mark)[2]) for cell in known)
+
+
+def joined(texts: Sequence[str], delimiter: str) -> str:
+    """A line of cells, with quotes where they are needed."""
+    return delimiter.join(
+        '"' + text.replace('"', '""') + '"' if delimiter in text or '"' in text else text
+        for text in texts
+    )

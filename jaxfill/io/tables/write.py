@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxfill.core import spans
+from jaxfill.core.errors import listing
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Repaired
 from jaxfill.io import units, writing
 from jaxfill.io.tables import cells, header, inserted
-from jaxfill.io.tables.layout import open_text
+from jaxfill.io.tables.added import NewColumns
+from jaxfill.io.tables.layout import open_text, split
 from jaxfill.io.tables.source import TableSource
 from jaxfill.io.tables.survey import entries
 
@@ -19,17 +21,20 @@ _ROWS_AT_ONCE = 1 << 13
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
-    source = repaired.original.source
+    source = repaired.original.stored
     if isinstance(source, TableSource) and path.suffix.lower() == source.path.suffix.lower():
         _copy(path, repaired, source)
-        return []
+        names = listing(channel.name for channel, _ in repaired.original.added)
+        note = f"The table has no titles. Its new columns are {names}, in that order."
+        return [note] if names and not source.layout.titles else []
     return _convert(path, repaired)
 
 
 def _copy(path: Path, repaired: Repaired, source: TableSource) -> None:
     source.stamps.check()
-    delimiter, changes = source.layout.delimiter, _changes(repaired, source)
-    pairs = zip(source.signals, repaired.original.channels, strict=True)
+    extra = NewColumns.of(source, repaired.original)
+    delimiter, changes = source.layout.delimiter, _changes(repaired, source, extra)
+    pairs = zip(source.signals, repaired.original.channels, strict=False)
     markers = {signal.column for signal, channel in pairs if channel.kind == "stim"}
     previous: list[str] = []
     stamps: dict[int, str] = {}
@@ -43,13 +48,31 @@ def _copy(path: Path, repaired: Repaired, source: TableSource) -> None:
                 if count := sample - done:
                     loss = inserted.Loss(source, markers, (previous, row), stamps, count)
                     for index in range(count):
-                        file.write(_joined(loss.row(index), next(changes), delimiter) + ending)
+                        lost = extra.with_room(loss.row(index))
+                        file.write(_joined(lost, next(changes), delimiter) + ending)
                 if new := next(changes):
                     order_mark = "\ufeff" * line.startswith("\ufeff")
-                    line = order_mark + _joined(row, new, delimiter) + line[len(body) :]
+                    line = (
+                        order_mark
+                        + _joined(extra.with_room(row), new, delimiter)
+                        + line[len(body) :]
+                    )
                 previous, done = row, sample + 1
                 stamps |= {i: row[i] for i in source.paces if i < len(row) and row[i].strip()}
+            elif extra.signals:
+                line = _widened(line, extra, source)
             file.write(line)
+
+
+def _widened(line: str, extra: NewColumns, source: TableSource) -> str:
+    """A line without a sample: a heading, or an event whose cells must stay in their columns."""
+    body, layout = line.strip("\ufeff\r\n"), source.layout
+    if body in extra.headings:
+        return line.replace(body, extra.headings[body], 1)
+    row = split(line, layout.delimiter)
+    if line in layout.preamble or len(row) < layout.width:
+        return line
+    return line.replace(body, cells.joined(extra.with_room(row), layout.delimiter), 1)
 
 
 def _in_order(source: TableSource) -> Iterator[tuple[int, str, list[str] | None]]:
@@ -75,10 +98,13 @@ def _in_order(source: TableSource) -> Iterator[tuple[int, str, list[str] | None]
                 sample, due = next(wanted, (-1, -1))
 
 
-def _changes(repaired: Repaired, source: TableSource) -> Iterator[dict[int, str]]:
+def _changes(
+    repaired: Repaired, source: TableSource, extra: NewColumns
+) -> Iterator[dict[int, str]]:
     """For each sample, the new text of its cells by column."""
-    signals, layout = source.signals, source.layout
-    digits = [_digits(source, signal.column) for signal in signals]
+    signals, layout = [*source.signals, *extra.signals], source.layout
+    digits = [_digits(source, signal.column) for signal in source.signals]
+    digits += [digits[like] for _, like in repaired.original.added]
     for start, stop in writing.stretches(repaired.original):
         for low in range(start, stop, _ROWS_AT_ONCE):
             high = min(low + _ROWS_AT_ONCE, stop)
@@ -102,10 +128,7 @@ def _digits(source: TableSource, column: int) -> int | None:
 def _joined(row: list[str], changes: dict[int, str], delimiter: str) -> str:
     padded = [*row, *[""] * (max(changes, default=0) + 1 - len(row))]
     texts = [changes.get(index, cell) for index, cell in enumerate(padded)]
-    return delimiter.join(
-        '"' + text.replace('"', '""') + '"' if delimiter in text or '"' in text else text
-        for text in texts
-    )
+    return cells.joined(texts, delimiter)
 
 
 def _convert(path: Path, repaired: Repaired) -> list[str]:

@@ -33,7 +33,7 @@ class _Coding(NamedTuple):
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
-    recording, source = repaired.original, repaired.original.source
+    recording, source = repaired.original, repaired.original.stored
     record = _Record.of(repaired)
     notes = marks.write(path, [*repaired.portable_events(), *repaired.marks()], recording.channels)
     if not isinstance(source, WfdbSource):
@@ -74,7 +74,8 @@ def _write_segments(path: Path, record: "_Record", source: WfdbSource, clock: st
     layout, count = source.layout, len(record.sizes)
     lines = [f"{path.stem}_layout {count} {record.rate!r} 0"]
     for pick, channel in enumerate(record.repaired.original.channels):
-        coding = _Coding(layout.adc_gain[pick], layout.baseline[pick], layout.units[pick])
+        row = pick if channel.like is None else channel.like
+        coding = _Coding(layout.adc_gain[row], layout.baseline[row], layout.units[row])
         lines.append(_signal_line("~", 0, record.sizes[pick], coding, 0, 0, channel.name))
     _write_lines(path.with_stem(f"{path.stem}_layout"), lines)
 
@@ -101,9 +102,11 @@ class _Record:
 
     @classmethod
     def of(cls, repaired: Repaired) -> "_Record":
-        source, channels = repaired.original.source, repaired.original.channels
+        source, channels = repaired.original.stored, repaired.original.channels
         if isinstance(source, WfdbSource):
-            return cls(repaired, float(source.master.fs), list(source.layout.samps_per_frame))
+            sizes = list(source.layout.samps_per_frame)
+            sizes += [sizes[like] for _, like in repaired.original.added]
+            return cls(repaired, float(source.master.fs), sizes)
         frames = math.gcd(*(channel.n_samples for channel in channels))
         sizes = [channel.n_samples // frames for channel in channels]
         return cls(repaired, float(Fraction(channels[0].sfreq) / sizes[0]), sizes)
@@ -162,14 +165,14 @@ class _Record:
             (np.fmin.reduce(v, None), np.fmax.reduce(v, None)) for v in self._values(pick, segment)
         ]
         limits = np.nan_to_num([np.fmin.reduce(ends, None), np.fmax.reduce(ends, None)])
-        if pick in segment.signals:
-            header, row = segment.header, segment.signals[pick]
+        channel = self.repaired.original.channels[pick]
+        if (own := pick if channel.like is None else channel.like) in segment.signals:
+            header, row = segment.header, segment.signals[own]
             adc = f"{header.adc_res[row] or 0} {header.adc_zero[row] or 0}"
             coding = _Coding(header.adc_gain[row], header.baseline[row], header.units[row], adc)
             largest = np.abs(_digital(limits, coding)).max()
             if largest < 2**31:
                 return coding, 16 if largest < 2**15 else 32
-        channel = self.repaired.original.channels[pick]
         unit = _unit(channel)
         low, high = limits / (volts_per(unit) or 1.0)
         # A power of two stores whole numbers, such as trigger codes, exactly.
