@@ -71,8 +71,8 @@ def widened(recording: Recording, add: Add) -> Recording:
     if not new_channels:
         return replace(recording, notes=(*recording.notes, *notes))
     notes.append(
-        f"Added {listing((c.name for c in new_channels), 40)}. An added channel was never "
-        "recorded: all of it is an estimate, and it tells nothing that the others do not."
+        f"Added channels ({listing((c.name for c in new_channels), 40)}) were never recorded. "
+        "They are estimates throughout, and tell nothing that the others do not."
     )
     if isinstance(recording.stored, MneSource):
         notes += projector_notes(recording.stored.instance.info, recording)
