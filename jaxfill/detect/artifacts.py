@@ -12,11 +12,15 @@ from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import in_order
-from jaxfill.detect import heart, neural, optspace
+from jaxfill.detect import coarse, heart, neural, optspace
+from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.windows import Block, Flags
+
+_Piece = tuple[int, int, int, int]  # its start and stop, within those of its context
 
 _BLOCK_SECONDS, _CONTEXT_SECONDS = 60.0, 6.0
 _MOST_VALUES = 1 << 22
+_APART_CELLS = 4  # between the pieces of a block, so that no filter reaches from one to the next
 _LOST_SHARE = 0.7  # of a channel, beyond which the rest is not trusted either
 
 
@@ -26,36 +30,51 @@ def find(
     """For each channel, by cause; none of it is `known`."""
     first = recording.channels[picks[0]]
     parts: list[dict[str, list[Spans]]] = [defaultdict(list) for _ in picks]
-    blocks = list(_blocks(recording.segments(picks[0]), first.sfreq, len(picks)))
+    size = max(min(_BLOCK_SECONDS * first.sfreq, _MOST_VALUES / len(picks)), 4 * first.sfreq)
+    pieces = list(_pieces(recording.segments(picks[0]), first.sfreq, size))
+    # An epoch is too short to show what is usual, so epochs are judged together.
+    is_pooled = level == "artifacts" and first.kind not in HEART_KINDS
+    blocks = _pooled(pieces, size) if is_pooled else [[piece] for piece in pieces]
+    cell = int(np.prod(coarse.grid(first.sfreq)))
 
-    def read(low: int, high: int) -> np.ndarray:
-        signal = recording.source.read(picks, low, high)
-        signal[np.array([spans.to_mask(gaps, low, high) for gaps in known])] = np.nan
-        return signal
+    def offsets(block: list[_Piece]) -> list[int]:
+        cells = [-((low - high) // cell) + _APART_CELLS for low, _, _, high in block[:-1]]
+        return (cell * np.cumsum([0, *cells])).tolist()
 
-    judge = partial(_flags, sfreq=first.sfreq, kind=first.kind, level=level)
-    judged = in_order(judge, (read(block[0], block[3]) for block in blocks))
-    for (low, start, stop, _), found in zip(blocks, judged, strict=True):
-        progress.report("Looking for artifacts", start / first.n_samples)
-        for cause, flags in found.items():
-            for row in np.flatnonzero(flags.any(axis=1)).tolist():
-                parts[row][cause].append(start + spans.find(flags[row, start - low : stop - low]))
+    def read(block: list[_Piece]) -> np.ndarray:
+        places = offsets(block)
+        joined = np.full((len(picks), places[-1] + block[-1][3] - block[-1][0]), np.nan)
+        for at, (low, _, _, high) in zip(places, block, strict=True):
+            is_known = np.array([spans.to_mask(gaps, low, high) for gaps in known])
+            signal = recording.source.read(picks, low, high)
+            np.copyto(joined[:, at : at + high - low], signal, where=~is_known)
+        return joined
+
+    names = [recording.channels[pick].name for pick in picks]
+    judge = partial(_flags, sfreq=first.sfreq, kind=first.kind, level=level, names=names)
+    for block, found in zip(blocks, in_order(judge, map(read, blocks)), strict=True):
+        progress.report("Looking for artifacts", block[0][1] / first.n_samples)
+        for at, (low, start, stop, _) in zip(offsets(block), block, strict=True):
+            for cause, flags in found.items():
+                own = flags[:, at + start - low : at + stop - low]
+                for row in np.flatnonzero(own.any(axis=1)).tolist():
+                    parts[row][cause].append(start + spans.find(own[row]))
     return [_settled(own, gaps, first.n_samples) for own, gaps in zip(parts, known, strict=True)]
 
 
-def _flags(signal: np.ndarray, sfreq: float, kind: str, level: str) -> dict[str, Flags]:
+def _flags(
+    signal: np.ndarray, sfreq: float, kind: str, level: str, names: Sequence[str]
+) -> dict[str, Flags]:
     if level == "optspace":
         return optspace.find(Block(signal, sfreq, 1.0)) if kind == "eeg" else {}
     if signal.shape[1] < max(0.5 * sfreq, 32) or sfreq < 10:
         return {}
     if kind in HEART_KINDS:
         return heart.find(Block(signal, sfreq, heart.WINDOW_SECONDS), kind)
-    return neural.find(Block(signal, sfreq, neural.WINDOW_SECONDS), on_scalp=kind == "eeg")
+    return neural.find(signal, sfreq, kind == "eeg", names)
 
 
-def _blocks(segments: Spans, sfreq: float, channels: int) -> Iterator[tuple[int, int, int, int]]:
-    """Each block's start and stop, within those of its context."""
-    size = max(min(_BLOCK_SECONDS * sfreq, _MOST_VALUES / channels), 4 * sfreq)
+def _pieces(segments: Spans, sfreq: float, size: float) -> Iterator[_Piece]:
     context = round(min(_CONTEXT_SECONDS * sfreq, size / 4))
     for first, last in segments.tolist():
         edges = np.linspace(first, last, int(np.ceil((last - first) / size)) + 1).astype(int)
@@ -63,12 +82,26 @@ def _blocks(segments: Spans, sfreq: float, channels: int) -> Iterator[tuple[int,
             yield max(start - context, first), start, stop, min(stop + context, last)
 
 
+def _pooled(pieces: list[_Piece], size: float) -> list[list[_Piece]]:
+    """Blocks of at least half the size, as far as there is so much."""
+    blocks: list[list[_Piece]] = []
+    for piece in pieces:
+        if not blocks or blocks[-1][-1][2] - blocks[-1][0][1] >= size / 2:
+            blocks.append([])
+        blocks[-1].append(piece)
+    if len(blocks) > 1 and blocks[-1][-1][2] - blocks[-1][0][1] < size / 4:
+        blocks[-2:] = [blocks[-2] + blocks[-1]]
+    return blocks
+
+
 def _settled(parts: dict[str, list[Spans]], known: Spans, length: int) -> dict[str, Spans]:
     found, taken = {}, known
-    for cause, rows in parts.items():
-        found[cause] = spans.difference(spans.union(*rows), taken)
+    for cause in [cause for cause in parts if cause not in SUSPECT]:
+        found[cause] = spans.difference(spans.union(*parts[cause]), taken)
         taken = spans.union(taken, found[cause])
+    suspect = {cause: spans.union(*rows) for cause, rows in parts.items() if cause in SUSPECT}
     if sum(map(spans.total, found.values())) > _LOST_SHARE * (length - spans.total(known)):
         main = max(found, key=lambda cause: spans.total(found[cause]))
         found[main] = spans.union(found[main], spans.complement(taken, length))
-    return found
+        return found
+    return found | suspect

@@ -6,7 +6,8 @@ from jaxtyping import Float
 from jaxfill.detect import coarse
 from jaxfill.detect.windows import Flags, Signal
 
-_LONGEST, _FLANK = 5, 3  # samples
+_LONGEST, _FLANK, _AROUND = 5, 3, 20  # samples
+_LOCAL_STEPS = 12.0
 # A spike or a heartbeat has flanks, which reach more than this share of its height.
 _FLANK_SHARE = 0.15
 
@@ -18,7 +19,8 @@ def find(
 ) -> Flags:
     """Runs that leave the samples around them in one step, by these heights or more."""
     flags, length = np.zeros(signal.shape, bool), signal.shape[1]
-    steep = steps.reshape(len(signal), -1) > heights[:, None]
+    steps = steps.reshape(len(signal), -1)
+    steep = steps > heights[:, None]
     if not steep.any():
         return flags
     rows, times = np.divmod(np.flatnonzero(steep), steep.shape[1])
@@ -34,5 +36,10 @@ def find(
             spread = np.fmax.reduce(np.abs(flanks - middle), axis=1)
             hit = (height > heights[rows]) & (spread < _FLANK_SHARE * height)
             hit &= np.isfinite(flanks).sum(axis=1) >= _FLANK
+            # In a loud burst, a few samples have such a shape by chance.
+            near = (starts[hit, None] + np.arange(-_AROUND, _AROUND)).clip(0, steep.shape[1] - 1)
+            hit[hit] = height[hit] > _LOCAL_STEPS * coarse.quantile(
+                steps[rows[hit, None], near], 0.5
+            )
             flags[rows[hit, None], at[hit, _FLANK:-_FLANK]] = True
     return flags

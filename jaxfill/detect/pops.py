@@ -1,0 +1,68 @@
+"""Electrode pops. They are as brief as a spike, and are known by their first edge."""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxfill.detect import coarse
+from jaxfill.detect.windows import Block, Flags, Signal
+
+_POP_STEPS = 10.0  # typical steps
+_LONGEST_POP_SECONDS = 5.0
+
+
+def find(block: Block) -> Flags:
+    """A step of one channel within 10 ms, after which it stays away, until it has come back."""
+    signal, lag = block.signal, max(round(0.01 * block.sfreq), 1)
+    hold, flags = max(round(0.08 * block.sfreq), 3), np.zeros(signal.shape, bool)
+    steps = np.pad(signal[:, lag:] - signal[:, :-lag], ((0, 0), (lag, 0)))
+    some = np.s_[:, :: max(signal.shape[1] // 2000, 1)]
+    usual = coarse.quantile(np.where(block.missing[some], np.nan, np.abs(steps[some])), 0.68)
+    # Where most steps are zero, the least step of the converter would count as steep.
+    steep = (
+        np.abs(steps) > _POP_STEPS * np.where(usual > 0, usual, np.inf)[:, None]
+    ) & ~block.missing
+    steep[:, : lag + hold] = steep[:, -hold:] = False
+    if not steep.any():
+        return flags
+    signs = np.sign(block.smoothed(0.03) - block.smoothed(0.6))
+    for row in np.flatnonzero(steep.any(axis=1)).tolist():
+        own = None
+        for at in np.flatnonzero(steep[row]).tolist():
+            if flags[row, at] or block.missing[row, at - lag - hold : at + lag + hold].any():
+                continue
+            before, after = (
+                signal[row, at - lag - hold : at - lag + 1],
+                signal[row, at + lag - 1 : at + lag + hold],
+            )
+            step = steps[row, at + np.abs(steps[row, at : at + lag]).argmax()]
+            if before.max() - before.min() >= 0.5 * abs(step):
+                continue
+            away = (after - np.median(before)) / step
+            shared = np.sum(np.abs(steps[:, at : at + lag]).max(axis=1) > 0.3 * abs(step))
+            # A blink or a sharp wave takes several such steps, and a spike returns at once.
+            stays = np.median(away) > 0.55 and away.min() > 0.3 and away.max() < 1.6
+            if stays and shared <= max(len(signal) // 16, 1) + (len(signal) > 8):
+                own = _own_part(signal, signs, row) if own is None else own
+                stop = _end_of_pop(own, at, lag, hold, np.sign(step), block.sfreq)
+                gap = np.flatnonzero(block.missing[row, at:stop])
+                flags[row, at - lag - 1 : at + gap[0] if len(gap) else stop] = True
+    return flags
+
+
+def _own_part(signal: Signal, signs: Signal, row: int) -> np.ndarray:
+    """The channel less the median of the three that are most like it."""
+    if len(signal) < 4:
+        return signal[row]
+    likeness = signs @ signs[row]
+    likeness[row] = -np.inf
+    first, second, third = signal[np.argsort(-likeness)[:3]]
+    return signal[row] - third.clip(np.minimum(first, second), np.maximum(first, second))
+
+
+def _end_of_pop(own: np.ndarray, at: int, lag: int, hold: int, sign: float, sfreq: float) -> int:
+    level = np.median(own[max(at - lag - 4 * hold, 0) : at - lag])
+    away = sign * (own[at + lag : at + lag + round(_LONGEST_POP_SECONDS * sfreq)] - level)
+    away = ndimage.uniform_filter1d(away, hold, mode="nearest")
+    back = np.flatnonzero(away < 0.06 * away[:hold].max())
+    # An offset that stays does no harm once its edge is gone.
+    return at + lag + hold + int(back[0] if len(back) else min(len(away), round(2.5 * sfreq)))

@@ -1,0 +1,146 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import jaxfill
+
+SFREQ, LENGTH = 160, 4800
+TIME = np.arange(LENGTH) / SFREQ
+WHITE = np.random.default_rng(0).normal(size=LENGTH)
+SWAY = ndimage.gaussian_filter1d(WHITE, 8) / ndimage.gaussian_filter1d(WHITE, 8).std()
+BURST = (TIME >= 10) & (TIME < 14)
+
+
+def peaks(times, width):
+    return sum(np.exp(-0.5 * ((TIME - at) / width) ** 2) for at in times)
+
+
+SIGNALS = {
+    "fast": BURST * np.sin(2 * np.pi * np.cumsum(120 - 5.5 * TIME) / SFREQ),
+    "slowing": BURST * np.sin(2 * np.pi * np.cumsum(20 - 1.1 * TIME) / SFREQ),
+    "delta": BURST * np.sin(2 * np.pi * 1.5 * TIME),
+    "spike and wave": 3 * peaks([12], 0.012) - 2 * peaks([12.2], 0.07),
+    "spikes": 4 * peaks([10, 10.4, 11.1, 11.3, 12, 12.9, 13.3], 0.015),
+}
+
+
+@pytest.fixture
+def data(eeg):
+    """In units of a channel's usual size."""
+    return eeg.data / eeg.data.std()
+
+
+def repaired(data, names, **options):
+    options = {"kind": "eeg", "method": "linear", "detect": "artifacts"} | options
+    return jaxfill.repair(data, SFREQ, ch_names=names, **options)
+
+
+def causes(result):
+    channels = enumerate(result.summary["channels"])
+    return {row: {span["cause"] for span in c["found"]} for row, c in channels if c["found"]}
+
+
+@pytest.mark.parametrize(
+    ("cause", "noise"),
+    [
+        ("motion", SWAY),
+        ("drift", np.sin(2 * np.pi * 0.5 * TIME)),
+        ("muscle", np.diff(WHITE, prepend=0)),
+        ("mains", np.sin(2 * np.pi * 60 * TIME)),
+        ("loose", WHITE),
+    ],
+)
+def test_a_burst_is_found_and_named(eeg, data, cause, noise):
+    data[8] += 8 * BURST * noise
+    result = repaired(data, eeg.ch_names)
+    assert causes(result) == {8: {cause}}
+    assert result.filled[8, BURST].mean() > 0.95
+    assert result.filled.sum() < 1.2 * BURST.sum()
+
+
+@pytest.mark.parametrize("kind", ["eeg", "ieeg"])
+@pytest.mark.parametrize("name", SIGNALS)
+def test_a_discharge_on_one_channel_is_reported_and_kept(eeg, data, name, kind):
+    data[8] += 8 * SIGNALS[name]
+    result = repaired(data, eeg.ch_names, kind=kind)
+    assert np.array_equal(result.data, data)
+    (span,) = result.summary["channels"][8]["suspect"]
+    assert span["onset"] < 12 < span["onset"] + span["duration"]
+    assert span["reason"] == ("transient" if "spike" in name else "rhythmic")
+    assert any(eeg.ch_names[8] in note and "suspect" in note for note in result.summary["notes"])
+
+
+def test_a_slow_wave_on_one_contact_and_a_burst_in_all_are_kept(eeg, data):
+    focal = data.copy()
+    focal[8] += 8 * BURST * SWAY
+    assert not repaired(focal, eeg.ch_names, kind="ieeg").filled.any()
+    assert not repaired(data * (1 + 9 * BURST), eeg.ch_names).filled.any()
+
+
+def test_whole_bad_channels_are_found_and_named(eeg, data):
+    data[4] *= 10
+    data[9] /= 20
+    data[15] += 5 * np.sin(2 * np.pi * 50 * TIME)
+    data[22] += 6 * WHITE
+    data[28, 77] = 500
+    result = repaired(data, eeg.ch_names, method="spline")
+    assert causes(result) == {
+        4: {"gain"},
+        9: {"gain"},
+        15: {"mains"},
+        22: {"loose"},
+        28: {"glitch"},
+    }
+    assert result.filled.sum() == 4 * LENGTH + 1
+
+
+def test_a_loose_electrode_is_found_in_both_of_its_derivations(eeg, data):
+    data[eeg.ch_names.index("T8")] += 10 * BURST * SWAY
+    chains = ("Fp1 F7 T7 P7 O1", "Fp2 F8 T8 P8 O2", "Fp1 F3 C3 P3 O1", "Fp2 F4 C4 P4 O2")
+    pairs = [pair for chain in chains for pair in pairwise(chain.split())]
+    by_name = dict(zip(eeg.ch_names, data, strict=True))
+    bipolar = np.array([by_name[a] - by_name[b] for a, b in pairs])
+    result = repaired(bipolar, ["-".join(pair) for pair in pairs])
+    assert causes(result) == {5: {"motion"}, 6: {"motion"}}
+    assert result.filled[5:7, BURST].mean() > 0.95
+
+
+def test_epochs_are_judged_by_each_other(eeg, data):
+    data[8, 1600:1760] += 10 * WHITE[:160]
+    offsets = 100 * np.random.default_rng(1).normal(size=(30, 32, 1))
+    epochs = np.array(np.split(data, 30, axis=1)) + offsets
+    filled = repaired(epochs, eeg.ch_names, method="spline").filled
+    assert filled[10, 8].all()
+    assert filled.sum() == 160
+
+
+@pytest.mark.parametrize("how", ["named", "blanked", "found", "span"])
+def test_noise_inside_an_average_reference_is_owned_up_to(eeg, data, how):
+    when = BURST if how == "span" else np.ones(LENGTH, bool)
+    data[8] += 100 * WHITE * when
+    mask = np.outer(np.arange(32) == 8, when)
+    options = {"detect": "artifacts"} if how == "found" else {"detect": "marked", "mask": mask}
+
+    def summary(signal):
+        signal = np.where(mask, np.nan, signal) if how == "blanked" else signal
+        return repaired(signal, eeg.ch_names, method="spline", **options).summary
+
+    spread = summary(data - data.mean(axis=0))
+    (note,) = [note for note in spread["notes"] if "average reference" in note]
+    assert eeg.ch_names[8] in note
+    assert spread["channels"][8]["explained"] == 0
+    for sound in (data, data - np.delete(data, 8, axis=0).mean(axis=0)):
+        assert not any("average reference" in note for note in summary(sound)["notes"])
+
+
+def test_a_quiet_bad_channel_inside_an_average_reference_needs_no_note(eeg, data):
+    result = repaired(data - data.mean(axis=0), eeg.ch_names, bads=["C3"], method="spline")
+    assert not any("average reference" in note for note in result.summary["notes"])
+
+
+@pytest.mark.parametrize("channels", [1, 2, 4])
+@pytest.mark.parametrize("length", [90, 400, LENGTH])
+def test_few_channels_and_few_samples_have_no_fault(eeg, data, channels, length):
+    assert not repaired(data[:channels, :length], eeg.ch_names[:channels]).filled.any()
