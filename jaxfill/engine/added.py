@@ -1,7 +1,8 @@
 """Channels that were never recorded. To the engine, each is one more dead channel."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,19 +26,13 @@ def wanted(add: Add) -> Wanted:
     """Each name, with its position if the user gave one."""
     if add is None:
         return {}
-    try:
-        given = (
-            add
-            if isinstance(add, Mapping)
-            else dict.fromkeys([add] if isinstance(add, str) else add)
-        )
-    except TypeError:
-        given = {None: None}
-    if not all(isinstance(name, str) and name.strip() for name in given):
+    names = add if isinstance(add, Iterable) and not isinstance(add, str) else [add]
+    given = list(add.items()) if isinstance(add, Mapping) else [(name, None) for name in names]
+    if not all(isinstance(name, str) and name.strip() for name, _ in given):
         raise InputError(
             f"`add` is {add!r}. Give it a name, a list of names, or a dict of positions by name."
         )
-    return {name.strip(): _as_point(name, place) for name, place in given.items()}
+    return {name.strip(): _as_point(name, place) for name, place in given}
 
 
 def without(bads: Sequence[str], add: Add, names: list[str]) -> list[str]:
@@ -221,7 +216,7 @@ def _label(name: str, group: Sequence[Channel]) -> str:
 
 def _in_metres(point: np.ndarray, group: Sequence[Channel]) -> Position | None:
     """Of the units of length, the one that puts it about as far out as the other electrodes."""
-    typical = np.median([np.linalg.norm(c.position) for c in group if c.position] or [0.1])
+    typical = np.median([math.hypot(*c.position) for c in group if c.position] or [0.1])
     size = float(np.linalg.norm(point))
     factor = min(_UNITS, key=lambda f: abs(np.log(f * size / typical))) if size and typical else 1
     return positions.as_position(factor * point)

@@ -43,7 +43,7 @@ def electrodes(path: Path, earlier: Path, recording: Recording) -> str | None:
 
     The person's other runs share the output, so the rows that they gave to `earlier` stay.
     """
-    if not (recording.added or earlier.is_file()):
+    if not recording.added:
         return None
     try:
         find, table = finder(electrode_table.read(path)), tsv.read(path)
