@@ -11,7 +11,7 @@ Rows = Bool[np.ndarray, " channel"]
 
 LEAST_CHANNELS = 4
 # The other sizes here are ratios of amplitudes.
-_HUM, _ODD_HUM = 8.0, 5.0
+_HUM, _ODD_HUM, _DROWNED = 8.0, 5.0, 1.3
 _HIGH_GAIN, _LOW_GAIN, _LOWEST_GAIN = 3.5, 0.22, 0.13
 _ODD_GAIN = 2.8
 _DEPTH_GAIN = 20.0  # a contact in white matter may be ten times as quiet as its neighbour
@@ -26,10 +26,11 @@ def find(view: View) -> dict[str, Rows]:
         return {}
     gain, odd_gain = _gains(view)
     hum = view.hum_level / max(middle(view.hum_level), 1e-300)
-    # Hum that is smaller than the signal beneath it is a filter's job.
-    is_drowned = view.hum_level > np.fmin(view.level, middle(view.level))
+    # Hum that is about as small as the signal beneath it, or that many have, is a filter's job.
+    is_drowned = view.hum_level > _DROWNED * np.fmin(view.level, middle(view.level))
+    is_rare = view.hum_level > 0.5 * _HUM * coarse.quantile(view.hum_level, 0.7)
     is_drowned &= view.hum_level > view.fast_level  # broad noise has some power there too
-    found = {"gain": gain, "mains": is_drowned & (hum > _HUM)}
+    found = {"gain": gain, "mains": is_drowned & is_rare & (hum > _HUM)}
     if view.on_scalp:
         found["bridged"] = _bridged(view)
     return found | {UNUSUAL: odd_gain | (is_drowned & (hum > _ODD_HUM))}

@@ -64,7 +64,7 @@ def on_lasting(view: View, row: int, wave: Wave, start: int, suggested: str) -> 
     if size < _SMALL and shape.is_transient(wave, sfreq, usual):
         return TRANSIENT
     own = view.excerpt(np.array([row]), start, start + len(wave))[0]
-    if _noise(view, wave) or shape.is_white(own):
+    if shape.is_white(own) or (size > 1 and _noise(view, wave)):
         return suggested
     if _is_shared(view, row, start, start + len(wave)):
         return ""  # as the forehead's channels are, in someone who blinks much
