@@ -1,4 +1,4 @@
-"""The files that a repair reads besides its recording: positions, histories and a model."""
+"""What a repair reads besides its recording: positions, histories, a cohort and a model."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ from jaxfill import io
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.engine import inputs
+from jaxfill.engine import cohort, inputs
 from jaxfill.io import exported, fitted, formats
 from jaxfill.io.bids import read as bids
 from jaxfill.methods import table
@@ -41,6 +41,8 @@ def files(options: Mapping[str, Any]) -> list[Path]:
     found = [path for path in found if path.is_file()]
     for past in options.get("history") or ():
         found += past.files if isinstance(past, Recording) else files_by_name(paths.local(past))
+    for member in cohort.files(options.get("cohort") or ()):
+        found += files_by_name(member)
     return found
 
 

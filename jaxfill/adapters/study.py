@@ -11,6 +11,7 @@ from typing import Any
 from jaxfill import io
 from jaxfill.adapters import other_inputs, study_history, study_log
 from jaxfill.adapters.study_log import Log
+from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.engine.api import repair
 from jaxfill.engine.result import repaired_of
@@ -50,6 +51,12 @@ class Study:
                 f"The output {self.out} holds the input, which is never changed. Choose another "
                 "folder."
             )
+        for folder in (paths.local(each).resolve() for each in self.options.get("cohort") or ()):
+            if folders.would_list(folder, out):
+                raise InputError(
+                    f"The output {self.out} lies in the cohort's folder, so repaired copies would "
+                    "count as other people. Choose another folder."
+                )
         holders = {source / folder for name in found for folder in name.parents}
         files = [file for folder in holders for file in folder.iterdir()]
         for file in filter(Path.is_file, (*files, *other_inputs.files(self.options))):

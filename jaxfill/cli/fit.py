@@ -37,7 +37,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
 
     fitted.check_target(out, values.overwrite)
     with progress_bar():
-        model = fit(inputs, **options.for_python(values, options.fitting_settings(values)))
+        settings = options.fitting_settings(values) | {"cohort": values.cohort or None}
+        model = fit(inputs, **options.for_python(values, settings))
         model.save(out, overwrite=values.overwrite)
     checks = describe_checks([(group, check) for group in model.groups for check in group.checks])
     if values.json:

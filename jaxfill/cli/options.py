@@ -15,7 +15,7 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
         "detect",
         detect,
         "marked takes only the file's own marks and --bads; obvious adds flat, held and railed "
-        "stretches; artifacts adds pops, loose and bridged electrodes, lead-off and motion; "
+        "stretches; artifacts adds glitches, motion, muscle, bad channels and lead-off; "
         f"optspace adds that paper's thresholds instead. The default is {detect}.",
         values,
     )
@@ -55,6 +55,12 @@ def define_fitting(values: flags.FlagValues) -> None:
     flags.DEFINE_string("positions", None, "A montage's name, or a file of positions.", values)
     flags.DEFINE_multi_string(
         "history", [], "An earlier recording of the same sensors; may repeat.", values
+    )
+    flags.DEFINE_multi_string(
+        "cohort",
+        [],
+        "Other people to learn from: a recording, a folder of them, or a fitted model; may repeat.",
+        values,
     )
     flags.DEFINE_integer("seed", 0, "For the self-check and for draws.", flag_values=values)
     flags.DEFINE_integer(

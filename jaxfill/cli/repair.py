@@ -34,12 +34,6 @@ def define(values: flags.FlagValues) -> None:
         "not standard needs a place in --positions.",
         values,
     )
-    flags.DEFINE_multi_string(
-        "cohort",
-        [],
-        "Other people to learn from: a recording, a folder of them, or a fitted model; may repeat.",
-        values,
-    )
     flags.DEFINE_string(
         "estimate",
         None,

@@ -1,7 +1,7 @@
 """A signal at about 50 Hz and without its drift, cut into cells of about a quarter of a second."""
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 from scipy import ndimage
 
 from jaxfill.detect.windows import Signal
@@ -79,9 +79,3 @@ def quantile(values: np.ndarray, share: float, axis: int = -1) -> np.ndarray:
     counts = np.sum(~np.isnan(values), axis=axis, keepdims=True)
     at = (share * (counts - 1)).round().astype(int).clip(0)
     return np.take_along_axis(np.sort(values, axis=axis), at, axis).squeeze(axis)
-
-
-def to_samples(
-    cells: Shaped[np.ndarray, "channel cell"], sfreq: float, length: int
-) -> Shaped[np.ndarray, "channel time"]:
-    return cells.repeat(int(np.prod(grid(sfreq))), axis=1)[:, :length]

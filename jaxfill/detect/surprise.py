@@ -47,6 +47,23 @@ class Scores(NamedTuple):
     size: int
 
 
+class Assessment(NamedTuple):
+    """The powers are over their usual values, for each channel and cell of `size` samples."""
+
+    glitches: Flags
+    odd: Bool[np.ndarray, "channel cell"]  # an artifact, or signal that looks like one
+    surprise: Cells
+    loudness: Cells
+    hiss: Cells  # the power of the steps between samples
+    size: int
+
+    def odd_samples(self, signal: Signal) -> Flags:
+        found = self.odd.repeat(self.size, axis=1)[:, : signal.shape[1]]
+        rows = self.odd.any(axis=1)
+        found[rows] &= ~np.isnan(signal[rows])
+        return found
+
+
 def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Expectation | None:
     """From raw (channel, time) excerpts with NaN in their gaps; None if they hold too little."""
     excerpts = [np.asarray(excerpt, float) for excerpt in excerpts if np.size(excerpt)]
@@ -74,7 +91,7 @@ def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Expectation | None:
 def scores(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Scores:
     """A channel that passes the threshold is left out before the others are judged."""
     cells = _standardised(coarse.slow(signal, expectation.sfreq), expectation.level)
-    return _judged(expectation, cells, threshold, np.ones(cells.shape[1], bool))
+    return _judged(expectation, cells, threshold)
 
 
 def glitches(expectation: Expectation, signal: Signal) -> Flags:
@@ -82,27 +99,29 @@ def glitches(expectation: Expectation, signal: Signal) -> Flags:
     return glitch.find(signal, coarse.steps(signal, expectation.sfreq), _absurd(expectation))
 
 
-def outliers(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Flags:
+def outliers(expectation: Expectation, signal: Signal) -> Flags:
     """Glitches, and the stretches in which a channel is loud and surprising, whatever its shape."""
-    sfreq, level = expectation.sfreq, np.asarray(expectation.level, float)
     if not signal.size:
         return np.zeros(signal.shape, bool)
+    seen = assess(expectation, signal)
+    return seen.glitches | seen.odd_samples(signal)
+
+
+def assess(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Assessment:
+    sfreq, level = expectation.sfreq, np.asarray(expectation.level, float)
     steps = coarse.steps(signal, sfreq)
     found = glitch.find(signal, steps, _absurd(expectation))
     if found.any():
         signal = np.where(found, np.nan, signal)
         steps = coarse.steps(signal, sfreq)
-    _, loudness, flags, _ = _judged(
-        expectation, _standardised(coarse.slow(signal, sfreq), level), threshold
-    )
-    flags |= (coarse.quantile(loudness, 0.3, axis=0) > _ALL_LOUD) & (loudness > _LOUD)
+    surprise, loudness, odd, size = scores(expectation, signal, threshold)
+    odd |= (coarse.quantile(loudness, 0.3, axis=0) > _ALL_LOUD) & (loudness > _LOUD)
     # Hiss and hum lie above the band of the model. White noise has half the power of its steps.
-    usual = np.where(level > 0, np.asarray(expectation.step, float) ** 2 + 2 * level**2, np.nan)
-    hiss = coarse.power(steps) / usual[:, None]
-    flags |= hiss > 0.5 * threshold * np.fmax(coarse.quantile(hiss, 0.3, axis=0), 1).clip(max=4)
-    if flags.any():
-        found |= coarse.to_samples(flags, sfreq, signal.shape[1]) & ~np.isnan(signal)
-    return found
+    usual = np.where(level > 0, np.asarray(expectation.step, float) ** 2, np.nan)[:, None]
+    power = coarse.power(steps)
+    excess = power / (usual + 2 * level[:, None] ** 2)
+    odd |= excess > 0.5 * threshold * np.fmax(coarse.quantile(excess, 0.3, axis=0), 1).clip(max=4)
+    return Assessment(found, odd, surprise, loudness, power / usual, size)
 
 
 def _absurd(expectation: Expectation) -> Float[np.ndarray, " channel"]:
@@ -144,12 +163,12 @@ def _correlation(cells: np.ndarray, loudness: Cells) -> np.ndarray:
 def _judged(
     expectation: Expectation, cells: np.ndarray, threshold: float, wanted: np.ndarray | None = None
 ) -> Scores:
-    """Surprise is worked out for the cells `wanted`, or else for those with a loud channel."""
+    """Surprise is worked out for the cells `wanted`, or else for all."""
     loudness = coarse.power(cells)
     surprise, blamed = np.full(loudness.shape, np.nan), np.zeros(loudness.shape, bool)
     seen = np.isfinite(loudness)
     rows = np.flatnonzero(seen.any(axis=1))
-    at = np.flatnonzero((loudness > _LOUD if wanted is None else seen & wanted).any(axis=0))
+    at = np.flatnonzero((seen if wanted is None else seen & wanted).any(axis=0))
     if len(at):
         beside = (at[:, None] + np.arange(-1, 2)).clip(0, cells.shape[1] - 1)
         windows = cells[rows].swapaxes(0, 1)[beside].swapaxes(1, 2).reshape(len(at), len(rows), -1)

@@ -12,6 +12,7 @@ from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.detect import Findings, faults, survey
 from jaxfill.engine import added, apply, choice, inputs, learn, plan, reuse
+from jaxfill.engine import cohort as cohorts
 from jaxfill.engine.evidence import History
 from jaxfill.engine.group import Group, repairable, with_companions
 from jaxfill.engine.model import Check, GroupModel, Model
@@ -33,6 +34,7 @@ def repair(
     bads: str | Sequence[str] = (),
     add: added.Add = None,
     history: Any = None,
+    cohort: Any = None,
     method: plan.Choice = "auto",
     estimate: str | None = None,
     detect: str = "obvious",
@@ -59,14 +61,16 @@ def repair(
         add: Channels to create after the others, unless the recording has them: standard names,
             derivations such as "F7-T7", or a dict of positions by name.
         history: An earlier recording of the same sensors in any form of `data`, or a list of them.
+        cohort: Other people with the same channels, who help with dead ones: recordings, a folder,
+            or a model from `fit`. The person of `data` is left out of a folder.
         method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, a model from
             `fit`, which is applied as it is, or the folder of such a model or of an export.
         estimate: "mean" has the least squared error. "sample" is a draw that keeps the spectrum and
             the rank. "mode" has the most probable beats at full height, and equals the mean for
             EEG. The default is "mode" for ECG and PPG, and "mean" otherwise.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
-            "obvious" adds flat, held and railed stretches. "artifacts" adds pops, loose and bridged
-            electrodes, lead-off and motion. "optspace" adds the thresholds of that paper instead.
+            "obvious" adds flat, held and railed stretches. "artifacts" adds glitches, motion, noise
+            and bad channels. "optspace" adds the thresholds of that paper instead.
         max_gap: Seconds; by default 1, or 10 for ECG and PPG. A longer gap during which no related
             channel was recorded either is left missing. `inf` fills everything.
         seed: For the self-check and for draws.
@@ -86,9 +90,12 @@ def repair(
     with runtime.repairing, threads.limited(n_jobs):
         recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known, add)
         earlier = inputs.prepare_history(history, recording)
-        if model and earlier:
-            raise InputError("A fitted model learns nothing more. Give the history to `fit`.")
-        added.require_known(recording, [each.ch_names for each in ([model] if model else earlier)])
+        if model and (earlier or cohort is not None):
+            what = "history" if earlier else "cohort"
+            raise InputError(f"A fitted model learns nothing more. Give the {what} to `fit`.")
+        people = cohorts.opened(cohort, recording, plans, detect)
+        elsewhere = [each.ch_names for each in ([model] if model else earlier)]
+        added.require_known(recording, [*elsewhere, *people.ch_names])
         findings = survey(recording, detect)
         if model:
             findings = reuse.with_its_references(model, recording, findings)
@@ -96,12 +103,14 @@ def repair(
         if model:
             work.apply_fitted(model)
         else:
-            work.fit_and_apply([(past, survey(past, detect)) for past in earlier])
+            work.fit_and_apply([(past, survey(past, detect)) for past in earlier], people)
     others = [path for past in earlier for path in past.files] + list(getattr(chosen, "files", ()))
+    others += people.files
     settings = {
         "detect": detect,
         "seed": int(seed),
         "histories": len(earlier),
+        "cohort": people.size,
         "fitted": bool(model),
     }
     return work.result(settings, others, n_jobs)
@@ -119,13 +128,16 @@ class _Repair:
         self._checks: list[tuple[GroupModel, Check]] = []
         self._notes: list[str] = []
 
-    def fit_and_apply(self, history: History) -> None:
+    def fit_and_apply(self, history: History, cohort: cohorts.Cohort) -> None:
         choice.check_feasible(self._groups, self._plans)
         plans = [self._plans[group.sensors.kind] for group in self._groups]
         methods, self._notes = choice.choose([p.method for p in plans], self._groups, plans[0].seed)
         for alone, asked, method in zip(self._groups, plans, methods, strict=True):
             group, own = with_companions(alone, self._groups, method), replace(asked, method=method)
-            self._apply(learn.for_own_gaps(group, own, history), group, own)
+            model = learn.for_own_gaps(group, own, history, cohort)
+            self._apply(model, group, own)
+            self._notes += cohort.notes_on(model)
+        self._notes += cohort.notes
 
     def apply_fitted(self, model: Model) -> None:
         layout = reuse.layout(model, self._recording)
@@ -138,7 +150,7 @@ class _Repair:
             if len(group.damaged) and (note := reuse.misfit_note(fitted, group)):
                 self._notes.append(note)
                 for pick in group.picks:
-                    self._outcomes[pick].explained = None
+                    self._outcomes[pick].explained = self._outcomes[pick].explained_range = None
         for channel, outcome in zip(self._recording.channels, self._outcomes, strict=True):
             if channel.kind in REPAIRED_KINDS:
                 outcome.leave("the model was fitted without a sample of this channel")

@@ -9,7 +9,7 @@ from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
-from jaxfill.engine import chunks
+from jaxfill.engine import chunks, explained
 from jaxfill.engine.fallback import ChunkFill
 from jaxfill.engine.group import Group
 from jaxfill.engine.model import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN, Check, GroupModel
@@ -28,6 +28,7 @@ def apply(
     """Adds the fills to `store` and `outcomes`. Returns the checks of the damage that it met."""
     skipped = group.longer_than(plan.max_gap)
     seed = _draw_seed(group, plan.seed) if plan.is_draw else plan.seed
+    powers = [explained.Powers() for _ in outcomes]
     for start, fill in chunks.fill(model, group, plan.estimate, seed, skipped):
         _subtract_baseline(fill.values, group)
         for index in np.flatnonzero(np.isfinite(fill.values).any(axis=1)).tolist():
@@ -36,13 +37,17 @@ def apply(
             _keep_beyond_the_rail(values, start, group, row, outcomes[row].found)
             store.add(group.picks[row], start, values, std)
             outcomes[row].record(start, values, std)
+            if std is not None and group.dead[row] and model.dead[row]:
+                powers[row].add(values, std, group.sensors.sfreq, plan.is_draw)
             _record_methods_and_beats(outcomes[row], start, fill, index, model.method.name)
     met = set()
     for row in group.damaged.tolist():
         outcome = outcomes[row]
         samples = _samples_by_damage(model, group, row, outcome.filled)
         met |= set(samples)
-        outcome.explained = _explained(model, row, samples, outcome, plan.is_draw)
+        outcome.explained, outcome.explained_range = explained.estimate(
+            model, row, samples, powers[row]
+        )
         if group.dead[row] and not samples:
             outcome.leave(_why_unrepairable(model, row))
     leave_the_rest(group, plan, outcomes)
@@ -113,7 +118,7 @@ def _record_methods_and_beats(
 def _why_unrepairable(model: GroupModel, row: int) -> str:
     if model.sensors.kind in HEART_KINDS:
         return "unrepairable: it is dead; that needs a history, or standard names for several leads"
-    if model.sensors.placed[row]:
+    if model.sensors.located[row]:
         return "unrepairable: it is dead, and no working channel has a position; give positions"
     return "unrepairable: it is dead, and has neither a position nor a history; give one of them"
 
@@ -125,20 +130,3 @@ def _samples_by_damage(model: GroupModel, group: Group, row: int, filled: Spans)
         dark = spans.total(spans.intersection(filled, spans.union(group.blackouts)))
         samples = {SPAN: spans.total(filled) - dark, BLACKOUT: dark}
     return {damage: count for damage, count in samples.items() if count}
-
-
-def _explained(
-    model: GroupModel, row: int, samples: dict[str, int], outcome: Outcome, is_draw: bool
-) -> float | None:
-    """The share of the lost variance that the mean fill is estimated to restore."""
-    tried = [check for check in model.checks if check.damage in samples]
-    if not tried:
-        return None
-    errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
-    error = float(np.average(errors, weights=[samples[check.damage] for check in tried]))
-    if CHANNEL in samples and outcome.error_squares > 0:
-        # The stand-ins lie elsewhere on the head. The calibrated std knows if this place is harder.
-        unexplained = outcome.error_squares / 2 if is_draw else outcome.error_squares
-        whole = outcome.fill_squares if is_draw else outcome.fill_squares + unexplained
-        error = max(error, unexplained / max(whole, unexplained))
-    return 1 - error

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfill.core import spans
-from jaxfill.engine import chunks
+from jaxfill.engine import chunks, screening
 from jaxfill.engine.evidence import gap_shapes
 from jaxfill.engine.fitting import fit_group
 from jaxfill.engine.group import Group
@@ -19,7 +19,7 @@ def repair_arrays(
     """The signals with their NaN filled by one fit to `evidence`. What is left stays NaN."""
     group = Group.of_arrays(evidence.sensors, signals)
     shapes = gap_shapes(group, spans.as_spans(), np.random.default_rng(evidence.seed))[0]
-    model = fit_group(method, replace(evidence, gap_shapes=shapes))
+    model = fit_group(method, *screening.screened(replace(evidence, gap_shapes=shapes)))
     values, _ = chunks.fill_in_memory(model, group, estimate, evidence.seed)
     fills = np.split(values, group.segments[1:, 0], axis=1)
     return [np.where(np.isnan(x), fill, x) for x, fill in zip(signals, fills, strict=True)]

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxfill.core import holdout
+from jaxfill.detect.surprise import Expectation
 from jaxfill.engine import chunks
 from jaxfill.engine.fitting import fit_group
 from jaxfill.engine.group import Group
@@ -20,6 +21,8 @@ from jaxfill.numerics.signals import Signal, observed_mean
 _FOLDS = 8  # of the channels, which are hidden one fold at a time
 _HELD_OUT_SHARE = 0.25
 _LEAST_SECONDS_TO_HOLD_OUT = 8.0
+# As measured on real recordings; see `Check.spreads`.
+_SPREADS, _SPREAD_WITH_HISTORY = {"eeg": 0.8, "ieeg": 1.5}, 0.6
 
 Rows = Bool[np.ndarray, " channel"]
 Companions = Sequence[Sequence[Companion]]  # for each excerpt, or for none
@@ -28,6 +31,7 @@ Companions = Sequence[Sequence[Companion]]  # for each excerpt, or for none
 def calibrate(
     method: Method,
     evidence: Evidence,
+    expectation: Expectation | None,
     shapes: Sequence[Sequence[holdout.GapShape]],
     companions: Companions,
     *,
@@ -58,15 +62,16 @@ def calibrate(
     learned_from = [x[:, :cut] for x, cut in zip(damaged, cuts, strict=True) if cut]
     if not any(np.isfinite(x).any() for x in learned_from):
         learned_from = damaged
-    model = fit_group(
-        method, replace(_as_if_dead(evidence, stand_ins, dead), excerpts=learned_from)
-    )
+    known = replace(_as_if_dead(evidence, stand_ins, dead), excerpts=learned_from)
+    model = fit_group(method, known, expectation)
     variance = observed_mean([(x - slow_part(x, evidence.sensors.sfreq)) ** 2 for x in truths])
 
     trial = _trial(model, truths, damaged, companions, variance)
     missing = np.isnan(np.concatenate(damaged, axis=1))
     masks = damage_masks(missing, missing.all(axis=1), model.dead, missing.all(axis=0))
     checks = [trial.check(damage, mask, may_fall_back) for damage, mask in masks.items()]
+    if checks[0] and expectation is not None and method.is_robust:
+        checks[0] = replace(checks[0], spreads=_spreads(evidence))
     if for_reuse:
         held_out = [x[:, cut:] for x, cut in zip(truths, cuts, strict=True) if cut < x.shape[1]]
         checks.append(
@@ -92,7 +97,8 @@ def _trial(
                 model, method=rival, params=model.fallback_params[rival.name], substitutes=()
             )
             misses[rival.name] = chunks.fill_in_memory(alone, group)[0] - truth
-    return Trial(model.sensors, model.method.name, misses, std, group.segments, variance)
+    is_usual = model.expectation is not None
+    return Trial(model.sensors, model.method.name, misses, std, group.segments, variance, is_usual)
 
 
 def _check_known_channels(
@@ -131,24 +137,31 @@ def _stand_ins(evidence: Evidence, dead: Rows, rng: np.random.Generator) -> Rows
     seen = np.sum([np.isfinite(excerpt).sum(axis=1) for excerpt in evidence.excerpts], axis=0)
     live = int(np.sum(seen > 0))
     if dead.any() and live >= 3:
-        placed = evidence.sensors.placed
-        unlike = ~placed & placed[dead].any()
+        located = evidence.sensors.located
+        unlike = ~located & located[dead].any()
         order = np.lexsort((rng.random(len(dead)), unlike, seen < 0.6 * seen.max()))
         chosen[order[: min(max(live // 8, 3), max(live // 4, 1))]] = True
     return chosen & (seen > 0)
 
 
+def _remembered(evidence: Evidence) -> Rows:
+    if not evidence.history:
+        return np.zeros(len(evidence.sensors.names), bool)
+    return np.isfinite(observed_mean(evidence.history))
+
+
+def _spreads(evidence: Evidence) -> Float[np.ndarray, " channel"]:
+    return np.where(_remembered(evidence), _SPREAD_WITH_HISTORY, _SPREADS[evidence.sensors.kind])
+
+
 def _as_if_dead(evidence: Evidence, stand_ins: Rows, dead: Rows) -> Evidence:
     """Takes from the stand-ins what most of the repairable dead channels lack."""
-    sensors = evidence.sensors
-    remembered = (
-        np.isfinite(observed_mean(evidence.history)) if evidence.history else np.zeros_like(dead)
-    )
-    repairable = dead & (remembered | sensors.placed)
+    sensors, remembered = evidence.sensors, _remembered(evidence)
+    repairable = dead & (remembered | sensors.located)
     if 2 * np.sum(repairable & remembered) <= repairable.sum():
         history = [np.where(stand_ins[:, None], np.nan, part) for part in evidence.history]
         evidence = replace(evidence, history=history)
-    if 2 * np.sum(repairable & sensors.placed) <= repairable.sum():
+    if 2 * np.sum(repairable & sensors.located) <= repairable.sum():
         positions = np.where(stand_ins[:, None], np.nan, sensors.positions)
-        evidence = replace(evidence, sensors=replace(sensors, positions=positions))
+        evidence = replace(evidence, sensors=replace(sensors, positions=positions, poles=None))
     return evidence

@@ -1,11 +1,12 @@
 """Choose the bounded sample of a recording, and of its history, that methods learn from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxfill.core import holdout, spans
-from jaxfill.core.recording import Recording
+from jaxfill.core.recording import Recording, samples_of
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.engine.group import Group
@@ -18,6 +19,7 @@ _MOST_VALUES = 4_000_000
 _LEAST_SECONDS = 20.0
 _PARTS = 6
 _MOST_EXCERPTS = 128
+_LEAST_SECONDS_BESIDE_BAD = 2.0
 _SHARE_OF_SEVERAL = 2.0  # several recordings together give this many times the evidence of one
 # The gaps that a model for later use is checked on: the shortest and the longest, in seconds.
 _USUAL_SPANS = (0.1, 2.0)
@@ -27,6 +29,7 @@ History = Sequence[tuple[Recording, Sequence[Findings]]]
 
 
 def excerpts(group: Group) -> list[Signal]:
+    group = _without_bad_spans(group)
     return [group.read(start, stop) for start, stop in _choose(group).tolist()]
 
 
@@ -37,7 +40,11 @@ def excerpts_of_all(groups: Sequence[Group]) -> tuple[list[Signal], list[list[Co
     easier than they are.
     """
     share = min(_SHARE_OF_SEVERAL / len(groups), 1.0)
-    chosen = [(g, start, stop) for g in groups for start, stop in _choose(g, share).tolist()]
+    chosen = [
+        (g, start, stop)
+        for g in map(_without_bad_spans, groups)
+        for start, stop in _choose(g, share).tolist()
+    ]
     are_helped = all(
         g.companions and 2 * spans.total(g.total_losses) <= spans.total(g.blackouts) for g in groups
     )
@@ -87,6 +94,21 @@ def usual_gap_shapes(
     rows = np.resize(rng.permutation(live), (holdout.MOST_SHAPES, 1))
     lone = list(map(holdout.GapShape, rows, lengths(_USUAL_SPANS))) if len(live) > 1 else []
     return [lone, [holdout.GapShape(live, n) for n in lengths(_USUAL_BLACKOUTS[sensors.kind])]]
+
+
+def _without_bad_spans(group: Group) -> Group:
+    """With gaps under the BAD marks that name no channel, which a repair leaves as they are.
+
+    A channel that has next to nothing else is learned from them all the same.
+    """
+    events = [e for e in group.recording.events if e.is_bad and e.duration and not e.ch_names]
+    if not events:
+        return group
+    bad = spans.union(samples_of(events, group.recording.channels[group.picks[0]]))
+    most = group.length - _LEAST_SECONDS_BESIDE_BAD * group.sensors.sfreq
+    both = [spans.union(gaps, bad) for gaps in group.gaps]
+    pairs = zip(both, group.gaps, strict=True)
+    return replace(group, gaps=[new if spans.total(new) <= most else old for new, old in pairs])
 
 
 def _choose(group: Group, share: float = 1.0) -> Spans:

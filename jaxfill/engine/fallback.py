@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfill.detect import surprise
+from jaxfill.engine import screening, unrest
 from jaxfill.engine.model import GroupModel, damage_masks
 from jaxfill.methods import table
 from jaxfill.methods.base import Fill, HeartFill, Missing, Request
@@ -42,7 +44,7 @@ def fill_with_fallbacks(
     everywhere = np.isnan(signal)
     missing, blackout = everywhere[rows], everywhere.all(axis=0)
     damages = damage_masks(missing, dead[rows], model.dead[rows], blackout)
-    own = model.method.fill(model.params, signal, everywhere, request)
+    own, factors = _own_fill(model, signal, everywhere, request, rows)
     values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
     unfilled = missing & (True if request.wanted is None else request.wanted)
 
@@ -75,10 +77,25 @@ def fill_with_fallbacks(
     beats = own.beats if isinstance(own, HeartFill) else np.zeros((0, 2))
     if own.std is None:
         return ChunkFill(values, None, filled_by, beats)
-    std = np.asarray(own.std, float)[rows]
+    std = np.asarray(own.std, float)[rows] * factors
     if request.estimate == "sample":
         std *= 2**0.5  # a draw and the truth each lie one std from the mean
     for check in model.checks:
         if check.std_scales is not None:
             np.multiply(std, check.std_scales[rows, None], out=std, where=damages[check.damage])
     return ChunkFill(values, std, filled_by, beats)
+
+
+def _own_fill(
+    model: GroupModel, signal: Signal, missing: Missing, request: Request, rows: np.ndarray
+) -> tuple[Fill, np.ndarray | float]:
+    """With the factors by which the std of `rows` follows the moment."""
+    if model.expectation is None:
+        return model.method.fill(model.params, signal, missing, request), 1.0
+    seen = surprise.assess(model.expectation, signal, screening.FILL_THRESHOLD)
+    factors = unrest.std_factors(model.sensors, model.expectation, seen, rows, signal.shape[1])
+    outliers = screening.distrusted(seen, signal, missing, model.sensors.sfreq)
+    if outliers.any():
+        request = replace(request, outliers=np.where(outliers, signal, np.nan))
+        signal, missing = np.where(outliers, np.nan, signal), missing | outliers
+    return model.method.fill(model.params, signal, missing, request), factors

@@ -12,9 +12,10 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording
 from jaxfill.detect import REFERENCE, survey
 from jaxfill.engine import choice, inputs, learn, plan, reuse
+from jaxfill.engine import cohort as cohorts
 from jaxfill.engine.group import Group, repairable, with_companions
 from jaxfill.engine.model import Model
-from jaxfill.io import folders, formats
+from jaxfill.io import folders
 
 _MOST_RECORDINGS = 30  # the evidence is bounded, and each must give a useful stretch of it
 
@@ -29,6 +30,7 @@ def fit(
     mask: Any = None,
     bads: str | Sequence[str] = (),
     history: Any = None,
+    cohort: Any = None,
     method: plan.Choice = "auto",
     detect: str = "obvious",
     seed: int = 0,
@@ -59,6 +61,7 @@ def fit(
         ]
         first = recordings[0]
         earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, first)]
+        people = cohorts.opened(cohort, first, plans, detect)
         findings = survey(first, detect)
         groups = repairable(first, findings)
         by_recording = [groups, *(_like(groups, other, detect) for other in recordings[1:])]
@@ -69,7 +72,9 @@ def fit(
             alike = [with_companions(each[at], each, own) for each in by_recording]
             if alike := [group for group in alike if not group.dead.all()]:
                 settings = replace(plans[groups[at].sensors.kind], method=own)
-                models.append(learn.for_reuse(alike, settings, earlier))
+                models.append(learn.for_reuse(alike, settings, earlier, people))
+                notes += people.notes_on(models[-1])
+        notes += people.notes
     if len(some) < len(parts):
         notes.append(f"The model was fitted on {len(some)} of {len(parts)} recordings.")
     return Model(
@@ -97,9 +102,7 @@ def _parts(data: Any, mask: Any) -> list[tuple[Any, Any]]:
 
 def _within(part: Any) -> list[Any]:
     """The recordings of a study's folder, or else the part itself."""
-    path = paths.local(part) if isinstance(part, str | os.PathLike) else None
-    is_study = path and path.is_dir() and not formats.is_bundle(path)
-    return [path / name for name in folders.recordings(path)] if path and is_study else [part]
+    return folders.within(paths.local(part)) if isinstance(part, str | os.PathLike) else [part]
 
 
 def _like(groups: Sequence[Group], recording: Recording, detect: str) -> list[Group]:

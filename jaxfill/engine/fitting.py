@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxfill.detect.surprise import Expectation
 from jaxfill.engine.model import GroupModel
 from jaxfill.methods import table
 from jaxfill.methods.base import Evidence, Method
 from jaxfill.numerics.signals import observed_mean
 
 
-def fit_group(method: Method, evidence: Evidence) -> GroupModel:
+def fit_group(method: Method, evidence: Evidence, expectation: Expectation | None) -> GroupModel:
     """The model, not yet calibrated."""
     sensors = evidence.sensors
     # A method with error bars leaves only what is beyond repair, and a substitute would have none.
@@ -24,6 +25,7 @@ def fit_group(method: Method, evidence: Evidence) -> GroupModel:
         method.fit(evidence),
         tuple(each.name for each in substitutes),
         _FittedOnDemand([*substitutes, *table.rivals(sensors)], evidence),
+        expectation=expectation if method.is_robust else None,
     )
 
 

@@ -70,12 +70,14 @@ class Group:
     @cached_property
     def sensors(self) -> Sensors:
         channels = [self.recording.channels[pick] for pick in self.picks]
+        poles = np.array([channel.poles or np.full((2, 3), np.nan) for channel in channels])
         return Sensors(
             channels[0].kind,
             channels[0].sfreq,
             tuple(channel.name for channel in channels),
             np.array([channel.position or (np.nan,) * 3 for channel in channels]),
             self.recording.head_origin,
+            poles if np.isfinite(poles).any() else None,
         )
 
     @property

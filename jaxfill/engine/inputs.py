@@ -76,19 +76,21 @@ def prepare_history(history: Any, present: Recording) -> list[Recording]:
     if history is None:
         return []
     several = is_several(history, least_axes=min(present.n_stored, 2))
-    recordings = []
-    for part in history if several else [history]:
-        try:
-            sfreq = None if isinstance(part, _SELF_DESCRIBING) else present.sfreq
-            if isinstance(part, str | os.PathLike):
-                sfreq = present.channels[0].sfreq  # for a file that states none
-            names = present.ch_names
-            if present.added and is_array(part) and rows_of(part) != len(names):
-                names = names[: present.n_stored]
-            recordings.append(_like(_open(part, sfreq, names), present))
-        except InputError as error:
-            raise InputError(f"The history cannot be used. {error}") from None
-    return recordings
+    try:
+        return [prepare_other(part, present) for part in (history if several else [history])]
+    except InputError as error:
+        raise InputError(f"The history cannot be used. {error}") from None
+
+
+def prepare_other(data: Any, present: Recording, at_same_rate: bool = True) -> Recording:
+    """Another recording of the present one's sensors, with its kinds."""
+    sfreq = None if isinstance(data, _SELF_DESCRIBING) else present.sfreq
+    if isinstance(data, str | os.PathLike):
+        sfreq = present.channels[0].sfreq  # for a file that states none
+    names = present.ch_names
+    if present.added and is_array(data) and rows_of(data) != len(names):
+        names = names[: present.n_stored]
+    return _like(_open(data, sfreq, names), present, at_same_rate)
 
 
 def is_array(data: Any) -> bool:
@@ -115,12 +117,14 @@ def counterparts(present: Recording, earlier: Recording) -> list[int | None]:
     return labels.indices_of(present.ch_names, earlier.ch_names)
 
 
-def _like(earlier: Recording, present: Recording) -> Recording:
+def _like(earlier: Recording, present: Recording, at_same_rate: bool) -> Recording:
     """Checks that an earlier recording fits, and gives its channels the present kinds."""
     channels, shared = list(earlier.channels), False
     for channel, index in zip(present.channels, counterparts(present, earlier), strict=True):
         if index is not None and channel.kind in labels.REPAIRED_KINDS:
-            if not math.isclose(channels[index].sfreq, channel.sfreq, rel_tol=1e-3):
+            if at_same_rate and not math.isclose(
+                channels[index].sfreq, channel.sfreq, rel_tol=1e-3
+            ):
                 raise InputError(
                     f"Its rate is {channels[index].sfreq:g} Hz. Resample it to "
                     f"{channel.sfreq:g} Hz."

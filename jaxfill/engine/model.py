@@ -11,9 +11,11 @@ from jaxtyping import Bool, Float
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.version import __version__
+from jaxfill.detect.surprise import Expectation
 from jaxfill.engine.suitability import Correlations
 from jaxfill.io import fitted
 from jaxfill.methods.base import Method, Missing, Sensors
+from jaxfill.methods.gaussian.cohort import Person
 from jaxfill.numerics.pytrees import pytree, static
 
 # What a missing sample has left to go on. A method is checked and calibrated on each apart.
@@ -53,6 +55,9 @@ class Check:
     channel_errors: Float[np.ndarray, " channel"]  # of the method used; NaN where not tried
     coverage: float | None  # of the 90% interval, before calibration
     std_scales: Float[np.ndarray, " channel"] | None
+    # For channels that were never observed: how far the logit of one's explained share may lie
+    # from what its fill and its std say, as a standard deviation.
+    spreads: Float[np.ndarray, " channel"] | None = None
 
 
 @pytree("group model")
@@ -68,6 +73,8 @@ class GroupModel:
     fallback_params: Mapping[str, Any]  # of those, and of the rivals in `checks`
     checks: tuple[Check, ...] = ()
     correlations: Correlations | None = None  # by which an unlike recording is noticed
+    expectation: Expectation | None = None  # by which artifacts and loud moments are noticed
+    people: tuple[Person, ...] | None = None  # one for each recording, to serve as a cohort
 
 
 @pytree("model")

@@ -17,9 +17,8 @@ class Outcome:
     left: dict[str, Spans] = field(default_factory=dict)  # by reason
     methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
     explained: float | None = None  # the estimated share of the lost variance that the fill has
-    # Sums over the filled samples: of std², and of the fill's squared distance from its mean.
-    error_squares: float = 0.0
-    fill_squares: float = 0.0
+    explained_range: tuple[float, float] | None = None
+    error_squares: float = 0.0  # the sum of std² over the filled samples
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     _filled: list[Spans] = field(default_factory=list)
     _filled_count: int = 0
@@ -29,7 +28,6 @@ class Outcome:
         self._filled.append(start + spans.find(known))
         self._filled_count += int(np.count_nonzero(known))
         where = slice(None) if known.all() else known
-        self.fill_squares += float(values[where].var() * np.count_nonzero(known))
         self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
 
     def leave(self, reason: str, where: Spans | None = None) -> None:

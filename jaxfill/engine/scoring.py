@@ -21,6 +21,12 @@ _LEAST_HEART_SECONDS_FOR_TAKEOVER = 5.0
 _LEAST_FILLED = 0.9  # of the hidden samples, for a method to be compared
 _PRIOR_GAPS = 8  # with so many gaps, a channel's own factor counts as much as the pooled one
 
+# The model's own std tells more of a dead channel's error than a few stand-ins elsewhere do. So
+# they only nudge the factor that is usual, and one bad electrode among them counts little.
+_USUAL_FACTOR = 1.28
+_PRIOR_STAND_INS = 10
+_FURTHEST_STAND_IN = 0.7  # in the logarithm of the factor
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -32,6 +38,7 @@ class Trial:
     std: Signal | None
     segments: Spans
     variance: Float[np.ndarray, " channel"]
+    has_usual_factor: bool = False  # whether the method's std for dead channels is well known
 
     def with_rows(self, other: "Trial", rows: Int[np.ndarray, " row"]) -> "Trial":
         """This trial, with these channels as they were in another."""
@@ -81,7 +88,10 @@ class Trial:
             coverage = float(np.mean(reach[np.isfinite(reach)] <= 1))
             # A known channel has an error of its own, for which each second counts as one gap.
             own = mask.sum(axis=1) / self.sensors.sfreq if damage == KNOWN_CHANNEL else gaps
-            scales = _std_scales(reach, independent, None if damage == CHANNEL else own)
+            if damage == CHANNEL and self.has_usual_factor and used == self.method:
+                scales = np.full(len(mask), _nudged_factor(reach[gaps > 0]))
+            else:
+                scales = _std_scales(reach, independent, None if damage == CHANNEL else own)
         samples = int(mask.sum())
         return Check(
             damage, independent, samples, errors, rival, used, by_channel[used], coverage, scales
@@ -97,6 +107,17 @@ class Trial:
         return errors
 
 
+def _log_factor(reach: np.ndarray) -> float:
+    reach = reach[np.isfinite(reach)]
+    return float(np.log(np.quantile(reach, 0.9).clip(1e-2, 1e2))) if len(reach) else 0.0
+
+
+def _nudged_factor(reach: Signal) -> float:
+    logs = np.array([_log_factor(row) for row in reach]) - np.log(_USUAL_FACTOR)
+    nudge = logs.clip(-_FURTHEST_STAND_IN, _FURTHEST_STAND_IN).sum()
+    return float(_USUAL_FACTOR * np.exp(nudge / (len(logs) + _PRIOR_STAND_INS)))
+
+
 def _std_scales(
     reach: Signal, independent: int, gaps: np.ndarray | None
 ) -> Float[np.ndarray, " channel"]:
@@ -105,18 +126,13 @@ def _std_scales(
     `reach` is each error over the interval's half-width, and `gaps` counts each channel's own.
     Stand-ins have none, and give one factor for all channels.
     """
-
-    def log_factor(values: np.ndarray) -> float:
-        values = values[np.isfinite(values)]
-        return float(np.log(np.quantile(values, 0.9).clip(1e-2, 1e2))) if len(values) else 0.0
-
-    own = np.array([log_factor(row) for row in reach])
-    pooled = log_factor(reach)
+    own = np.array([_log_factor(row) for row in reach])
+    pooled = _log_factor(reach)
     if gaps is None:
         # One odd stand-in would decide the pooled quantile alone.
         each = np.zeros_like(own)
         overall = (pooled + own[np.isfinite(reach).any(axis=1)].mean()) / 2
     else:
         each = (own - pooled) * gaps / (gaps + _PRIOR_GAPS)
-        overall = log_factor(reach / np.exp(each)[:, None])
+        overall = _log_factor(reach / np.exp(each)[:, None])
     return np.exp(each + overall * independent / (independent + 1))

@@ -48,7 +48,7 @@ def summarise(
     spread = spread_by_reference(recording, findings)
     for pick in spread:
         if channels[pick]["filled_seconds"]:
-            channels[pick]["explained"] = 0.0
+            channels[pick] |= {"explained": 0.0, "explained_range": None}
     return {
         "format_version": FORMAT_VERSION,
         "jaxfill": __version__,
@@ -115,6 +115,7 @@ def _channel(channel: Channel, outcome: Outcome, found: Findings) -> dict[str, A
         "methods": {name: n / channel.sfreq for name, n in outcome.methods.most_common() if n},
         "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in outcome.beats],
         "explained": outcome.explained,
+        "explained_range": outcome.explained_range and list(outcome.explained_range),
         "typical_error": float(np.sqrt(outcome.error_squares / filled))
         if outcome.error_squares
         else None,
@@ -217,7 +218,13 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
             f"The fill of {listing(weak)} explains little: an estimated share below {_LITTLE:.0%} "
             "of the lost signal. Treat it as a placeholder, not as data."
         )
-    if unchecked := [channel["name"] for channel in filled if channel["explained"] is None]:
+    unknown = [channel for channel in filled if channel["explained"] is None]
+    if vague := [channel["name"] for channel in unknown if channel["explained_range"]]:
+        notes.append(
+            f"How much the fill of {listing(vague)} explains cannot be known: a contact that was "
+            "never observed may share much or little with its neighbours. A history would tell."
+        )
+    if unchecked := [channel["name"] for channel in unknown if not channel["explained_range"]]:
         notes.append(
             f"The fill of {listing(unchecked)} is unchecked: there was too little good "
             "data to hide, or the model was checked on data unlike these."

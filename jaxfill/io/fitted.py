@@ -89,6 +89,12 @@ def _field_names(item: Any) -> list[str]:
     return [field.name for field in fields if field.init and field.metadata.get("stored", True)]
 
 
+def _required(cls: type) -> set[str]:
+    """A field whose default is None may be newer than the stored model."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return set(_field_names(cls)) - {field.name for field in fields if field.default is None}
+
+
 def _decoded(node: Any, arrays: Mapping[str, np.ndarray], on_unknown: Callable[[], object]) -> Any:
     def each(nodes: Mapping[str, Any]) -> dict[str, Any]:
         return {key: _decoded(item, arrays, on_unknown) for key, item in nodes.items()}
@@ -108,7 +114,7 @@ def _decoded(node: Any, arrays: Mapping[str, np.ndarray], on_unknown: Callable[[
                 on_unknown()
             if tag not in STORABLE:
                 raise InputError(f"it holds a {tag!r}, which this jaxfill does not know")
-            if set(fields) != set(_field_names(STORABLE[tag])):
+            if not _required(STORABLE[tag]) <= set(fields) <= set(_field_names(STORABLE[tag])):
                 raise InputError(f"its {tag} has the fields {listing(fields)}")
             return STORABLE[tag](**each(fields))
     raise InputError("a part of it is of no known form")

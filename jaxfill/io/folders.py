@@ -56,3 +56,17 @@ def _parts(files: list[Path]) -> set[Path]:
         ):
             parts.update(fif.later_pieces(file))
     return parts
+
+
+def would_list(folder: Path, inner: Path) -> bool:
+    """Whether the recordings in `inner` count among those of `folder`."""
+    if not inner.is_relative_to(folder):
+        return False
+    parts = inner.relative_to(folder).parts
+    return not (parts and parts[0] in _NOT_RAW) and not any(p.startswith(".") for p in parts)
+
+
+def within(path: Path) -> list[Path]:
+    """The recordings of a study's folder, or else the path itself."""
+    is_study = path.is_dir() and not formats.is_bundle(path)
+    return [path / name for name in recordings(path)] if is_study else [path]

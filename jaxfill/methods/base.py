@@ -28,10 +28,23 @@ class Sensors:
     names: tuple[str, ...] = static()
     positions: Float[np.ndarray, "channel 3"]  # NaN where unknown
     head_origin: tuple[float, float, float] | None = static(default=None)
+    # The anode and the cathode of each derivation, and NaN for the other channels.
+    poles: Float[np.ndarray, "channel 2 3"] | None = None
 
     @property
     def placed(self) -> np.ndarray:
         return np.isfinite(self.positions).all(axis=1)
+
+    @property
+    def places(self) -> Float[np.ndarray, "channel 3"]:
+        """The positions, with that of a derivation midway between its poles."""
+        if self.poles is None:
+            return self.positions
+        return np.where(np.isnan(middles := self.poles.mean(axis=1)), self.positions, middles)
+
+    @property
+    def located(self) -> np.ndarray:
+        return np.isfinite(self.places).all(axis=1)
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ class Evidence:
     history: Sequence[np.ndarray] = ()  # the same; all NaN for a channel that it lacks
     gap_shapes: Sequence[GapShape] = ()
     seed: int = 0
+    cohort: Sequence[Any] = ()  # other people, as `gaussian.cohort.describe` gives them
 
 
 class Companion(NamedTuple):
@@ -73,6 +87,9 @@ class Request:
     wanted: Bool[np.ndarray, " time"] | None = None  # a fill anywhere else is thrown away
     beyond: Beyond | None = None
     companions: Sequence[Companion] = ()
+    # The observed samples that the engine passes as missing, because they look like artifacts. All
+    # others are NaN.
+    outliers: Signal | None = None
 
 
 @dataclass(frozen=True)
@@ -111,6 +128,9 @@ class Method(abc.ABC):
     has_std: bool = False
     can_sample: bool = False
     uses_companions: bool = False
+    uses_cohort: bool = False
+    # Whether the engine hides artifacts from `fill`, and scales its std to each moment.
+    is_robust: bool = False
     # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
     context_seconds: float = 6.0
     # It widens a chunk to the first length, and cuts one that would be longer than the second.

@@ -9,6 +9,7 @@ import jax
 Class = TypeVar("Class", bound=type)
 
 # Stored models hold these tags and their classes' field names, so a change needs a migration.
+# A new field needs none if its default is None.
 STORABLE: dict[str, type] = {}
 
 

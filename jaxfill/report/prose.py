@@ -88,7 +88,7 @@ def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
         )
         return "poor", f"The {what}.", detail
     if (share := facts["explained"]) is None:
-        return "fair", "Gaps were filled, but the fill could not be checked.", detail
+        return "fair", "Gaps were filled, but how much the fill restores is not known.", detail
     grade = "good" if share >= _GOOD else "fair" if share >= _POOR else "poor"
     advice = {"good": "", "fair": " Use it with care.", "poor": " Treat it as a placeholder."}[
         grade
@@ -114,9 +114,9 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
         kinds = {channel["kind"] for channel in summary["channels"] if channel["filled_seconds"]}
         estimates = sorted({_ESTIMATES[settings["estimate"][kind]] for kind in kinds})
         text += f" They were imputed by {'; and by '.join(ways)}"
-        text += (
-            ", informed by other recordings of the same sensors." if settings["histories"] else "."
-        )
+        helps = ["other recordings of the same sensors"] * bool(settings["histories"])
+        helps += ["recordings of other people"] * bool(settings.get("cohort"))
+        text += f", informed by {' and '.join(helps)}." if helps else "."
         text += (
             f" The estimate was {' or '.join(estimates)}."
             if summary["checks"] and summary["checks"][0]["coverage"] is not None
@@ -128,8 +128,8 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
         )
         if facts["explained"] is not None:
             text += (
-                " On intact samples that were held out in the shape of the real gaps, the "
-                f"imputation explained an estimated {facts['explained']:.0%} of the variance."
+                " By a model that was checked on held-out intact samples, the imputation "
+                f"explained an estimated {facts['explained']:.0%} of the lost variance."
             )
         if kinds & set(HEART_KINDS):
             text += " Imputed beats are estimates, and were not observed."

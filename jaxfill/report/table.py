@@ -79,8 +79,9 @@ def _quality_cells(channels: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
     explained, error, unit = middle("explained"), middle("typical_error"), channels[0]["unit"]
     if error is not None and unit == "V":
         error, unit = 1e6 * error, "uV"
+    is_vague = any(channel.get("explained_range") for channel in channels)
     return (
-        "-" if explained is None else f"{max(explained, 0):.0%}",
+        ("unknown" if is_vague else "-") if explained is None else f"{max(explained, 0):.0%}",
         "-" if error is None else f"{error:.3g} {unit}".rstrip(),
     )
 

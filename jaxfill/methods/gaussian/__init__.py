@@ -7,7 +7,10 @@ A fill is the mean of the missing samples given the observed ones. `posterior` c
    operator, and `solver` finds the conditional mean under it in overlapping `windows`.
 3. `constraints` restores exact linear relations between those channels.
 4. `regression` predicts the other channels from them in frequency `bands`. Its weights come from
-   `regression_fit`, under a `prior` made of a spatial `field` and of earlier recordings.
+   `regression_fit`, under a `prior` made of a spatial `field` over the `electrodes` and of earlier
+   recordings, and from a `cohort` of other people.
+
+Every covariance of the fit weights its instants as `robust` says.
 """
 
 from jaxfill.methods.gaussian.method import Gaussian

@@ -1,7 +1,8 @@
-"""Exact linear relations `Nᵀ x = 0` between channels, as an average reference or ICA leaves them.
+"""Exact linear relations `Nᵀ x = 0` between channels, and their enforcement.
 
-The floors on the spectrum blur them. To keep a repaired recording at its true rank, the missing
-entries `m` of each instant are moved by the least-norm correction
+An average reference or ICA leaves such relations, and a closed chain of derivations is one. The
+floors on the spectrum blur them. To keep a repaired recording at its true rank, the missing entries
+`m` of each instant are moved by the least-norm correction
 
     -N_m (N_mᵀ N_m + ridge)⁻¹ Nᵀ x.
 """
@@ -10,7 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import ndimage
 
+from jaxfill.methods.gaussian.electrodes import Electrodes
 from jaxfill.methods.spatial import times_by_pattern
 from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, solve_each
 from jaxfill.numerics.drift import Samples
@@ -21,6 +24,8 @@ _LEAST_INSTANTS_PER_CHANNEL = 20
 # The ridge spares a channel that is hardly part of any relation.
 _RIDGE_PER_VARIANCE = 10.0
 _LEAST_RIDGE = 1e-9
+_CLOSED = 1e-2  # A chain whose sum has more of a channel's variance is not what its labels say.
+_ABSURD = 8.0  # standard deviations
 
 
 @pytree("gaussian.constraints")
@@ -45,6 +50,26 @@ def find(excerpts: Sequence[np.ndarray], scale: Float[AnyArray, "channel 1"]) ->
     return Constraints(mean, scale, axes[:, exact], variances[exact].clip(0))
 
 
+def of_chains(
+    electrodes: Electrodes,
+    excerpts: Sequence[np.ndarray],
+    measured: Bool[np.ndarray, " channel"],
+    scale: float,
+) -> Constraints | None:
+    """The closed chains of a bipolar montage, unless the `measured` ones show that they are not."""
+    loops = electrodes.loops(np.ones(len(measured), bool))
+    if not loops.size:
+        return None
+    seen, variance = electrodes.loops(measured)[measured], 0.0
+    sums = np.hstack([seen.T @ excerpt[measured] for excerpt in excerpts]) / scale
+    if (sums := sums[:, np.isfinite(sums).all(axis=0)]).size:
+        variance = float(np.median(sums**2, axis=1).max())
+    if variance > _CLOSED:
+        return None
+    column = np.ones((len(measured), 1))
+    return Constraints(0 * column, scale * column, loops, np.full(loops.shape[1], variance))
+
+
 def enforce(
     constraints: Constraints, filled: Samples, missing: Bool[AnyArray, "channel time"]
 ) -> Samples:
@@ -52,7 +77,8 @@ def enforce(
     if not may_have_any(missing):
         return filled
     xp, null = namespace(filled), constraints.null_space
-    violation = null.T @ ((filled - constraints.mean) / constraints.scale)
+    # A channel that has no estimate is part of no relation.
+    violation = null.T @ xp.nan_to_num((filled - constraints.mean) / constraints.scale)
     least_ridge = max(_LEAST_RIDGE, 100 * float(np.finfo(filled.dtype).eps))
     ridge = xp.diag(_RIDGE_PER_VARIANCE * constraints.variance + least_ridge)
     if isinstance(missing, np.ndarray):
@@ -66,3 +92,29 @@ def enforce(
         systems = xp.tensordot(missing.T, null[:, None] * null[..., None], 1) + ridge
         change = missing * (null @ solve_each(systems, violation.T).T)
     return filled - constraints.scale * change
+
+
+def restore(
+    constraints: Constraints,
+    filled: Float[np.ndarray, "channel time"],
+    missing: Bool[np.ndarray, "channel time"],
+    outliers: Float[np.ndarray, "channel time"],
+    sfreq: float,
+) -> Float[np.ndarray, "channel time"]:
+    """Enforces the relations on the `missing` entries with the `outliers` back in their places.
+
+    An artifact that was there before the re-referencing keeps to the relations, and these then give
+    the true value. One that breaks them would be copied, which shows as an absurdly large fill.
+    """
+    is_outlier = np.isfinite(outliers)
+    lost = missing & ~is_outlier & is_outlier.any(axis=0)
+    rows = lost.any(axis=1)
+    exact = enforce(constraints, np.where(is_outlier, outliers, filled), lost)[rows]
+    centre, width = np.median(filled[rows], axis=1, keepdims=True), max(round(sfreq), 1)
+    before, after = (
+        ndimage.maximum_filter1d(np.abs(x - centre), width) for x in (filled[rows], exact)
+    )
+    is_sound = after <= np.maximum(before, _ABSURD * constraints.scale[rows])
+    restored = filled.copy()
+    restored[rows] = np.where(is_sound, exact, filled[rows])
+    return restored

@@ -6,7 +6,8 @@ In each band, with `d` the distance between two electrodes and `M` the Matérn 3
 
 The amplitude `a` varies smoothly over the head. On the scalp, `K` also has a mirror image across
 the midline and a dipole in each eye, and is re-referenced to a fitted mix of the usual sites.
-All parameters are standard normal, and `likelihood` fits them to the working electrodes.
+The channels are sums of these electrodes. All parameters are standard normal, and `likelihood` fits
+them to the working channels.
 """
 
 from functools import partial
@@ -37,9 +38,11 @@ _EYE_MOMENT = 0.3
 # The prior means of the log variances, where a typical channel has the variance 1.
 _LOG_BROAD, _LOG_LOCAL, _LOG_EYES, _LOG_COMMON, _LOG_NOISE = -0.5, -2.5, -2.0, -2.0, -4.0
 _LOG_VARIANCE_STD = 2.0
+_LOG_NOISE_STD = 1.0  # between electrodes
 _LOG_LENGTH_STD = 0.5
 _BAND_STD = 0.5  # of one band's parameters around those that all bands share
-_LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-4
+_EXCESS_RIDGE = 1e-3
 
 
 class Hyperprior(NamedTuple):
@@ -47,17 +50,13 @@ class Hyperprior(NamedTuple):
     samples: float | Array
     length_scale: float | Array  # the median of l₁
     log_amplitude_std: float | Array
-    position_std: float | Array  # of an electrode's true place around its stated one
-    log_noise_std: float | Array  # between electrodes
+    position_std: float | Array  # of the cap's smooth deformation
+    own_position_std: float | Array  # of each electrode's place within the deformed cap
     log_stretch_std: float | Array  # of the length scale between the axes
 
 
-# Each hyperprior overfits in its own way, so the fits under two are averaged.
-SCALP = (Hyperprior(20.0, 1.2, 0.15, 0.0, 1.0, 0.0), Hyperprior(20.0, 1.2, 0.4, 0.1, 1.0, 0.2))
-INTRACRANIAL = (
-    Hyperprior(10.0, 2.4, 0.15, 0.0, 2.0, 0.0),
-    Hyperprior(5.0, 1.2, 0.4, 0.1, 2.0, 0.3),
-)
+SCALP = Hyperprior(10.0, 1.2, 0.4, 0.1, 0.03, 0.2)
+INTRACRANIAL = Hyperprior(5.0, 1.2, 0.4, 0.1, 0.0, 0.3)
 
 
 def standard_positions(positions: geometry.Positions, scalp: bool) -> geometry.Positions:
@@ -85,15 +84,45 @@ def fit(
     empirical: Covariances,
     observed: Bool[Array, " channel"],
     band_weights: Float[Array, " band"],
-    positions: Float[Array, "channel 3"],
+    positions: Float[Array, "electrode 3"],
+    incidence: Float[Array, "channel electrode"],
+    channel_noise: Float[Array, "band channel"],
     prior: Hyperprior,
     *,
     scalp: bool,
 ) -> Covariances:
-    """The field's covariances, from `empirical` ones that are scaled to a typical variance of 1."""
-    build = partial(_covariances, prior, positions, _smoother(positions), observed, scalp)
+    """The channels' covariances, from `empirical` ones with a typical variance of 1."""
+    working = (observed[:, None] & (incidence != 0)).any(axis=0)
+    excess = _log_excess_noise(empirical, observed, incidence, working)
+    smoother = _smoother(positions)
+
+    def build(theta: dict[str, Any]) -> Array:
+        electrodes = _covariances(prior, positions, smoother, working, excess, scalp, theta)
+        channels = incidence @ electrodes @ incidence.T
+        return channels + channel_noise[:, None] * jnp.eye(len(incidence))
+
     start = _zero_parameters(len(empirical), len(positions))
     return most_probable(build, start, empirical, observed, prior.samples * band_weights)
+
+
+def _log_excess_noise(
+    empirical: Covariances,
+    observed: Bool[Array, " channel"],
+    incidence: Float[Array, "channel electrode"],
+    working: Bool[Array, " electrode"],
+) -> Float[Array, "band electrode"]:
+    """By how much the part of an electrode that no other predicts exceeds the median one's.
+
+    The prior of its noise is centred so much higher. A normal prior cannot reach the noise of a bad
+    electrode, and the field would bend to explain it.
+    """
+    eye, seen = jnp.eye(len(observed)), observed[:, None] * incidence
+    covariances = jnp.where(observed[:, None] & observed, empirical, eye)
+    # The ridge grows with a huge channel, so that float32 can still invert the matrix.
+    ridged = covariances + eye * (_EXCESS_RIDGE + 1e-6 * covariances)
+    precisions = jnp.sum(jax.lax.map(jnp.linalg.inv, ridged) @ seen * seen, axis=1)
+    own = jnp.where(working, -jnp.log(precisions.clip(1e-12)), jnp.nan)
+    return jnp.nan_to_num(own - jnp.nanmedian(own, axis=1, keepdims=True)).clip(0)
 
 
 def _distances(first: Array, second: Array) -> Array:
@@ -105,26 +134,27 @@ def _matern(distance: Array) -> Array:
     return (1 + scaled) * jnp.exp(-scaled)
 
 
-def _smoother(positions: Float[Array, "channel 3"]) -> Float[Array, "channel channel"]:
+def _smoother(positions: Float[Array, "electrode 3"]) -> Float[Array, "electrode electrode"]:
     """The root of a Matérn 5/2 kernel, which turns white noise into a smooth function of place."""
     scaled = 5**0.5 * _distances(positions, positions) / _AMPLITUDE_LENGTH_SCALE
     values, vectors = jnp.linalg.eigh((1 + scaled + scaled**2 / 3) * jnp.exp(-scaled))
     return vectors * jnp.sqrt(values.clip(0)) @ vectors.T
 
 
-def _zero_parameters(bands: int, channels: int) -> dict[str, Any]:
+def _zero_parameters(bands: int, electrodes: int) -> dict[str, Any]:
     per_band = {
         "variances": (2,),
         "length_scales": (2,),
-        "amplitude": (channels,),
-        "noise": (channels,),
+        "amplitude": (electrodes,),
+        "noise": (electrodes,),
         "noise_level": (),
         "common": (),
         "mirror": (),
         "eye_variances": (3,),
     }
     overall = {
-        "displacement": (channels, 3),
+        "displacement": (electrodes, 3),
+        "own_displacement": (electrodes, 3),
         "stretch": (3,),
         "reference_displacement": _REFERENCES.shape,
         "reference_weights": (len(_REFERENCES) + 1,),
@@ -139,14 +169,16 @@ def _zero_parameters(bands: int, channels: int) -> dict[str, Any]:
 
 def _covariances(
     prior: Hyperprior,
-    positions: Float[Array, "channel 3"],
-    smoother: Float[Array, "channel channel"],
-    observed: Bool[Array, " channel"],
+    positions: Float[Array, "electrode 3"],
+    smoother: Float[Array, "electrode electrode"],
+    working: Bool[Array, " electrode"],
+    log_excess_noise: Float[Array, "band electrode"],
     scalp: bool,
     theta: dict[str, Any],
-) -> Covariances:
+) -> Float[Array, "band electrode electrode"]:
     count = len(positions)
     places = positions + prior.position_std * smoother @ theta["displacement"]
+    places += prior.own_position_std * theta["own_displacement"]
     places *= jnp.exp(prior.log_stretch_std * theta["stretch"])
     if scalp:
         sites = _REFERENCES + _REFERENCE_POSITION_STD * theta["reference_displacement"]
@@ -164,7 +196,7 @@ def _covariances(
     def variance(log_median: Array | float, parameter: Array) -> Array:
         return jnp.exp(log_median + _LOG_VARIANCE_STD * parameter)
 
-    def one_band(own: dict[str, Array]) -> Array:
+    def one_band(own: dict[str, Array], excess: Array) -> Array:
         band = {name: theta["shared"][name] + _BAND_STD * own[name] for name in own}
         broad, local = variance(jnp.array([_LOG_BROAD, _LOG_LOCAL]), band["variances"])
         lengths = prior.length_scale * jnp.exp(_LOG_LENGTH_STD * band["length_scales"])
@@ -180,9 +212,9 @@ def _covariances(
             field += eye_dipoles * variance(_LOG_EYES, band["eye_variances"]) @ eye_dipoles.T
             cross = field @ reference
             field = (field - cross - cross[:, None] + reference @ cross)[:count, :count]
-        # A dead channel's noise stays unknown, and a log-normal's mean lies above its median.
-        log_noise = prior.log_noise_std * band["noise"] + prior.log_noise_std**2 / 4 * ~observed
+        # A dead electrode's noise stays unknown, and a log-normal's mean lies above its median.
+        log_noise = excess + _LOG_NOISE_STD * band["noise"] + _LOG_NOISE_STD**2 / 4 * ~working
         noise = variance(_LOG_NOISE + log_noise, band["noise_level"]) * amplitude**2
-        return field + variance(_LOG_COMMON, band["common"]) + jnp.diag(noise + _LEAST_NOISE)
+        return field + variance(_LOG_COMMON, band["common"]) + jnp.diag(noise)
 
-    return jax.vmap(one_band)(theta["bands"])
+    return jax.vmap(one_band)(theta["bands"], log_excess_noise)

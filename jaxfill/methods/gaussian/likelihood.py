@@ -21,8 +21,8 @@ from jaxfill.numerics.linalg import full_precision
 
 Covariances = Float[Array, "band channel channel"]
 
-_STEPS = 60
-_LEARNING_RATE = 0.1  # It decays to a tenth of this.
+_STEPS, _AVERAGED_STEPS = 25, 16
+_LEARNING_RATE = 0.2
 _MIXTURE_SAMPLES = 20.0  # `n` of a band of weight 1, in the fit of a mixture
 
 
@@ -33,22 +33,26 @@ def most_probable(
     observed: Bool[Array, " channel"],
     samples: Float[Array, " band"],
 ) -> Covariances:
-    """`build` at the parameters that best explain the `observed` block of `empirical`."""
+    """`build` near the parameters that best explain the `observed` block of `empirical`.
+
+    The best ones overfit. So the steps are few and long, and the last models are averaged.
+    """
     both = observed[:, None] & observed
     empirical = jnp.where(both, empirical, 0.0)
-    schedule = optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS, 0.1)
-    optimiser = optax.adam(schedule, b1=0.8, b2=0.95)
+    optimiser = optax.adam(_LEARNING_RATE, b1=0.8, b2=0.95)
 
-    def step(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], None]:
-        parameters, moments = state
+    def step(state: tuple[Any, Any, Array], share: Array) -> tuple[tuple[Any, Any, Array], None]:
+        parameters, moments, mean = state
         model, pull_back = jax.vjp(build, parameters)
         inverse = jax.lax.map(jnp.linalg.inv, jnp.where(both, model, jnp.eye(len(observed))))
         slope = both * (inverse - inverse @ empirical @ inverse) * samples[:, None, None] / 2
         gradient = jax.tree.map(jnp.add, pull_back(slope)[0], parameters)
         update, moments = optimiser.update(gradient, moments)
-        return (optax.apply_updates(parameters, update), moments), None
+        return (optax.apply_updates(parameters, update), moments, mean + share * model), None
 
-    return build(jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[0][0])
+    shares = (jnp.arange(_STEPS) >= _STEPS - _AVERAGED_STEPS) / _AVERAGED_STEPS
+    state = start, optimiser.init(start), jnp.zeros_like(empirical)
+    return jax.lax.scan(step, state, shares)[0][2]
 
 
 @jax.jit

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
-from jaxfill.methods.gaussian import constraints, regression_fit, spectral
+from jaxfill.methods.gaussian import constraints, electrodes, regression_fit, spectral
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.numerics.signals import Signal
@@ -19,6 +19,8 @@ class Gaussian(Method):
     name = "gaussian"
     has_std = True
     can_sample = True
+    uses_cohort = True
+    is_robust = True
 
     def fit(self, evidence: Evidence) -> GaussianParams:
         windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
@@ -26,12 +28,16 @@ class Gaussian(Method):
         parts = [excerpt[measured] for excerpt in evidence.excerpts]
         # The compiled parts of the fit are in float32 always, so that its result is the same.
         with jax.enable_x64(False):
-            model, filled = spectral.fit(parts, windows)
-            others = (
-                None if measured.all() else regression_fit.fit(evidence, measured, model, filled)
-            )
-        relations = constraints.find(parts, model.trend.scale)
-        return GaussianParams(tuple(measured.tolist()), model, relations, others)
+            fitted = spectral.fit(parts, windows)
+            others = None if measured.all() else regression_fit.fit(evidence, measured, fitted)
+        scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
+        return GaussianParams(
+            tuple(measured.tolist()),
+            fitted.model,
+            constraints.find(parts, scale),
+            others,
+            constraints.of_chains(cap, evidence.excerpts, measured, float(np.median(scale))),
+        )
 
     def fill(
         self, params: GaussianParams, signal: Signal, missing: Missing, request: Request = Request()
@@ -44,7 +50,15 @@ class Gaussian(Method):
             noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
             wanted=request.wanted,
         )
-        return Fill(np.asarray(values), np.asarray(std))
+        values, sfreq = np.asarray(values), params.spectral.trend.sfreq
+        for relations, rows in (
+            (params.constraints, np.array(params.measured)),
+            (params.chains, slice(None)),
+        ):
+            if relations is not None and request.outliers is not None:
+                known = values[rows], missing[rows], request.outliers[rows]
+                values[rows] = constraints.restore(relations, *known, sfreq)
+        return Fill(values, np.asarray(std))
 
 
 def _white_noise(

@@ -32,6 +32,7 @@ class GaussianParams:
     spectral: SpectralModel  # of the measured channels
     constraints: Constraints | None  # among the measured channels
     regression: Regression | None  # of the other channels on the measured ones
+    chains: Constraints | None = None  # among all channels of a bipolar montage
 
 
 def gaussian_fill(
@@ -141,13 +142,16 @@ def posterior(
     )
     if params.constraints is not None:
         values = constraints.enforce(params.constraints, values, xp.isnan(known))
-    if params.regression is None:
-        return values, std
-    targets, anchors, noise = (rows(array, ~measured) for array in (signal, anchors, noise))
-    other_values, other_std = regression.fill(
-        params.regression, values, std, targets, anchors, noise, wanted
-    )
-    return _interleave(measured, values, other_values), _interleave(measured, std, other_std)
+    if params.regression is not None:
+        targets, anchors, noise = (rows(array, ~measured) for array in (signal, anchors, noise))
+        others = regression.fill(params.regression, values, std, targets, anchors, noise, wanted)
+        values, std = (
+            _interleave(measured, values, others[0]),
+            _interleave(measured, std, others[1]),
+        )
+    if params.chains is not None:
+        values = constraints.enforce(params.chains, values, xp.isnan(signal))
+    return values, std
 
 
 def _interleave(is_first: np.ndarray, first: AnyArray, second: AnyArray) -> AnyArray:

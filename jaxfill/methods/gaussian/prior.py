@@ -14,14 +14,12 @@ from jaxtyping import Bool, Float
 
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import field, likelihood, spectral
+from jaxfill.methods.gaussian import electrodes, field, likelihood, spectral
 from jaxfill.methods.gaussian.bands import Bands
-from jaxfill.methods.spatial import spline_kernel, spline_weights
 from jaxfill.numerics.signals import observed_mean
 
 _SAMPLES_FOR_FULL_WEIGHT = 20.0  # A band with fewer independent samples counts less.
 _NEIGHBOUR_DECAY_BANDS = 1.5  # The weight of a neighbouring band falls by e over this distance.
-_MOST_SPLINE_SHARE = 0.25
 _HISTORY_SHRINKAGE = 0.5  # the weight of the averaged history, against 1 for the fitted mixture
 _NOISE_SHRINKAGE = 0.5  # the weight of each channel's own noise, against 1 for that history
 _LARGEST_VARIANCE = 1e3  # over a typical channel's, in the fit of the field
@@ -52,57 +50,37 @@ def conditional(
     return weights, block(covariances, targets, targets) - weights @ cross
 
 
+def weigh_bands(
+    empirical: Covariances, counts: Float[np.ndarray, " band"], observed: Channels
+) -> Float[np.ndarray, " band"]:
+    """A band counts in a likelihood by its amplitude.
+
+    The drift and the mains are capped, because they can be huge and say little about the brain.
+    """
+    weights = np.sqrt(typical_variance(empirical, observed).ravel())
+    weights[[0, -1]] = np.minimum(weights[[0, -1]], np.median(weights))
+    return np.asarray(np.minimum(weights / weights[1:-1].mean(), counts / _SAMPLES_FOR_FULL_WEIGHT))
+
+
 def joint_covariances(
     empirical: Covariances,
-    counts: Float[np.ndarray, " band"],
+    band_weights: Float[np.ndarray, " band"],
     observed: Channels,
     sensors: Sensors,
     history: tuple[Covariances, Channels] | None,
 ) -> Covariances:
     """Extends `empirical`, of which only the `observed` block is valid, to every channel."""
-    typical = _typical_variance(empirical, observed)
+    typical = typical_variance(empirical, observed)
     empirical = empirical / typical
-    # A band counts in the likelihood by its amplitude. The drift and the mains are capped, because
-    # they can be huge and say little about the brain's field.
-    band_weights = np.sqrt(typical.ravel())
-    band_weights[[0, -1]] = np.minimum(band_weights[[0, -1]], np.median(band_weights))
-    band_weights /= band_weights[1:-1].mean()
-    band_weights = np.minimum(band_weights, counts / _SAMPLES_FOR_FULL_WEIGHT)
     model = _field_covariances(empirical, observed, band_weights, sensors)
     if history is not None and (history[1] & observed).any():
         past, known = history
-        past = past / _typical_variance(past, known & observed)
+        past = past / typical_variance(past, known & observed)
         averaged = _average_over_neighbours(past, band_weights)
-        parts = np.stack([_complete(past, known, model), _complete(averaged, known, model), model])
+        parts = np.stack([complete(past, known, model), complete(averaged, known, model), model])
         mixture = likelihood.fit_mixture(parts, empirical, observed, band_weights)
         model = _regularise(np.asarray(mixture, np.float64), parts[1])
     return model * typical
-
-
-def shrinkage_to_spline(
-    weights: Float[np.ndarray, "band channel channel"],
-    variance: Float[np.ndarray, "band channel"],
-    empirical: Covariances,
-    given: Channels,
-    sensors: Sensors,
-) -> Float[np.ndarray, "band channel channel"]:
-    """A change that moves `weights`, whose error has `variance`, towards the spherical spline's.
-
-    The field sometimes overfits, and the spline, which fits nothing, is good on a dense cap. The
-    change shrinks to zero as half the cap is lost, and where the two predictions differ by much
-    more than the field's own error.
-    """
-    placed = sensors.placed
-    share = _MOST_SPLINE_SHARE * (2 * given[placed].mean() - 1) if placed.any() else 0.0
-    if sensors.kind != "eeg" or share <= 0:
-        return np.zeros_like(weights)
-    spline, lost = np.zeros(weights.shape[1:]), placed & ~given
-    spline[np.ix_(lost, placed & given)] = spline_weights(spline_kernel(sensors), given[placed])
-    change = (spline - weights) * lost[:, None]
-    change[[0, -1]] = 0  # The drift and the mains are not smooth over the head.
-    error = variance[1:-1].sum(axis=0)
-    difference = np.sum(change @ empirical * change, axis=(0, 2))
-    return share * np.minimum(3 * error / (error + difference + 1e-300), 1)[:, None] * change
 
 
 def history_covariances(
@@ -114,10 +92,8 @@ def history_covariances(
     known = spectral.well_observed(history) & varying(history)
     if not known.any():
         return None
-    parts = [excerpt[known] for excerpt in history]
-    weights = [bands.windows.sample_weights(np.isnan(part)) for part in parts]
-    filled = spectral.fit(parts, bands.windows)[1]
-    return embed(filter_bank.covariances(bands, filled, weights)[0], known), known
+    fitted = spectral.fit([excerpt[known] for excerpt in history], bands.windows)
+    return embed(filter_bank.covariances(bands, fitted.filled, fitted.weights)[0], known), known
 
 
 def varying(signals: Sequence[np.ndarray]) -> Channels:
@@ -127,7 +103,7 @@ def varying(signals: Sequence[np.ndarray]) -> Channels:
     return std > 1e-12 * np.abs(mean)
 
 
-def _typical_variance(covariances: Covariances, rows: Channels) -> Float[np.ndarray, "band 1 1"]:
+def typical_variance(covariances: Covariances, rows: Channels) -> Float[np.ndarray, "band 1 1"]:
     """The geometric mean of the variances of `rows`."""
     variances = np.diagonal(covariances, axis1=1, axis2=2)[:, rows]
     floor = 1e-12 * np.median(variances, axis=1).max() + 1e-30
@@ -138,21 +114,30 @@ def _field_covariances(
     empirical: Covariances, observed: Channels, band_weights: np.ndarray, sensors: Sensors
 ) -> Covariances:
     """The fitted field. A channel without a position is independent of the others."""
-    placed, scalp = sensors.placed, sensors.kind == "eeg"
-    independent = np.broadcast_to(np.eye(len(placed)), empirical.shape)
-    if not (observed & placed).any():
+    located, scalp, cap = sensors.located, sensors.kind == "eeg", electrodes.of(sensors)
+    independent = np.broadcast_to(np.eye(len(located)), empirical.shape)
+    if not (observed & located).any():
         return independent
-    positions = field.standard_positions(sensors.positions, scalp)
-    # A huge channel is scaled down for the fit, because float32 would lose the others beside it.
+    # Float32 would lose the other channels beside a huge one. So that is scaled down for the fit,
+    # or gets more noise if it is a derivation, whose gain is fixed by those that share its poles.
     variances = np.diagonal(empirical, axis1=1, axis2=2)
-    scale = np.sqrt(np.maximum(variances / _LARGEST_VARIANCE, 1.0))
+    scale = np.sqrt(np.maximum(variances * ~cap.is_derivation / _LARGEST_VARIANCE, 1.0))
     scales = scale[:, None] * scale[..., None]
-    fits = [
-        field.fit(empirical / scales, observed & placed, band_weights, positions, one, scalp=scalp)
-        for one in (field.SCALP if scalp else field.INTRACRANIAL)
-    ]
-    mean = np.mean(np.asarray(fits, np.float64), axis=0) * scales
-    return np.where(placed[:, None] & placed, mean, independent)
+    noise = field.LEAST_NOISE * np.maximum(variances * cap.is_derivation, 1.0)
+    if (loops := cap.loops(observed)).size:  # what does not cancel is the channels' own noise
+        rest = np.sum(empirical @ loops * loops, axis=(1, 2)).clip(0) / loops.shape[1]
+        noise += rest[:, None] * cap.is_derivation
+    fitted = field.fit(
+        empirical / scales,
+        observed & located,
+        band_weights,
+        field.standard_positions(cap.positions, scalp),
+        cap.incidence,
+        noise,
+        field.SCALP if scalp else field.INTRACRANIAL,
+        scalp=scalp,
+    )
+    return np.where(located[:, None] & located, np.asarray(fitted, float) * scales, independent)
 
 
 def _average_over_neighbours(covariances: Covariances, band_weights: np.ndarray) -> Covariances:
@@ -177,7 +162,7 @@ def _regularise(mixture: Covariances, averaged_history: Covariances) -> Covarian
     return (mixture + weight * (averaged_history + _NOISE_SHRINKAGE * own_noise)) / (1 + weight)
 
 
-def _complete(history: Covariances, known: Channels, model: Covariances) -> Covariances:
+def complete(history: Covariances, known: Channels, model: Covariances) -> Covariances:
     """Adds the channels that the history lacks, as `model` relates them to the `known` ones."""
     weights, error_covariance = conditional(model, ~known, known)
     mixing = np.zeros((len(history), len(known), known.sum()))

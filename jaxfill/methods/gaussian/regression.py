@@ -33,6 +33,7 @@ class Regression:
     weights: Float[AnyArray, "band target predictor"]
     error_covariance: Float[AnyArray, "band target target"]  # in `unit` squared
     predictable: Bool[AnyArray, " target"]  # whether anything relates the channel to the others
+    cohort_shares: Float[AnyArray, " target"] | None = None  # of the weights, for the summary
 
 
 def predict(model: Regression, predictors: Predictors, wanted: Instants | None = None) -> Targets:

@@ -1,8 +1,8 @@
 """Fit the `Regression` of the dead and mostly missing channels on the measured ones.
 
 With `K` a band's covariance of all channels from `prior`, the weights of the targets `t` on the
-predictors `p` are those of kriging, `K_tp K_pp⁻¹`. A target with some samples of its own corrects
-them by ridge regression.
+predictors `p` are those of kriging, `K_tp K_pp⁻¹`. They are blended with those of a `cohort`, if
+there is one. A target with some samples of its own corrects them by ridge regression.
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import prior
-from jaxfill.methods.gaussian.prior import Channels
+from jaxfill.methods.gaussian import cohort, electrodes, prior
+from jaxfill.methods.gaussian.prior import Channels, Covariances
 from jaxfill.methods.gaussian.regression import Regression, predict
-from jaxfill.methods.gaussian.spectral import SpectralModel
+from jaxfill.methods.gaussian.spectral import Fitted
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.signals import observed_mean
 
@@ -26,16 +26,14 @@ _SHARED_RIDGE = 0.5
 _BAND_RIDGE = 1.0
 _LEAST_CHANNELS_FOR_OFFSETS = 3
 
+Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
 
-def fit(
-    evidence: Evidence, measured: Channels, model: SpectralModel, filled: Sequence[np.ndarray]
-) -> Regression:
-    """Learns from positions, history and own samples. `filled` holds the `measured` channels."""
+
+def fit(evidence: Evidence, measured: Channels, fitted: Fitted) -> Regression:
+    """Learns from positions, history, a cohort and own samples. `fitted` is of the `measured`."""
+    model, filled, sample_weights = fitted
     sensors, bands, scale = evidence.sensors, filter_bank.suited_to(model), model.trend.scale
     mean, unit = observed_mean(filled), float(np.median(scale[scale > 1e-6 * scale.max()]))
-    sample_weights = [
-        bands.windows.sample_weights(np.isnan(x[measured])) for x in evidence.excerpts
-    ]
     standard = [(signal - mean[:, None]) / unit for signal in filled]
     empirical, counts = filter_bank.covariances(bands, standard, sample_weights)
     informative = measured.copy()
@@ -50,23 +48,50 @@ def fit(
     history = prior.history_covariances([part / unit for part in evidence.history], bands)
     in_history = np.zeros_like(measured) if history is None else history[1]
     empirical = prior.embed(empirical, measured)
-    joint = prior.joint_covariances(empirical, counts, informative, sensors, history)
+    band_weights = prior.weigh_bands(empirical, counts, informative)
+    joint = prior.joint_covariances(empirical, band_weights, informative, sensors, history)
     kriging, error_covariance = prior.conditional(joint, ~measured, informative)
-    weights, variance = np.zeros_like(joint), np.zeros(joint.shape[:2])
-    weights[np.ix_(np.arange(len(joint)), ~measured, informative)] = kriging
-    variance[:, ~measured] = np.diagonal(error_covariance, axis1=1, axis2=2)
-    change = prior.shrinkage_to_spline(weights, variance, empirical, informative, sensors)
-    weights = prior.block(weights + change * ~in_history[:, None], ~measured, measured)
-
     # A position or a history relates a target to the predictors only if some of them have one too.
-    related = np.any([has & (has & informative).any() for has in (sensors.placed, in_history)], 0)
+    related = np.any([has & (has & informative).any() for has in (sensors.located, in_history)], 0)
+
+    shares = np.zeros(len(measured))
+    wanted = ~measured & ~in_history
+    if people := _useful(cohort.aligned(evidence.cohort, sensors.names, len(joint)), wanted):
+        theirs = cohort.covariances(people, empirical, informative, band_weights, joint)
+        wanted &= np.any([known for _, known in people], axis=0)
+        earned = cohort.share(joint, theirs, empirical, informative)
+        shares[wanted] = np.where(related, earned, 1.0)[wanted]
+        kriging, error_covariance = _blend(
+            (kriging, error_covariance),
+            prior.conditional(theirs, ~measured, informative),
+            shares[~measured],
+        )
+    weights = np.zeros((len(joint), len(has_samples), len(mean)))
+    weights[..., informative[measured]] = kriging
+
     intercept = _target_means(mean, measured, evidence.history) - weights[0] @ mean
-    predictable = related[~measured] | has_samples
+    intercept[electrodes.of(sensors).is_derivation[~measured]] = 0  # its poles' offsets are known
+    predictable = (related | (shares > 0))[~measured] | has_samples
     regression = Regression(bands, unit, intercept, weights, error_covariance, predictable)
     if has_samples.any():
         expected = prior.block(joint, measured, measured)
         regression = _learn_from_samples(regression, targets, filled, sample_weights, expected)
-    return regression
+    return replace(regression, cohort_shares=shares[~measured]) if people else regression
+
+
+def _useful(
+    people: Sequence[tuple[Covariances, Channels]], wanted: Channels
+) -> list[tuple[Covariances, Channels]]:
+    """Those who have at least half as many of the wanted channels as anybody."""
+    counts = [int(np.sum(known & wanted)) for _, known in people]
+    return [one for one, n in zip(people, counts, strict=True) if n and 2 * n >= max(counts)]
+
+
+def _blend(own: Kriging, theirs: Kriging, shares: Float[np.ndarray, " target"]) -> Kriging:
+    """The weights and the errors' covariance, with each target's share of `theirs`."""
+    weights = own[0] + shares[:, None] * (theirs[0] - own[0])
+    kept, taken = np.sqrt([1 - shares, shares])
+    return weights, np.outer(kept, kept) * own[1] + np.outer(taken, taken) * theirs[1]
 
 
 def _target_means(

@@ -8,6 +8,7 @@ imputation: it guesses, estimates the spectrum, fills under that spectrum, and e
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.gaussian import solver, spectrum_fit
+from jaxfill.methods.gaussian import robust, solver, spectrum_fit
 from jaxfill.methods.gaussian import trend as trends
 from jaxfill.methods.gaussian.spectrum import Spectrum
 from jaxfill.methods.gaussian.trend import Trend
@@ -49,29 +50,37 @@ class SpectralModel:
         return Windows(2 * (self.spectrum.whitening.shape[1] - 1), self.trend.sfreq)
 
 
+class Fitted(NamedTuple):
+    model: SpectralModel
+    filled: list[np.ndarray]  # the excerpts, as they were filled for the fit
+    weights: list[np.ndarray]  # of their instants; a covariance counts each by the square
+
+
 def well_observed(excerpts: Sequence[np.ndarray]) -> Bool[np.ndarray, " channel"]:
     """The channels with so many samples that one round of imputation estimates their spectrum."""
     count = np.sum([np.isfinite(excerpt).sum(axis=1) for excerpt in excerpts], axis=0)
     return count >= (_LEAST_OBSERVED * np.percentile(count[count > 0], 75) if count.any() else 1)
 
 
-def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> tuple[SpectralModel, list[np.ndarray]]:
-    """The model, and the excerpts as they were filled to fit it."""
+def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
     trend = trends.fit(excerpts, windows.sfreq)
     missing = [np.isnan(excerpt) for excerpt in excerpts]
-    weights = [windows.sample_weights(gaps) for gaps in missing]
-    observed = sum((~gaps).mean(axis=0) @ w**2 for gaps, w in zip(missing, weights, strict=True))
+    fades = [windows.sample_weights(gaps) for gaps in missing]
 
     def residuals(signals: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [np.asarray(trends.split(trend, signal, np.float32)[1]) for signal in signals]
 
-    def model_of(signals: Sequence[np.ndarray]) -> SpectralModel:
-        stack, samples = windows.tapered(residuals(signals), weights)
+    def estimate(signals: list[np.ndarray]) -> Fitted:
+        parts = residuals(signals)
+        ordinary = robust.weights(parts, windows.sfreq)
+        weights = [fade * np.sqrt(w) for fade, w in zip(fades, ordinary, strict=True)]
+        observed = sum((~m).mean(axis=0) @ w**2 for m, w in zip(missing, weights, strict=True))
+        stack, samples = windows.tapered(parts, weights)
         seconds = samples / windows.sfreq
         places = spectrum_fit.smoothing_places(windows.frequencies, len(trend.mean), seconds)
         spectrum = spectrum_fit.estimate(pad_channels(stack), samples, places)
         factor = np.clip(samples / max(observed, 1), 1, _MOST_VARIANCE_FACTOR)
-        return SpectralModel(trend, spectrum, float(factor))
+        return Fitted(SpectralModel(trend, spectrum, float(factor)), signals, weights)
 
     filled = list(excerpts)
     if damaged := [index for index, gaps in enumerate(missing) if gaps.any()]:
@@ -79,11 +88,12 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> tuple[SpectralModel
         for index in damaged:
             filled[index] = np.asarray(_guess(trend, precision, windows, excerpts[index])[0])
         # More rounds would let the model learn its own fills, and they gain nothing.
-        model = model_of(filled)
+        model = estimate(filled).model
         for index in damaged:
             solved = _solve(model, filled[index], missing[index], max_steps=_MAX_STEPS_IN_FIT)
             filled[index] = np.asarray(solved[0])
-    return replace(model_of(filled), trend=trends.with_levels(trend, filled)), filled
+    fitted = estimate(filled)
+    return fitted._replace(model=replace(fitted.model, trend=trends.with_levels(trend, filled)))
 
 
 def fill(

@@ -1,0 +1,58 @@
+"""How much of a channel's lost variance its fill restores, and whether that can be known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from jaxfill.engine.model import CHANNEL, GroupModel
+from jaxfill.numerics.drift import slow_part
+
+_Z80 = 1.2816
+WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.
+_LOUDEST = 4.0  # A second counts for at most so many ordinary ones.
+
+
+@dataclass
+class Powers:
+    """Of a dead channel's fill and of its error, summed so that no few seconds decide."""
+
+    fill: float = 0.0
+    error: float = 0.0
+
+    def add(self, values: np.ndarray, std: np.ndarray, sfreq: float, is_draw: bool) -> None:
+        known = np.isfinite(values) & np.isfinite(std)
+        if not known.any():
+            return
+        waves = (values - slow_part(values[None], sfreq)[0])[known]
+        starts = np.arange(0, len(waves), max(round(sfreq), 1))
+        fill, error = (np.add.reduceat(x**2, starts) for x in (waves, std[known]))
+        if is_draw:  # it holds one error, and its std is that of two
+            fill, error = fill - error / 2, error / 2
+        whole = fill + error
+        weights = np.minimum(_LOUDEST * np.median(whole) / whole.clip(1e-300), 1)
+        self.fill += float(weights @ fill)
+        self.error += float(weights @ error)
+
+
+def estimate(
+    model: GroupModel, row: int, samples: Mapping[str, int], powers: Powers
+) -> tuple[float | None, tuple[float, float] | None]:
+    """The share, and for a channel that was never observed, the range that holds it 8 times in 10.
+
+    `samples` counts those that were filled, by their damage.
+    """
+    tried = [check for check in model.checks if check.damage in samples]
+    if not tried:
+        return None, None
+    errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
+    share = 1 - float(np.average(errors, weights=[samples[check.damage] for check in tried]))
+    if CHANNEL not in samples or not powers.error > 0:
+        return share, None
+    # The stand-ins lie elsewhere. The calibrated std knows how hard this place is.
+    own = max(powers.fill, 0) / (max(powers.fill, 0) + powers.error)
+    if (spreads := tried[0].spreads) is None:
+        return min(share, own), None
+    low, high = special.expit(special.logit(own) + _Z80 * spreads[row] * np.array([-1, 1])).tolist()
+    return (own if high - low <= WIDEST_RANGE else None), (low, high)

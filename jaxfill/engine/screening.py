@@ -1,0 +1,52 @@
+"""Keep glitches and artifacts that nobody marked out of a fit, and out of other channels' fills.
+
+The samples themselves stay as they are. Only detection overwrites anything.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from jaxfill.core.labels import NEURAL_KINDS
+from jaxfill.detect import surprise
+from jaxfill.detect.surprise import Assessment, Expectation
+from jaxfill.methods.base import Evidence, Missing, Sensors
+from jaxfill.numerics.signals import Signal
+
+# A fill loses a witness by every false alarm, whereas a fit has samples to spare.
+FILL_THRESHOLD = 2 * surprise.THRESHOLD
+_MOST_CHANNELS = 0.5  # What more of them share at an instant is likely in the lost one too.
+_BESIDE_SECONDS = 1.0
+
+
+def screened(evidence: Evidence) -> tuple[Evidence, Expectation | None]:
+    """The evidence with NaN for its outliers, and what its calm stretches are like."""
+    excerpts, expectation = without_outliers(evidence.sensors, evidence.excerpts)
+    history = without_outliers(evidence.sensors, evidence.history)[0]
+    return replace(evidence, excerpts=excerpts, history=history), expectation
+
+
+def without_outliers(
+    sensors: Sensors, excerpts: Sequence[np.ndarray]
+) -> tuple[Sequence[np.ndarray], Expectation | None]:
+    is_neural = sensors.kind in NEURAL_KINDS
+    expectation = surprise.fit(excerpts, sensors.sfreq) if is_neural else None
+    if expectation is None:
+        return excerpts, None
+    found = [surprise.outliers(expectation, excerpt) for excerpt in excerpts]
+    pairs = zip(excerpts, found, strict=True)
+    return [np.where(odd, np.nan, x) if odd.any() else x for x, odd in pairs], expectation
+
+
+def distrusted(seen: Assessment, signal: Signal, missing: Missing, sfreq: float) -> Missing:
+    """The observed samples that a fill should not read."""
+    if not seen.odd.any():
+        return seen.glitches
+    found = seen.odd_samples(signal)
+    found &= found.sum(axis=0) <= _MOST_CHANNELS * (~missing).sum(axis=0)
+    # A fill must join the channel's own samples, which may be those of a discharge.
+    rows, width = found.any(axis=1), 2 * round(_BESIDE_SECONDS * sfreq) + 1
+    found[rows] &= ~ndimage.maximum_filter1d(missing[rows], width)
+    return found | seen.glitches

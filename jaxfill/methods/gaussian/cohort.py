@@ -1,0 +1,135 @@
+"""Other people as a prior for the channels that a recording lacks.
+
+In each band, the covariance of all channels is a positive combination of the people's own, plus
+noise on each electrode. The combination is the most likely one for the observed channels. Its
+prediction is blended with the field's by stacking: by how well the blend predicts each observed
+channel from the others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.core import labels
+from jaxfill.methods.base import Sensors
+from jaxfill.methods.gaussian import bands as filter_bank
+from jaxfill.methods.gaussian import prior, spectral
+from jaxfill.methods.gaussian.prior import Channels, Covariances
+from jaxfill.methods.gaussian.windows import Windows
+from jaxfill.numerics.pytrees import pytree, static
+
+_STEPS = 16
+_SHARED = 0.5  # the weight of all bands together in a band's step, against 1 for its own
+_FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-3  # of a channel's mean variance
+# The field was fitted to the channels on which the two are compared, which flatters it. So the
+# cohort may be worse by this much, in the logarithm of the squared error.
+_HANDICAP = 0.25
+_MOST_SHARE = 0.6  # The mean of two good predictions is better than either.
+_SHARES = np.linspace(0, 1, 21)
+
+
+@pytree("gaussian.person")
+class Person:
+    """All that is kept of one recording of the cohort."""
+
+    names: tuple[str, ...] = static()
+    covariances: Float[np.ndarray, "band channel channel"]  # each with a mean variance of 1
+
+
+def describe(sensors: Sensors, excerpts: Sequence[np.ndarray]) -> Person | None:
+    """None if fewer than two channels were well observed."""
+    known = spectral.well_observed(excerpts) & prior.varying(excerpts)
+    if known.sum() < 2:
+        return None
+    parts = [excerpt[known] for excerpt in excerpts]
+    fitted = spectral.fit(parts, Windows.suited_to(parts, sensors.sfreq))
+    standard = [x / np.median(fitted.model.trend.scale) for x in fitted.filled]
+    bands = filter_bank.suited_to(fitted.model)
+    found = filter_bank.covariances(bands, standard, fitted.weights)[0]
+    found = found / prior.typical_variance(found, known[known]) + 1e-4 * np.eye(known.sum())
+    names = tuple(name for name, is_known in zip(sensors.names, known, strict=True) if is_known)
+    return Person(names, _of_unit_variance(found).astype(np.float32))
+
+
+def aligned(
+    people: Sequence[Person], names: Sequence[str], bands: int
+) -> list[tuple[Covariances, Channels]]:
+    """Each person's covariances in these channels and bands, and the channels that they have."""
+    found = []
+    for person in people:
+        places = labels.indices_of(names, list(person.names))
+        known, rows = (
+            np.array([at is not None for at in places]),
+            [at for at in places if at is not None],
+        )
+        # The octaves are the same at every rate, and the mains come last.
+        last = len(person.covariances) - 1
+        same = np.r_[np.arange(bands - 1).clip(max=last - 1), last]
+        if len(rows) >= 2:
+            own = np.asarray(person.covariances, float)[np.ix_(same, rows, rows)]
+            found.append((prior.embed(_of_unit_variance(own), known), known))
+    return found
+
+
+def covariances(
+    people: Sequence[tuple[Covariances, Channels]],
+    empirical: Covariances,
+    observed: Channels,
+    band_weights: Float[np.ndarray, " band"],
+    model: Covariances,
+) -> Covariances:
+    """The people's mixture, in the unit of `empirical`. `model` adds the channels that one lacks.
+
+    The steps are the multiplicative ones of minorisation and maximisation for variance components
+    (Zhou, Hu, Zhou and Lange, 2019). They are few, which keeps the mixture broad.
+    """
+    count, eye, model = observed.sum(), np.eye(len(observed)), _of_unit_variance(model)
+    parts = np.stack([prior.complete(own, known, model) for own, known in people], axis=1)
+    parts = _of_unit_variance(parts) + _LEAST_NOISE * eye
+    seen = parts[:, :, observed][..., observed].reshape(*parts.shape[:2], -1)
+    target = prior.block(empirical, observed, observed)
+    target = target + 1e-4 * prior.typical_variance(empirical, observed) * np.eye(count)
+    size = np.trace(target, axis1=1, axis2=2)[:, None, None] / count
+    weights = np.full(seen.shape[:2], 1 / len(people))
+    noise = np.full((len(seen), count), _FIRST_NOISE)
+    for _ in range(_STEPS):
+        mixture = (weights[:, None] @ seen).reshape(target.shape) + noise[:, None] * np.eye(count)
+        precision = np.linalg.inv(mixture)
+        spread = precision @ (target / size) @ precision
+        found, expected = ((seen @ x.reshape(len(x), -1, 1))[..., 0] for x in (spread, precision))
+        overall = np.average(found / expected, axis=0, weights=band_weights)
+        weights *= np.sqrt((found / expected + _SHARED * overall) / (1 + _SHARED))
+        noise *= np.sqrt(_diagonals(spread) / _diagonals(precision))
+    everywhere = np.median(noise, axis=1, keepdims=True).repeat(len(observed), axis=1)
+    everywhere[:, observed] = noise
+    return np.asarray(
+        size * (np.einsum("bp,bpij->bij", weights, parts) + everywhere[:, None] * eye)
+    )
+
+
+def share(
+    own: Covariances, theirs: Covariances, empirical: Covariances, observed: Channels
+) -> float:
+    """The weight that the cohort's prediction earns beside the recording's `own`."""
+    own, theirs, empirical = (
+        prior.block(each[1:], observed, observed) for each in (own, theirs, empirical)
+    )
+    # A row of the precision over its diagonal gives the error of leaving that channel out.
+    first, second = (p / _diagonals(p)[..., None] for p in map(np.linalg.inv, (own, theirs)))
+    change = second - first
+    constant, linear, square = (
+        np.sum(left @ empirical * right, axis=(0, 2))
+        for left, right in ((first, first), (first, change), (change, change))
+    )
+    errors = constant + 2 * _SHARES[:, None] * linear + _SHARES[:, None] ** 2 * square
+    losses = np.log(errors.clip(1e-300)).mean(axis=1) - _HANDICAP * _SHARES
+    return min(float(_SHARES[losses.argmin()]), _MOST_SHARE)
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _of_unit_variance(matrices: np.ndarray) -> np.ndarray:
+    return np.asarray(matrices / _diagonals(matrices).mean(axis=-1)[..., None, None])

@@ -1,0 +1,65 @@
+"""Weights for the instants of a signal, so that no short stretch decides a covariance.
+
+Under a multivariate Student-t distribution with `d` degrees of freedom, the most likely covariance
+weights each sample by `1 / (d + m)`, where `m` is its Mahalanobis distance (Lange, Little and
+Taylor, 1989). Here a sample is half a second, and `m` is relative to that of the median one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+_BLOCK_SECONDS = 0.5
+_INSTANTS = 32  # of a block, at most
+_DEGREES = 2.0
+# Weights are capped at their value for this distance. Ordinary signal is then not modulated, which
+# would smear its spectrum.
+_ORDINARY = 2.0
+_RIDGE = 0.02  # on the covariance of channels of unit size
+_ROUNDS = 4
+
+
+def weights(residuals: Sequence[np.ndarray], sfreq: float) -> list[Float[np.ndarray, " time"]]:
+    """From 0 to 1, for (channel, time) signals that have neither gaps nor drift."""
+    size = max(round(_BLOCK_SECONDS * sfreq), 1)
+    within = np.unique(np.linspace(0, size - 1, _INSTANTS).astype(int))
+    starts = [np.arange(0, x.shape[1], size) for x in residuals]
+    blocks = np.hstack(
+        [
+            x[:, (own[:, None] + within).clip(max=x.shape[1] - 1)]
+            for x, own in zip(residuals, starts, strict=True)
+        ]
+    ).astype(float)
+    usual = np.sqrt(np.median(np.mean(blocks**2, axis=2), axis=1))
+    flat = (blocks[usual > 0] / usual[usual > 0, None, None]).reshape(-1, blocks[0].size)
+    # The channels count as independent at first, since an outlier would hide in their covariance.
+    found = _from_distances(np.sum(flat**2, axis=0), len(within))
+    for _ in range(_ROUNDS):
+        each = found.repeat(len(within))
+        covariance = flat * each @ flat.T / each.sum() + _RIDGE * np.eye(len(flat))
+        distances = np.sum(np.linalg.inv(covariance) @ flat * flat, axis=0)
+        found = _from_distances(distances, len(within))
+    parts = np.split(found, np.cumsum([len(own) for own in starts])[:-1])
+    return [
+        _between_blocks(part, size, x.shape[1]) for part, x in zip(parts, residuals, strict=True)
+    ]
+
+
+def _from_distances(
+    distances: Float[np.ndarray, " instant"], per_block: int
+) -> Float[np.ndarray, " block"]:
+    means = distances.reshape(-1, per_block).mean(axis=1)
+    if not means.any():
+        return np.ones(len(means))
+    relative = means / np.median(means[means > 0])
+    return np.asarray((_DEGREES + _ORDINARY) / (_DEGREES + relative.clip(_ORDINARY)))
+
+
+def _between_blocks(
+    by_block: Float[np.ndarray, " block"], size: int, length: int
+) -> Float[np.ndarray, " time"]:
+    """Linear between the blocks' borders, and nowhere above a block's own weight."""
+    padded = np.pad(by_block, 1, mode="edge")
+    at_borders = np.minimum(padded[:-1], padded[1:])
+    return np.interp(np.arange(length), size * np.arange(len(at_borders)), at_borders)
