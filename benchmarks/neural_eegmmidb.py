@@ -6,18 +6,10 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import runs
 
-import jaxfill
-
 UNSEEN = 3  # people whom the coordinate model is not trained on
-
-
-def gaussian_without_history(signal: Any, sfreq: float, positions: Any) -> Any:
-    """It knows no more of a person than the coordinate model does of an unseen one."""
-    return jaxfill.repair(signal, sfreq, kind="eeg", positions=positions, method="gaussian").data
 
 
 def trained(out: Path, config: str, name: str, participants: list[str]) -> Path:
@@ -37,8 +29,7 @@ def main(source: Path, out: Path) -> None:
         out / "models" / "cnnae_{participant}",
         trained(out, "m_cnnae_small", "m_cnnae", people),
         trained(out, "coordinate_cnnae_small", "coordinate_cnnae", people[:-UNSEEN]),
-        "spline,regression,gaussian",
-        f"{__file__}:gaussian_without_history",
+        "spline,regression,gaussian,gaussian_alone,gaussian_cohort",
     ]
     chosen = ",".join(map(str, methods))
     runs.command(

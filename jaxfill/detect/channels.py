@@ -85,7 +85,10 @@ def _gains(view: View) -> tuple[Rows, Rows]:
     np.fill_diagonal(likeness, -1)
     closest = np.argsort(-likeness, axis=1)[:, :3]
     slow, fast = (size / np.median(size[closest], axis=1) for size in (level, step))
-    is_scaled = (likeness.max(axis=1) > _ALONE) & (np.abs(np.log(slow / fast)) < np.log(2))
+    # Two channels that share a focal discharge are like each other, but like no third.
+    is_scaled = (np.sort(likeness, axis=1)[:, -2] > _ALONE) & (
+        np.abs(np.log(slow / fast)) < np.log(2)
+    )
     least, most = np.minimum(slow, fast), np.maximum(slow, fast)
     # The neighbours of two channels with a wrong gain are not wrong themselves.
     overall = level / middle(level)

@@ -11,7 +11,7 @@ from jaxfill.detect.surprise import Expectation
 from jaxfill.engine import chunks
 from jaxfill.engine.fitting import fit_group
 from jaxfill.engine.group import Group
-from jaxfill.engine.model import KNOWN_CHANNEL, Check, GroupModel, damage_masks
+from jaxfill.engine.model import CHANNEL, KNOWN_CHANNEL, Check, GroupModel, damage_masks
 from jaxfill.engine.scoring import Trial
 from jaxfill.methods import table
 from jaxfill.methods.base import Companion, Evidence, Method
@@ -21,8 +21,10 @@ from jaxfill.numerics.signals import Signal, observed_mean
 _FOLDS = 8  # of the channels, which are hidden one fold at a time
 _HELD_OUT_SHARE = 0.25
 _LEAST_SECONDS_TO_HOLD_OUT = 8.0
-# As measured on real recordings; see `Check.spreads`.
-_SPREADS, _SPREAD_WITH_HISTORY = {"eeg": 0.8, "ieeg": 1.5}, 0.6
+# For dead channels under `gaussian`, as measured on real recordings: the factor on the std that
+# gives 90% coverage, and `Check.spreads`.
+_ON_A_CAP, _ELSEWHERE, _WITH_HISTORY = (1.36, 0.8), (1.1, 1.5), (1.0, 0.6)
+_LEAST_CHANNELS_OF_A_CAP = 6  # that work
 
 Rows = Bool[np.ndarray, " channel"]
 Companions = Sequence[Sequence[Companion]]  # for each excerpt, or for none
@@ -69,9 +71,10 @@ def calibrate(
     trial = _trial(model, truths, damaged, companions, variance)
     missing = np.isnan(np.concatenate(damaged, axis=1))
     masks = damage_masks(missing, missing.all(axis=1), model.dead, missing.all(axis=0))
+    usual, spreads = _usual_bars(evidence, dead) if model.expectation else (None, None)
+    trial = replace(trial, usual_factor=usual)
     checks = [trial.check(damage, mask, may_fall_back) for damage, mask in masks.items()]
-    if checks[0] and expectation is not None and method.is_robust:
-        checks[0] = replace(checks[0], spreads=_spreads(evidence))
+    checks = [replace(c, spreads=spreads) if c and c.damage == CHANNEL else c for c in checks]
     if for_reuse:
         held_out = [x[:, cut:] for x, cut in zip(truths, cuts, strict=True) if cut < x.shape[1]]
         checks.append(
@@ -97,8 +100,7 @@ def _trial(
                 model, method=rival, params=model.fallback_params[rival.name], substitutes=()
             )
             misses[rival.name] = chunks.fill_in_memory(alone, group)[0] - truth
-    is_usual = model.expectation is not None
-    return Trial(model.sensors, model.method.name, misses, std, group.segments, variance, is_usual)
+    return Trial(model.sensors, model.method.name, misses, std, group.segments, variance)
 
 
 def _check_known_channels(
@@ -150,8 +152,12 @@ def _remembered(evidence: Evidence) -> Rows:
     return np.isfinite(observed_mean(evidence.history))
 
 
-def _spreads(evidence: Evidence) -> Float[np.ndarray, " channel"]:
-    return np.where(_remembered(evidence), _SPREAD_WITH_HISTORY, _SPREADS[evidence.sensors.kind])
+def _usual_bars(evidence: Evidence, dead: Rows) -> tuple[float, Float[np.ndarray, " channel"]]:
+    """The factor for the stand-ins, who are like most dead channels, and each channel's spread."""
+    is_cap = evidence.sensors.kind == "eeg" and np.sum(~dead) >= _LEAST_CHANNELS_OF_A_CAP
+    without = _ON_A_CAP if is_cap else _ELSEWHERE
+    factors, spreads = np.where(_remembered(evidence)[:, None], _WITH_HISTORY, without).T
+    return float(np.median(factors[dead] if dead.any() else factors)), spreads
 
 
 def _as_if_dead(evidence: Evidence, stand_ins: Rows, dead: Rows) -> Evidence:

@@ -23,7 +23,6 @@ _PRIOR_GAPS = 8  # with so many gaps, a channel's own factor counts as much as t
 
 # The model's own std tells more of a dead channel's error than a few stand-ins elsewhere do. So
 # they only nudge the factor that is usual, and one bad electrode among them counts little.
-_USUAL_FACTOR = 1.28
 _PRIOR_STAND_INS = 10
 _FURTHEST_STAND_IN = 0.7  # in the logarithm of the factor
 
@@ -38,7 +37,7 @@ class Trial:
     std: Signal | None
     segments: Spans
     variance: Float[np.ndarray, " channel"]
-    has_usual_factor: bool = False  # whether the method's std for dead channels is well known
+    usual_factor: float | None = None  # on the std of a dead channel, if the method's is known
 
     def with_rows(self, other: "Trial", rows: Int[np.ndarray, " row"]) -> "Trial":
         """This trial, with these channels as they were in another."""
@@ -88,8 +87,8 @@ class Trial:
             coverage = float(np.mean(reach[np.isfinite(reach)] <= 1))
             # A known channel has an error of its own, for which each second counts as one gap.
             own = mask.sum(axis=1) / self.sensors.sfreq if damage == KNOWN_CHANNEL else gaps
-            if damage == CHANNEL and self.has_usual_factor and used == self.method:
-                scales = np.full(len(mask), _nudged_factor(reach[gaps > 0]))
+            if damage == CHANNEL and self.usual_factor and used == self.method:
+                scales = np.full(len(mask), _nudged_factor(reach[gaps > 0], self.usual_factor))
             else:
                 scales = _std_scales(reach, independent, None if damage == CHANNEL else own)
         samples = int(mask.sum())
@@ -112,10 +111,10 @@ def _log_factor(reach: np.ndarray) -> float:
     return float(np.log(np.quantile(reach, 0.9).clip(1e-2, 1e2))) if len(reach) else 0.0
 
 
-def _nudged_factor(reach: Signal) -> float:
-    logs = np.array([_log_factor(row) for row in reach]) - np.log(_USUAL_FACTOR)
+def _nudged_factor(reach: Signal, usual: float) -> float:
+    logs = np.array([_log_factor(row) for row in reach]) - np.log(usual)
     nudge = logs.clip(-_FURTHEST_STAND_IN, _FURTHEST_STAND_IN).sum()
-    return float(_USUAL_FACTOR * np.exp(nudge / (len(logs) + _PRIOR_STAND_INS)))
+    return float(usual * np.exp(nudge / (len(logs) + _PRIOR_STAND_INS)))
 
 
 def _std_scales(

@@ -221,8 +221,9 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
     unknown = [channel for channel in filled if channel["explained"] is None]
     if vague := [channel["name"] for channel in unknown if channel["explained_range"]]:
         notes.append(
-            f"How much the fill of {listing(vague)} explains cannot be known: a contact that was "
-            "never observed may share much or little with its neighbours. A history would tell."
+            f"How much the fill of {listing(vague)} explains cannot be known. Under the scalp, or "
+            "among few channels, one that was never observed may share much or little with the "
+            "others. A history would tell."
         )
     if unchecked := [channel["name"] for channel in unknown if not channel["explained_range"]]:
         notes.append(

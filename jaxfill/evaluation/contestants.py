@@ -45,6 +45,7 @@ class Context:
     participant: str = ""
     seed: int = 0
     bare: bool = False  # the signals are like a model's training data; see `Learned`
+    cohort: Sequence[Any] = ()  # other people, as `Evidence` takes them
 
 
 Fill = Callable[[Sequence[Signal], Context], Sequence[Signal]]
@@ -202,7 +203,9 @@ def _by_method(
         raise Refusal("it needs electrode positions")
     if estimate == "sample" and not method.can_sample:
         raise Refusal("it cannot draw samples")
-    known = Evidence(sensors, excerpts, spread_sample(context.history), seed=context.seed)
+    known = Evidence(
+        sensors, excerpts, spread_sample(context.history), seed=context.seed, cohort=context.cohort
+    )
     if isinstance(method, Learned) and method.bare:  # a network's raw output is no repair
         params = method.fit(known)
         return [method.fill(params, signal, np.isnan(signal)).values for signal in signals]

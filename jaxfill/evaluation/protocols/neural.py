@@ -1,22 +1,27 @@
 """Deep Neural Imputation: hide electrodes on the last day, and correlate fill and truth."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxfill.core import labels
+from jaxfill.engine import screening
 from jaxfill.evaluation import entries, neural, people, sources
-from jaxfill.evaluation.contestants import Contestant, Context
+from jaxfill.evaluation.contestants import Contestant, Context, Fill, built_in, spread_sample
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
+from jaxfill.methods.gaussian.cohort import describe
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import open_network
+from jaxfill.numerics.signals import Signal
 from jaxfill.report import benchmark_figures
 
 SHARES, MASKS = (0.0, 0.1, 0.2, 0.5), 3
@@ -32,9 +37,10 @@ _SPECTROGRAM, _SWEEP = "Spectrograms of hidden electrodes", "Number of neighbour
 
 def run(trial: Trial, methods: Sequence[str]) -> None:
     cohort = people.find(trial, around_events=False)
-    trained = () if trial.settings.quick else ("cnnae_small", "m_cnnae_small")
-    contestants = entries.enter(
-        trial, methods or (*_UNTRAINED, *trained), neural.BASELINES, cohort.prepare
+    strangers = _without_history(cohort.names, lambda name: cohort.open(name).known_to(contestants))
+    more = () if trial.settings.quick else (*strangers, "cnnae_small", "m_cnnae_small")
+    contestants: list[Contestant] = entries.enter(
+        trial, methods or (*_UNTRAINED, *more), {**neural.BASELINES, **strangers}, cohort.prepare
     )
     sweep = [
         Contestant(f"{count} nearest", neural.nearest_neighbours(count)) for count in NEIGHBOURS
@@ -76,6 +82,26 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
     _report(trial, scores, {name: np.concatenate(parts) for name, parts in scatter.items()})
     for name, by_person in codes.items():
         trial.figures[f"code of {name}"] = benchmark_figures.codes(name, by_person)
+
+
+def _without_history(names: Sequence[str], opened: Callable[[str], Person]) -> dict[str, Fill]:
+    """`gaussian` for somebody new: alone, and with the others' training data as its cohort."""
+    fill = built_in("gaussian").fill
+
+    @cache
+    def described(name: str) -> Any:
+        person = opened(name)
+        excerpts = spread_sample(sources.stretches(person.training, person.sensors.sfreq))
+        return describe(person.sensors, screening.without_outliers(person.sensors, excerpts)[0])
+
+    def with_cohort(signals: Sequence[Signal], context: Context) -> Sequence[Signal]:
+        others = [described(name) for name in names if name != context.participant]
+        return fill(signals, replace(context, history=(), cohort=[*filter(None, others)]))
+
+    return {
+        "gaussian_alone": lambda signals, context: fill(signals, replace(context, history=())),
+        "gaussian_cohort": with_cohort,
+    }
 
 
 def _score(trial: Trial, person: Person, share: float, contestant: Contestant) -> Arrays:

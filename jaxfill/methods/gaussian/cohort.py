@@ -1,9 +1,7 @@
 """Other people as a prior for the channels that a recording lacks.
 
 In each band, the covariance of all channels is a positive combination of the people's own, plus
-noise on each electrode. The combination is the most likely one for the observed channels. Its
-prediction is blended with the field's by stacking: by how well the blend predicts each observed
-channel from the others.
+noise on each electrode. The combination is the most likely one for the observed channels.
 """
 
 from collections.abc import Sequence
@@ -22,11 +20,6 @@ from jaxfill.numerics.pytrees import pytree, static
 _STEPS = 16
 _SHARED = 0.5  # the weight of all bands together in a band's step, against 1 for its own
 _FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-3  # of a channel's mean variance
-# The field was fitted to the channels on which the two are compared, which flatters it. So the
-# cohort may be worse by this much, in the logarithm of the squared error.
-_HANDICAP = 0.25
-_MOST_SHARE = 0.6  # The mean of two good predictions is better than either.
-_SHARES = np.linspace(0, 1, 21)
 
 
 @pytree("gaussian.person")
@@ -106,25 +99,6 @@ def covariances(
     return np.asarray(
         size * (np.einsum("bp,bpij->bij", weights, parts) + everywhere[:, None] * eye)
     )
-
-
-def share(
-    own: Covariances, theirs: Covariances, empirical: Covariances, observed: Channels
-) -> float:
-    """The weight that the cohort's prediction earns beside the recording's `own`."""
-    own, theirs, empirical = (
-        prior.block(each[1:], observed, observed) for each in (own, theirs, empirical)
-    )
-    # A row of the precision over its diagonal gives the error of leaving that channel out.
-    first, second = (p / _diagonals(p)[..., None] for p in map(np.linalg.inv, (own, theirs)))
-    change = second - first
-    constant, linear, square = (
-        np.sum(left @ empirical * right, axis=(0, 2))
-        for left, right in ((first, first), (first, change), (change, change))
-    )
-    errors = constant + 2 * _SHARES[:, None] * linear + _SHARES[:, None] ** 2 * square
-    losses = np.log(errors.clip(1e-300)).mean(axis=1) - _HANDICAP * _SHARES
-    return min(float(_SHARES[losses.argmin()]), _MOST_SHARE)
 
 
 def _diagonals(matrices: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Fit the `Regression` of the dead and mostly missing channels on the measured ones.
 
 With `K` a band's covariance of all channels from `prior`, the weights of the targets `t` on the
-predictors `p` are those of kriging, `K_tp K_pp⁻¹`. They are blended with those of a `cohort`, if
-there is one. A target with some samples of its own corrects them by ridge regression.
+predictors `p` are those of kriging, `K_tp K_pp⁻¹`. They are blended with the spline's, and with
+those of a `cohort`. A target with some samples of its own corrects them by ridge regression.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import cohort, electrodes, prior
+from jaxfill.methods.gaussian import cohort, electrodes, prior, stacking
 from jaxfill.methods.gaussian.prior import Channels, Covariances
 from jaxfill.methods.gaussian.regression import Regression, predict
 from jaxfill.methods.gaussian.spectral import Fitted
@@ -55,11 +55,22 @@ def fit(evidence: Evidence, measured: Channels, fitted: Fitted) -> Regression:
     related = np.any([has & (has & informative).any() for has in (sensors.located, in_history)], 0)
 
     shares = np.zeros(len(measured))
-    wanted = ~measured & ~in_history
+    wanted, own_errors = ~measured & ~in_history, stacking.left_out(joint, informative)
+    if spline := stacking.spline(sensors, ~measured, informative):
+        earned = stacking.share(own_errors, spline[1], empirical, informative, stacking.SPLINE)
+        # The drift is left to the field, since a spline would spread each electrode's own.
+        rows = (wanted & sensors.placed)[~measured]
+        kriging[1:, rows] += earned * (spline[0][rows] - kriging[1:, rows])
     if people := _useful(cohort.aligned(evidence.cohort, sensors.names, len(joint)), wanted):
         theirs = cohort.covariances(people, empirical, informative, band_weights, joint)
         wanted &= np.any([known for _, known in people], axis=0)
-        earned = cohort.share(joint, theirs, empirical, informative)
+        earned = stacking.share(
+            own_errors,
+            stacking.left_out(theirs, informative),
+            empirical,
+            informative,
+            stacking.COHORT,
+        )
         shares[wanted] = np.where(related, earned, 1.0)[wanted]
         kriging, error_covariance = _blend(
             (kriging, error_covariance),
