@@ -3,8 +3,9 @@ PINS ?= constraints.txt
 BIN := .venv/bin
 READY := .venv/.ready
 PEERS := build/peers
+ARTIFACT_PEERS := build/artifact-peers
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel bench bench-artifacts
 
 demo: $(READY)
 	$(BIN)/jaxfill demo --out demo
@@ -33,6 +34,15 @@ $(PEERS)/.ready: benchmarks/speed/peers.txt
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check -r $<
 	$(PEERS)/bin/python -m pip install --quiet --disable-pip-version-check --no-deps gemelli==0.0.13
+	touch $@
+
+bench-artifacts: $(READY) $(ARTIFACT_PEERS)/.ready
+	$(BIN)/python benchmarks/artifacts_peers.py "$(JAXFILL_DATA)/eegmmidb" "$(NSTDB)" \
+		$(ARTIFACT_PEERS)/bin/python build/artifacts
+
+$(ARTIFACT_PEERS)/.ready: benchmarks/artifacts_peers.txt
+	$(PYTHON) -m venv $(ARTIFACT_PEERS)
+	$(ARTIFACT_PEERS)/bin/python -m pip install --quiet --disable-pip-version-check -r $<
 	touch $@
 
 $(READY): pyproject.toml constraints.txt

@@ -75,8 +75,8 @@ def _share_white_noise(sound: Signal) -> bool:
     # Nearly every call ends here. The steps of white noise correlate by -0.5.
     if not -0.65 < steps[1:] @ steps[:-1] / max(steps @ steps, 1e-300) < -0.35:
         return False
-    own = np.diff(sound)
-    if steps @ steps < _COMMON_STEPS * np.median(np.vecdot(own, own)):
+    # Medians, since one glitch is white too.
+    if np.median(steps**2) < _COMMON_STEPS * np.median(np.diff(sound) ** 2):
         return False
     # Mains hum may correlate so too, but its spectrum is not flat.
     spectrum = np.abs(np.fft.rfft(np.diff(steps, prepend=0) * np.hanning(len(steps)))) ** 2

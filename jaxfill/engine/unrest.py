@@ -13,7 +13,7 @@ from jaxfill.numerics import geometry
 # the coefficients of a regression on scalp EEG of six caps.
 _SURPRISE, _LOUDNESS, _HISS = 0.25, 0.35, 0.25
 _LEAST, _MOST = 0.05, 300.0
-_OWN_SHARE = 0.7  # of what a channel shows beside its gap, beyond its neighbours
+_OWN_SHARE = 0.9  # of what a channel shows beside its gap, beyond its neighbours
 _OWN_CELLS = 12.0  # the standard deviation of the stretch that counts as beside
 _FAR = 1e-6  # the weight of a channel that is no neighbour, for when all of those are out
 
@@ -34,7 +34,9 @@ def std_factors(
     with np.errstate(invalid="ignore", divide="ignore"):
         around = weights @ np.where(is_witness, unrest, 0) / (weights @ is_witness)
     around = _bridged(around)
-    logs = around + _OWN_SHARE * _nearby_mean(unrest[rows] - around)
+    # A channel's own error is its surprise among the slow waves, and its hiss above them.
+    own = np.log(((seen.surprise[rows] + seen.hiss[rows]) / 2).clip(_LEAST, _MOST))
+    logs = around + _OWN_SHARE * _nearby_mean(own - around)
     centres, times = (np.arange(logs.shape[1]) + 0.5) * seen.size, np.arange(length)
     return np.array([np.interp(times, centres, row) for row in np.exp(logs / 2)])
 

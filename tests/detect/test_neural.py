@@ -72,6 +72,13 @@ def test_a_discharge_on_one_channel_is_reported_and_kept(eeg, data, name, kind):
     assert any(eeg.ch_names[8] in note and "suspect" in note for note in result.summary["notes"])
 
 
+def test_large_discharges_on_two_channels_are_no_wrong_gain(eeg, data):
+    time = np.arange(data.shape[1]) / eeg.sfreq
+    spikes = np.exp(-0.5 * (((time % 1.2) - 0.6) / 0.03) ** 2) - np.sin(2 * np.pi * time / 1.2) / 4
+    data[[13, 22]] += 40 * data.std() * spikes
+    assert "gain" not in str(causes(repaired(data, eeg.ch_names)))
+
+
 def test_a_slow_wave_on_one_contact_and_a_burst_in_all_are_kept(eeg, data):
     focal = data.copy()
     focal[8] += 8 * BURST * SWAY

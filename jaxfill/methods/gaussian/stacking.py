@@ -18,7 +18,7 @@ _LEAST_CHANNELS_FOR_A_SPLINE = 8
 _MOST_LOST_FOR_A_SPLINE = 0.2
 
 # Each row turns the observed channels into the error of predicting one of them from the others.
-Errors = Float[np.ndarray, "#band observed observed"]
+Errors = Float[np.ndarray, "_ observed observed"]
 
 
 class Terms(NamedTuple):
@@ -28,7 +28,7 @@ class Terms(NamedTuple):
     most: float  # The mean of two good predictions is better than either.
 
 
-COHORT = Terms(0.25, 0.6)
+COHORT = Terms(0.5, 0.5)
 # The spline gains little on average. It is insurance against a field that has fitted too well.
 SPLINE = Terms(1.0, 1 / 3)
 
