@@ -31,7 +31,7 @@ class View:
     def of(cls, raw: Signal, sfreq: float, on_scalp: bool, names: Sequence[str]) -> "View | None":
         signal, hum = mains.split(raw, sfreq)
         expectation = surprise.fit([signal], sfreq)
-        return expectation and cls(raw, signal, hum, expectation, on_scalp, names)
+        return cls(raw, signal, hum, expectation, on_scalp, names) if expectation else None
 
     @property
     def sfreq(self) -> float:

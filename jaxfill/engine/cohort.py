@@ -144,7 +144,7 @@ def opened(cohort: Any, present: Recording, plans: Mapping[str, Plan], detect: s
 
 def files(cohort: Sequence[str | os.PathLike[str]]) -> list[Path]:
     """The recordings and the models' files that are taken from these paths. None is opened."""
-    found = []
+    found: list[Path] = []
     for path in map(paths.local, cohort):
         found += fitted.files(path) if fitted.is_in(path) else _some_within(path)
     return found
