@@ -57,7 +57,8 @@ def fit(evidence: Evidence, measured: Channels, fitted: Fitted) -> Regression:
     shares = np.zeros(len(measured))
     wanted, own_errors = ~measured & ~in_history, stacking.left_out(joint, informative)
     if spline := stacking.spline(sensors, ~measured, informative):
-        earned = stacking.share(own_errors, spline[1], empirical, informative, stacking.SPLINE)
+        terms = stacking.spline_terms(informative)
+        earned = stacking.share(own_errors, spline[1], empirical, informative, terms)
         # The drift is left to the field, since a spline would spread each electrode's own.
         rows = (wanted & sensors.placed)[~measured]
         kriging[1:, rows] += earned * (spline[0][rows] - kriging[1:, rows])

@@ -29,8 +29,11 @@ class Terms(NamedTuple):
 
 
 COHORT = Terms(0.5, 0.5)
-# The spline gains little on average. It is insurance against a field that has fitted too well.
-SPLINE = Terms(1.0, 1 / 3)
+
+
+def spline_terms(observed: Channels) -> Terms:
+    """It gains little on average, but insures a field that was fitted to few channels."""
+    return Terms(1.0, min(1 / 3, 7 / observed.sum()))
 
 
 def left_out(covariances: Covariances, observed: Channels) -> Errors:
