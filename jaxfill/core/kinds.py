@@ -25,9 +25,11 @@ _VOLTAGE_OR_NONE = re.compile(
     r"(.{0,5}v(olts?)?|n/?a|none|nu|a\.?u\.?|adu|adc|counts?|raw|lsb|bits?|no.?units?|units?|\W*)"
 )
 _NO_NAME = re.compile(r"(|ch|chan|channel|col|column|signal|sig|data|value|raw|voltage|electrode)")
-_KIND_ALONE = re.compile(r"(eeg|e[ck]g|ppg|pleth|bvp)\W*\d*")
+_KIND_ALONE = re.compile(r"(eeg|e[ck]g|ppg|pleth|bvp|abp|art)\W*\d*")
 # The spare inputs of an amplifier are numbered like contacts.
 _SPARE_INPUTS = re.compile(r"x|bip|in|input|a?in?|adc|di[no]?|do|gpio|mag|mic|sensor|force|led")
+_PULSES = ("ppg", "abp")
+_LEAST_PRESSURE_RATE = 20.0  # Hz; a monitor stores its numbers under the same label
 _LEAST_FAMILY = 4  # contacts of the shortest strip
 _SIZE_RATIO = 100.0  # between channels of one amplifier, at most
 
@@ -78,11 +80,15 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
         presumed = wanted or channel.hint or "eeg"
         if channel.kind and not channel.reason:
             verdict = _Verdict(channel.kind, "")
-        elif channel.hint == "misc" and kind != "ppg":  # no format has a type for PPG
+        elif channel.hint == "misc" and kind not in _PULSES:  # no format has a type for them
             verdict = _Verdict("misc", BY_TYPE)
         elif kind and kind not in REPAIRED_KINDS and not is_contact:
             verdict = _Verdict(kind, BY_LABEL)
-        elif "ppg" not in (kind, wanted) and not _VOLTAGE_OR_NONE.fullmatch(channel.unit.lower()):
+        elif kind == "abp" and channel.sfreq < _LEAST_PRESSURE_RATE:
+            verdict = _Verdict("misc", "it is too slow to be a waveform")
+        elif {kind, wanted}.isdisjoint(_PULSES) and not _VOLTAGE_OR_NONE.fullmatch(
+            channel.unit.lower()
+        ):
             verdict = _Verdict("misc", f"its unit is {channel.unit}")
         elif kind in REPAIRED_KINDS:
             is_implant = kind == "eeg" and channel.hint == "ieeg"

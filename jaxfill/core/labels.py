@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from jaxfill.core.errors import InputError, listing
 
-REPAIRED_KINDS = ("eeg", "ieeg", "ecg", "ppg")
-NEURAL_KINDS, HEART_KINDS = ("eeg", "ieeg"), ("ecg", "ppg")
+NEURAL_KINDS, HEART_KINDS = ("eeg", "ieeg"), ("ecg", "ppg", "abp")
+REPAIRED_KINDS = (*NEURAL_KINDS, *HEART_KINDS)
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 
 _REMEMBERED = 1 << 13  # labels; a stream of short windows asks about the same ones again and again
@@ -40,9 +40,11 @@ _KIND_PATTERNS = {
     "eog": r"eog|^[lr]oc\b|^[hv]eo|^[ils]o[12]$",
     "ecg": rf"ecg|ekg|^({_LIMB_LEAD.pattern}|mcl[1-6]|l[al]-[lr]a)$|^lead[\s_-]*(v\d?|[1-3])$",
     "ppg": r"ppg|pleth|^bvp",
+    "abp": r"^(abp|art|ibp|aobp|ao|uap|fap|bap)[ _]?\d?$|"
+    r"^art(erial)?[ _]*(blood[ _]*)?(pressure|bp)$",
     "emg": r"emg|^chin|^leg\b",
     "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|(et)?co2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|"
-    r"erg|exg|misc|abp|(art|cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|"
+    r"erg|exg|misc|abp|(cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|"
     r"counter|battery|ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux",
     "ieeg": r"^(ecog|seeg|ieeg|lfp|dbs)",
     "eeg": r"^eeg|[^a-z]eeg($|[^a-z])",

@@ -81,3 +81,8 @@ def overlaps(spans: Spans, others: Spans) -> Int[np.ndarray, " other"]:
         return np.zeros(len(others), np.int64)
     covered = np.repeat(np.r_[0, np.cumsum(lengths(spans))], 2)[1:-1]
     return lengths(np.interp(others, spans.ravel(), covered).round().astype(np.int64))
+
+
+def contains(spans: Spans, times: np.ndarray) -> np.ndarray:
+    """Whether the sample nearest to each time lies in one of these sorted, disjoint spans."""
+    return np.searchsorted(spans.ravel(), np.round(times), side="right") % 2 == 1

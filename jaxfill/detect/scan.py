@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxfill.core import progress, spans
-from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import ADDED, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
@@ -18,7 +18,7 @@ _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a
 
 LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
-_SHORTEST_STUCK_SECONDS = {"eeg": 0.1, "ieeg": 0.1, "ecg": 0.5, "ppg": 0.5}
+_SHORTEST_STUCK_SECONDS = dict.fromkeys(NEURAL_KINDS, 0.1) | dict.fromkeys(HEART_KINDS, 0.5)
 # With more clipped peaks a second than this, too few whole beats show how far a peak goes.
 _MOST_CLIPPED_BEATS = 0.4
 _VALUES_AT_ONCE = 1 << 22

@@ -170,7 +170,7 @@ def _group(recording: Recording, name: str, has_position: bool) -> list[int]:
     channels = recording.channels[: recording.n_stored]
     is_lead = bool(standard_leads([name])) and not has_position
     order = ["eeg", "ieeg"] if labels.is_scalp(name) else ["ieeg", "eeg"]
-    order = ["ecg", *order, "ppg"] if is_lead else [*order, "ecg", "ppg"]
+    order = ["ecg", *order, "ppg"] if is_lead else [*order, *labels.HEART_KINDS]
     if labels.kind_of(name) in labels.HEART_KINDS:
         order = [str(labels.kind_of(name))]
     groups = [[at for at in picks if at < len(channels)] for picks in recording.groups()]

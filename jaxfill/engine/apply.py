@@ -1,7 +1,9 @@
 """Apply a fitted model to one group of channels, and record what became of each gap."""
 
+import itertools
 import zlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,45 +18,78 @@ from jaxfill.engine.model import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN, Check, 
 from jaxfill.engine.outcome import Outcome
 from jaxfill.engine.plan import Plan
 from jaxfill.engine.store import FillStore
+from jaxfill.methods.base import Request
 
 _FINGERPRINT_SAMPLES = 4096
 _LEVEL_SECONDS = 2.0  # on each side of a clipped stretch, from which the signal's centre is taken
 _NEAR_THE_RAIL = 0.25  # of the way from the centre; a fill that is further in shows a glitch
 
 
+class Target(NamedTuple):
+    """Where one repair of a recording goes."""
+
+    outcomes: Sequence[Outcome]  # of all its channels
+    store: FillStore
+    seed: int
+
+
 def apply(
-    model: GroupModel, group: Group, plan: Plan, outcomes: Sequence[Outcome], store: FillStore
+    model: GroupModel | None, group: Group, plan: Plan, targets: Sequence[Target]
 ) -> list[Check]:
-    """Adds the fills to `store` and `outcomes`. Returns the checks of the damage that it met."""
-    skipped = group.longer_than(plan.max_gap)
-    seed = _draw_seed(group, plan.seed) if plan.is_draw else plan.seed
-    powers = [explained.Powers() for _ in outcomes]
-    for start, fill in chunks.fill(model, group, plan.estimate, seed, skipped):
-        _subtract_baseline(fill.values, group)
-        for index in np.flatnonzero(np.isfinite(fill.values).any(axis=1)).tolist():
-            row, values = group.damaged[index], fill.values[index]
-            std = None if fill.std is None else fill.std[index]
-            _keep_beyond_the_rail(values, start, group, row, outcomes[row].found)
-            store.add(group.picks[row], start, values, std)
-            outcomes[row].record(start, values, std)
-            if std is not None and group.dead[row] and model.dead[row]:
-                powers[row].add(values, std, group.sensors.sfreq, plan.is_draw)
-            _record_methods_and_beats(outcomes[row], start, fill, index, model.method.name)
-    met = set()
-    for row in group.damaged.tolist():
-        outcome = outcomes[row]
-        samples = _samples_by_damage(model, group, row, outcome.filled)
-        met |= set(samples)
-        outcome.explained, outcome.explained_range = explained.estimate(
-            model, row, samples, powers[row]
-        )
-        if group.dead[row] and not samples:
-            outcome.leave(_why_unrepairable(model, row))
-    leave_the_rest(group, plan, outcomes)
-    return [check for check in model.checks if check.damage in met]
+    """Adds a fill of the group to each target. Returns the checks of the damage that it met."""
+    met: set[str] = set()
+    if model is not None:
+        seeds = [_draw_seed(group, t.seed) if plan.is_draw else t.seed for t in targets]
+        requests = [Request(plan.estimate, s, min_confidence=plan.min_confidence) for s in seeds]
+        for start, fills in chunks.fill(model, group, requests, group.longer_than(plan.max_gap)):
+            for fill, target in zip(fills, targets, strict=True):
+                _record(model, group, plan, start, fill, target)
+        for target, row in itertools.product(targets, group.damaged.tolist()):
+            met |= _conclude(model, group, plan, row, target.outcomes[group.picks[row]])
+    for target in targets:
+        _leave_the_rest(group, plan, [target.outcomes[pick] for pick in group.picks])
+    return [check for check in model.checks if check.damage in met] if model else []
 
 
-def leave_the_rest(group: Group, plan: Plan, outcomes: Sequence[Outcome]) -> None:
+def _record(
+    model: GroupModel, group: Group, plan: Plan, start: int, fill: ChunkFill, target: Target
+) -> None:
+    _subtract_baseline(fill.values, group)
+    for index, row in enumerate(group.damaged.tolist()):
+        values, outcome = fill.values[index], target.outcomes[group.picks[row]]
+        if fill.unsure is not None:
+            outcome.unsure.append(start + spans.find(fill.unsure[index]))
+        if not np.isfinite(values).any():
+            continue
+        std = None if fill.std is None else fill.std[index]
+        _keep_beyond_the_rail(values, start, group, row, outcome.found)
+        target.store.add(group.picks[row], start, values, std)
+        outcome.record(start, values, std)
+        if std is not None and group.dead[row] and model.dead[row]:
+            outcome.powers.add(values, std, group.sensors.sfreq, plan.is_draw)
+        for name, mask in fill.filled_by.items():
+            outcome.methods[name] += int(np.count_nonzero(mask[index]))
+        own = fill.filled_by[model.method.name][index]
+        if fill.excess is not None:
+            outcome.powers.excess += float(np.nansum(fill.excess[index, own]))
+        if len(fill.beats):
+            outcome.record_beats(start, fill.beats, own, group.sensors.sfreq)
+
+
+def _conclude(model: GroupModel, group: Group, plan: Plan, row: int, outcome: Outcome) -> set[str]:
+    samples = _samples_by_damage(model, group, row, outcome.filled)
+    outcome.explained, outcome.explained_range = explained.estimate(
+        model, row, samples, outcome.powers
+    )
+    if outcome.unsure:
+        reason = f"its beats would be less sure than min_confidence ({plan.min_confidence:g})"
+        outcome.leave(reason, spans.union(*outcome.unsure))
+    if group.dead[row] and not samples:
+        outcome.leave(_why_unrepairable(model, row))
+    return set(samples)
+
+
+def _leave_the_rest(group: Group, plan: Plan, outcomes: Sequence[Outcome]) -> None:
     """Gives its reason to each gap that has neither a fill nor a reason."""
     skipped = group.longer_than(plan.max_gap)
     for outcome in outcomes:
@@ -104,15 +139,6 @@ def _keep_beyond_the_rail(
             reach = (values - centre) / (stored - centre)
         is_short = spans.to_mask(clipped, start, stop) & (reach > _NEAR_THE_RAIL) & (reach < 1)
         np.copyto(values, stored, where=is_short)
-
-
-def _record_methods_and_beats(
-    outcome: Outcome, start: int, fill: ChunkFill, index: int, method: str
-) -> None:
-    for name, mask in fill.filled_by.items():
-        outcome.methods[name] += int(np.count_nonzero(mask[index]))
-    restored = fill.filled_by[method][index, fill.beats[:, 0].round().astype(int)]
-    outcome.beats += [(start + at, confidence) for at, confidence in fill.beats[restored].tolist()]
 
 
 def _why_unrepairable(model: GroupModel, row: int) -> str:

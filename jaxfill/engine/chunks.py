@@ -4,8 +4,9 @@ Every method runs through here, whether it repairs a file, checks itself or ente
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,39 +35,41 @@ class _Chunk(NamedTuple):
 
 
 def fill(
-    model: GroupModel, group: Group, estimate: str, seed: int, skipped: Spans
-) -> Iterator[tuple[int, ChunkFill]]:
-    """Each chunk's start and the fill of its `group.damaged` rows, in the order of time.
+    model: GroupModel, group: Group, requests: Sequence[Request], skipped: Spans
+) -> Iterator[tuple[int, list[ChunkFill]]]:
+    """Each chunk's start and a fill of its `group.damaged` rows for each request, in order.
 
     Gaps within `skipped` stay NaN.
     """
     chunks = _chunks(model.method, group, spans.difference(spans.union(*group.gaps), skipped))
     fade = max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
 
-    def read(chunk: _Chunk) -> tuple[Signal, Request]:
+    def read(chunk: _Chunk) -> tuple[Signal, list[Request]]:
         wanted = spans.difference(spans.as_spans([chunk.start, chunk.stop + fade]), skipped)
         signal = group.read(chunk.low, chunk.high)
-        return signal, Request(
-            estimate,
-            seed,
-            chunk.low,
-            spans.to_mask(wanted, chunk.low, chunk.high),
-            _beyond(group, chunk, signal),
-            group.read_companions(chunk.low, chunk.high),
-        )
+        place: dict[str, Any] = {
+            "start": chunk.low,
+            "wanted": spans.to_mask(wanted, chunk.low, chunk.high),
+            "beyond": _beyond(group, chunk, signal),
+            "companions": group.read_companions(chunk.low, chunk.high),
+            "shared": {},
+        }
+        return signal, [replace(request, **place) for request in requests]
 
-    def work(task: tuple[Signal, Request]) -> ChunkFill:
-        return fill_with_fallbacks(model, *task, group.damaged, group.dead)
+    def work(task: tuple[Signal, list[Request]]) -> list[ChunkFill]:
+        return [fill_with_fallbacks(model, task[0], r, group.damaged, group.dead) for r in task[1]]
 
     fills = threads.in_order(work, map(read, chunks))
-    tail, reached = None, None
-    for (start, stop, low, _, segment), whole in zip(chunks, fills, strict=True):
+    tails: list[ChunkFill] = []
+    reached = None
+    for (start, stop, low, _, segment), wholes in zip(chunks, fills, strict=True):
         progress.report("Filling", start / group.length)
-        body = whole.cut(start - low, stop - low)
-        if tail is not None and start == reached != segment[0]:
-            _fade_in(tail, body)
-        tail, reached = whole.cut(stop - low, stop - low + fade), stop
-        yield start, body
+        bodies = [whole.cut(start - low, stop - low) for whole in wholes]
+        if start == reached != segment[0]:
+            for tail, body in zip(tails, bodies, strict=True):
+                _fade_in(tail, body)
+        tails, reached = [whole.cut(stop - low, stop - low + fade) for whole in wholes], stop
+        yield start, bodies
 
 
 def fill_in_memory(
@@ -76,7 +79,7 @@ def fill_in_memory(
     values = np.full((len(group.picks), group.length), np.nan)
     std = values.copy() if model.method.has_std else None
     with progress.muted():
-        for start, part in fill(model, group, estimate, seed, spans.as_spans()):
+        for start, (part,) in fill(model, group, [Request(estimate, seed)], spans.as_spans()):
             where = group.damaged, slice(start, start + part.values.shape[1])
             values[where] = part.values
             if std is not None and part.std is not None:

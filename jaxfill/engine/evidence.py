@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfill.core import holdout, spans
+from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
 from jaxfill.core.recording import Recording, samples_of
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
@@ -23,7 +24,7 @@ _LEAST_SECONDS_BESIDE_BAD = 2.0
 _SHARE_OF_SEVERAL = 2.0  # several recordings together give this many times the evidence of one
 # The gaps that a model for later use is checked on: the shortest and the longest, in seconds.
 _USUAL_SPANS = (0.1, 2.0)
-_USUAL_BLACKOUTS = {"eeg": (0.02, 0.2), "ieeg": (0.02, 0.2), "ecg": (0.2, 4.0), "ppg": (0.2, 4.0)}
+_USUAL_BLACKOUTS = dict.fromkeys(NEURAL_KINDS, (0.02, 0.2)) | dict.fromkeys(HEART_KINDS, (0.2, 4.0))
 
 History = Sequence[tuple[Recording, Sequence[Findings]]]
 

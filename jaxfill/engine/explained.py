@@ -20,6 +20,7 @@ class Powers:
 
     fill: float = 0.0
     error: float = 0.0
+    excess: float = 0.0  # the sum of `HeartFill.excess`, in any channel
 
     def add(self, values: np.ndarray, std: np.ndarray, sfreq: float, is_draw: bool) -> None:
         known = np.isfinite(values) & np.isfinite(std)
@@ -48,6 +49,7 @@ def estimate(
         return None, None
     errors = [np.nan_to_num(c.channel_errors[row], nan=c.errors[c.used]) for c in tried]
     share = 1 - float(np.average(errors, weights=[samples[check.damage] for check in tried]))
+    share -= powers.excess / sum(samples.values())
     if CHANNEL not in samples or not powers.error > 0:
         return share, None
     # The stand-ins lie elsewhere. The calibrated std knows how hard this place is.

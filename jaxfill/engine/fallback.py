@@ -22,15 +22,18 @@ class ChunkFill:
     std: Signal | None
     filled_by: dict[str, Missing]  # by the name of each method, the samples that it filled
     beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
+    unsure: Missing | None = None  # as in `HeartFill`
+    excess: Signal | None = None
 
     def cut(self, start: int, stop: int) -> "ChunkFill":
-        times = self.beats[:, 0].round()
-        return ChunkFill(
-            self.values[:, start:stop],
-            None if self.std is None else self.std[:, start:stop],
-            {name: mask[:, start:stop] for name, mask in self.filled_by.items()},
-            self.beats[(start <= times) & (times < stop)] - [start, 0],
+        """It keeps the beats outside the stretch too."""
+        std, unsure, excess = (
+            None if each is None else each[:, start:stop]
+            for each in (self.std, self.unsure, self.excess)
         )
+        masks = {name: mask[:, start:stop] for name, mask in self.filled_by.items()}
+        beats = self.beats - [start, 0]
+        return ChunkFill(self.values[:, start:stop], std, masks, beats, unsure, excess)
 
 
 def fill_with_fallbacks(
@@ -47,6 +50,10 @@ def fill_with_fallbacks(
     own, factors = _own_fill(model, signal, everywhere, request, rows)
     values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
     unfilled = missing & (True if request.wanted is None else request.wanted)
+    heart = own if isinstance(own, HeartFill) else None
+    unsure = None if heart is None or heart.unsure is None else heart.unsure[rows] & unfilled
+    if unsure is not None:
+        unfilled &= ~unsure
 
     def take(name: str, fill: Fill, where: Missing) -> None:
         offered = np.asarray(fill.values)[rows]
@@ -63,8 +70,8 @@ def fill_with_fallbacks(
     for check in model.checks:
         if check.used != model.method.name:
             fall_back(check.used, damages[check.damage])
-    if isinstance(own, HeartFill):
-        take(KRIGING, own, own.kriged[rows])
+    if heart:
+        take(KRIGING, own, heart.kriged[rows])
     take(model.method.name, own, missing)
     for name in model.substitutes:
         fall_back(name, missing)
@@ -74,7 +81,7 @@ def fill_with_fallbacks(
         partly[rows] = np.where(missing, values, signal[rows])
         take(Linear.name, Linear().fill(None, partly, np.isnan(partly)), missing)
 
-    beats = own.beats if isinstance(own, HeartFill) else np.zeros((0, 2))
+    beats = heart.beats if heart else np.zeros((0, 2))
     if own.std is None:
         return ChunkFill(values, None, filled_by, beats)
     std = np.asarray(own.std, float)[rows] * factors
@@ -83,7 +90,8 @@ def fill_with_fallbacks(
     for check in model.checks:
         if check.std_scales is not None:
             np.multiply(std, check.std_scales[rows, None], out=std, where=damages[check.damage])
-    return ChunkFill(values, std, filled_by, beats)
+    excess = None if heart is None or heart.excess is None else heart.excess[rows]
+    return ChunkFill(values, std, filled_by, beats, unsure, excess)
 
 
 def _own_fill(

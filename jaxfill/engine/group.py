@@ -22,7 +22,7 @@ class Group:
     recording: Recording
     picks: Sequence[int]
     gaps: Sequence[Spans]
-    companions: Sequence["Group"] = ()  # of the other kind of heart signal
+    companions: Sequence["Group"] = ()  # of the other kinds of heart signal
     padding: Spans = field(default_factory=spans.as_spans)
 
     @classmethod
@@ -149,13 +149,12 @@ def repairable(recording: Recording, findings: Sequence[Findings]) -> list[Group
 
 
 def with_companions(group: Group, groups: Sequence[Group], method: Method) -> Group:
-    """ECG gives the beats' times for PPG, and PPG for ECG, to a method that can use them."""
-    others = [
-        other
-        for other in groups
-        if {other.sensors.kind, group.sensors.kind} == set(HEART_KINDS) and not other.dead.all()
-    ]
-    return replace(group, companions=others[:1]) if method.uses_companions else group
+    """Each kind of heart signal gives the beats' times for the others, if the method asks."""
+    if not method.uses_companions or group.sensors.kind not in HEART_KINDS:
+        return group
+    usable = {g.sensors.kind: g for g in reversed(groups) if not g.dead.all()}
+    kinds = [kind for kind in HEART_KINDS if kind in usable and kind != group.sensors.kind]
+    return replace(group, companions=[usable[kind] for kind in kinds])
 
 
 def _in_memory(

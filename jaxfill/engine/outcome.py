@@ -9,6 +9,9 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
+from jaxfill.engine.explained import Powers
+
+BESIDE_SECONDS = 0.6
 
 
 @dataclass
@@ -20,6 +23,9 @@ class Outcome:
     explained_range: tuple[float, float] | None = None
     error_squares: float = 0.0  # the sum of std² over the filled samples
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
+    beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
+    unsure: list[Spans] = field(default_factory=list)  # left for `min_confidence`
+    powers: Powers = field(default_factory=Powers)
     _filled: list[Spans] = field(default_factory=list)
     _filled_count: int = 0
 
@@ -29,6 +35,14 @@ class Outcome:
         self._filled_count += int(np.count_nonzero(known))
         where = slice(None) if known.all() else known
         self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
+
+    def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
+        """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""
+        fills, margin = spans.find(filled), round(BESIDE_SECONDS * sfreq)
+        is_inside = spans.contains(fills, beats[:, 0])
+        is_near = spans.contains(spans.union(fills + np.array([-margin, margin])), beats[:, 0])
+        for own, chosen in ((self.beats, is_inside), (self.beats_beside, is_near & ~is_inside)):
+            own += [(start + at, confidence) for at, confidence in beats[chosen].tolist()]
 
     def leave(self, reason: str, where: Spans | None = None) -> None:
         """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""

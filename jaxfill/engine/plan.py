@@ -1,23 +1,24 @@
 """The options of a repair, checked and settled for each kind of signal."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TypeAlias
 
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError, require_choice
-from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS, REPAIRED_KINDS
 from jaxfill.detect import LEVELS
 from jaxfill.engine.load import load
 from jaxfill.engine.model import Model
 from jaxfill.methods import table
 from jaxfill.methods.base import Method
+from jaxfill.methods.beats import Beats
 
 ESTIMATES = ("mean", "mode", "sample")
 # So long after losing every channel, the best fill has faded to the mean.
-_MAX_GAP_SECONDS = {"eeg": 1.0, "ieeg": 1.0, "ecg": 10.0, "ppg": 10.0}
+_MAX_GAP_SECONDS = dict.fromkeys(NEURAL_KINDS, 1.0) | dict.fromkeys(HEART_KINDS, 10.0)
 
 Choice: TypeAlias = str | os.PathLike[str] | Method | Model
 
@@ -29,6 +30,7 @@ class Plan:
     estimate: str
     max_gap: float
     seed: int
+    min_confidence: float = 0.0
 
     @property
     def is_draw(self) -> bool:
@@ -45,7 +47,12 @@ def opened(method: Choice) -> str | Method | Model:
 
 
 def make_plans(
-    method: Choice, estimate: str | None, detect: str, max_gap: float | None, seed: int
+    method: Choice,
+    estimate: str | None,
+    detect: str,
+    max_gap: float | None,
+    seed: int,
+    min_confidence: float | None = None,
 ) -> dict[str, Plan]:
     """By kind of signal. Refuses what would be wrong for any recording."""
     require_choice("detect", detect, LEVELS)
@@ -53,13 +60,19 @@ def make_plans(
         raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
+    least = 0.0 if min_confidence is None else min_confidence
+    if not (isinstance(least, Real) and 0 <= float(least) <= 1):
+        raise InputError(f"min_confidence must lie from 0 to 1, not {min_confidence!r}.")
     chosen = opened(method)
     by_kind: dict[str, str | Method] = (
         {group.sensors.kind: group.method for group in chosen.groups}
         if isinstance(chosen, Model)
         else dict.fromkeys(REPAIRED_KINDS, chosen)
     )
-    return {k: _plan(k, by_kind.get(k, "auto"), estimate, max_gap, seed) for k in REPAIRED_KINDS}
+    plans = {k: _plan(k, by_kind.get(k, "auto"), estimate, max_gap, seed) for k in REPAIRED_KINDS}
+    if least and not all(isinstance(plans[kind].method, Beats) for kind in HEART_KINDS):
+        raise InputError("min_confidence needs the default method, which knows each beat's.")
+    return {kind: replace(own, min_confidence=float(least)) for kind, own in plans.items()}
 
 
 def _plan(

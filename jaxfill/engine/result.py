@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,9 +14,11 @@ from jaxfill import io
 from jaxfill.core import paths, spans, threads
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired, restore_shape
+from jaxfill.engine import beats
 from jaxfill.engine.outcome import Outcome
 from jaxfill.engine.store import FillStore, PatchedSource, StdSource
 from jaxfill.io import atomic, side_files
+from jaxfill.io import beats as beat_files
 from jaxfill.io.frames import FrameSource
 from jaxfill.io.mne import objects
 
@@ -40,8 +42,11 @@ class Result:
         has_std: bool,
         history: Sequence[Path],
         n_jobs: int | None,
+        observed: beats.ObservedBeats,
+        draw: Callable[[int], list["Result"]],
     ) -> None:
         self.summary = summary
+        self._outcomes, self._observed, self._draw = outcomes, observed, draw
         self._store, self._history, self._n_jobs = store, history, n_jobs
         # A report under the name of an output that was saved belongs to that output.
         self._outputs: list[Path] = []
@@ -87,6 +92,33 @@ class Result:
     def filled(self) -> Any:
         """True where a sample is an estimate."""
         return self._as_input(self._mask(self._repaired.filled))
+
+    @cached_property
+    def beats(self) -> Any:
+        """A DataFrame of every heartbeat, observed or restored, in each heart signal.
+
+        The columns are `channel`, `time` in seconds, `restored`, and `confidence`: the chance that
+        a real beat lies within 50 ms. The first use reads the whole recording.
+        """
+        return beats.table(self._repaired.original, self._observed, self._outcomes)
+
+    def draws(self, n: int) -> list["Result"]:
+        """Independent plausible repairs, each with its own beats, for multiple imputation.
+
+        Nothing is detected or fitted again.
+
+        Raises:
+            InputError: If the method cannot draw.
+        """
+        return self._draw(n)
+
+    def save_beats(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes `beats` as a `.tsv` or `.csv` table, or as WFDB annotations such as `.qrs`."""
+        original = self._repaired.original
+        inputs = [*original.files, *self._history, *self._outputs]
+        beat_files.check_output(path := paths.local(path), original, inputs, overwrite)
+        with atomic.appearing_together(path, inputs, overwrite) as scratch:
+            scratch.write_bytes(beat_files.encoded(path, self.beats, original))
 
     def get_channel(self, name: str) -> np.ndarray:
         """One repaired channel at its own rate, for recordings whose rates differ."""

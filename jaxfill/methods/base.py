@@ -90,6 +90,9 @@ class Request:
     # The observed samples that the engine passes as missing, because they look like artifacts. All
     # others are NaN.
     outliers: Signal | None = None
+    min_confidence: float = 0.0
+    # For work that all the draws of one signal have in common. It never changes a result.
+    shared: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,9 @@ class HeartFill(Fill):
 
     beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
     kriged: Missing  # where no repeating beat was found, so that the fill has none
+    unsure: Missing | None = None  # the gaps that fall short of the request's `min_confidence`
+    # The squared distance from the mean fill, over the channel's variance. It adds to the error.
+    excess: Signal | None = None
 
 
 @dataclass(frozen=True)

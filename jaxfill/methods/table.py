@@ -28,7 +28,7 @@ METHODS: dict[str, type[Method]] = {
 }
 for _name, _method in METHODS.items():
     storable(f"method {_name}", _method)
-AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats"}
+AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats", "abp": "beats"}
 
 
 def rivals(sensors: Sensors) -> list[Method]:

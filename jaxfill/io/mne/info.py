@@ -7,7 +7,7 @@ from mne.io.constants import FIFF
 
 from jaxfill.core.recording import Channel, Recording
 
-_TYPES = {"ieeg": "ecog", "ppg": "bio"}
+_TYPES = {"ieeg": "ecog", "ppg": "bio", "abp": "bio"}
 _UNITS = {
     "V": FIFF.FIFF_UNIT_V,
     "A": FIFF.FIFF_UNIT_A,

@@ -15,7 +15,7 @@ from jaxfill.io.xdf import chunks, description, timeline
 from jaxfill.io.xdf.chunks import Spool, Stream
 from jaxfill.io.xdf.timeline import Timeline
 
-_RANKS = {"eeg": 4, "ieeg": 4, "ecg": 3, "ppg": 2, "": 1}
+_RANKS = {"eeg": 4, "ieeg": 4, "ecg": 3, "ppg": 2, "abp": 2, "": 1}
 _LARGEST_VOLTS = 0.05  # no EEG varies by as much
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxfill.methods.beats import beat_series, template
-from jaxfill.methods.beats.features import Slopes
+from jaxfill.methods.beats.features import Slopes, form
 from jaxfill.methods.beats.smoothing import robust_std, smooth
 from jaxfill.methods.beats.template import PerBeat, Template
 from jaxfill.methods.beats.tracking import Track
@@ -24,13 +24,14 @@ _VARIANCE_INFLATION = {"ecg": 2.0, "ppg": 6.0}  # since neighbouring residuals a
 _MIN_VARIANCE, _MAX_VARIANCE = 0.003, 16.0  # a beat above the second counts as unobserved
 _PRECISE_VARIANCE, _MIN_PRECISE_BEATS = 1.0, 3  # to measure the delay between ECG and PPG
 _MAX_DELAY_STDS = 4
+_ECTOPIC_VARIANCE = 1.0  # Such a beat stays where the tracker put it.
 _DELAY_VARIANCE = 0.1  # added to a time that is taken from the other kind of signal
 
 
 def refine(slopes: Slopes, kinds: list[str], track: Track) -> tuple[PerBeat, PerBeat]:
     """The times in the first row's kind of signal, and their variances; inf if unobserved."""
     (times, variances), *others = (
-        _match(slopes[[each == kind for each in kinds]], kind, track)
+        _match(slopes[[each == kind for each in kinds]], form(kind), track)
         for kind in dict.fromkeys(kinds)
     )
     for other in others:
@@ -41,15 +42,17 @@ def refine(slopes: Slopes, kinds: list[str], track: Track) -> tuple[PerBeat, Per
 def _match(slopes: Slopes, kind: str, track: Track) -> tuple[PerBeat, PerBeat]:
     times, length = track.beats.astype(float), slopes.shape[1]
     beat_of, weights = template.beat_of_samples(times, length), np.ones(length)
+    is_usual = ~track.is_ectopic | (kind != "ecg")
+    weights *= is_usual[beat_of]
     for _ in range(_TEMPLATE_FITS):
         templates = [template.fit(row, weights, times, track.period, kind) for row in slopes]
         for _ in range(_STEPS_PER_FIT):
             gradient, information = _normal_equations(slopes, templates, times, beat_of)
-            times = times + (gradient / (information + _DAMPING)).clip(-_MAX_STEP, _MAX_STEP)
+            times += is_usual * (gradient / (information + _DAMPING)).clip(-_MAX_STEP, _MAX_STEP)
         inflation = _VARIANCE_INFLATION[kind] * len(slopes) ** 0.5
         variances = inflation / (information + 1e-9) + _MIN_VARIANCE
-        weights = 1 / (1 + variances[beat_of])
-    return times, variances
+        weights = (is_usual / (1 + variances))[beat_of]
+    return times, np.where(is_usual, variances, _ECTOPIC_VARIANCE)
 
 
 def _normal_equations(

@@ -1,16 +1,19 @@
 """One lead's fill from its own samples: four candidate fills, which the corrector blends."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxfill.methods.base import Sensors
-from jaxfill.methods.beats import analogues, corrector, kriging, model, template
+from jaxfill.methods.beats import analogues, corrector, ectopy, kriging, model, template
 from jaxfill.methods.beats.corrector import Candidates
+from jaxfill.methods.beats.features import form
 from jaxfill.methods.beats.smoothing import Series, baseline
 from jaxfill.methods.beats.template import PerBeat
 from jaxfill.methods.beats.timing import BeatTimes
+from jaxfill.methods.beats.trains import Trains
 
 # All of these are empirical, and the corrector's weights were trained with them.
 _MAX_LAG_PERIODS, _MAX_LAG_SECONDS = 0.6, 0.6  # of kriging, with beats and without
@@ -35,34 +38,70 @@ class _Fit(NamedTuple):
         return expected + residual, variance
 
 
-def fill(
-    signal: Series,
-    beats: BeatTimes | None,
-    times: PerBeat | None,
-    sensors: Sensors,
-    rng: np.random.Generator | None,
-    wanted: Bool[np.ndarray, " time"],
-) -> tuple[Series, Series]:
-    """An estimate of a standardised signal where it is `wanted`, and the variance of its error.
+@dataclass(frozen=True)
+class Kriged:
+    """A standardised lead in which no beat repeats."""
 
-    It is the mean over the beats' uncertain times or, given `times`, has sharp beats at those.
-    With `rng`, it has a draw of the noise too. Without `beats`, the signal is only kriged.
-    """
-    if beats is None:
-        mean, variance, kernel = _kriged(signal, sensors.sfreq)
-        return mean + (kriging.draw(kernel, variance, rng) if rng else 0.0), variance
-    own, fit, noise = candidates(signal, beats, sensors)
-    mean, variance = corrector.correct(own, sensors.kind, wanted)
-    if times is None:
-        return mean, variance
-    rendered = template.render(fit.model.template, times, fit.model.gains, len(signal))
-    # The correction was made for blurred beats, so it applies only where they are nearly sharp.
-    stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
-    share = 1 / (1 + (stds / _SHARP_STD[sensors.kind]) ** 4)
-    sharp = fit.completed(rendered, signal)[0] + share * (mean - own.means[0])
-    if rng is None:
-        return sharp, variance + (sharp - mean) ** 2
-    return sharp + kriging.draw(fit.process.kernel, np.minimum(noise, variance), rng), variance
+    mean: Series
+    variance: Series
+    kernel: kriging.Kernel
+
+    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+        noise = kriging.draw(self.kernel, self.variance, rng) if rng else 0.0
+        return self.mean + noise, self.variance
+
+
+class Beating:
+    """A standardised lead with beats. Its estimates hold where they are `wanted`."""
+
+    def __init__(
+        self, signal: Series, trains: Trains, sensors: Sensors, wanted: Bool[np.ndarray, " time"]
+    ) -> None:
+        beats, kind, self._trains = trains.smooth, form(sensors.kind), trains
+        self._difference, odd = None, np.zeros(len(signal))
+        if kind == "ecg" and trains.ectopic:
+            times = trains.likeliest
+            shares = trains.ectopic.shares(times, beats.period)
+            self._difference = ectopy.difference(signal, times, shares, beats.period)
+            stds = np.interp(times, beats.times, beats.stds)
+            odd = template.render(self._difference, times, shares, len(signal), stds)
+        # The rest of the model sees usual beats alone.
+        self._usual = signal - odd
+        own, self._fit, self._noise = candidates(self._usual, beats, sensors)
+        mean, self.variance = corrector.correct(own, kind, wanted)
+        self.mean = mean + odd
+        # The correction was made for blurred beats, so it applies only where they are nearly sharp.
+        stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
+        self._correction = (mean - own.means[0]) / (1 + (stds / _SHARP_STD[kind]) ** 4)
+
+    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+        """An estimate, and the variance of its error.
+
+        It is the mean over the beats' uncertain times or, given `times`, has sharp beats at those.
+        With `rng`, it has a draw of the noise too.
+        """
+        if times is None:
+            return self.mean, self.variance
+        beats, lead, length = self._trains.smooth, self._fit.model, len(self.mean)
+        gains = np.interp(times, beats.times, lead.gains)
+        rendered = template.render(lead.template, times, gains, length)
+        sharp = self._fit.completed(rendered, self._usual)[0] + self._correction
+        if self._difference and self._trains.ectopic:
+            shares = self._trains.ectopic.shares(times, beats.period)
+            is_ectopic = shares > (rng.random(len(times)) if rng else 0.5)
+            sharp += template.render(self._difference, times, 1.0 * is_ectopic, length)
+        if rng is None:
+            return sharp, self.variance + (sharp - self.mean) ** 2
+        noise = np.minimum(self._noise, self.variance)
+        return sharp + kriging.draw(self._fit.process.kernel, noise, rng), self.variance
+
+
+def model_of(
+    signal: Series, trains: Trains | None, sensors: Sensors, wanted: Bool[np.ndarray, " time"]
+) -> Kriged | Beating:
+    if trains is None:
+        return Kriged(*_kriged(signal, sensors.sfreq))
+    return Beating(signal, trains, sensors, wanted)
 
 
 def candidates(
@@ -70,7 +109,7 @@ def candidates(
 ) -> tuple[Candidates, _Fit, Series]:
     """The candidate fills, the model behind the first, and the variance of its residual alone."""
     missing, max_lag = np.isnan(signal), max(round(_MAX_LAG_PERIODS * beats.period), _MIN_MAX_LAG)
-    lead = model.fit(signal, beats, sensors.kind)
+    lead = model.fit(signal, beats, form(sensors.kind))
     expected, timing_variance = model.expected_beats(lead, beats, len(signal))
     residual = signal - expected - lead.baseline
     fit = _Fit(lead, model.residual_process(residual, expected, lead, beats, max_lag), max_lag)
@@ -81,7 +120,7 @@ def candidates(
     mean = np.where(missing, mean, signal)
 
     step = sensors.sfreq / _ECG_STEPS_PER_SECOND
-    if sensors.kind == "ppg":
+    if form(sensors.kind) == "ppg":
         step = beats.period / _PPG_STEPS_PER_PERIOD
     kernel = kriging.fit_kernel(residual, max_lag)
     fills = [

@@ -24,6 +24,11 @@ _OVERLAP_WORTH = 0.01  # of an instant that a chosen channel covers already
 Slopes = Float[np.ndarray, "feature time"]  # in units of their std; NaN where missing
 
 
+def form(kind: str) -> str:
+    """Arterial pressure is a pulse wave, and is treated as a PPG is."""
+    return "ppg" if kind == "abp" else kind
+
+
 def extract(
     signal: Signal, sfreq: float, kind: str
 ) -> tuple[Float[np.ndarray, "feature tick"], Float[np.ndarray, " tick"]] | None:
@@ -50,7 +55,7 @@ def _widest_cover(observed: Bool[np.ndarray, "channel time"]) -> list[int]:
 
 def _slopes(signal: Series, kind: str) -> Slopes:
     rows = []
-    for std in _SLOPE_STDS[kind]:
+    for std in _SLOPE_STDS[form(kind)]:
         if std < 1:  # too narrow for a regression
             slope = np.diff(signal, prepend=np.nan)
             slope = np.where(np.isnan(slope), np.nan, smooth(slope, std))

@@ -1,7 +1,7 @@
-"""The beats' times in a signal, from its own channels and from those of the other kind.
+"""The beats' times in a signal, from its own channels and from those of the other kinds.
 
-A pulse follows its QRS complex by a delay that hardly changes. Shifted by it, ECG and PPG are
-features of the same beats.
+A pulse follows its QRS complex by a delay that hardly changes. Shifted by it, ECG, PPG and
+arterial pressure are features of the same beats.
 """
 
 from collections.abc import Sequence
@@ -13,18 +13,21 @@ from jaxfill.methods.base import Companion
 from jaxfill.methods.beats import alignment, features, timing, tracking
 from jaxfill.methods.beats.features import SFREQ
 from jaxfill.methods.beats.smoothing import Series, cross_covariance
-from jaxfill.methods.beats.timing import BeatTimes
+from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.resampling import rate_ratio
 from jaxfill.numerics.signals import Signal
 
-_PULSE_DELAYS = np.arange(5, 160)  # samples at 100 Hz; long, since monitors add their own delay
+# Samples at 100 Hz, by which the second kind follows the first. Monitors add a delay of their own.
+_DELAYS = {("ecg", "ppg"): (5, 160), ("ecg", "abp"): (2, 160), ("abp", "ppg"): (-40, 120)}
+_LONGEST_DELAY = 160
+_FIDUCIAL_LAGS = np.arange(-12, 12.1, 0.5)
 _MIN_OVERLAP_SECONDS = 3.0
 _MIN_CORRELATION = 0.25  # of two envelopes that share a rhythm; empirical
 
 
 def find_beats(
     signal: Signal, sfreq: float, kind: str, companions: Sequence[Companion]
-) -> BeatTimes | None:
+) -> Trains | None:
     """In samples of `signal`. None if no beat repeats."""
     own = features.extract(signal, sfreq, kind)
     if own is None:
@@ -40,7 +43,17 @@ def find_beats(
     if track is None:
         return None
     beats = timing.infer(*alignment.refine(slopes, kinds, track), track, len(envelope))
-    return beats.scaled(float(1 / ratio)) if beats else None
+    if beats is None:
+        return None
+    return Trains(beats, track, float(1 / ratio), _fiducial(own[1], beats.times[beats.anchors]))
+
+
+def _fiducial(envelope: Series, times: Float[np.ndarray, " beat"]) -> float:
+    """The middle of the mean beat's envelope, which is the same in every stretch of a recording."""
+    around = _sampled(envelope, (times[:, None] + _FIDUCIAL_LAGS).ravel()).reshape(len(times), -1)
+    mean = np.nansum(around, axis=0) / np.isfinite(around).sum(axis=0).clip(1)
+    weights = (mean - mean.max() / 2).clip(0)
+    return float(weights @ _FIDUCIAL_LAGS / weights.sum()) if weights.any() else 0.0
 
 
 def _aligned_features(
@@ -53,20 +66,21 @@ def _aligned_features(
     # Resampling by a small fraction may leave either signal slightly off 100 Hz.
     other_sfreq = float(rate_ratio(companion.sfreq, SFREQ)) * companion.sfreq
     clock = np.arange(len(envelope)) * (other_sfreq / sfreq)
-    lag = _lag(envelope, _sampled(other[1], clock), kind)
+    lag = _lag(envelope, _sampled(other[1], clock), kind, companion.kind)
     if lag is None:
         return None
     slopes = np.array([_sampled(row, clock - lag) for row in other[0]])
     return slopes, _sampled(other[1], clock - lag)
 
 
-def _lag(own: Series, other: Series, kind: str) -> int | None:
+def _lag(own: Series, other: Series, kind: str, other_kind: str) -> int | None:
     """By how many samples our beats follow the other's. None if they share no rhythm."""
     if np.sum(np.isfinite(own) & np.isfinite(other)) < _MIN_OVERLAP_SECONDS * SFREQ:
         return None
-    lags, max_lag = (_PULSE_DELAYS if kind == "ppg" else -_PULSE_DELAYS), int(_PULSE_DELAYS[-1])
+    delays = _DELAYS.get((other_kind, kind))
+    lags = np.arange(*delays) if delays else -np.arange(*_DELAYS[kind, other_kind])
     own, other = ((x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in (own, other))
-    correlation = cross_covariance(own, other, max_lag)[max_lag + lags]
+    correlation = cross_covariance(own, other, _LONGEST_DELAY)[_LONGEST_DELAY + lags]
     return int(lags[correlation.argmax()]) if correlation.max() > _MIN_CORRELATION else None
 
 

@@ -11,6 +11,7 @@ Time is cut into tiles of one size, which stay on the device. So any length need
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ TILE = 512  # samples; more than the longest interval
 
 _DOF = 4  # of Student's t for a sample, with which an ectopic beat or an artifact costs little
 _NULL_SCALE = 0.7  # of Student's t with a variance near one: the model of a signal without beats
+_CORE = (-25, 45)  # samples from a beat, within which one of another shape differs
 _UNROLLED = 16  # intervals in each step of Viterbi's inner loop
 _FEW_INTERVALS = 48  # this many are always swept in the smaller blocks, to save a compilation
 _FIXED_POINT = 512  # integer steps per unit of log-probability
@@ -44,16 +46,22 @@ def interval_scores(
     scales: Emissions,
     intervals: Intervals,
     tempering: float,
-    length: int,
+    floors: Float[np.ndarray, " length"],
 ) -> list[Tile]:
-    """For each interval that ends at each instant, its log-likelihood ratio times `tempering`."""
+    """For each interval that ends at each instant, its log-likelihood ratio times `tempering`.
+
+    Either side of a beat's core scores at least the instant's floor, as another shape would.
+    """
+    length = len(floors)
+    floors = np.pad(floors.astype(np.float32), (0, TILE), "edge")
     half, tiles = means.shape[1] // 2, []
     padding = (0, 0), (half, length - features.shape[1] + TILE + half)
     padded = np.pad(features.astype(np.float32), padding, constant_values=np.nan)
     opening: Array | np.ndarray = np.zeros((half, TILE), np.float32)
     model = jax.device_put((means, scales, intervals, np.float32(tempering)))
     for start in range(0, length, TILE):
-        opening, tile = _tile_scores(opening, padded[:, start : start + TILE + 2 * half], *model)
+        own = padded[:, start : start + TILE + 2 * half], floors[start : start + TILE]
+        opening, tile = _tile_scores(opening, *own, *model)
         tiles.append(tile)
     return tiles
 
@@ -63,6 +71,7 @@ def interval_scores(
 def _tile_scores(
     earlier: Float[Array | np.ndarray, "interval tile"],
     features: Float[Array | np.ndarray, "feature time"],
+    floors: Float[Array | np.ndarray, " tile"],
     means: Emissions,
     scales: Emissions,
     intervals: Intervals,
@@ -89,10 +98,17 @@ def _tile_scores(
         cost = log_scale + exponent * jnp.log(1 + ((windows - mean) * inverse_scale) ** 2)
         ratios -= jnp.where(jnp.isnan(windows), 0.0, cost)
     border = jnp.round(SHARE_AFTER_BEAT * intervals).astype(int)[:, None]
-    opening = ((offsets >= 0) & (offsets < border.clip(max=half - 1))) @ ratios
-    closing = ((offsets < 0) & (offsets >= border - intervals[:, None])) @ ratios
+    is_core = (offsets >= _CORE[0]) & (offsets < _CORE[1])
+    opening, closing = (
+        jnp.maximum(tempering * ((side & is_core) @ ratios), floors)
+        + tempering * ((side & ~is_core) @ ratios)
+        for side in (
+            (offsets >= 0) & (offsets < border.clip(max=half - 1)),
+            (offsets < 0) & (offsets >= border - intervals[:, None]),
+        )
+    )
     shifted = _rows_from(jnp.concatenate([earlier, opening], axis=1), TILE - intervals)
-    return opening, tempering * (shifted + closing).T
+    return opening, (shifted + closing).T
 
 
 def _rows_from(
@@ -154,10 +170,40 @@ def _viterbi_tile(
     return _sweep(past, jnp.broadcast_to(scores, past.shape), intervals, block, step)
 
 
+class Chain(NamedTuple):
+    """The posterior, from which paths are drawn backwards."""
+
+    alphas: Sequence[Tile]
+    betas: Sequence[Tile]
+    log_matrix: Transitions
+    intervals: Int[np.ndarray, " interval"]
+    end: int  # an instant after the signal
+
+    def paths(
+        self, after: int, stop: int, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "path beat"]:
+        """The beats after one instant, given a beat at `stop`. NaN pads each row at its end."""
+        first = max(after, 0) // TILE
+        alphas = np.concatenate([np.asarray(x) for x in self.alphas[first : stop // TILE + 1]])
+        times, beats = np.full(count, stop), []
+        beyond = np.asarray(self.betas[stop // TILE])[stop % TILE]
+        weights = np.broadcast_to(beyond, (count, len(beyond)))
+        while (times > after).any():
+            logits = alphas[(times - first * TILE).clip(0)] + weights
+            sums = np.cumsum(np.exp(logits - logits.max(axis=1, keepdims=True)), axis=1)
+            states = np.sum(sums < rng.random((count, 1)) * sums[:, -1:], axis=1)
+            times, weights = times - self.intervals[states], self.log_matrix[:, states].T
+            beats.append(np.where(times > after, times, np.nan))
+        return np.sort(np.reshape(beats, (-1, count)).T, axis=1)
+
+
 def forward_backward(
-    scores: Sequence[Tile], transitions: Transitions, intervals: Int[np.ndarray, " interval"]
-) -> Float[np.ndarray, " time"]:
-    """The posterior probability of a beat at each instant."""
+    scores: Sequence[Tile],
+    transitions: Transitions,
+    intervals: Int[np.ndarray, " interval"],
+    end: int,
+) -> tuple[Float[np.ndarray, " time"], Chain]:
+    """The posterior probability of a beat at each instant, and the whole posterior."""
     matrix = np.exp(transitions) + 1e-20
     matrix /= matrix.sum(axis=1, keepdims=True)
 
@@ -175,7 +221,9 @@ def forward_backward(
     crosses = np.arange(TILE)[:, None] < intervals
     joint = (np.asarray(alphas[-1]) + np.asarray(betas[-1]))[crosses]
     evidence = float(joint.max() + np.log(np.exp(joint - joint.max()).sum()))
-    return np.concatenate([_marginal(*pair, evidence) for pair in zip(alphas, betas, strict=True)])
+    marginals = [_marginal(*pair, evidence) for pair in zip(alphas, betas, strict=True)]
+    chain = Chain(alphas, betas, np.log(matrix).astype(np.float32), intervals, end)
+    return np.concatenate(marginals), chain
 
 
 @functools.partial(jax.jit, static_argnums=5)

@@ -1,23 +1,29 @@
 """The `beats` method: what its fit stores, and the order in which its fill tries each source."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import ndimage
 
+from jaxfill.core import spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
-from jaxfill.methods.base import Evidence, Fill, HeartFill, Method, Missing, Request, Sensors
-from jaxfill.methods.beats import channel, lead_prior, leads, regression
-from jaxfill.methods.beats.finding import find_beats
+from jaxfill.methods.base import (
+    Companion,
+    Evidence,
+    Fill,
+    HeartFill,
+    Method,
+    Missing,
+    Request,
+    Sensors,
+)
+from jaxfill.methods.beats import lead_prior, leads, regression
+from jaxfill.methods.beats.present import Earlier, Present, trains_of
 from jaxfill.methods.beats.regression import Leads, Moments
-from jaxfill.methods.beats.smoothing import Series
-from jaxfill.methods.beats.timing import BeatTimes
+from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
-
-_TOLERANCE_SECONDS = 0.05  # a beat's confidence is its probability of lying this near its time
-_BRIEF_SECONDS = 2.0  # a lead that is observed for less may not have shown a single beat
-_EDGE_SECONDS = 0.03  # for about this long, the samples at a gap's edge still tell; empirical
 
 
 @pytree("beats")
@@ -51,7 +57,7 @@ class Beats(Method):
     def variants(self, sensors: Sensors, damaged: Bool[np.ndarray, " channel"]) -> list[Method]:
         if sensors.kind not in HEART_KINDS:
             raise InputError(
-                f"beats repairs ECG and PPG, not {sensors.kind} ({listing(sensors.names)}). Use "
+                f"beats repairs heart signals, not {sensors.kind} ({listing(sensors.names)}). Use "
                 "the default method, or correct `kind`."
             )
         return [self]
@@ -86,82 +92,71 @@ class Beats(Method):
         wanted = np.isnan(signal) & (True if request.wanted is None else request.wanted)
         present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
 
-        beats, gaps = None, wanted & present[:, None]
+        gaps, trains, excess = wanted & present[:, None], None, None
+        beats = np.zeros((0, 2))
         if gaps.any():
-            means, variances, beats = _fill_present(params, signal, gaps, request)
+            shared = {} if request.shared is None else request.shared
+            own = shared.get(self.name) or Present(
+                sensors, signal, gaps, request.companions, _earlier(params)
+            )
+            shared[self.name], trains = own, own.trains
+            means, variances, times = own.fill(request)
             np.copyto(values, means, where=gaps)
             np.copyto(variance, variances, where=gaps)
-        kriged = gaps & (beats is None)
+            beats = beats if trains is None else trains.listed(times)
+            if request.estimate != "mean":
+                excess = np.where(gaps, means - own.mean, 0.0) ** 2 / _beat_variances(params)
+        kriged = gaps & (trains is None)
+        unsure = _unsure(trains, gaps, request.min_confidence) if request.min_confidence else None
         if (absent := fitted & ~present).any():
             related = _fill_absent(params, values, variance, absent)
             kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
         if (known := fitted | present).any() and not known.all():
             _fill_unknown(params, values, variance, _median_level(params, signal))
-        listed = _listed(beats, sensors.sfreq, signal.shape[1])
-        return HeartFill(values, np.sqrt(variance), beats=listed, kriged=kriged)
+        if unsure is not None:  # nor is a lead that follows from those any surer
+            unsure |= missing & unsure[present].all(axis=0)
+        std = np.sqrt(variance)
+        return HeartFill(values, std, beats=beats, kriged=kriged, unsure=unsure, excess=excess)
+
+    @staticmethod
+    def listed(
+        sensors: Sensors, signal: Signal, companions: Sequence[Companion]
+    ) -> Float[np.ndarray, "beat 2"]:
+        """The sample and the confidence of each beat of a signal, whose gaps are not filled."""
+        present = np.isfinite(signal).any()
+        trains = trains_of(signal, sensors, companions) if present else None
+        if trains is None:
+            return np.zeros((0, 2))
+        beats = trains.listed(trains.likeliest)
+        return beats[(beats[:, 0].round() >= 0) & (beats[:, 0].round() < signal.shape[1])]
 
 
 def _lead_index(sensors: Sensors) -> leads.LeadIndex:
     return leads.standard_leads(sensors.names) if sensors.kind == "ecg" else {}
 
 
-def _fill_present(
-    params: Params, given: Signal, gaps: Missing, request: Request
-) -> tuple[Signal, Signal, BeatTimes | None]:
-    """The mean and variance in the `gaps` of leads that have samples, and the beats found."""
-    sensors, counts = params.sensors, np.isfinite(given).sum(axis=1)
-    level = observed_mean([given])[:, None]
-    power = observed_mean([(given - level) ** 2])[:, None]
-    scale = np.sqrt(np.where(power > 0, power, 1.0))
-    signal = (given - level) / scale
-    means, variances, beats = _from_own_samples(signal, gaps, sensors, request)
-    # The fit knows more than this signal does of a lead that is observed only briefly here.
-    brief = counts < np.minimum(_BRIEF_SECONDS * sensors.sfreq, np.asarray(params.counts) / 2)
-    for row in np.flatnonzero(brief & (counts > 0)):
-        variances[row] = np.maximum(variances[row], _unseen_share(signal[row], sensors.sfreq))
-    power = np.where(brief[:, None], np.fmax(power, np.asarray(params.variances)[:, None]), power)
-    means, variances = level + np.where(power > 0, scale, 0.0) * means, power * variances
-    if np.count_nonzero(counts) < 2:
-        return means, variances, beats
-
-    across, across_variances = regression.predict(signal, sensors.sfreq, rows=~brief)
-    across, across_variances = level + scale * across, power * across_variances
-    stored = regression.predict(given, sensors.sfreq, params.moments, brief & (counts > 0))
-    across[brief], across_variances[brief] = stored[0][brief], stored[1][brief]
-    # The two estimates are weighted by their precisions.
-    total = variances + across_variances
-    share = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
-    wander = power * regression.unseen_baseline_variance(signal, sensors.sfreq)
-    return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander, beats
+def _earlier(params: Params) -> Earlier:
+    return Earlier(np.asarray(params.counts), np.asarray(params.variances), params.moments)
 
 
-def _unseen_share(signal: Series, sfreq: float) -> Series:
-    """The least share of a brief lead's variance that its own samples leave unknown.
-
-    A template that was fitted to part of a beat has a small residual, but says nothing of the rest.
-    """
-    missing = np.isnan(signal)
-    distance = ndimage.distance_transform_edt(missing) / (_EDGE_SECONDS * sfreq)
-    return (1 - np.sum(~missing) / (_BRIEF_SECONDS * sfreq)) ** 2 * -np.expm1(-(distance**2))
+def _beat_variances(params: Params) -> Float[np.ndarray, "channel 1"]:
+    whole = np.asarray(params.variances)
+    rest = np.maximum(whole - np.asarray(params.baseline_variances), 0.05 * whole)
+    return np.where(rest > 0, rest, np.inf)[:, None]
 
 
-def _from_own_samples(
-    signal: Signal, gaps: Missing, sensors: Sensors, request: Request
-) -> tuple[Signal, Signal, BeatTimes | None]:
-    """Fills each standardised lead by itself, with the same beat times for all."""
-    ordered = signal[leads.by_preference(signal, sensors.names)]
-    beats = find_beats(ordered, sensors.sfreq, sensors.kind, request.companions)
-    is_draw = request.estimate == "sample"
-    rng = np.random.default_rng([request.seed, request.start])
-    times = None
-    if beats and request.estimate != "mean":
-        times = beats.draw(rng) if is_draw else beats.times
-    means, variances = np.zeros(signal.shape), np.ones(signal.shape)
-    for row in np.flatnonzero(gaps.any(axis=1)):
-        means[row], variances[row] = channel.fill(
-            signal[row], beats, times, sensors, rng if is_draw else None, gaps[row]
-        )
-    return means, variances, beats
+def _unsure(trains: Trains | None, gaps: Missing, least: float) -> Missing:
+    """The gaps that get a beat of a lower confidence, or that get none but may hide one."""
+    if trains is None:
+        return gaps.copy()
+    found, (times, confidences) = np.zeros_like(gaps), trains.listed(trains.likeliest).T
+    for row, own in zip(found, gaps, strict=True):
+        starts, stops = spans.find(own).T
+        firsts, lasts = (np.searchsorted(times.round(), edges) for edges in (starts, stops))
+        empty = 1 - trains.expected_count(1.0 * starts, 1.0 * stops)
+        for start, stop, first, last, sure in zip(starts, stops, firsts, lasts, empty, strict=True):
+            row[start:stop] = (confidences[first:last].min() if last > first else sure) < least
+    return found
 
 
 def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads) -> Missing:
@@ -195,10 +190,3 @@ def _median_level(params: Params, signal: Signal) -> float:
     counts = params.counts + np.isfinite(signal).sum(axis=1)
     totals = params.counts * np.nan_to_num(params.means) + np.nansum(signal, axis=1)
     return float(np.median(totals[counts > 0] / counts[counts > 0]))
-
-
-def _listed(beats: BeatTimes | None, sfreq: float, length: int) -> Float[np.ndarray, "beat 2"]:
-    if beats is None:
-        return np.zeros((0, 2))
-    rows = np.c_[beats.times, beats.confidence(_TOLERANCE_SECONDS * sfreq)]
-    return rows[(beats.times.round() >= 0) & (beats.times.round() < length)]

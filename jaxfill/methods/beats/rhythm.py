@@ -4,6 +4,7 @@
 
 This is an autoregression of order one. Its noise is a mixture of two normal distributions, and a
 share of the intervals, such as those around an ectopic beat, ignore the one before.
+What the observed intervals show beyond that, as in bigeminy, comes from `succession`.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfill.methods.beats import succession
 from jaxfill.methods.beats.hsmm import Transitions
 from jaxfill.methods.beats.smoothing import robust_std
 
@@ -33,10 +35,16 @@ class Rhythm(NamedTuple):
     correlation: float
     std: float
     outlier_rate: float
+    pairs: Float[np.ndarray, "pair 2"] = np.zeros((0, 2))  # of successive intervals
 
     @classmethod
     def initial(cls, period: float) -> "Rhythm":
         return cls(period, _INITIAL_CORRELATION, _INITIAL_STD * period, _INITIAL_OUTLIER_RATE)
+
+    @classmethod
+    def unknown(cls, period: float) -> "Rhythm":
+        """Any interval may follow any other."""
+        return cls(period, 0.0, _OUTLIER_STD * period, _INITIAL_OUTLIER_RATE)
 
     @property
     def irregularity(self) -> float:
@@ -51,7 +59,8 @@ class Rhythm(NamedTuple):
         regular = (1 - _TAIL_SHARE) * normal(expected, self.std)
         regular += _TAIL_SHARE * normal(expected, _TAIL_WIDTH * self.std)
         outlier = normal(self.period, _OUTLIER_STD * self.period)
-        return np.log((1 - self.outlier_rate) * regular + self.outlier_rate * outlier + 1e-12)
+        parametric = (1 - self.outlier_rate) * regular + self.outlier_rate * outlier
+        return np.log(succession.blended(parametric, self.pairs, intervals) + 1e-12)
 
     def refitted(self, intervals: Float[np.ndarray, " beat"]) -> "Rhythm":
         """Robust estimates from successive intervals, NaN where unknown, shrunk towards these."""
@@ -68,4 +77,5 @@ class Rhythm(NamedTuple):
         std = weight * max(robust_std(errors), _RESOLUTION) + (1 - weight) * self.std
         outliers = int(np.sum(np.abs(errors) > _OUTLIER_THRESHOLD * std))
         rate = (outliers + _PRIOR_OUTLIERS) / (pairs + _PRIOR_TRIALS)
-        return Rhythm(period, correlation, std, max(rate, _MIN_OUTLIER_RATE))
+        known = np.c_[intervals[:-1], intervals[1:]][np.isfinite(steps)]
+        return Rhythm(period, correlation, std, max(rate, _MIN_OUTLIER_RATE), known)

@@ -10,8 +10,7 @@ beats within a span a joint normal distribution, for each plausible number of th
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import special
+from jaxtyping import Bool, Float, Int
 
 from jaxfill.methods.beats import beat_series
 from jaxfill.methods.beats.beat_series import OUTLIER_VARIANCES, Kernel, Sums
@@ -31,6 +30,7 @@ _EXACT_COUNT = 2  # and up to this, no other count gets any probability
 _COUNT_RANGE = (0.7, 1.4)  # times the tracker's count
 _COUNT_DOF = 6  # of Student's t for a span's length
 _MIN_SPAN_VARIANCE, _MIN_TIME_VARIANCE = 1.0, 1e-3  # squared samples at 100 Hz
+_SILENT_VARIANCE = 9.0  # of the place that the rhythm gives an absent beat
 _MIN_PROBABILITY = 0.02  # of a count that is kept
 _OFFSET_STD = 1.0  # beats; of the kernel that smooths the observed beats' offsets from the rhythm
 # The weight of the forward-backward marginals rises between these two irregularities.
@@ -58,6 +58,10 @@ class BeatTimes(NamedTuple):
     grid: Float[np.ndarray, " instant"]
     marginals: Float[np.ndarray, " instant"]
     marginal_weight: float
+    anchors: Positions
+    tracked: Positions  # the same beats among the tracker's
+    silent: Bool[np.ndarray, " beat"]  # the rhythm has a place for it, but the leads show a pause
+    count_probabilities: CountProbabilities
 
     @property
     def stds(self) -> PerBeat:
@@ -74,13 +78,36 @@ class BeatTimes(NamedTuple):
             grid=factor * self.grid,
         )
 
-    def draw(self, rng: np.random.Generator) -> PerBeat:
-        variances, directions = np.linalg.eigh(self.covariance)
-        return np.sort(self.times + directions @ rng.normal(0, np.sqrt(variances.clip(0))))
+    def sounding(self) -> "BeatTimes":
+        """Without the silent beats, and so without the numbers that `draw` needs."""
+        kept = ~self.silent
+        return self._replace(
+            times=self.times[kept],
+            covariance=self.covariance[np.ix_(kept, kept)],
+            probabilities=self.probabilities[kept],
+        )
 
-    def confidence(self, tolerance: float) -> PerBeat:
-        """The probability that a beat lies within `tolerance` of its time."""
-        return self.probabilities * special.erf(tolerance / (2**0.5 * self.stds.clip(1e-9)))
+    def every(self) -> Float[np.ndarray, "3 _"]:
+        """The time, the std and the probability of the beats of all plausible counts."""
+        own = self.times, self.stds, self.probabilities
+        return np.c_[np.array(own), [self.other_times, self.other_stds, self.other_probabilities]]
+
+    def draw(self, rng: np.random.Generator) -> list[Float[np.ndarray, " _"]]:
+        """The beats before the first observed one, within each span, and after the last."""
+        noise = np.linalg.cholesky(self.covariance + 1e-6 * np.eye(len(self.times)))
+        times, index = self.times + noise @ rng.normal(size=len(noise)), np.arange(len(noise))
+        changes = (
+            np.sum(
+                self.count_probabilities.cumsum(axis=1) < rng.random((len(self.anchors) - 1, 1)),
+                axis=1,
+            )
+            - 1
+        )
+        spans = [
+            np.interp(np.linspace(first, last, last - first + change + 1)[1:-1], index, times)
+            for first, last, change in zip(self.anchors, self.anchors[1:], changes, strict=False)
+        ]
+        return [times[: self.anchors[0]], *spans, times[self.anchors[-1] + 1 :]]
 
 
 class _Observed(NamedTuple):
@@ -109,8 +136,10 @@ class _Observed(NamedTuple):
 
 def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> BeatTimes | None:
     """From measured times, whose variance is inf for a lost beat. None if under two are known."""
+    is_silent = track.still[(track.beats + track.padding).clip(0)]
+    variances = np.where(is_silent, _SILENT_VARIANCE, variances)
     known = np.flatnonzero(np.isfinite(variances))
-    if len(known) < 2:
+    if np.sum(~is_silent[known]) < 2:
         return None
     counts = np.diff(known)
     observed = _summarised(times[known], variances[known], counts, length)
@@ -119,9 +148,8 @@ def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> Beat
     kernel = _interval_kernel(observed, uncounted)
     counts, count_probabilities = _recount(uncounted, kernel, np.diff(observed.times))
     means, covariance = _posterior(observed, counts, kernel)
-    probabilities, others = _other_counts(
-        means, covariance, observed.positions(counts), count_probabilities
-    )
+    anchors = observed.positions(counts)
+    probabilities, others = _other_counts(means, covariance, anchors, count_probabilities)
     offset = np.median(observed.times - track.beats[known])
     return BeatTimes(
         means,
@@ -132,8 +160,12 @@ def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> Beat
         other_probabilities=others[2],
         period=observed.period,
         grid=np.arange(len(track.probabilities)) - track.padding + offset,
-        marginals=track.probabilities,
+        marginals=track.probabilities * ~track.still,
         marginal_weight=float(np.interp(track.irregularity, _IRREGULARITIES, _MARGINAL_WEIGHTS)),
+        anchors=anchors,
+        tracked=known,
+        silent=np.isin(np.arange(len(means)), anchors[is_silent[known]]),
+        count_probabilities=count_probabilities,
     )
 
 

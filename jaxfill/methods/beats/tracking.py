@@ -4,14 +4,16 @@ Picking peaks would take a T wave for a beat when its QRS is lost. So peaks only
 Their beats give a template and a rhythm, and those are decoded against every observed sample.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats import hsmm
-from jaxfill.methods.beats.features import Slopes
+from jaxfill.methods.beats import ectopy, hsmm
+from jaxfill.methods.beats.features import Slopes, form
 from jaxfill.methods.beats.rhythm import Rhythm
 from jaxfill.methods.beats.smoothing import Series, robust_std
 from jaxfill.numerics.linalg import pad_time
@@ -29,10 +31,20 @@ _PEAK_THRESHOLD = 0.45  # of the envelope
 _PEAK_GAIN = 16  # log-likelihood per unit of the envelope
 _PEAK_WIDTH = 5
 
+_SKIPPED_HEIGHT, _MOST_SKIPPED, _LATEST_T_WAVE = 0.55, 0.05, 37
+_LEAST_SCORE_SHARE = 0.25  # that a path may keep for taking those peaks in
+_SHAPE_OFFSETS = np.arange(-10, 34)
+
 _MIN_INTERVAL, _INTERVAL_RANGE = 0.5, 1.1  # periods
+_IRREGULAR = 0.07  # from this irregularity on, the intervals range more widely
+_IRREGULAR_MIN_INTERVAL, _IRREGULAR_RANGE, _REFRACTORY = 0.33, 1.7, 24  # the last is in samples
 _STATE_COUNTS = (48, 96, 160, 288)  # of intervals; only a few, since each is compiled
 _LAST_BEAT = (0.3, 1.5)  # periods after the signal's end
 _TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbours are correlated
+# The least score of either side of a beat. One that is absent, in a pause, has the first. One of
+# another shape gains with its envelope.
+_ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 8.0
+_STILL_ENVELOPE, _STILL_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
 _ROUNDS = 2
 _MIN_OBSERVED_ENERGY = 0.3  # of the template, for a beat to count as observed
 _CONVERGED_SHARE, _CONVERGED_BEATS = 0.95, 50
@@ -57,6 +69,16 @@ class Track(NamedTuple):
     irregularity: float  # see `Rhythm`
     probabilities: Series  # of a beat at each sample, from `padding` samples before the first
     padding: int
+    is_ectopic: Bool[np.ndarray, " beat"]
+    chain: hsmm.Chain  # on that same grid
+    still: Bool[np.ndarray, " instant"]  # where the observed samples show that there is no beat
+
+
+class _Path(NamedTuple):
+    score: float  # the log-likelihood ratio against a signal of noise
+    beats: Indices
+    observed: Int[np.ndarray, " observed"]  # some of those
+    finish: Callable[[], Track]  # works out the rest, which only the best path needs
 
 
 def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
@@ -67,8 +89,34 @@ def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
         if period and all(abs(np.log(period / other)) > _SAME_PERIOD for other in periods):
             periods.append(period)
     # The peaks may allow several heart rates, and then the likelihood of the whole signal decides.
-    tried = [found for period in periods if (found := _decode(slopes, kinds, envelope, period))]
-    return max(tried, key=lambda pair: pair[0])[1] if tried else None
+    tried = [
+        found
+        for period in periods
+        if (found := _decode(slopes, kinds, envelope, Rhythm.initial(period)))
+    ]
+    if not tried:
+        return None
+    best = max(tried, key=lambda each: each.score)
+    if kinds[0] == "ecg" and len(skipped := _skipped(envelope, best)) > _MOST_SKIPPED * len(
+        best.observed
+    ):
+        # In bigeminy the likeliest template holds two beats, and only one of them would count.
+        intervals = np.diff(np.sort(np.r_[best.observed, skipped]))
+        period = float(np.mean(intervals[intervals <= np.quantile(intervals, 0.8)])) * 1.1
+        again = _decode(slopes, kinds, envelope, Rhythm.unknown(max(period, _MIN_PERIOD)))
+        if again and again.score > _LEAST_SCORE_SHARE * best.score:
+            best = again if 2 * len(_skipped(envelope, again)) < len(skipped) else best
+    return best.finish()
+
+
+def _skipped(envelope: Series, path: _Path) -> Int[np.ndarray, " peak"]:
+    """The peaks that look like a QRS complex, and lie too far from a beat to be its T wave."""
+    peaks = scipy.signal.find_peaks(
+        np.nan_to_num(envelope), _SKIPPED_HEIGHT, distance=_REFRACTORY, prominence=_PEAK_THRESHOLD
+    )[0]
+    later = np.searchsorted(path.beats, peaks).clip(1, len(path.beats) - 1)
+    since, until = peaks - path.beats[later - 1], path.beats[later] - peaks
+    return np.asarray(peaks[(since > _LATEST_T_WAVE) & (until > _REFRACTORY)])
 
 
 def _period_of_peaks(envelope: Series, guess: int) -> float | None:
@@ -103,36 +151,78 @@ def _through_peaks(
     return hsmm.viterbi(list(tiles), transitions, intervals, end)[0]
 
 
-def _decode(
-    slopes: Slopes, kinds: list[str], envelope: Series, period: float
-) -> tuple[float, Track] | None:
-    """The best path near one period, and its log-likelihood ratio against a signal of noise."""
+def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) -> _Path | None:
+    """The best path near the rhythm's period."""
+    period = rhythm.period
     padding = round(period)  # for a beat before the first sample, whose tail may show
     slopes = np.pad(slopes, ((0, 0), (padding, 0)), constant_values=np.nan)
     envelope = np.pad(envelope, (padding, 0), constant_values=np.nan)
-    count = next(size for size in _STATE_COUNTS if size >= _INTERVAL_RANGE * period)
-    intervals = max(round(_MIN_INTERVAL * period), hsmm.MIN_INTERVAL) + np.arange(count)
     end = range(*(len(envelope) + round(share * period) for share in _LAST_BEAT))
-    tempering = sum(_TEMPERING[kind] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
+    tempering = sum(_TEMPERING[form(kind)] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
+    floors = _floors(pad_time(envelope, end.stop, np.nan))
 
-    rhythm = Rhythm.initial(period)
+    intervals = _intervals(period, rhythm.correlation == 0)
     beats = _through_peaks(envelope, rhythm.transitions(intervals), intervals)
     observed = _at(envelope, beats) > _PEAK_THRESHOLD
     for _ in range(_ROUNDS):
         if observed.sum() < 2:
             return None
         rhythm = rhythm.refitted(np.where(observed[1:] & observed[:-1], np.diff(beats), np.nan))
-        means, scales, explained = _fit_emissions(_windows(slopes, beats, count)[:, observed])
-        scores = hsmm.interval_scores(slopes, means, scales, intervals, tempering, end.stop)
+        intervals = _intervals(period, rhythm.irregularity > _IRREGULAR)
+        transitions = rhythm.transitions(intervals)
+        windows = _windows(slopes, beats, len(intervals))
+        is_usual = observed & ~_are_ectopic(slopes, kinds, beats)
+        means, scales, explained = _fit_emissions(windows[:, is_usual])
+        scores = hsmm.interval_scores(slopes, means, scales, intervals, tempering, floors)
         previous = beats[observed]
-        beats, score = hsmm.viterbi(scores, rhythm.transitions(intervals), intervals, end)
+        beats, score = hsmm.viterbi(scores, transitions, intervals, end)
         observed = _are_observed(slopes, beats, means)
         if _has_converged(beats[observed], previous):
             break
     if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
         return None
-    marginals = hsmm.forward_backward(scores, rhythm.transitions(intervals), intervals)[: end.stop]
-    return score, Track(beats - padding, rhythm.period, rhythm.irregularity, marginals, padding)
+
+    def finished() -> Track:
+        marginals, chain = hsmm.forward_backward(scores, transitions, intervals, int(beats[-1]))
+        loudest = ndimage.maximum_filter1d(np.nan_to_num(envelope, nan=np.inf), _STILL_WIDTH)
+        still = pad_time(loudest < _STILL_ENVELOPE[form(kinds[0])], end.stop, False)
+        marginals = marginals[: end.stop]
+        odd = _are_ectopic(slopes, kinds, beats) & ~still[beats.clip(0)]
+        return Track(
+            beats - padding,
+            rhythm.period,
+            rhythm.irregularity,
+            marginals,
+            padding,
+            odd,
+            chain,
+            still,
+        )
+
+    return _Path(score, beats - padding, beats[observed] - padding, finished)
+
+
+def _are_ectopic(slopes: Slopes, kinds: list[str], beats: Indices) -> Bool[np.ndarray, " beat"]:
+    # A sharp slope depends too much on where the samples fall. Each lead's second one is smooth.
+    rows = slopes[[kind == "ecg" for kind in kinds]][1::2]
+    windows = _at(rows, beats[:, None] + _SHAPE_OFFSETS).swapaxes(0, 1)
+    if not len(rows):
+        return np.zeros(len(beats), bool)
+    return ectopy.find(windows.reshape(len(beats), -1), 1.0 * np.diff(beats, prepend=beats[0]))
+
+
+def _intervals(period: float, is_irregular: bool) -> Int[np.ndarray, " interval"]:
+    shortest, reach = _MIN_INTERVAL * period, _INTERVAL_RANGE * period
+    if is_irregular:
+        shortest = min(shortest, max(_IRREGULAR_MIN_INTERVAL * period, _REFRACTORY))
+        reach = min(_IRREGULAR_RANGE * period, _STATE_COUNTS[-1])
+    count = next(size for size in _STATE_COUNTS if size >= reach)
+    return max(round(shortest), hsmm.MIN_INTERVAL) + np.arange(count)
+
+
+def _floors(envelope: Series) -> Series:
+    ectopic = _ECTOPIC_SCORE + _ECTOPIC_GAIN * (envelope - _PEAK_THRESHOLD)
+    return np.where(envelope > _PEAK_THRESHOLD, ectopic, _ABSENT_SCORE)
 
 
 def _windows(slopes: Slopes, beats: Indices, half: int) -> Float[np.ndarray, "feature beat offset"]:

@@ -60,7 +60,7 @@ def example(
     if beats is None:
         return None
     sensors = Sensors(kind, case.sfreq, (), np.zeros((0, 3)))
-    candidates = channel.candidates(signal[0], beats, sensors)[0]
+    candidates = channel.candidates(signal[0], beats.smooth, sensors)[0]
     sign, first = candidates.polarity(kind), candidates.means[0]
     # The weight lies between an absolute and a relative error, so that neither the hardest signals
     # nor the easiest dominate the loss.

@@ -1,0 +1,99 @@
+"""Every beat of a repaired recording: the observed ones, and those that a fill restored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.core import progress, runtime, spans, threads
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.recording import Recording
+from jaxfill.engine.group import Group, with_companions
+from jaxfill.engine.outcome import BESIDE_SECONDS, Outcome
+from jaxfill.methods.base import Companion
+from jaxfill.methods.beats import Beats
+from jaxfill.numerics.signals import Signal
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BLOCK_SECONDS, _CONTEXT_SECONDS = 240.0, 10.0
+_SAME_BEAT_SECONDS = 0.15
+
+Listed = Float[np.ndarray, "_ 2"]  # the sample and the confidence of each beat
+
+
+@dataclass
+class ObservedBeats:
+    """A repair reads only around its gaps, so the rest is read when the beats are asked for."""
+
+    groups: Sequence[Group]
+    n_jobs: int | None
+
+    @cached_property
+    def by_pick(self) -> dict[int, Listed]:
+        found: dict[int, Listed] = {}
+        with runtime.repairing, threads.limited(self.n_jobs):
+            for group in self.groups:
+                if group.sensors.kind in HEART_KINDS:
+                    own = _in_group(with_companions(group, self.groups, Beats()))
+                    found |= dict.fromkeys(group.picks, own)
+        return found
+
+
+def _in_group(group: Group) -> Listed:
+    sfreq, blocks = group.sensors.sfreq, []
+    context = round(_CONTEXT_SECONDS * sfreq)
+    for first, last in group.segments.tolist():
+        count = int(np.ceil((last - first) / (_BLOCK_SECONDS * sfreq)))
+        for start, stop in pairwise(np.linspace(first, last, count + 1).astype(int).tolist()):
+            blocks.append((max(start - context, first), start, stop, min(stop + context, last)))
+
+    def find(block: tuple[Signal, Sequence[Companion]]) -> Listed:
+        return Beats.listed(group.sensors, *block)
+
+    signals = ((group.read(a, b), group.read_companions(a, b)) for a, _, _, b in blocks)
+    parts, overlap = [np.zeros((0, 2))], _SAME_BEAT_SECONDS * sfreq / 2
+    for (low, start, stop, _), own in zip(blocks, threads.in_order(find, signals), strict=True):
+        progress.report("Finding beats", start / group.length)
+        times = own[:, 0] + low
+        parts.append(np.c_[times, own[:, 1]][(start - overlap <= times) & (times < stop + overlap)])
+    return _distinct(np.concatenate(parts), sfreq)
+
+
+def table(
+    recording: Recording, observed: ObservedBeats, outcomes: Sequence[Outcome]
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    names, rows = [], [np.zeros((0, 3))]
+    for pick, found in sorted(observed.by_pick.items()):
+        channel = recording.channels[pick]
+        rows.append(_merged(found, outcomes[pick], channel.sfreq) / [channel.sfreq, 1, 1])
+        names += [channel.name] * len(rows[-1])
+    time, confidence, restored = np.concatenate(rows).T
+    columns = {"time": time, "restored": restored > 0, "confidence": confidence}
+    return pd.DataFrame({"channel": pd.Series(names, dtype=str), **columns})
+
+
+def _merged(found: Listed, outcome: Outcome, sfreq: float) -> Float[np.ndarray, "_ 3"]:
+    """Near a fill, the repair's own beats count, so that none is lost or doubled at its edges."""
+    restored, beside = (np.reshape(each, (-1, 2)) for each in (outcome.beats, outcome.beats_beside))
+    margin = round((BESIDE_SECONDS - _SAME_BEAT_SECONDS) * sfreq)
+    taken = spans.union(
+        outcome.gaps, outcome.filled + np.array([-margin, margin]) * len(beside[:1])
+    )
+    seen = np.r_[beside, found[~spans.contains(taken, found[:, 0])]]
+    seen = _distinct(seen[~spans.contains(outcome.gaps, seen[:, 0])], sfreq)
+    every = np.r_[np.c_[seen, np.zeros(len(seen))], np.c_[restored, np.ones(len(restored))]]
+    return _distinct(every, sfreq)
+
+
+def _distinct(beats: np.ndarray, sfreq: float) -> np.ndarray:
+    """In the order of time, and without the second of two that are one beat."""
+    beats = beats[np.argsort(beats[:, 0], kind="stable")]
+    return beats[np.diff(beats[:, 0], prepend=-np.inf) > _SAME_BEAT_SECONDS * sfreq]

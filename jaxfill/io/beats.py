@@ -1,0 +1,71 @@
+"""A list of heartbeats as a table, or as WFDB annotations."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxfill.core.errors import InputError
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.recording import Recording
+from jaxfill.io import atomic, formats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+_SEPARATORS = {".tsv": "\t", ".csv": ","}
+_END_OF_ANNOTATIONS = b"\0\0"
+
+
+def check_output(path: Path, recording: Recording, inputs: Sequence[Path], overwrite: bool) -> None:
+    suffix = path.suffix.lower()
+    is_taken = suffix in formats.FORMATS or suffix in (".dat", ".html", ".json")
+    if suffix not in _SEPARATORS and (is_taken or not suffix[1:].isalnum()):
+        raise InputError(
+            f"Beats cannot be written as {path.name}. Name a .tsv or .csv table, or WFDB "
+            "annotations such as NAME.qrs."
+        )
+    if not any(channel.kind in HEART_KINDS for channel in recording.channels):
+        raise InputError("There are no beats to write: no channel is an ECG, a PPG or a pressure.")
+    atomic.check([path], inputs, overwrite)
+
+
+def as_text(beats: "pd.DataFrame", separator: str = "\t") -> str:
+    table = beats.assign(restored=beats.restored.astype(int), format_version=FORMAT_VERSION)
+    return str(table.to_csv(sep=separator, index=False, float_format="%.4f", lineterminator="\n"))
+
+
+def encoded(path: Path, beats: "pd.DataFrame", recording: Recording) -> bytes:
+    if separator := _SEPARATORS.get(path.suffix.lower()):
+        return as_text(beats, separator).encode()
+    return _annotations(beats, recording)
+
+
+def _annotations(beats: "pd.DataFrame", recording: Recording) -> bytes:
+    """Of one channel, as WFDB's programs expect: the first of the best kind that has most beats."""
+    import wfdb
+
+    counts = beats.channel.value_counts()
+    picks = [at for at, channel in enumerate(recording.channels) if channel.name in counts]
+    if not picks:
+        return _END_OF_ANNOTATIONS
+    channels = recording.channels
+    pick = min(picks, key=lambda at: (channels[at].kind != "ecg", -counts[channels[at].name]))
+    own, sfreq = beats[beats.channel == channels[pick].name], channels[pick].sfreq
+    notes = [f"restored {b.confidence:.2f}" if b.restored else "" for b in own.itertuples()]
+    with tempfile.TemporaryDirectory() as folder:
+        wfdb.wrann(
+            "beats",
+            "qrs",
+            np.round(own.time.to_numpy() * sfreq).astype(np.int64),
+            # A detector calls every beat N. Q is WFDB's beat of unknown class.
+            np.where(own.restored, "Q", "N").tolist(),
+            chan=np.full(len(own), min(pick, 255)),
+            aux_note=notes,
+            fs=sfreq,
+            write_dir=folder,
+        )
+        return Path(folder, "beats.qrs").read_bytes()
