@@ -40,7 +40,7 @@ def extract(
     slopes = [each for each in slopes if np.isfinite(each).sum(axis=1).min() > SFREQ]
     if not slopes:
         return None
-    return np.concatenate(slopes), _envelope(np.array([each[0] for each in slopes]), kind)
+    return np.concatenate(slopes), envelope(np.array([each[0] for each in slopes]), kind)
 
 
 def _widest_cover(observed: Bool[np.ndarray, "channel time"]) -> list[int]:
@@ -67,15 +67,13 @@ def _slopes(signal: Series, kind: str) -> Slopes:
     return np.array(rows)
 
 
-def _envelope(slopes: Slopes, kind: str) -> Series:
+def envelope(slopes: Slopes, kind: str) -> Series:
     """Near one at a QRS complex, or at a pulse's steeper flank whichever its sign."""
     if kind == "ecg":
         count = np.isfinite(slopes).sum(axis=0)
         power = np.nansum(slopes**2, axis=0) / np.where(count > 0, count, np.nan)
-        envelope = np.where(count > 0, np.sqrt(smooth(power, _ENVELOPE_STD).clip(0)), np.nan)
+        heights = np.where(count > 0, np.sqrt(smooth(power, _ENVELOPE_STD).clip(0)), np.nan)
     else:
         skew = np.nanmean(slopes[0].clip(-_SKEW_CLIP, _SKEW_CLIP) ** 3)
-        envelope = (slopes[0] * np.sign(skew)).clip(0)
-    return (envelope / (np.nanquantile(envelope, _ENVELOPE_QUANTILE) or 1.0)).clip(
-        max=_MAX_ENVELOPE
-    )
+        heights = (slopes[0] * np.sign(skew)).clip(0)
+    return (heights / (np.nanquantile(heights, _ENVELOPE_QUANTILE) or 1.0)).clip(max=_MAX_ENVELOPE)

@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats import ectopy, hsmm
+from jaxfill.methods.beats import ectopy, features, hsmm
 from jaxfill.methods.beats.features import Slopes, form
 from jaxfill.methods.beats.rhythm import Rhythm
 from jaxfill.methods.beats.smoothing import Series, robust_std
@@ -32,7 +32,6 @@ _PEAK_GAIN = 16  # log-likelihood per unit of the envelope
 _PEAK_WIDTH = 5
 
 _SKIPPED_HEIGHT, _MOST_SKIPPED, _LATEST_T_WAVE = 0.55, 0.05, 37
-_LEAST_SCORE_SHARE = 0.25  # that a path may keep for taking those peaks in
 _SHAPE_OFFSETS = np.arange(-10, 34)
 
 _MIN_INTERVAL, _INTERVAL_RANGE = 0.5, 1.1  # periods
@@ -43,7 +42,7 @@ _LAST_BEAT = (0.3, 1.5)  # periods after the signal's end
 _TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbours are correlated
 # The least score of either side of a beat. One that is absent, in a pause, has the first. One of
 # another shape gains with its envelope.
-_ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 8.0
+_ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 11.0
 _STILL_ENVELOPE, _STILL_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
 _ROUNDS = 2
 _MIN_OBSERVED_ENERGY = 0.3  # of the template, for a beat to count as observed
@@ -76,6 +75,7 @@ class Track(NamedTuple):
 
 class _Path(NamedTuple):
     score: float  # the log-likelihood ratio against a signal of noise
+    period: float  # the mean interval
     beats: Indices
     observed: Int[np.ndarray, " observed"]  # some of those
     finish: Callable[[], Track]  # works out the rest, which only the best path needs
@@ -96,27 +96,40 @@ def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
     ]
     if not tried:
         return None
-    best = max(tried, key=lambda each: each.score)
-    if kinds[0] == "ecg" and len(skipped := _skipped(envelope, best)) > _MOST_SKIPPED * len(
-        best.observed
-    ):
-        # In bigeminy the likeliest template holds two beats, and only one of them would count.
-        intervals = np.diff(np.sort(np.r_[best.observed, skipped]))
-        period = float(np.mean(intervals[intervals <= np.quantile(intervals, 0.8)])) * 1.1
-        again = _decode(slopes, kinds, envelope, Rhythm.unknown(max(period, _MIN_PERIOD)))
-        if again and again.score > _LEAST_SCORE_SHARE * best.score:
-            best = again if 2 * len(_skipped(envelope, again)) < len(skipped) else best
-    return best.finish()
+    if kinds[0] == "ecg":
+        tried = _without_doubled(slopes, kinds, envelope, tried)
+    return max(tried, key=lambda path: path.score).finish()
 
 
-def _skipped(envelope: Series, path: _Path) -> Int[np.ndarray, " peak"]:
-    """The peaks that look like a QRS complex, and lie too far from a beat to be its T wave."""
+def _without_doubled(
+    slopes: Slopes, kinds: list[str], envelope: Series, tried: list[_Path]
+) -> list[_Path]:
+    """In bigeminy the likeliest template holds two beats, of which only one would count."""
+    # A ventricular beat is less steep than a usual one, but steeper than a T wave, and large.
+    wide = features.envelope(_smooth_slopes(slopes, kinds), "ecg")
+    envelope = np.fmax(envelope, np.sqrt(envelope * wide))
+    best = max(tried, key=lambda path: path.score)
+    skipped, seen = _skipped(envelope, best), len(best.observed)
+    if skipped <= _MOST_SKIPPED * seen:
+        return tried
+    period = max(best.period * seen / (seen + skipped), _MIN_PERIOD)
+    paths = [*tried, _decode(slopes, kinds, envelope, Rhythm.unknown(period))]
+    return [path for path in paths if path and _skipped(envelope, path) < skipped / 2] or tried
+
+
+def _smooth_slopes(slopes: Slopes, kinds: list[str]) -> Slopes:
+    """The second of each ECG lead's two."""
+    return slopes[[kind == "ecg" for kind in kinds]][1::2]
+
+
+def _skipped(envelope: Series, path: _Path) -> int:
+    """How many peaks look like a QRS complex, and lie too far from a beat to be its T wave."""
     peaks = scipy.signal.find_peaks(
         np.nan_to_num(envelope), _SKIPPED_HEIGHT, distance=_REFRACTORY, prominence=_PEAK_THRESHOLD
     )[0]
     later = np.searchsorted(path.beats, peaks).clip(1, len(path.beats) - 1)
     since, until = peaks - path.beats[later - 1], path.beats[later] - peaks
-    return np.asarray(peaks[(since > _LATEST_T_WAVE) & (until > _REFRACTORY)])
+    return int(np.sum((since > _LATEST_T_WAVE) & (until > _REFRACTORY)))
 
 
 def _period_of_peaks(envelope: Series, guess: int) -> float | None:
@@ -199,12 +212,14 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
             still,
         )
 
-    return _Path(score, beats - padding, beats[observed] - padding, finished)
+    return _Path(
+        score, float(np.mean(np.diff(beats))), beats - padding, beats[observed] - padding, finished
+    )
 
 
 def _are_ectopic(slopes: Slopes, kinds: list[str], beats: Indices) -> Bool[np.ndarray, " beat"]:
-    # A sharp slope depends too much on where the samples fall. Each lead's second one is smooth.
-    rows = slopes[[kind == "ecg" for kind in kinds]][1::2]
+    # A sharp slope depends too much on where the samples fall.
+    rows = _smooth_slopes(slopes, kinds)
     windows = _at(rows, beats[:, None] + _SHAPE_OFFSETS).swapaxes(0, 1)
     if not len(rows):
         return np.zeros(len(beats), bool)
