@@ -20,7 +20,7 @@ from jaxfill.numerics.linalg import pad_time
 
 # Lengths are in samples at 100 Hz. Apart from the range of rates, all of these are empirical.
 _MIN_PERIOD, _MAX_PERIOD = 24, 216  # 250 to 28 beats a minute
-_PERIOD_GUESSES = (80, 130, 50)  # each is the centre of a log-normal prior
+_PERIOD_GUESSES = (80, 130, 50, 35)  # each is the centre of a log-normal prior
 _GUESS_LOG_STD = 0.35
 _CHANGE_LOG_SCALE, _CHANGE_EXPONENT = 0.08, 2.5  # of Student's t for the ratio of two intervals
 _SAME_PERIOD = 0.15  # the log of a ratio
@@ -44,10 +44,14 @@ _TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbour
 # another shape gains with its envelope.
 _ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 11.0
 _STILL_ENVELOPE, _STILL_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
+_MOST_PENALTY = 0.2
 _ROUNDS = 2
 _MIN_OBSERVED_ENERGY = 0.3  # of the template, for a beat to count as observed
 _CONVERGED_SHARE, _CONVERGED_BEATS = 0.95, 50
 _MIN_EXPLAINED_VARIANCE = 0.15
+# Beats that may lie anywhere explain over half of any smooth noise. So a pulse is doubtful between
+# these shares, and less so the more regular it is.
+_PULSE_SHARES, _REGULAR, _REGULARITY_GAIN = (0.5, 0.85), 0.1, 1.5
 _MIN_SCORE = 0.04  # per sample; a template that was fitted to noise reaches half of it
 
 # The template. Sizes are in stds of the slopes, and priors count as so many beats.
@@ -67,6 +71,7 @@ class Track(NamedTuple):
     period: float
     irregularity: float  # see `Rhythm`
     probabilities: Series  # of a beat at each sample, from `padding` samples before the first
+    clarity: float  # from 0 to 1: how sure it is that these are the heart's beats, and not motion
     padding: int
     is_ectopic: Bool[np.ndarray, " beat"]
     chain: hsmm.Chain  # on that same grid
@@ -194,6 +199,12 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
             break
     if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
         return None
+    share = explained + _REGULARITY_GAIN * max(_REGULAR - rhythm.irregularity, 0)
+    clarity = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1)))
+    if not clarity:
+        return None
+    # Of two paths that fit about as well, the more regular is the heart's.
+    score *= 1 - min(rhythm.irregularity, _MOST_PENALTY)
 
     def finished() -> Track:
         marginals, chain = hsmm.forward_backward(scores, transitions, intervals, int(beats[-1]))
@@ -206,6 +217,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
             rhythm.period,
             rhythm.irregularity,
             marginals,
+            clarity,
             padding,
             odd,
             chain,
