@@ -1,28 +1,24 @@
-"""What a repair does for beat detection and heart rate variability: a table of `docs/heart.md`.
+"""What a repair does for heart rate and its variability: the tables of `docs/heart.md`.
 
-pip install neurokit2
-python benchmarks/heart_mitdb.py MITDB_FOLDER
+python benchmarks/heart_mitdb.py MITDB_FOLDER [DRAWS]
 """
 
 import sys
-from collections.abc import Callable
-from functools import partial
+from collections import defaultdict
 from pathlib import Path
 
-import neurokit2
 import numpy as np
 import wfdb
-from scipy import ndimage
+from scipy import interpolate, signal, stats
 from wfdb import processing
 
 import jaxfill
 
-RECORDS = ("103", "212", "222")
-SFREQ, WINDOW_SECONDS = 360, 60
-TOLERANCES = (0.05, 0.15)  # seconds; the second is that of ANSI/AAMI EC57
-BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ")
-
-Fill = Callable[[np.ndarray], np.ndarray]
+GROUPS = {"Sinus": ("100", "103", "105", "212"), "Arrhythmic": ("106", "119", "201", "209", "222")}
+MEASURES = ("Heart rate, bpm", "RMSSD, ms", "SDNN, ms", "LF/HF, log")
+SFREQ, WINDOW_SECONDS, DRAWS, LEVEL = 360, 150, 20, 0.9
+BANDS = ((0.04, 0.15), (0.15, 0.4))
+BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
 
 
 def gaps(length: int, rng: np.random.Generator) -> np.ndarray:
@@ -34,69 +30,95 @@ def gaps(length: int, rng: np.random.Generator) -> np.ndarray:
     return missing
 
 
-def ours(signal: np.ndarray, **options: str) -> np.ndarray:
-    return jaxfill.repair(signal, SFREQ, kind="ecg", detect="marked", **options).data  # type: ignore[arg-type]
+def measures(ends: np.ndarray, intervals: np.ndarray) -> list[float]:
+    """Of intervals that end at these times. One that is NaN is skipped."""
+    known = np.isfinite(intervals)
+    grid = np.arange(ends[known][0], ends[known][-1], 0.25)
+    even = interpolate.PchipInterpolator(ends[known], intervals[known])(grid)
+    hertz, power = signal.welch(even, 4, nperseg=256)
+    low, high = (power[(a <= hertz) & (hertz < b)].sum() for a, b in BANDS)
+    rmssd = np.nanmean(np.diff(intervals) ** 2) ** 0.5
+    return [60 / np.nanmean(intervals), 1e3 * rmssd, 1e3 * np.nanstd(intervals), np.log(low / high)]
 
 
-def detected(signal: np.ndarray) -> np.ndarray:
-    cleaned = neurokit2.ecg_clean(signal, SFREQ)
-    return np.asarray(neurokit2.ecg_findpeaks(cleaned, SFREQ)["ECG_R_Peaks"])
-
-
-def rate_and_rmssd(beats: np.ndarray, length: int, missing: np.ndarray | None = None) -> np.ndarray:
-    """For each minute. With `missing`, an interval that touches a gap is left out."""
-    intervals = np.diff(beats) / SFREQ
+def by_window(times: np.ndarray, length: int, missing: np.ndarray | None = None) -> np.ndarray:
+    """(window, measure). With `missing`, an interval that touches a gap is skipped."""
+    intervals = np.diff(times)
     if missing is not None:
-        intervals[np.diff(np.cumsum(missing)[beats]) > 0] = np.nan
-    minutes = (
-        intervals[beats[1:] // (WINDOW_SECONDS * SFREQ) == i]
-        for i in range(length // (WINDOW_SECONDS * SFREQ))
-    )
+        lost = np.cumsum(missing)[np.round(times * SFREQ).astype(int).clip(max=length - 1)]
+        intervals[np.diff(lost) > 0] = np.nan
+    windows = times[1:] // WINDOW_SECONDS
+    count = length // (WINDOW_SECONDS * SFREQ)
     return np.array(
-        [(60 / np.nanmean(x), 1e3 * np.nanmean(np.diff(x) ** 2) ** 0.5) for x in minutes]
+        [measures(times[1:][windows == i], intervals[windows == i]) for i in range(count)]
     )
 
 
-def f1(found: np.ndarray, reference: np.ndarray, missing: np.ndarray, tolerance: float) -> float:
-    """Over the beats inside the gaps."""
-    if not len(found := found[missing[found]]):
-        return 0.0
-    reference = reference[missing[reference]]
-    matched = processing.compare_annotations(reference, found, round(tolerance * SFREQ)).tp
-    return 2 * matched / (len(found) + len(reference))
+def covered(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The true value is one more draw, so its interval is that of a prediction."""
+    count = len(draws)
+    reach = (
+        stats.t.ppf((1 + LEVEL) / 2, count - 1) * draws.std(axis=0, ddof=1) * (1 + 1 / count) ** 0.5
+    )
+    return np.asarray(np.abs(draws.mean(axis=0) - truth) <= reach)
 
 
-def main(folder: Path) -> None:
-    fills: dict[str, Fill] = {
-        "linear": partial(ours, method="linear"),
-        "NeuroKit2 `signal_fillmissing`": neurokit2.signal_fillmissing,
-        "jaxfill, `mode`": ours,
-        "jaxfill, `sample`": partial(ours, estimate="sample"),
+def of_record(path: Path, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The errors of each way and whether the draws' interval held, and counts of beats."""
+    samples = wfdb.rdrecord(str(path)).p_signal[:, 0]
+    length, marks = len(samples), wfdb.rdann(str(path), "atr")
+    annotated = marks.sample[np.isin(marks.symbol, BEAT_SYMBOLS)]
+    missing = gaps(length, np.random.default_rng(int(path.name)))
+    intact, result = (
+        jaxfill.repair(samples, SFREQ, kind="ecg", detect="marked", mask=mask)
+        for mask in (None, missing)
+    )
+    times, beats = intact.beats.time.to_numpy(), result.beats
+    truth, draws = by_window(times, length), [each.beats for each in result.draws(count)]
+    drawn = np.array([by_window(each.time.to_numpy(), length) for each in draws])
+    ways = {
+        "Skip the gaps": by_window(beats.time[~beats.restored].to_numpy(), length, missing),
+        "The default repair": by_window(beats.time.to_numpy(), length),
+        "One draw": drawn[0],
+        f"The mean of {count} draws": drawn.mean(axis=0),
     }
-    print(
-        "| Record | Fill | F1, 50 ms | F1, 150 ms | Heart rate, bpm | RMSSD, ms |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name in RECORDS:
-        truth = wfdb.rdrecord(str(folder / name)).p_signal[:, 0]
-        marks = wfdb.rdann(str(folder / name), "atr")
-        reference = marks.sample[[symbol in BEAT_SYMBOLS for symbol in marks.symbol]]
-        missing = gaps(len(truth), np.random.default_rng(int(name)))
-        expected = rate_and_rmssd(reference, len(truth))
-        beats = {"no gaps": detected(truth)}
-        beats |= {
-            key: detected(fill(np.where(missing, np.nan, truth))) for key, fill in fills.items()
-        }
-        # A careful analyst would also distrust a beat at a gap's edge.
-        near = ndimage.maximum_filter1d(missing, round(0.4 * SFREQ))
-        beats["gaps left out"] = beats["linear"][~near[beats["linear"]]]
-        for key, found in beats.items():
-            measured = rate_and_rmssd(found, len(truth), near if key == "gaps left out" else None)
-            scores = [f"{f1(found, reference, missing, each):.2f}" for each in TOLERANCES]
-            errors = [f"{error:.1f}" for error in np.abs(measured - expected).mean(axis=0)]
-            print(f"| {' | '.join([name, key, *scores, *errors])} |", flush=True)
+    scores = {name: np.abs(values - truth) for name, values in ways.items()}
+    scores[f"Share within the draws' {LEVEL:.0%} interval"] = covered(drawn, truth)
+
+    def matched(found: np.ndarray, seconds: float) -> int:
+        at = np.round(found * SFREQ).astype(int)
+        return int(processing.compare_annotations(annotated, at, round(seconds * SFREQ) + 1).tp)
+
+    restored = beats[beats.restored]
+    counts = [len(annotated), len(times), matched(times, 0.15), missing[annotated].sum()]
+    counts += [len(restored), np.mean([each.restored.sum() for each in draws])]
+    counts += [restored.confidence.sum(), matched(restored.time.to_numpy(), 0.05)]
+    return scores, np.array(counts, float)
+
+
+def main(folder: Path, count: int) -> None:
+    lines, totals = [f"| Rhythm | Way | {' | '.join(MEASURES)} |", "|---" * 6 + "|"], {}
+    for group, names in GROUPS.items():
+        scores, totals[group] = defaultdict(list), np.zeros(8)
+        for name in names:
+            own, counts = of_record(folder / name, count)
+            totals[group] += counts
+            for way, values in own.items():
+                scores[way].append(values)
+        for place, (way, parts) in enumerate(scores.items()):
+            cells = " | ".join(f"{mean:.2f}" for mean in np.concatenate(parts).mean(axis=0))
+            lines.append(f"| {'' if place else group} | {way} | {cells} |")
+    lines += ["", "| Rhythm | Found | Real | Lost | Restored | In a draw | Confidence | Hits |"]
+    lines += ["|---" * 8 + "|"]
+    for group, (annotated, found, both, lost, restored, drawn, stated, hits) in totals.items():
+        lines.append(
+            f"| {group} | {both / annotated:.1%} | {both / found:.1%} | {lost:.0f} | "
+            f"{restored:.0f} | {drawn:.0f} | {stated / restored:.0%} | {hits / restored:.0%} |"
+        )
+    print("\n".join(lines))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    if len(sys.argv) not in (2, 3):
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else DRAWS)

@@ -25,10 +25,12 @@ def open_history(names: Sequence[str], present: Recording) -> list[Recording]:
 
 def with_added(recording: Recording, options: Mapping[str, Any]) -> Recording:
     """With the channels that its output will have, so that a format can refuse them in time."""
-    if not options.get("add"):
-        return recording
+    return with_kinds(recording, options) if options.get("add") else recording
+
+
+def with_kinds(recording: Recording, options: Mapping[str, Any]) -> Recording:
     kind, positions = options.get("kind"), options.get("positions")
-    return inputs.prepare(recording, None, kind, None, positions, None, (), add=options["add"])
+    return inputs.prepare(recording, None, kind, None, positions, None, (), add=options.get("add"))
 
 
 def files(options: Mapping[str, Any]) -> list[Path]:

@@ -15,7 +15,7 @@ from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.engine.api import repair
 from jaxfill.engine.result import repaired_of
-from jaxfill.io import atomic, folders, formats, guards, swap
+from jaxfill.io import atomic, beats, folders, formats, guards, swap
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
 from jaxfill.io.side_files import MASKS, REPORT
@@ -32,6 +32,7 @@ class Study:
     overwrite: bool = False
     masks: bool = False
     reports: bool = False
+    beats: bool = False
     # The inputs of all recordings, by the folder in which they really lie. Links can put that
     # among the outputs.
     _inputs: dict[Path, set[Path]] = field(default_factory=lambda: defaultdict(set), init=False)
@@ -63,6 +64,7 @@ class Study:
             for folder in (file.parent.resolve(), file.resolve().parent):
                 self._inputs[folder].add(file)
         ignored = [f"/{LOGS}", f"/{TABLE}", f"*{MASKS.ending}", f"*{REPORT.ending}"]
+        ignored += [f"*{beats.ENDING}"] * self.beats
         texts = bids_write.description(self.source, self.out, ignored) if self.is_bids else {}
         # Another shard makes the logs' folder before any of these.
         present = [path for path in (self.out / TABLE, *texts) if path.exists()]
@@ -128,11 +130,14 @@ class Study:
 
     def _new_log(self, name: Path, output: Path) -> Log:
         files = [*other_inputs.files_by_name(self.source / name), *other_inputs.files(self.options)]
+        wanted = {"masks": self.masks, "reports": self.reports} | (
+            {"beats": True} if self.beats else {}
+        )
         log = {
             "format_version": study_log.VERSION,
             "input": name.as_posix(),
             "output": output.relative_to(self.out).as_posix(),
-            "settings": {**self.settings, "masks": self.masks, "reports": self.reports},
+            "settings": {**self.settings, **wanted},
             "stamp": guards.stamp(self.source / name),
             "source": str(self.source.resolve()),
             "inputs": study_log.stamps(files, self.source),
@@ -185,6 +190,8 @@ class Study:
             report = page.render(repaired, result.summary)
         if self.is_bids:
             sidecars = bids_write.sidecars(self.source, self.source / name, output, repaired)
+        if self.beats and len(result.beats):
+            sidecars.own[output.with_name(output.name + beats.ENDING)] = beats.as_text(result.beats)
         for path, text in sidecars.shared.items():
             atomic.check_not_input(path, [*read, *self._inputs[path.parent.resolve()]])
             atomic.write_text(path, text)

@@ -22,7 +22,8 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
     flags.DEFINE_list(
         "kind",
         None,
-        "eeg, ieeg, ecg or ppg; one kind for each channel; or kinds by name, as in X1=ecg,X2=misc.",
+        "eeg, ieeg, ecg, ppg or abp; one kind for each channel; or kinds by name, as in "
+        "X1=ecg,X2=misc.",
         values,
     )
     flags.DEFINE_float(

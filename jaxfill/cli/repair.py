@@ -37,7 +37,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "estimate",
         None,
-        "mean (default for EEG) has the least error; mode (default for ECG and PPG) has beats at "
+        "mean (default for EEG) has the least error; mode (default for the heart) has beats at "
         "full height; sample keeps the spectrum and the rank.",
         values,
     )
@@ -45,9 +45,22 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "max_gap",
         None,
-        "Seconds (default 1, or 10 for ECG and PPG). A longer loss of every related channel is "
+        "Seconds (default 1, or 10 for the heart). A longer loss of every related channel is "
         "left missing; inf fills everything.",
         flag_values=values,
+    )
+    flags.DEFINE_float(
+        "min_confidence",
+        None,
+        "From 0 to 1. A gap of a heart signal is left missing if a beat in it would be less sure.",
+        flag_values=values,
+    )
+    flags.DEFINE_string(
+        "beats",
+        None,
+        "Write every heartbeat, observed or restored: a .tsv or .csv table, or WFDB annotations "
+        "such as fixed.qrs. For a folder, `each` writes a table beside each output.",
+        values,
     )
     flags.DEFINE_string(
         "report",
@@ -67,7 +80,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     if not values.out:
         raise InputError("Name the output, as in --out fixed.edf.")
     others = (values.method, values.positions, *values.history, *values.cohort)
-    for name in (values.out, values.report, *others):
+    for name in (values.out, values.report, values.beats, *others):
         paths.refuse_address(name)
     reuse_freed_memory()
     from jaxfill.io import formats
@@ -84,7 +97,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     out = paths.local(values.out)
     with progress_bar():
         summary = _repair_file(path, out, values) | {"input": arguments[0], "output": str(out)}
-    written = " and ".join(filter(None, (str(out), values.report)))
+    written = " and ".join(filter(None, (str(out), values.report, values.beats)))
     print(
         json.dumps(summary, indent=1)
         if values.json
@@ -99,7 +112,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     from jaxfill.adapters import other_inputs
     from jaxfill.engine.api import repair
     from jaxfill.engine.result import repaired_of
-    from jaxfill.io import side_files
+    from jaxfill.io import beats, side_files
     from jaxfill.report import page
 
     report = paths.local(values.report) if values.report else None
@@ -113,12 +126,20 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     )
     if report:
         page.check_output(report, [*recording.files, *others], values.overwrite)
+    listed = paths.local(values.beats) if values.beats else None
+    if listed:
+        if listed.resolve() == out.resolve():
+            raise InputError(f"--out and --beats both name {out}. Give each a file of its own.")
+        whole = other_inputs.with_kinds(recording, arguments)
+        beats.check_output(listed, whole, [*recording.files, *others], values.overwrite)
     result = repair(recording, **arguments)
     repaired, texts = repaired_of(result), {}
     if report:
         texts[report] = side_files.signed(page.render(repaired, result.summary), report, out)
     with threads.limited(values.jobs):
         notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
+    if listed:
+        result.save_beats(listed, overwrite=values.overwrite)
     return result.summary | {"notes": [*result.summary["notes"], *notes]}
 
 
@@ -126,7 +147,11 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
     max_gap = None if values.max_gap is None else str(values.max_gap)  # JSON has no inf
     settings = options.fitting_settings(values) | {"estimate": values.estimate, "max_gap": max_gap}
     # Left out unless they are given, so that a study from before these flags still resumes.
-    later = {"add": options.names(values.add), "cohort": values.cohort}
+    later = {
+        "add": options.names(values.add),
+        "cohort": values.cohort,
+        "min_confidence": values.min_confidence,
+    }
     return settings | {name: value for name, value in later.items() if value}
 
 

@@ -31,10 +31,20 @@ def repair_study(
         raise InputError(
             "A folder gets a page for each recording. Ask for them with --report each."
         )
+    if values.beats not in (None, "each"):
+        raise InputError("A folder gets a table of beats for each recording. Say --beats each.")
     arguments["method"] = opened(arguments["method"])  # once for all the recordings
-    make_plans(*(arguments[key] for key in ("method", "estimate", "detect", "max_gap", "seed")))
+    keys = ("method", "estimate", "detect", "max_gap", "seed")
+    make_plans(**{key: arguments[key] for key in keys}, min_confidence=values.min_confidence)
     study = Study(
-        source, out, arguments, settings, values.overwrite, values.masks, bool(values.report)
+        source,
+        out,
+        arguments,
+        settings,
+        values.overwrite,
+        values.masks,
+        bool(values.report),
+        bool(values.beats),
     )
     names, outcomes = study.recordings(), []
     with progress_bar(), threads.limited(values.jobs):

@@ -1,6 +1,6 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, REFERENCE, SUSPECT
+from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, PAUSE, REFERENCE, SUSPECT
 from jaxfill.detect.scan import LEVELS, Findings, faults, survey
 from jaxfill.detect.spread import spread_by_reference
 
@@ -9,6 +9,7 @@ __all__ = [
     "KEPT",
     "LEVELS",
     "PADDING",
+    "PAUSE",
     "REFERENCE",
     "SUSPECT",
     "Findings",

@@ -70,7 +70,7 @@ def _flags(
     if signal.shape[1] < max(0.5 * sfreq, 32) or sfreq < 10:
         return {}
     if kind in HEART_KINDS:
-        return heart.find(Block(signal, sfreq, heart.WINDOW_SECONDS), kind)
+        return heart.find(Block(signal, sfreq, heart.WINDOW_SECONDS), kind, names)
     return neural.find(signal, sfreq, kind == "eeg", names)
 
 

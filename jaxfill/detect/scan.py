@@ -9,8 +9,8 @@ from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import ADDED, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import consume_behind
-from jaxfill.detect import artifacts, padding, reference
-from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, REFERENCE
+from jaxfill.detect import artifacts, padding, pauses, pressure, reference
+from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, PAUSE, REFERENCE
 from jaxfill.detect.stuck import StuckRuns, may_be_stuck
 
 Findings = dict[str, Spans]  # by cause; no sample has two
@@ -30,9 +30,27 @@ def survey(recording: Recording, level: str) -> list[Findings]:
     for picks in recording.groups():
         for pick, found in zip(picks, _survey_group(recording, picks, level), strict=True):
             findings[pick] = {cause: rows for cause, rows in found.items() if len(rows)}
+    if level != "marked":
+        _keep_pauses(recording, findings)
     for pick in range(recording.n_stored, len(findings)):
         findings[pick] = {ADDED: recording.marked[pick]}
     return findings
+
+
+def _keep_pauses(recording: Recording, findings: list[Findings]) -> None:
+    picks = [
+        (pick, cause)
+        for pick, channel in enumerate(recording.channels[: recording.n_stored])
+        for cause in ("flat", "held")
+        if channel.kind in HEART_KINDS and cause in findings[pick]
+    ]
+    gaps = [spans.union(*faults(found).values()) for found in findings] if picks else []
+    for pick, cause in picks:
+        found = findings[pick]
+        if len(still := pauses.among(recording, pick, found[cause], gaps)):
+            found[PAUSE] = spans.union(still, found.get(PAUSE, still))
+            found[cause] = spans.difference(found[cause], still)
+            findings[pick] = {name: rows for name, rows in found.items() if len(rows)}
 
 
 def faults(found: Findings) -> Findings:
@@ -83,6 +101,9 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         ]
         return [{} if sparse else found for found, sparse in zip(findings, is_sparse, strict=True)]
     _add_stuck_runs(recording, picks, findings, watchers)
+    if watchers and first.kind == "abp":
+        for pick, found in zip(picks, findings, strict=True):
+            found |= pressure.find(recording, pick, spans.union(*found.values()))
     if watchers and level != "obvious":
         known = [spans.union(*found.values()) for found in findings]
         for found, more in zip(

@@ -9,6 +9,7 @@ from jaxfill.engine import evidence
 from jaxfill.engine.group import Group
 from jaxfill.engine.plan import Plan
 from jaxfill.methods.base import Evidence, Method
+from jaxfill.methods.beats import Beats
 
 _TRIAL_SECONDS = 30.0
 _HIDDEN_SHARE = 0.25
@@ -38,10 +39,12 @@ def choose(
         try:
             variants = method.variants(group.sensors, damaged)
         except InputError as refusal:
-            if damaged.any():
+            # A model for the ECG of a bedside record must not fail on the pressure beside it.
+            is_beside = group.sensors.kind == "abp" and len(groups) > 1
+            if damaged.any() and not is_beside:
                 raise
             refusals.append(refusal)
-            variants = [method]
+            variants = [Beats() if is_beside else method]
         if len(variants) > 1 and damaged.any() and not group.dead.all():
             chosen.append(_best(variants, group, seed))
             notes.append(

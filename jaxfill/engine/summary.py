@@ -14,6 +14,7 @@ from jaxfill.core.version import __version__
 from jaxfill.detect import (
     CLIPPED_BEATS,
     PADDING,
+    PAUSE,
     REFERENCE,
     SUSPECT,
     Findings,
@@ -27,6 +28,7 @@ from jaxfill.methods.base import Sensors
 
 FORMAT_VERSION = 1
 _LITTLE = 0.3  # of the variance
+_DOUBTFUL = 0.5  # a mean confidence
 _DAMAGE_WORDS = {
     "channel": "dead channels",
     "known channel": "channels",
@@ -99,7 +101,7 @@ def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[s
 
 def _channel(channel: Channel, outcome: Outcome, found: Findings) -> dict[str, Any]:
     filled = spans.total(outcome.filled)
-    suspect = {reason: rows for reason, rows in found.items() if reason in SUSPECT}
+    suspect = {reason: rows for reason, rows in found.items() if reason in (*SUSPECT, PAUSE)}
     return {
         "name": channel.name,
         "kind": channel.kind,
@@ -166,6 +168,11 @@ def _reading_notes(recording: Recording, findings: Sequence[Findings]) -> list[s
             f"Most beats of {listing(clipped)} are clipped at their peak. They were kept as they "
             "are, since too few whole beats show how far a peak goes."
         )
+    if still := [channel.name for channel, found in pairs if PAUSE in found]:
+        notes.append(
+            f"{listing(still)} is constant at times when the heart seems to have been still. Those "
+            "stretches were kept as pauses, and are listed under `suspect` in the summary."
+        )
     if padded := [spans.total(f[PADDING]) / c.sfreq for c, f in pairs if PADDING in f]:
         notes.append(f"{max(padded):.3g} s are padding and no damage. They were kept as they are.")
     if odd := [channel.name for channel, found in pairs if not found.keys().isdisjoint(SUSPECT)]:
@@ -212,7 +219,11 @@ def _baseline_notes(recording: Recording, outcomes: Sequence[Outcome]) -> list[s
 def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
     notes = []
     filled = [channel for channel in channels if channel["filled_seconds"]]
-    weak = [c["name"] for c in filled if c["explained"] is not None and c["explained"] < _LITTLE]
+    weak = [
+        c["name"]
+        for c in filled
+        if c["explained"] is not None and c["explained"] < _LITTLE and not c["beats"]
+    ]
     if weak:
         notes.append(
             f"The fill of {listing(weak)} explains little: an estimated share below {_LITTLE:.0%} "
@@ -230,19 +241,7 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
             f"The fill of {listing(unchecked)} is unchecked: there was too little good "
             "data to hide, or the model was checked on data unlike these."
         )
-    if plain := [channel["name"] for channel in filled if KRIGING in channel["methods"]]:
-        notes.append(
-            f"No repeating beat was found around some gaps of {listing(plain)}. Those were kriged "
-            "from the samples beside them, and hold no beats."
-        )
-    if any(channel["kind"] in HEART_KINDS for channel in filled):
-        beats = [beat["confidence"] for channel in filled for beat in channel["beats"]]
-        sure = (
-            f" Restored beats: {len(beats)}, at a mean confidence of {np.mean(beats):.0%}."
-            if beats
-            else ""
-        )
-        notes.append(f"Filled beats are estimates, not for diagnosis.{sure}")
+    notes += _heart_notes([channel for channel in filled if channel["kind"] in HEART_KINDS])
     by_reason: dict[str, dict[str, None]] = {}
     for channel in channels:
         for span in channel["left"]:
@@ -250,6 +249,33 @@ def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
     return notes + [
         f"Not filled in {listing(names)}: {reason}." for reason, names in by_reason.items()
     ]
+
+
+def _heart_notes(filled: Sequence[dict[str, Any]]) -> list[str]:
+    """Beats may be sure where the waveform is not, so each has a verdict of its own."""
+    notes = []
+    if plain := [channel["name"] for channel in filled if KRIGING in channel["methods"]]:
+        notes.append(
+            f"No beat or pulse could be followed around some gaps of {listing(plain)}. Those were "
+            "kriged from the samples beside them, and hold no beats."
+        )
+    sure = {c["name"]: [beat["confidence"] for beat in c["beats"]] for c in filled if c["beats"]}
+    if sure:
+        every = np.concatenate(list(sure.values()))
+        notes.append(f"Beats: {len(every)} restored, at a mean confidence of {every.mean():.0%}.")
+    if doubtful := [name for name, own in sure.items() if np.mean(own) < _DOUBTFUL]:
+        notes.append(
+            f"Most restored beats of {listing(doubtful)} may lie elsewhere: the rhythm is "
+            "irregular, or motion hides it. Analyse several draws, or set min_confidence."
+        )
+    checked = [c for c in filled if c["beats"] and c["explained"] is not None]
+    if rough := [c["name"] for c in checked if c["explained"] < _LITTLE]:
+        notes.append(
+            f"Waveform: sample by sample, the fill of {listing(rough)} restores an estimated share "
+            f"below {_LITTLE:.0%}, since a sharp beat that is a little early or late counts twice. "
+            "Do not measure shapes or amplitudes in it."
+        )
+    return notes + ["Filled beats are estimates, not for diagnosis."] * bool(filled)
 
 
 def _check_notes(checks: Sequence[tuple[GroupModel, Check]]) -> list[str]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
+ENDING = "_beats.tsv"  # of a table in a study
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 _END_OF_ANNOTATIONS = b"\0\0"
 

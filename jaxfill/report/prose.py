@@ -8,6 +8,7 @@ from jaxfill.report.study_table import overview
 from jaxfill.report.table import is_added
 
 _GOOD, _POOR = 0.7, 0.3  # of the lost variance
+_SURE, _DOUBTFUL = 0.8, 0.5  # mean confidences of beats
 _KRIGING = "Rasmussen and Williams, 2006"
 _METHODS = {
     "gaussian": (
@@ -87,7 +88,18 @@ def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
             else "added channels could not be filled"
         )
         return "poor", f"The {what}.", detail
-    if (share := facts["explained"]) is None:
+    share, beats = facts["explained"], _confidences(summary)
+    filled = [channel for channel in summary["channels"] if channel["filled_seconds"]]
+    if beats and all(channel["kind"] in HEART_KINDS for channel in filled):
+        sure = sum(beats) / len(beats)
+        grade = "good" if sure >= _SURE else "fair" if sure >= _DOUBTFUL else "poor"
+        waveform = "is unchecked" if share is None else f"restores an estimated {share:.0%}"
+        headline = (
+            f"Beats: {len(beats)} restored, at a mean confidence of {sure:.0%}. Waveform: sample "
+            f"by sample, the fill {waveform}."
+        )
+        return "fair" if grade == "good" and facts["left_percent"] else grade, headline, detail
+    if share is None:
         return "fair", "Gaps were filled, but how much the fill restores is not known.", detail
     grade = "good" if share >= _GOOD else "fair" if share >= _POOR else "poor"
     advice = {"good": "", "fair": " Use it with care.", "poor": " Treat it as a placeholder."}[
@@ -134,6 +146,10 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
         if kinds & set(HEART_KINDS):
             text += " Imputed beats are estimates, and were not observed."
     return text, [entry for key, entry in _REFERENCES.items() if key in text]
+
+
+def _confidences(summary: Mapping[str, Any]) -> list[float]:
+    return [beat["confidence"] for channel in summary["channels"] for beat in channel["beats"]]
 
 
 def _added(summary: Mapping[str, Any]) -> list[str]:

@@ -17,6 +17,7 @@ _SLOPE_STDS = {"ecg": (0.7, 3.0), "ppg": (2.0,)}  # samples
 _SLOPE_QUANTILE = 0.99  # larger slopes are clipped when their scale is measured
 _ENVELOPE_STD = 2.0  # samples
 _ENVELOPE_QUANTILE, _MAX_ENVELOPE = 0.975, 1.2  # the first is scaled to one
+_STRETCH, _MOST_OVER_BEATS = 200, 1.2  # the first is in samples
 _SKEW_CLIP = 4.0  # stds; keeps an artifact from deciding a pulse's polarity
 _MAX_CHANNELS = 3
 _OVERLAP_WORTH = 0.01  # of an instant that a chosen channel covers already
@@ -76,4 +77,8 @@ def envelope(slopes: Slopes, kind: str) -> Series:
     else:
         skew = np.nanmean(slopes[0].clip(-_SKEW_CLIP, _SKEW_CLIP) ** 3)
         heights = (slopes[0] * np.sign(skew)).clip(0)
-    return (heights / (np.nanquantile(heights, _ENVELOPE_QUANTILE) or 1.0)).clip(max=_MAX_ENVELOPE)
+    scale = np.nanquantile(heights, _ENVELOPE_QUANTILE)
+    # Bursts of noise may reach that quantile. The highest point of most stretches is a beat.
+    peaks = np.fmax.reduceat(heights, np.arange(0, len(heights), _STRETCH))
+    scale = min(scale, _MOST_OVER_BEATS * np.nanquantile(peaks, 0.6) or scale)
+    return (heights / (scale or 1.0)).clip(max=_MAX_ENVELOPE)

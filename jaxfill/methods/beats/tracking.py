@@ -200,7 +200,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
         return None
     share = explained + _REGULARITY_GAIN * max(_REGULAR - rhythm.irregularity, 0)
-    clarity = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1)))
+    clarity = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1))) ** 0.5
     if not clarity:
         return None
     # Of two paths that fit about as well, the more regular is the heart's.
@@ -283,8 +283,11 @@ def _fit_emissions(
     squares = np.nansum(np.minimum(residuals**2, _MAX_VARIANCE_RATIO * prior[:, None]), axis=1)
     squares = _STUDENT_VARIANCE_RATIO * squares + _VARIANCE_PRIOR_BEATS * prior
     scales = np.sqrt(squares / (count + _VARIANCE_PRIOR_BEATS))
-    total = np.nansum(np.where(np.isnan(residuals), np.nan, windows) ** 2, axis=(1, 2))
-    left = np.nansum(np.minimum(residuals**2, windows**2 + 1), axis=(1, 2))
+    total = np.nansum(np.where(np.isnan(residuals), np.nan, windows) ** 2, axis=2)
+    left = np.nansum(np.minimum(residuals**2, windows**2 + 1), axis=2)
+    # Each beat counts alike once it is louder than most, so that no burst of noise decides.
+    weights = 1 / np.maximum(total, np.quantile(total, 0.75, axis=1, keepdims=True)).clip(1e-9)
+    total, left = np.vecdot(weights, total), np.vecdot(weights, left)
     explained = (1 - left / total.clip(1e-9)) * (total > 0)
     return means.astype(np.float32), scales.astype(np.float32), float(explained.max())
 

@@ -1,0 +1,133 @@
+"""Noise in a heart signal, by what the model of its beats leaves unexplained.
+
+An ectopic beat is surprising too, and so is a tachycardia, a block or flutter. But what the heart
+does recurs, and it takes the place of the usual beats, whereas noise lies on top of them. So noise
+is like no other stretch of the signal, and disturbs a usual beat on both of its sides.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from jaxfill.detect.windows import Flags, Signal
+from jaxfill.methods.base import Sensors
+from jaxfill.methods.beats import features, model, template
+from jaxfill.methods.beats.present import trains_of
+from jaxfill.methods.beats.smoothing import Series, smooth
+from jaxfill.methods.beats.timing import BeatTimes
+
+# A surprise is the residual's power over the beats', or over so many times its median if that is
+# more. All of these are empirical.
+_BEAT_SHARE, _MEDIANS = 0.6, 6.0
+_WEAKER_SIDE, _EDGE = 0.25, 0.2  # of the surprise that makes a beat disturbed
+_LEAST_BEATS = 8
+_LOUD = 3.0  # times the usual power
+_ALIKE = 0.75  # a cosine between the slopes of a QRS complex and the template's
+# These are seconds.
+_BASELINE_STD, _SLOPE_STD, _QRS, _BEAT = 0.35, 0.008, 0.07, 1.0
+_SIDE, _WINDOW, _LULL, _MARGIN = 0.3, 0.15, 0.5, 0.05
+_MATCHED, _HOP, _LEAST_SHIFT = 0.7, 0.1, 0.15
+_SEARCH_RATE = 100.0  # Hz
+_MATCH_GAIN = 2.3  # The best of many matches has a share of luck.
+_VARIATION = 0.05  # of its power, by which a large beat differs from its like
+
+
+def find(signal: Signal, sensors: Sensors) -> Flags:
+    """`signal` has NaN in its gaps."""
+    flags, rows = np.zeros(signal.shape, bool), np.flatnonzero(np.isfinite(signal).mean(1) > 0.2)
+    trains = trains_of(_calm(signal, sensors.sfreq), sensors, ()) if len(rows) else None
+    if trains is None or len(trains.posterior.anchors) < _LEAST_BEATS:
+        return flags
+    beats, kind, sfreq = trains.smooth, features.form(sensors.kind), sensors.sfreq
+    centres = beats.times + trains.factor * trains.fiducial
+    surprises, is_usual = [], np.full(len(centres), kind != "ecg")
+    for lead in signal[rows]:
+        lead = (lead - np.nanmean(lead)) / (np.nanstd(lead) or 1.0)
+        expected = _expected(lead, beats, kind)
+        surprises.append(_surprise(lead, expected, _BEAT_SHARE * expected.var(), sfreq))
+        if kind == "ecg":
+            is_usual |= _are_alike(lead, expected, centres, sfreq)
+    for row, surprise in zip(rows, surprises, strict=True):
+        flags[row] = _around_disturbed(surprise, centres[is_usual], sfreq)
+    return flags
+
+
+def _calm(signal: Signal, sfreq: float) -> Signal:
+    """Without a lead's loudest stretches, where another lead can show the beats better."""
+    calm = signal.copy()
+    for lead in calm:
+        squares = (lead - smooth(lead, _BASELINE_STD * sfreq)) ** 2
+        if np.isfinite(squares).any():
+            power = ndimage.uniform_filter1d(np.nan_to_num(squares), _samples(_BEAT, sfreq))
+            lead[power > _LOUD * np.quantile(power[np.isfinite(squares)], 0.6)] = np.nan
+    return np.where(np.isnan(calm).all(axis=0), signal, calm)
+
+
+def _expected(lead: Series, beats: BeatTimes, kind: str) -> Series:
+    fitted = model.fit(lead, beats, kind)
+    # In a signal of pulses, each may have its own height.
+    gains = fitted.gains if kind == "ppg" else np.ones(len(beats.times))
+    return template.render(fitted.template, beats.times, gains, len(lead), beats.stds)
+
+
+def _surprise(lead: Series, expected: Series, least: float, sfreq: float) -> Series:
+    level = smooth(lead - expected, _BASELINE_STD * sfreq)
+    squares = (lead - expected - level) ** 2
+    power = ndimage.uniform_filter1d(np.nan_to_num(squares), _samples(_WINDOW, sfreq)).clip(0)
+    unit = max(least, _MEDIANS * np.median(power[np.isfinite(squares)]), 1e-12)
+    if power.max() > unit:
+        power = np.minimum(power, _MATCH_GAIN * _unmatched(lead - level, sfreq))
+    return np.asarray(power / unit)
+
+
+def _unmatched(lead: Series, sfreq: float) -> Series:
+    """The mean squared distance of the stretch around each sample from the one most like it."""
+    step = max(sfreq / _SEARCH_RATE, 1.0)
+    grid, rate = np.arange(0, len(lead), step), sfreq / step
+    coarse = np.interp(grid, np.arange(len(lead)), np.nan_to_num(smooth(lead, 0.7 * step)))
+    size, hop = _samples(_MATCHED, rate), max(round(_HOP * rate), 1)
+    windows = sliding_window_view(np.pad(coarse, size // 2), size).astype(np.float32)
+    windows -= windows.mean(axis=1, keepdims=True)
+    squares, at = np.vecdot(windows, windows), np.arange(0, len(windows), hop)
+    distances = squares - 2 * windows[at] @ windows.T
+    apart = np.arange(-round(_LEAST_SHIFT * rate), round(_LEAST_SHIFT * rate) + 1)
+    np.put_along_axis(distances, (at[:, None] + apart).clip(0, len(windows) - 1), np.inf, axis=1)
+    least = (distances.min(axis=1) + (1 - _VARIATION) * squares[at]).clip(0) / size
+    return np.interp(np.arange(len(lead)), grid[at], least)
+
+
+def _are_alike(
+    lead: Series, expected: Series, centres: Float[np.ndarray, " beat"], sfreq: float
+) -> Bool[np.ndarray, " beat"]:
+    at = _near(centres, -_QRS, _QRS, sfreq, len(lead))
+    own, usual = (
+        np.diff(ndimage.gaussian_filter1d(x, _SLOPE_STD * sfreq)[at]) for x in (lead, expected)
+    )
+    sizes = np.linalg.norm(own, axis=1) * np.linalg.norm(usual, axis=1)
+    return np.asarray(np.vecdot(own, usual) > _ALIKE * sizes)
+
+
+def _around_disturbed(
+    surprise: Series, centres: Float[np.ndarray, " usual"], sfreq: float
+) -> Bool[np.ndarray, " time"]:
+    before, after = (
+        surprise[_near(centres, *ends, sfreq, len(surprise))].mean(axis=1)
+        for ends in ((-_QRS - _SIDE, -2 * _QRS), (2 * _QRS, _QRS + _SIDE))
+    )
+    is_disturbed = (before * after > 1) & (np.minimum(before, after) > _WEAKER_SIDE)
+    lull = _samples(_LULL, sfreq)
+    loud = ndimage.minimum_filter1d(ndimage.maximum_filter1d(surprise > _EDGE, lull), lull)
+    runs = ndimage.label(loud)[0]
+    seeds = runs[_near(centres[is_disturbed], -_SIDE, _SIDE, sfreq, len(surprise))]
+    found = np.isin(runs, seeds[seeds > 0])
+    return np.asarray(ndimage.maximum_filter1d(found, _samples(2 * _MARGIN, sfreq)))
+
+
+def _near(centres: np.ndarray, first: float, last: float, sfreq: float, length: int) -> np.ndarray:
+    offsets = np.arange(round(first * sfreq), round(last * sfreq) + 1)
+    return np.asarray(centres.round().astype(int)[:, None] + offsets).clip(0, length - 1)
+
+
+def _samples(seconds: float, sfreq: float) -> int:
+    return round(seconds * sfreq) | 1

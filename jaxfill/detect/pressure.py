@@ -1,0 +1,61 @@
+"""An arterial line that is open to the air for zeroing, or to the bag for a flush."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxfill.core import spans
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
+
+_WINDOWS, _WINDOW_SECONDS = 60, 3.0  # from which the usual pressures are taken
+_PULSING = 0.3  # of the pulse pressure in the better windows
+_ZERO = 0.15  # of the diastolic pressure; even an arrested circulation keeps more
+_FLUSH = 1.6  # times the systolic pressure
+_SHORTEST_SECONDS = 0.4  # longer than any beat stays near its peak
+_BEFORE_SECONDS, _AFTER_SECONDS = 0.2, 0.5  # the tap turns, and the line rings
+_VALUES_AT_ONCE = 1 << 22
+
+
+def find(recording: Recording, pick: int, known: Spans) -> dict[str, Spans]:
+    """By cause, apart from the `known` gaps. A signal without its true level has none."""
+    channel = recording.channels[pick]
+    diastolic, systolic = _usual(recording, pick, known)
+    if not diastolic > 0.2 * systolic > 0:
+        return {}
+    rules: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "zeroing": lambda x: x < _ZERO * diastolic,
+        "flush": lambda x: x > max(_FLUSH * systolic, 2 * systolic - diastolic),
+    }
+    marked = recording.marked.get(pick, spans.as_spans())
+    parts: dict[str, list[Spans]] = {cause: [] for cause in rules}
+    for start in range(0, channel.n_samples, _VALUES_AT_ONCE):
+        stop = min(start + _VALUES_AT_ONCE, channel.n_samples)
+        samples = recording.source.read([pick], start, stop)
+        samples[0, spans.to_mask(marked, start, stop)] = np.nan
+        for cause, rule in rules.items():
+            parts[cause].append(start + spans.find(rule(samples[0])))
+    margins = np.round(channel.sfreq * np.array([-_BEFORE_SECONDS, _AFTER_SECONDS])).astype(int)
+    found = {}
+    for cause, own in parts.items():
+        runs = spans.union(*own)
+        runs = runs[spans.lengths(runs) >= _SHORTEST_SECONDS * channel.sfreq]
+        found[cause] = spans.difference(
+            spans.union((runs + margins).clip(0, channel.n_samples)), known
+        )
+        known = spans.union(known, found[cause])
+    return found
+
+
+def _usual(recording: Recording, pick: int, known: Spans) -> tuple[float, float]:
+    channel = recording.channels[pick]
+    size, ranges = round(_WINDOW_SECONDS * channel.sfreq), []
+    free = spans.complement(known, channel.n_samples)
+    starts = np.concatenate([[], *(np.arange(a, b - size + 1, size) for a, b in free.tolist())])
+    for start in starts[:: max(len(starts) // _WINDOWS, 1)].astype(int).tolist():
+        ranges.append(np.quantile(recording.source.read([pick], start, start + size), [0.03, 0.97]))
+    if not ranges:
+        return np.nan, np.nan
+    pulses = np.ptp(ranges, axis=1)
+    low, high = np.median(np.array(ranges)[pulses >= _PULSING * np.quantile(pulses, 0.8)], axis=0)
+    return float(low), float(high)
