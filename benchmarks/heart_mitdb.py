@@ -16,6 +16,7 @@ import jaxfill
 
 GROUPS = {"Sinus": ("100", "103", "105", "212"), "Arrhythmic": ("106", "119", "201", "209", "222")}
 MEASURES = ("Heart rate, bpm", "RMSSD, ms", "SDNN, ms", "LF/HF, log")
+RESOLUTIONS = (0.02, 0.1, 0.1, 0.01)  # Draws may agree more closely than beats can be timed.
 SFREQ, WINDOW_SECONDS, DRAWS, LEVEL = 360, 150, 20, 0.9
 BANDS = ((0.04, 0.15), (0.15, 0.4))
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
@@ -60,7 +61,7 @@ def covered(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     reach = (
         stats.t.ppf((1 + LEVEL) / 2, count - 1) * draws.std(axis=0, ddof=1) * (1 + 1 / count) ** 0.5
     )
-    return np.asarray(np.abs(draws.mean(axis=0) - truth) <= reach)
+    return np.asarray(np.abs(draws.mean(axis=0) - truth) <= np.maximum(reach, RESOLUTIONS))
 
 
 def of_record(path: Path, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -183,6 +183,8 @@ class Chain(NamedTuple):
         self, after: int, stop: int, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "path beat"]:
         """The beats after one instant, given a beat at `stop`. NaN pads each row at its end."""
+        if stop <= max(after, 0):
+            return np.zeros((count, 0))
         first = max(after, 0) // TILE
         alphas = np.concatenate([np.asarray(x) for x in self.alphas[first : stop // TILE + 1]])
         times, beats = np.full(count, stop), []

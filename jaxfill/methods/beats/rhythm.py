@@ -56,8 +56,9 @@ class Rhythm(NamedTuple):
             return np.exp(-0.5 * ((intervals - mean) / std) ** 2) / (_SQRT_TWO_PI * std)
 
         expected = self.period + self.correlation * (intervals[:, None] - self.period)
-        regular = (1 - _TAIL_SHARE) * normal(expected, self.std)
-        regular += _TAIL_SHARE * normal(expected, _TAIL_WIDTH * self.std)
+        # Wider tails would let one long interval bridge a gap more cheaply than its beats do.
+        core, tail = np.minimum([self.std, _TAIL_WIDTH * self.std], _OUTLIER_STD * self.period)
+        regular = (1 - _TAIL_SHARE) * normal(expected, core) + _TAIL_SHARE * normal(expected, tail)
         outlier = normal(self.period, _OUTLIER_STD * self.period)
         parametric = (1 - self.outlier_rate) * regular + self.outlier_rate * outlier
         return np.log(succession.blended(parametric, self.pairs, intervals) + 1e-12)

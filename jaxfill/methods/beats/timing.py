@@ -46,7 +46,8 @@ class BeatTimes(NamedTuple):
     """The posterior of the beats' times, in samples."""
 
     times: PerBeat  # the means, for the most probable count in each span
-    covariance: Float[np.ndarray, "beat beat"]
+    stds: PerBeat
+    covariance: Float[np.ndarray, "beat beat"]  # given the times of the observed beats
     probabilities: PerBeat  # of that count
     # The beats that the other plausible counts would have instead.
     other_times: Float[np.ndarray, " other"]
@@ -63,14 +64,11 @@ class BeatTimes(NamedTuple):
     silent: Bool[np.ndarray, " beat"]  # the rhythm has a place for it, but the leads show a pause
     count_probabilities: CountProbabilities
 
-    @property
-    def stds(self) -> PerBeat:
-        return np.sqrt(self.covariance.diagonal().clip(0))
-
     def scaled(self, factor: float) -> "BeatTimes":
         """The same beats at `factor` times the sampling rate."""
         return self._replace(
             times=factor * self.times,
+            stds=factor * self.stds,
             covariance=factor**2 * self.covariance,
             other_times=factor * self.other_times,
             other_stds=factor * self.other_stds,
@@ -83,7 +81,7 @@ class BeatTimes(NamedTuple):
         kept = ~self.silent
         return self._replace(
             times=self.times[kept],
-            covariance=self.covariance[np.ix_(kept, kept)],
+            stds=self.stds[kept],
             probabilities=self.probabilities[kept],
         )
 
@@ -94,7 +92,7 @@ class BeatTimes(NamedTuple):
 
     def draw(self, rng: np.random.Generator) -> list[Float[np.ndarray, " _"]]:
         """The beats before the first observed one, within each span, and after the last."""
-        noise = np.linalg.cholesky(self.covariance + 1e-6 * np.eye(len(self.times)))
+        noise = np.linalg.cholesky(self.covariance + 1e-4 * np.eye(len(self.times)))
         times, index = self.times + noise @ rng.normal(size=len(noise)), np.arange(len(noise))
         changes = (
             np.sum(
@@ -147,12 +145,13 @@ def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> Beat
     uncounted = observed.sums(counts, np.where(counts > _SURE_COUNT, observed.period**2, 0.0))
     kernel = _interval_kernel(observed, uncounted)
     counts, count_probabilities = _recount(uncounted, kernel, np.diff(observed.times))
-    means, covariance = _posterior(observed, counts, kernel)
+    means, stds, covariance = _posterior(observed, counts, kernel)
     anchors = observed.positions(counts)
-    probabilities, others = _other_counts(means, covariance, anchors, count_probabilities)
+    probabilities, others = _other_counts(means, stds, anchors, count_probabilities)
     offset = np.median(observed.times - track.beats[known])
     return BeatTimes(
         means,
+        stds,
         covariance,
         probabilities,
         other_times=others[0],
@@ -206,8 +205,8 @@ def _recount(sums: Sums, kernel: Kernel, spans: PerSpan) -> tuple[Counts, CountP
 
 def _posterior(
     observed: _Observed, counts: Counts, kernel: Kernel
-) -> tuple[PerBeat, Float[np.ndarray, "beat beat"]]:
-    """The mean and covariance of all times, each tied to the observed beats on either side."""
+) -> tuple[PerBeat, PerBeat, Float[np.ndarray, "beat beat"]]:
+    """The mean, std and covariance of all times, each tied to the observed beats on either side."""
     positions = observed.positions(counts)
     deviations, covariance = beat_series.posterior(
         observed.sums(counts), kernel[: positions[-1] + observed.after]
@@ -217,7 +216,8 @@ def _posterior(
     times += np.interp(index, positions, _denoised(observed, times[positions]) - times[positions])
     bridge = _bridge(positions, len(times))
     own = np.interp(index, positions, np.minimum(observed.variances, observed.interval_variance))
-    return times, bridge @ covariance @ bridge.T + np.diag(own)
+    covariance = bridge @ covariance @ bridge.T
+    return times, np.sqrt((covariance.diagonal() + own).clip(0)), covariance
 
 
 def _bridge(positions: Positions, count: int) -> Float[np.ndarray, "beat interval"]:
@@ -240,12 +240,12 @@ def _denoised(observed: _Observed, expected: PerBeat) -> PerBeat:
 
 def _other_counts(
     times: PerBeat,
-    covariance: Float[np.ndarray, "beat beat"],
+    stds: PerBeat,
     positions: Positions,
     count_probabilities: CountProbabilities,
 ) -> tuple[PerBeat, Float[np.ndarray, "3 other"]]:
     """Each beat's probability, and the time, std and probability of those of the other counts."""
-    probabilities, stds = np.ones(len(times)), np.sqrt(covariance.diagonal().clip(0))
+    probabilities = np.ones(len(times))
     others = [np.zeros((3, 0))]
     for first, last, own in zip(positions[:-1], positions[1:], count_probabilities, strict=True):
         own = np.where(own > _MIN_PROBABILITY, own, 0) / own[own > _MIN_PROBABILITY].sum()

@@ -43,6 +43,7 @@ _TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbour
 # The least score of either side of a beat. One that is absent, in a pause, has the first. One of
 # another shape gains with its envelope.
 _ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 11.0
+_FEW_ECTOPIC = 0.03
 _STILL_ENVELOPE, _STILL_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
 _MOST_PENALTY = 0.2
 _ROUNDS = 2
@@ -177,19 +178,22 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     envelope = np.pad(envelope, (padding, 0), constant_values=np.nan)
     end = range(*(len(envelope) + round(share * period) for share in _LAST_BEAT))
     tempering = sum(_TEMPERING[form(kind)] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
-    floors = _floors(pad_time(envelope, end.stop, np.nan))
 
+    hiding = np.cumsum(ndimage.minimum_filter1d(np.isnan(envelope), _REFRACTORY), dtype=float)
     intervals = _intervals(period, rhythm.correlation == 0)
     beats = _through_peaks(envelope, rhythm.transitions(intervals), intervals)
     observed = _at(envelope, beats) > _PEAK_THRESHOLD
     for _ in range(_ROUNDS):
         if observed.sum() < 2:
             return None
-        rhythm = rhythm.refitted(np.where(observed[1:] & observed[:-1], np.diff(beats), np.nan))
+        # An interval that could hide a beat would teach the rhythm pauses that it does not have.
+        is_whole = observed[1:] & observed[:-1] & (np.diff(_at(hiding, beats)) == 0)
+        rhythm = rhythm.refitted(np.where(is_whole, np.diff(beats), np.nan))
         intervals = _intervals(period, rhythm.irregularity > _IRREGULAR)
         transitions = rhythm.transitions(intervals)
         windows = _windows(slopes, beats, len(intervals))
         is_usual = observed & ~_are_ectopic(slopes, kinds, beats)
+        floors = _floors(pad_time(envelope, end.stop, np.nan), 1 - is_usual[observed].mean())
         means, scales, explained = _fit_emissions(windows[:, is_usual])
         scores = hsmm.interval_scores(slopes, means, scales, intervals, tempering, floors)
         previous = beats[observed]
@@ -247,9 +251,13 @@ def _intervals(period: float, is_irregular: bool) -> Int[np.ndarray, " interval"
     return max(round(shortest), hsmm.MIN_INTERVAL) + np.arange(count)
 
 
-def _floors(envelope: Series) -> Series:
+def _floors(envelope: Series, ectopic_share: float) -> Series:
     ectopic = _ECTOPIC_SCORE + _ECTOPIC_GAIN * (envelope - _PEAK_THRESHOLD)
-    return np.where(envelope > _PEAK_THRESHOLD, ectopic, _ABSENT_SCORE)
+    # A lost beat may be an ectopic one too, whose T wave shows after the gap.
+    lost = np.log(ectopic_share) if ectopic_share > _FEW_ECTOPIC else _ABSENT_SCORE
+    return np.select(
+        [np.isnan(envelope), envelope > _PEAK_THRESHOLD], [lost, ectopic], _ABSENT_SCORE
+    )
 
 
 def _windows(slopes: Slopes, beats: Indices, half: int) -> Float[np.ndarray, "feature beat offset"]:

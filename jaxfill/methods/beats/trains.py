@@ -70,7 +70,7 @@ class Trains:
             path = paths[rng.integers(len(paths))]
             path, ends = path[np.isfinite(path)], times[anchors[max(span, 0) : span + 2]]
             changes = np.diff(np.log(np.diff(np.sort(np.r_[path, ends])).clip(1)))
-            is_ectopic = np.any(np.abs(changes) > _ECTOPIC_CHANGE)
+            is_ectopic = self._has_ectopy and np.any(np.abs(changes) > _ECTOPIC_CHANGE)
             parts.append(path if is_ectopic or rng.random() < self.irregular else regular[span + 1])
         return self._sounding(np.concatenate(parts))
 
@@ -95,6 +95,13 @@ class Trains:
         grid = self.factor * (posterior.grid + 0.5 + self.fiducial)
         return np.interp(stops, grid, cumulative) - np.interp(starts, grid, cumulative)
 
+    @cached_property
+    def _has_ectopy(self) -> bool:
+        """The tracker allows for it always, but a draw must not bring what was never seen."""
+        anchors = self.posterior.anchors
+        intervals = np.where(np.diff(anchors) == 1, np.diff(self.posterior.times[anchors]), np.nan)
+        return bool(np.any(np.abs(np.diff(np.log(intervals.clip(1)))) > _ECTOPIC_CHANGE))
+
     def _sounding(self, times: Times) -> Times:
         """Without those that an observed lead rules out."""
         at = np.rint(times - self.posterior.grid[0]).astype(int).clip(0, len(self.track.still) - 1)
@@ -111,7 +118,7 @@ class Trains:
         nodes = self.track.beats[posterior.tracked] + self.track.padding
         starts, stops = np.r_[-1, nodes], np.r_[nodes, chain.end]
         cumulative = np.r_[0, np.cumsum(posterior.marginals)]
-        margin = chain.intervals[0] // 2
+        margin = 3 * chain.intervals[0] // 4
         low, high = (x.clip(0, len(cumulative) - 1) for x in (starts + margin, stops - margin))
         is_open = cumulative[high] - cumulative[low] > 1 / _PATHS
         is_open |= np.r_[True, np.diff(posterior.anchors) > 1, True]
