@@ -10,7 +10,7 @@ times in a gap are inferred from the rhythm on both sides. `method` runs these s
      follow each other as `rhythm` and `succession` learn it;
    - `alignment` refines the times of the observed beats to a fraction of a sample;
    - `timing` infers the others from the RR intervals, with the Gaussian process of `beat_series`;
-   - `trains` picks or draws whole trains of beats from that process and from the tracker's chain.
+   - `trains` picks or draws whole trains of beats from that process and from `paths`.
 3. `channel` fills each lead by itself. `corrector`, a small network, blends four candidate fills:
    - the lead's `template` at those times (`model`), with its residual from `kriging`;
      `ectopy` adds what a beat of another shape has;

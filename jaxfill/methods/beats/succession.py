@@ -16,6 +16,7 @@ _LEAST_PAIRS = 8
 _MARGINAL_PAIRS = 0.5  # An interval that has few like it falls back on the density of all.
 _PRIOR_PAIRS = 4.0  # for the parametric model
 _STEPS = 25
+_LOCAL_WIDTHS, _LOCAL_PRIOR = (0.15, 0.1, 0.06), 2.0  # the second counts triples
 
 Matrix = Float[np.ndarray, "interval interval"]  # P(column | row)
 
@@ -52,3 +53,27 @@ def _weights(likelihoods: Float[np.ndarray, "model pair"]) -> Float[np.ndarray, 
         weights[0] += _PRIOR_PAIRS
         weights /= weights.sum()
     return weights
+
+
+def local_log_ratios(
+    trains: Float[np.ndarray, "path interval"],
+    overall: Float[np.ndarray, "path interval-2"],
+    triples: Float[np.ndarray, "triple 3"],
+    nearness: Float[np.ndarray, " triple"],
+) -> Float[np.ndarray, " path"]:
+    """How much likelier each train of intervals is by the `triples` seen nearby than `overall`.
+
+    Rhythms come in episodes, and trigeminy takes two intervals to tell. `overall` is the chain's
+    density of each interval from the third on. A train is NaN where it has no interval.
+    """
+    logs, seen = np.log(trains.clip(1)), np.log(triples.clip(1))
+    earlier, last, own = (
+        (logs[:, at : logs.shape[1] - 2 + at, None] - seen[:, at]) / width
+        for at, width in enumerate(_LOCAL_WIDTHS)
+    )
+    weights = nearness * np.exp(-0.5 * (np.nan_to_num(earlier, nan=1.0) ** 2 + last**2))
+    densities = np.exp(-0.5 * own**2) / (
+        np.sqrt(2 * np.pi) * _LOCAL_WIDTHS[2] * trains[:, 2:, None]
+    )
+    ratios = np.vecdot(weights, densities) / overall + _LOCAL_PRIOR
+    return np.nansum(np.log(ratios / (weights.sum(axis=2) + _LOCAL_PRIOR)), axis=1)

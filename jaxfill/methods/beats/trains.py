@@ -12,20 +12,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxfill.methods.beats import ectopy, hsmm
-from jaxfill.methods.beats.template import PerBeat
+from jaxfill.methods.beats import ectopy, paths
 from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.methods.beats.tracking import Track
 
 # Times are in samples at 100 Hz. All of these are empirical.
-_PATHS = 256  # that are drawn for each span
 _IRREGULARITIES = (0.04, 0.1)  # between which the Markov chain takes over
-_PEAK_STD, _PEAK_STEPS = 2.5, 3  # of the mean shift that moves a beat to its likeliest time
 _ECTOPIC_CHANGE = 0.2  # from one interval to the next, in the logarithm
 _TOLERANCE = 5.0  # a beat's confidence is the chance of a real one so near
 
 Times = Float[np.ndarray, " _"]
-Paths = Float[np.ndarray, "path beat"]  # rising, and padded with NaN at the end
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ class Trains:
         posterior = self.posterior
         if self.irregular < 0.5:
             return self._sounding(posterior.times)
-        hidden = [_central(paths) for paths in self._paths.values()]
+        hidden = [own.central() for own in self._paths.values()]
         return self._sounding(np.concatenate([posterior.times[posterior.anchors], *hidden]))
 
     @cached_property
@@ -66,9 +62,8 @@ class Trains:
     def draw(self, rng: np.random.Generator) -> Times:
         anchors, times = self.posterior.anchors, self.posterior.times
         parts, regular = [times[anchors]], self.posterior.draw(rng)
-        for span, paths in self._paths.items():
-            path = paths[rng.integers(len(paths))]
-            path, ends = path[np.isfinite(path)], times[anchors[max(span, 0) : span + 2]]
+        for span, own in self._paths.items():
+            path, ends = own.draw(rng), times[anchors[max(span, 0) : span + 2]]
             changes = np.diff(np.log(np.diff(np.sort(np.r_[path, ends])).clip(1)))
             is_ectopic = self._has_ectopy and np.any(np.abs(changes) > _ECTOPIC_CHANGE)
             parts.append(path if is_ectopic or rng.random() < self.irregular else regular[span + 1])
@@ -98,9 +93,8 @@ class Trains:
     @cached_property
     def _has_ectopy(self) -> bool:
         """The tracker allows for it always, but a draw must not bring what was never seen."""
-        anchors = self.posterior.anchors
-        intervals = np.where(np.diff(anchors) == 1, np.diff(self.posterior.times[anchors]), np.nan)
-        return bool(np.any(np.abs(np.diff(np.log(intervals.clip(1)))) > _ECTOPIC_CHANGE))
+        changes = np.diff(np.log(paths.observed_intervals(self.posterior).clip(1)))
+        return bool(np.any(np.abs(changes) > _ECTOPIC_CHANGE))
 
     def _sounding(self, times: Times) -> Times:
         """Without those that an observed lead rules out."""
@@ -112,43 +106,5 @@ class Trains:
         )
 
     @cached_property
-    def _paths(self) -> dict[int, Paths]:
-        """By the span's number, for those that may hide a beat. The first, -1, has no start."""
-        posterior, chain = self.posterior, self.track.chain
-        nodes = self.track.beats[posterior.tracked] + self.track.padding
-        starts, stops = np.r_[-1, nodes], np.r_[nodes, chain.end]
-        cumulative = np.r_[0, np.cumsum(posterior.marginals)]
-        margin = 3 * chain.intervals[0] // 4
-        low, high = (x.clip(0, len(cumulative) - 1) for x in (starts + margin, stops - margin))
-        is_open = cumulative[high] - cumulative[low] > 1 / _PATHS
-        is_open |= np.r_[True, np.diff(posterior.anchors) > 1, True]
-        rng = np.random.default_rng(0)
-        return {
-            span - 1: _drawn(chain, starts[span] + margin, stops[span], rng) + posterior.grid[0]
-            for span in np.flatnonzero(is_open).tolist()
-        }
-
-
-def _drawn(chain: hsmm.Chain, after: int, stop: int, rng: np.random.Generator) -> Paths:
-    """Trains of beats between two instants. A time lies anywhere within its sample."""
-    paths = chain.paths(after, stop, _PATHS, rng)
-    return paths + rng.uniform(-0.5, 0.5, paths.shape)
-
-
-def _central(paths: Paths) -> PerBeat:
-    """The train that most others agree with, of the expected number of beats."""
-    counts = np.isfinite(paths).sum(axis=1)
-    count = counts[np.abs(counts - counts.mean()).argmin()]
-    alike, every = paths[counts == count, :count], paths[np.isfinite(paths)]
-    if not count:
-        return np.zeros(0)
-    low = int(every.min()) - 1
-    lags = np.arange(-4 * _TOLERANCE, 4 * _TOLERANCE + 1)
-    density = np.convolve(
-        np.bincount(np.rint(every - low).astype(int)), np.exp(-0.5 * (lags / _PEAK_STD / 2) ** 2)
-    )[len(lags) // 2 :]
-    times = alike[density[np.rint(alike - low).astype(int)].sum(axis=1).argmax()]
-    for _ in range(_PEAK_STEPS):
-        weights = np.exp(-0.5 * ((every - times[:, None]) / _PEAK_STD) ** 2)
-        times = weights @ every / weights.sum(axis=1)
-    return times
+    def _paths(self) -> dict[int, paths.Paths]:
+        return paths.by_span(self.posterior, self.track)
