@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from jaxfill.core import spans
 from jaxfill.detect.windows import Flags, Signal
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import features, model, template
@@ -27,6 +28,7 @@ _ALIKE = 0.75  # a cosine between the slopes of a QRS complex and the template's
 # These are seconds.
 _BASELINE_STD, _SLOPE_STD, _QRS, _BEAT = 0.35, 0.008, 0.07, 1.0
 _SIDE, _WINDOW, _LULL, _MARGIN = 0.3, 0.15, 0.5, 0.05
+_SALVO = 1.5  # A few ectopic beats in a row may be unique, and last so long.
 _MATCHED, _HOP, _LEAST_SHIFT = 0.7, 0.1, 0.15
 _SEARCH_RATE = 100.0  # Hz
 _MATCH_GAIN = 2.3  # The best of many matches has a share of luck.
@@ -36,20 +38,26 @@ _VARIATION = 0.05  # of its power, by which a large beat differs from its like
 def find(signal: Signal, sensors: Sensors) -> Flags:
     """`signal` has NaN in its gaps."""
     flags, rows = np.zeros(signal.shape, bool), np.flatnonzero(np.isfinite(signal).mean(1) > 0.2)
-    trains = trains_of(_calm(signal, sensors.sfreq), sensors, ()) if len(rows) else None
+    leads = [(x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in signal[rows]]
+    matches = [_unmatched(lead, sensors.sfreq) for lead in leads]
+    # Most stretches end here, before the costly search for beats.
+    if not any(has_any for _, has_any in matches):
+        return flags
+    trains = trains_of(_calm(signal, sensors.sfreq), sensors, ())
     if trains is None or len(trains.posterior.anchors) < _LEAST_BEATS:
         return flags
     beats, kind, sfreq = trains.smooth, features.form(sensors.kind), sensors.sfreq
     centres = beats.times + trains.factor * trains.fiducial
     surprises, is_usual = [], np.full(len(centres), kind != "ecg")
-    for lead in signal[rows]:
-        lead = (lead - np.nanmean(lead)) / (np.nanstd(lead) or 1.0)
+    for lead, (unmatched, _) in zip(leads, matches, strict=True):
         expected = _expected(lead, beats, kind)
-        surprises.append(_surprise(lead, expected, _BEAT_SHARE * expected.var(), sfreq))
+        surprises.append(_surprise(lead, expected, unmatched, sfreq))
         if kind == "ecg":
             is_usual |= _are_alike(lead, expected, centres, sfreq)
-    for row, surprise in zip(rows, surprises, strict=True):
-        flags[row] = _around_disturbed(surprise, centres[is_usual], sfreq)
+    for at, (row, surprise) in enumerate(zip(rows, surprises, strict=True)):
+        others = np.where(np.isnan(signal[rows]), np.inf, surprises)[np.arange(len(rows)) != at]
+        disturbed = _disturbed(surprise, centres[is_usual], sfreq)
+        flags[row] = _runs_around(disturbed, surprise, others, sfreq)
     return flags
 
 
@@ -71,18 +79,17 @@ def _expected(lead: Series, beats: BeatTimes, kind: str) -> Series:
     return template.render(fitted.template, beats.times, gains, len(lead), beats.stds)
 
 
-def _surprise(lead: Series, expected: Series, least: float, sfreq: float) -> Series:
-    level = smooth(lead - expected, _BASELINE_STD * sfreq)
-    squares = (lead - expected - level) ** 2
+def _surprise(lead: Series, expected: Series, unmatched: Series, sfreq: float) -> Series:
+    squares = (lead - expected - smooth(lead - expected, _BASELINE_STD * sfreq)) ** 2
     power = ndimage.uniform_filter1d(np.nan_to_num(squares), _samples(_WINDOW, sfreq)).clip(0)
-    unit = max(least, _MEDIANS * np.median(power[np.isfinite(squares)]), 1e-12)
-    if power.max() > unit:
-        power = np.minimum(power, _MATCH_GAIN * _unmatched(lead - level, sfreq))
-    return np.asarray(power / unit)
+    usual = np.median(power[np.isfinite(squares)])
+    unit = max(_BEAT_SHARE * expected.var(), _MEDIANS * usual, 1e-12)
+    return np.asarray(np.minimum(power, unmatched) / unit)
 
 
-def _unmatched(lead: Series, sfreq: float) -> Series:
-    """The mean squared distance of the stretch around each sample from the one most like it."""
+def _unmatched(lead: Series, sfreq: float) -> tuple[Series, bool]:
+    """What the likest other stretch leaves of each, as a power, and whether that is ever much."""
+    lead = lead - smooth(lead, _BASELINE_STD * sfreq)
     step = max(sfreq / _SEARCH_RATE, 1.0)
     grid, rate = np.arange(0, len(lead), step), sfreq / step
     coarse = np.interp(grid, np.arange(len(lead)), np.nan_to_num(smooth(lead, 0.7 * step)))
@@ -93,8 +100,10 @@ def _unmatched(lead: Series, sfreq: float) -> Series:
     distances = squares - 2 * windows[at] @ windows.T
     apart = np.arange(-round(_LEAST_SHIFT * rate), round(_LEAST_SHIFT * rate) + 1)
     np.put_along_axis(distances, (at[:, None] + apart).clip(0, len(windows) - 1), np.inf, axis=1)
-    least = (distances.min(axis=1) + (1 - _VARIATION) * squares[at]).clip(0) / size
-    return np.interp(np.arange(len(lead)), grid[at], least)
+    least = _MATCH_GAIN * (distances.min(axis=1) + (1 - _VARIATION) * squares[at]).clip(0)
+    lasting = ndimage.minimum_filter1d(least, _samples(2 * _SIDE, rate / hop))
+    is_much = bool(lasting.max() > _BEAT_SHARE * np.quantile(squares, 0.6))
+    return np.interp(np.arange(len(lead)), grid[at], least / size), is_much
 
 
 def _are_alike(
@@ -108,19 +117,30 @@ def _are_alike(
     return np.asarray(np.vecdot(own, usual) > _ALIKE * sizes)
 
 
-def _around_disturbed(
+def _disturbed(
     surprise: Series, centres: Float[np.ndarray, " usual"], sfreq: float
-) -> Bool[np.ndarray, " time"]:
+) -> Float[np.ndarray, " _"]:
     before, after = (
         surprise[_near(centres, *ends, sfreq, len(surprise))].mean(axis=1)
         for ends in ((-_QRS - _SIDE, -2 * _QRS), (2 * _QRS, _QRS + _SIDE))
     )
-    is_disturbed = (before * after > 1) & (np.minimum(before, after) > _WEAKER_SIDE)
-    lull = _samples(_LULL, sfreq)
+    return centres[(before * after > 1) & (np.minimum(before, after) > _WEAKER_SIDE)]
+
+
+def _runs_around(
+    disturbed: Float[np.ndarray, " _"],
+    surprise: Series,
+    others: Float[np.ndarray, "lead time"],
+    sfreq: float,
+) -> Bool[np.ndarray, " time"]:
+    """One disturbed beat is proof enough only if another lead shows that the heart went on."""
+    lull, reach = _samples(_LULL, sfreq), _SIDE * sfreq
     loud = ndimage.minimum_filter1d(ndimage.maximum_filter1d(surprise > _EDGE, lull), lull)
-    runs = ndimage.label(loud)[0]
-    seeds = runs[_near(centres[is_disturbed], -_SIDE, _SIDE, sfreq, len(surprise))]
-    found = np.isin(runs, seeds[seeds > 0])
+    found = np.zeros(len(surprise), bool)
+    for start, stop in spans.find(loud).tolist():
+        count = np.sum((disturbed > start - reach) & (disturbed < stop + reach))
+        is_alone = np.any(others[:, start:stop].mean(axis=1) < _EDGE)
+        found[start:stop] = count >= 1 if is_alone else count >= 2 and stop - start > _SALVO * sfreq
     return np.asarray(ndimage.maximum_filter1d(found, _samples(2 * _MARGIN, sfreq)))
 
 

@@ -42,7 +42,7 @@ def kinds(names, data=None, kind=None, mask=None, bads=()):
         "ECG_rate",
         "ECG_LeadOff",
         "PPG_Ambient",
-        "ART",
+        "CVP",
         "force",
         "X1",
         "Ch20",

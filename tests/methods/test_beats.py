@@ -127,7 +127,7 @@ def test_without_beats_a_simpler_method_takes_over_and_says_so(kind, length):
     assert np.isfinite(result.data).all()
     assert "beats" not in result.summary["channels"][0]["methods"]
     assert not len(listed(result)[0])
-    assert any("No repeating beat" in note for note in result.summary["notes"])
+    assert any("No beat or pulse could be followed" in note for note in result.summary["notes"])
 
 
 def test_a_pause_of_the_heart_is_kept_but_an_exactly_constant_stretch_is_a_listed_fault():
@@ -149,7 +149,7 @@ def test_a_gap_across_two_chunks_is_filled_as_well_and_its_beats_are_listed_once
 
 
 def test_beats_refuses_eeg(eeg):
-    with pytest.raises(jaxfill.InputError, match="ECG and PPG, not eeg"):
+    with pytest.raises(jaxfill.InputError, match="heart signals, not eeg"):
         jaxfill.repair(eeg.data, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"], method="beats")
 
 
@@ -164,7 +164,7 @@ def test_viterbi_and_forward_backward_find_beats_that_are_hidden():
     transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (len(intervals), 1))
     beats, _ = hsmm.viterbi(scores, transitions, intervals, range(960, 1010))
     np.testing.assert_array_equal(beats[1:], truth[:-1])
-    marginals = np.asarray(hsmm.forward_backward(scores, transitions, intervals))
+    marginals = hsmm.forward_backward(scores, transitions, intervals, 1000)[0]
     assert marginals[320] == pytest.approx(1, abs=0.02)
     assert marginals[510:530].sum() == pytest.approx(1, abs=0.02)
     assert marginals[520] < 0.4

@@ -5,9 +5,10 @@ times in a gap are inferred from the rhythm on both sides. `method` runs these s
 
 1. `leads` derives a limb lead from any two others.
 2. `finding` gives one set of beat times for all leads, and for ECG, PPG and pressure together:
-   - `features` turns the signal into slopes and an envelope;
+   - `features` turns the signal into slopes and an envelope, whose `peaks` start the search;
    - `tracking` decodes the beats with the hidden semi-Markov model of `hsmm`, whose intervals
-     follow each other as `rhythm` and `succession` learn it;
+     follow each other as `rhythm` and `succession` learn it, and whose beats look as
+     `emissions` has it;
    - `alignment` refines the times of the observed beats to a fraction of a sample;
    - `timing` infers the others from the RR intervals, with the Gaussian process of `beat_series`;
    - `trains` picks or draws whole trains of beats from that process and from `paths`.

@@ -13,7 +13,7 @@ from jaxfill.numerics.signals import Signal
 SFREQ = 100.0  # Hz; beats are found and timed at this rate
 
 # All of these are empirical. The QRS shows best in a sharp slope, and P and T in a smooth one.
-_SLOPE_STDS = {"ecg": (0.7, 3.0), "ppg": (2.0,)}  # samples
+_SLOPE_STDS = {"ecg": (0.7, 3.0), "ppg": (2.0,), "abp": (1.2,)}  # samples
 _SLOPE_QUANTILE = 0.99  # larger slopes are clipped when their scale is measured
 _ENVELOPE_STD = 2.0  # samples
 _ENVELOPE_QUANTILE, _MAX_ENVELOPE = 0.975, 1.2  # the first is scaled to one
@@ -56,7 +56,7 @@ def _widest_cover(observed: Bool[np.ndarray, "channel time"]) -> list[int]:
 
 def _slopes(signal: Series, kind: str) -> Slopes:
     rows = []
-    for std in _SLOPE_STDS[form(kind)]:
+    for std in _SLOPE_STDS[kind]:
         if std < 1:  # too narrow for a regression
             slope = np.diff(signal, prepend=np.nan)
             slope = np.where(np.isnan(slope), np.nan, smooth(slope, std))

@@ -24,6 +24,7 @@ _HALF_WEIGHT_STD = 0.01  # a beat whose time has this std counts half
 _HALF_WEIGHT_ERROR = 3  # and so does one with this many times the median squared error
 _ERRORS_PER_BEAT = 12  # independent ones, since the residual is correlated
 _MIN_GAIN_SNR, _GAIN_RANGE = 4, (0.2, 3)
+_FILLING_RANGE, _FILLING_PRIOR = (0.4, 1.3), 0.05
 _LEVEL_NOISE_SHARE = 0.3
 _PARTIAL_BEAT_VARIANCE = 4  # median squared errors, for the level of a beat that is barely observed
 _LEVEL_DELAY = 0.1  # from a beat to the middle of its samples
@@ -78,22 +79,40 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
         weights = timing_weights / (1 + (errors / (_HALF_WEIGHT_ERROR * median_error)) ** 2)
 
     noise = (errors + median_error) / 2 * period / _ERRORS_PER_BEAT
-    gains, gain_stds = _gains(rendered, residual, by_beat, timing_weights, noise)
+    gains, gain_stds = _gains(
+        rendered, residual, by_beat, timing_weights, noise, _filling(beats) * (kind == "ppg")
+    )
     rest = signal - template.render(shape, times, gains, length, beats.stds)
     return Model(shape, gains, gain_stds, *_baseline(rest, beats, by_beat, noise, median_error))
 
 
+def _filling(beats: BeatTimes) -> PerBeat:
+    """How much time the heart had to fill, on which the height of a pulse depends."""
+    intervals = np.diff(beats.times, prepend=beats.times[0] - beats.period)
+    return np.log((intervals / beats.period).clip(*_FILLING_RANGE))
+
+
 def _gains(
-    rendered: Series, residual: Series, by_beat: _Grouping, weights: PerBeat, noise: PerBeat
+    rendered: Series,
+    residual: Series,
+    by_beat: _Grouping,
+    weights: PerBeat,
+    noise: PerBeat,
+    filling: PerBeat,
 ) -> tuple[PerBeat, PerBeat]:
     """Each beat's height and its std, from a regression of its residual on the template."""
     centred = rendered - by_beat.mean(rendered)[by_beat.beat_of]
     energy = (by_beat.sum(centred**2) * weights).clip(1e-12)
-    change, variance = beat_series.smoothed(
+    measured, is_known = (
         by_beat.sum(centred * residual) * weights / energy,
-        np.where(energy > _MIN_GAIN_SNR * noise, noise / energy, np.inf),
+        energy > _MIN_GAIN_SNR * noise,
     )
-    return (1 + change).clip(*_GAIN_RANGE), np.sqrt(variance)
+    known = filling * is_known
+    trend = filling * max(known @ measured.clip(-1, 1) / (known @ known + _FILLING_PRIOR), 0)
+    change, variance = beat_series.smoothed(
+        measured - trend, np.where(is_known, noise / energy, np.inf)
+    )
+    return (1 + trend + change).clip(*_GAIN_RANGE), np.sqrt(variance)
 
 
 def _baseline(

@@ -17,8 +17,8 @@ from jaxfill.numerics.signals import Signal
 from jaxfill.training.beats_weights import examples, fitting, sources
 
 SHARD_SIZE = 50  # examples
-SHARDS = {"ppg": {"train": 56, "validation": 3}, "ecg": {"train": 56, "validation": 4}}
-TRAINING_STEPS = {"ppg": 14000, "ecg": 5000}
+SHARDS = {"ppg": {"train": 64, "validation": 3}, "ecg": {"train": 56, "validation": 4}}
+TRAINING_STEPS = {"ppg": 16000, "ecg": 5000}
 _SPACING = 64  # steps of zeros between two examples
 
 

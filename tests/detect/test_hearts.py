@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import wfdb
+from scipy import ndimage
+from support import during, heart
+
+from jaxfill.core import spans
+from jaxfill.detect import survey
+from jaxfill.engine import inputs
+
+SFREQ = 100
+
+
+def found(signal, level="obvious", kind="ecg", sfreq=SFREQ):
+    recording = inputs.prepare(np.atleast_2d(signal), sfreq, kind, None, None, None, ())
+    return [
+        {cause: spans.to_mask(rows, 0, signal.shape[-1]) for cause, rows in own.items()}
+        for own in survey(recording, level)
+    ]
+
+
+@pytest.fixture
+def ecg():
+    """With the heart still for five seconds."""
+    signal = heart("ecg", 60, SFREQ)[0]
+    still = during(signal, SFREQ, (29.6, 34.7))
+    signal[still] = 0.005 * np.random.default_rng(1).normal(size=still.sum())
+    return signal
+
+
+def test_a_constant_stretch_is_a_pause_or_a_fault_as_the_other_lead_says(ecg):
+    other = 0.5 * ecg
+    other[3000:3400], other[1000:1400] = other[3000], other[1000]
+    own = found(np.array([ecg, other]))[1]
+    np.testing.assert_array_equal(spans.find(own["pause"]), [[3000, 3400]])
+    np.testing.assert_array_equal(spans.find(own["held"]), [[1000, 1400]])
+
+
+def test_alone_only_a_coarse_lead_may_rest_exactly(ecg):
+    assert set(found(np.round(16 * ecg) + 3)[0]) == {"pause"}
+    ecg[1000:1400] = ecg[1000]
+    assert set(found(ecg)[0]) == {"held"}
+
+
+@pytest.mark.parametrize("kind", ["ecg", "ppg"])
+def test_noise_on_top_of_the_beats_is_found(kind):
+    signal = heart(kind, 60, SFREQ)[0]
+    burst = during(signal, SFREQ, (20, 23))
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=6000), 3)
+    flags = found(signal + burst * 2 * signal.std() * noise / noise.std(), "artifacts", kind)[0]
+    assert flags["noise"][burst].mean() > 0.9
+    assert flags["noise"].sum() < 1.4 * burst.sum()
+
+
+@pytest.mark.parametrize(("name", "start"), [("209", 750), ("212", 750), ("217", 750)])
+def test_a_tachycardia_a_block_and_a_change_of_pacing_are_no_noise(data_dir, name, start):
+    record = wfdb.rdrecord(str(data_dir / "mitdb" / name), start * 360, (start + 90) * 360)
+    assert not found(record.p_signal.T, "artifacts", sfreq=360)[0]
+
+
+def test_a_pressure_without_its_level_has_no_zeroing():
+    pulse = heart("ppg", 60, SFREQ)[0]
+    assert not found(40 * (pulse - pulse.mean()), kind="abp")[0]
