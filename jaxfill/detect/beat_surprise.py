@@ -110,11 +110,13 @@ def _are_alike(
     lead: Series, expected: Series, centres: Float[np.ndarray, " beat"], sfreq: float
 ) -> Bool[np.ndarray, " beat"]:
     at = _near(centres, -_QRS, _QRS, sfreq, len(lead))
-    own, usual = (
-        np.diff(ndimage.gaussian_filter1d(x, _SLOPE_STD * sfreq)[at]) for x in (lead, expected)
-    )
-    sizes = np.linalg.norm(own, axis=1) * np.linalg.norm(usual, axis=1)
-    return np.asarray(np.vecdot(own, usual) > _ALIKE * sizes)
+    smoothed = [ndimage.gaussian_filter1d(x, _SLOPE_STD * sfreq)[at] for x in (lead, expected)]
+    found = np.zeros(len(centres), bool)
+    for order in (1, 2):  # the curvature shows a QRS complex under slow noise
+        own, usual = (np.diff(x, order) for x in smoothed)
+        sizes = np.linalg.norm(own, axis=1) * np.linalg.norm(usual, axis=1)
+        found |= np.vecdot(own, usual) > _ALIKE * sizes
+    return found
 
 
 def _disturbed(

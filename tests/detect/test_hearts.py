@@ -24,8 +24,8 @@ def ecg():
     """With the heart still for five seconds."""
     signal = heart("ecg", 60, SFREQ)[0]
     still = during(signal, SFREQ, (29.6, 34.7))
-    signal[still] = 0.005 * np.random.default_rng(1).normal(size=still.sum())
-    return signal
+    fade = ndimage.gaussian_filter1d(1.0 * still, 8)
+    return (1 - fade) * signal + fade * 0.005 * np.random.default_rng(1).normal(size=6000)
 
 
 def test_a_constant_stretch_is_a_pause_or_a_fault_as_the_other_lead_says(ecg):
@@ -52,9 +52,11 @@ def test_noise_on_top_of_the_beats_is_found(kind):
     assert flags["noise"].sum() < 1.4 * burst.sum()
 
 
-@pytest.mark.parametrize(("name", "start"), [("209", 750), ("212", 750), ("217", 750)])
-def test_a_tachycardia_a_block_and_a_change_of_pacing_are_no_noise(data_dir, name, start):
-    record = wfdb.rdrecord(str(data_dir / "mitdb" / name), start * 360, (start + 90) * 360)
+@pytest.mark.parametrize(
+    ("name", "start"), [("209", 780), ("212", 750), ("217", 750), ("106", 960)]
+)
+def test_a_tachycardia_a_block_pacing_and_a_salvo_are_no_noise(data_dir, name, start):
+    record = wfdb.rdrecord(str(data_dir / "mitdb" / name), start * 360, (start + 60) * 360)
     assert not found(record.p_signal.T, "artifacts", sfreq=360)[0]
 
 

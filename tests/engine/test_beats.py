@@ -84,8 +84,8 @@ def test_bigeminy_goes_on_in_a_gap_with_both_of_its_shapes(data_dir):
     assert abs(len(result.beats) - len(times)) <= 2
     assert np.diff(result.beats.time).max() < 1.15 * np.diff(times).max()
     # Only a ventricular beat has a T wave so deep.
-    deep = np.quantile(signal, 0.02)
-    assert 0.3 < np.mean(result.data[missing] < deep) / np.mean(signal[missing] < deep) < 2
+    depths = [np.median(x[missing]) - np.quantile(x[missing], 0.01) for x in (result.data, signal)]
+    assert depths[0] > 0.6 * depths[1]
 
 
 def test_in_fibrillation_draws_differ_in_number_and_unsure_gaps_can_be_left(data_dir):
@@ -137,7 +137,7 @@ def test_pressure_is_repaired_at_its_level_and_timed_by_the_ecg():
     entry = channel(result, "ABP")
     assert entry["kind"] == "abp"
     assert [span["cause"] for span in entry["found"]] == ["zeroing", "flush"]
-    assert np.sqrt(np.mean((result.data - truth)[result.filled] ** 2)) < 2
+    assert np.sqrt(np.mean((result.data - truth)[result.filled] ** 2)) < 0.25 * truth[1].std()
 
 
 def test_the_command_writes_beats_as_annotations_and_as_tables(sinus, tmp_path, monkeypatch):
