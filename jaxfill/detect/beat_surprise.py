@@ -6,6 +6,7 @@ is like no other stretch of the signal, and disturbs a usual beat on both of its
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
@@ -24,7 +25,7 @@ _BEAT_SHARE, _MEDIANS = 0.6, 6.0
 _WEAKER_SIDE, _EDGE = 0.25, 0.2  # of the surprise that makes a beat disturbed
 _LEAST_BEATS = 8
 _LOUD = 3.0  # times the usual power
-_ALIKE = 0.75  # a cosine between the slopes of a QRS complex and the template's
+_ALIKE = 0.8  # a cosine between the slopes of a QRS complex and the template's
 # These are seconds.
 _BASELINE_STD, _SLOPE_STD, _QRS, _BEAT = 0.35, 0.008, 0.07, 1.0
 _SIDE, _WINDOW, _LULL, _MARGIN = 0.3, 0.15, 0.5, 0.05
@@ -48,15 +49,17 @@ def find(signal: Signal, sensors: Sensors) -> Flags:
         return flags
     beats, kind, sfreq = trains.smooth, features.form(sensors.kind), sensors.sfreq
     centres = beats.times + trains.factor * trains.fiducial
-    surprises, is_usual = [], np.full(len(centres), kind != "ecg")
+    surprises, likeness = [], np.zeros(signal.shape[1])
     for lead, (unmatched, _) in zip(leads, matches, strict=True):
         expected = _expected(lead, beats, kind)
         surprises.append(_surprise(lead, expected, unmatched, sfreq))
         if kind == "ecg":
-            is_usual |= _are_alike(lead, expected, centres, sfreq)
+            likeness = np.maximum(likeness, _likeness(lead, expected, centres, sfreq))
+    if kind == "ecg":
+        centres = 1.0 * scipy.signal.find_peaks(likeness, _ALIKE, distance=_SIDE * sfreq)[0]
     for at, (row, surprise) in enumerate(zip(rows, surprises, strict=True)):
         others = np.where(np.isnan(signal[rows]), np.inf, surprises)[np.arange(len(rows)) != at]
-        disturbed = _disturbed(surprise, centres[is_usual], sfreq)
+        disturbed = _disturbed(surprise, centres, sfreq)
         flags[row] = _runs_around(disturbed, surprise, others, sfreq)
     return flags
 
@@ -106,16 +109,21 @@ def _unmatched(lead: Series, sfreq: float) -> tuple[Series, bool]:
     return np.interp(np.arange(len(lead)), grid[at], least / size), is_much
 
 
-def _are_alike(
+def _likeness(
     lead: Series, expected: Series, centres: Float[np.ndarray, " beat"], sfreq: float
-) -> Bool[np.ndarray, " beat"]:
-    at = _near(centres, -_QRS, _QRS, sfreq, len(lead))
-    smoothed = [ndimage.gaussian_filter1d(x, _SLOPE_STD * sfreq)[at] for x in (lead, expected)]
-    found = np.zeros(len(centres), bool)
+) -> Series:
+    """To the usual QRS complex, at each instant. The tracker may have gone astray in the noise."""
+    at, found = _near(centres, -_QRS, _QRS, sfreq, len(lead)), np.zeros(len(lead))
     for order in (1, 2):  # the curvature shows a QRS complex under slow noise
-        own, usual = (np.diff(x, order) for x in smoothed)
-        sizes = np.linalg.norm(own, axis=1) * np.linalg.norm(usual, axis=1)
-        found |= np.vecdot(own, usual) > _ALIKE * sizes
+        own, usual = (
+            ndimage.gaussian_filter1d(x, max(_SLOPE_STD * sfreq, 0.8), order=order)
+            for x in (lead, expected)
+        )
+        own, shape = np.nan_to_num(own), np.median(usual[at], axis=0)
+        products = ndimage.correlate1d(own, shape) / (shape @ shape or 1.0)
+        powers = ndimage.correlate1d(own**2, np.ones(len(shape))) / (shape @ shape or 1.0)
+        is_of_its_size = (products > 0.5) & (products < 2)
+        found = np.maximum(found, is_of_its_size * products / np.sqrt(powers.clip(1e-12)))
     return found
 
 

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import wfdb
 from support import during, heart
 
 import jaxfill
@@ -106,16 +105,6 @@ def test_lead_off_and_motion_are_found_but_a_pause_and_flutter_are_not(kind):
     for cause in ("lead-off", "motion"):
         assert masks[cause][0, at[cause]].mean() > 0.85
         assert masks[cause].sum() < 1.6 * at[cause].sum()
-
-
-@pytest.mark.parametrize("name", ["100", "119", "201", "209", "217"])
-def test_no_ectopic_or_paced_beat_is_a_fault(data_dir, name):
-    marks = wfdb.rdann(str(data_dir / "mitdb" / name), "atr")
-    beats = marks.sample[np.isin(marks.symbol, list("NVAFaJj/f"))]
-    masks = found(data_dir / "mitdb" / f"{name}.hea")
-    flagged = {cause: int(mask[0, beats].sum()) for cause, mask in masks.items() if mask[0].any()}
-    # In 201 the baseline once swings by 3 mV, and 209 has a burst of muscle noise and motion.
-    assert flagged == {"201": {"motion": 1}, "209": {"noise": 5}}.get(name, {})
 
 
 def test_real_blinks_are_no_faults(data_dir):

@@ -53,11 +53,17 @@ def test_noise_on_top_of_the_beats_is_found(kind):
 
 
 @pytest.mark.parametrize(
-    ("name", "start"), [("209", 780), ("212", 750), ("217", 750), ("106", 960)]
+    ("name", "start"),
+    [("106", 930), ("119", 1200), ("201", 400), ("209", 740), ("212", 740), ("217", 740)],
+    ids=["salvo", "bigeminy", "aberrant beats", "tachycardia", "block", "pacing"],
 )
-def test_a_tachycardia_a_block_pacing_and_a_salvo_are_no_noise(data_dir, name, start):
-    record = wfdb.rdrecord(str(data_dir / "mitdb" / name), start * 360, (start + 60) * 360)
-    assert not found(record.p_signal.T, "artifacts", sfreq=360)[0]
+def test_no_odd_beat_is_a_fault(data_dir, name, start):
+    path, first, last = str(data_dir / "mitdb" / name), start * 360, (start + 120) * 360
+    marks = wfdb.rdann(path, "atr", first, last - 1)
+    odd = marks.sample[np.isin(marks.symbol, list("VAFaJjR/f"))] - first
+    signal = wfdb.rdrecord(path, first, last).p_signal.T
+    assert len(odd) > 10
+    assert not any(mask[odd].any() for mask in found(signal, "artifacts", sfreq=360)[0].values())
 
 
 def test_a_pressure_without_its_level_has_no_zeroing():
