@@ -7,22 +7,27 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
+from jaxfill.detect.causes import PADDING
 
 _WINDOWS, _WINDOW_SECONDS = 60, 3.0  # from which the usual pressures are taken
 _PULSING = 0.3  # of the pulse pressure in the better windows
 _ZERO = 0.15  # of the diastolic pressure; even an arrested circulation keeps more
 _FLUSH = 1.6  # times the systolic pressure
-_SHORTEST_SECONDS = 0.4  # longer than any beat stays near its peak
+_SHORTEST_SECONDS = {"zeroing": 0.4, "flush": 0.25}  # longer than a beat stays near its peak
+_UNTOUCHED = ("marked", "invalid", PADDING)
 _BEFORE_SECONDS, _AFTER_SECONDS = 0.2, 0.5  # the tap turns, and the line rings
 _VALUES_AT_ONCE = 1 << 22
 
 
-def find(recording: Recording, pick: int, known: Spans) -> dict[str, Spans]:
-    """By cause, apart from the `known` gaps. A signal without its true level has none."""
+def find(recording: Recording, pick: int, earlier: dict[str, Spans]) -> dict[str, Spans]:
+    """The `earlier` findings with these. A signal without its true level has neither.
+
+    What is railed during a flush is no clipped peak, so these causes replace those of stuck runs.
+    """
     channel = recording.channels[pick]
-    diastolic, systolic = _usual(recording, pick, known)
+    diastolic, systolic = _usual(recording, pick, spans.union(*earlier.values()))
     if not diastolic > 0.2 * systolic > 0:
-        return {}
+        return earlier
     rules: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "zeroing": lambda x: x < _ZERO * diastolic,
         "flush": lambda x: x > max(_FLUSH * systolic, 2 * systolic - diastolic),
@@ -36,15 +41,16 @@ def find(recording: Recording, pick: int, known: Spans) -> dict[str, Spans]:
         for cause, rule in rules.items():
             parts[cause].append(start + spans.find(rule(samples[0])))
     margins = np.round(channel.sfreq * np.array([-_BEFORE_SECONDS, _AFTER_SECONDS])).astype(int)
-    found = {}
+    found = {cause: rows for cause, rows in earlier.items() if cause in _UNTOUCHED}
+    known = spans.union(*found.values())
     for cause, own in parts.items():
         runs = spans.union(*own)
-        runs = runs[spans.lengths(runs) >= _SHORTEST_SECONDS * channel.sfreq]
+        runs = runs[spans.lengths(runs) >= _SHORTEST_SECONDS[cause] * channel.sfreq]
         found[cause] = spans.difference(
             spans.union((runs + margins).clip(0, channel.n_samples)), known
         )
         known = spans.union(known, found[cause])
-    return found
+    return found | {c: spans.difference(r, known) for c, r in earlier.items() if c not in found}
 
 
 def _usual(recording: Recording, pick: int, known: Spans) -> tuple[float, float]:

@@ -102,8 +102,7 @@ def _survey_group(recording: Recording, picks: Sequence[int], level: str) -> lis
         return [{} if sparse else found for found, sparse in zip(findings, is_sparse, strict=True)]
     _add_stuck_runs(recording, picks, findings, watchers)
     if watchers and first.kind == "abp":
-        for pick, found in zip(picks, findings, strict=True):
-            found |= pressure.find(recording, pick, spans.union(*found.values()))
+        findings = [pressure.find(recording, *each) for each in zip(picks, findings, strict=True)]
     if watchers and level != "obvious":
         known = [spans.union(*found.values()) for found in findings]
         for found, more in zip(

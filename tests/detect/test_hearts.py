@@ -54,7 +54,7 @@ def test_noise_on_top_of_the_beats_is_found(kind):
 
 @pytest.mark.parametrize(
     ("name", "start"),
-    [("106", 930), ("119", 1200), ("201", 400), ("209", 740), ("212", 740), ("217", 740)],
+    [("106", 930), ("119", 1200), ("201", 400), ("209", 685), ("212", 740), ("217", 740)],
     ids=["salvo", "bigeminy", "aberrant beats", "tachycardia", "block", "pacing"],
 )
 def test_no_odd_beat_is_a_fault(data_dir, name, start):

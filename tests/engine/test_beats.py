@@ -132,7 +132,7 @@ def test_pressure_is_repaired_at_its_level_and_timed_by_the_ecg():
     truth = np.array([ecg, 75 + 40 * pressure])
     damaged = truth.copy()
     damaged[1, 1900:2400] = 0.3 * np.random.default_rng(0).normal(size=500)
-    damaged[1, 4000:4150] = 300 + np.random.default_rng(0).normal(size=150)
+    damaged[1, 4000:4150] = (300 + np.random.default_rng(0).normal(size=150)).clip(max=299.5)
     result = jaxfill.repair(damaged, SFREQ, ch_names=["II", "ABP"])
     entry = channel(result, "ABP")
     assert entry["kind"] == "abp"

@@ -152,7 +152,7 @@ def _unsure(trains: Trains | None, gaps: Missing, least: float) -> Missing:
     found, (times, confidences) = np.zeros_like(gaps), trains.listed(trains.likeliest).T
     for row, own in zip(found, gaps, strict=True):
         starts, stops = spans.find(own).T
-        firsts, lasts = (np.searchsorted(times.round(), edges) for edges in (starts, stops))
+        firsts, lasts = np.searchsorted(times.round(), np.array([starts, stops]))
         empty = 1 - trains.expected_count(1.0 * starts, 1.0 * stops)
         for start, stop, first, last, sure in zip(starts, stops, firsts, lasts, empty, strict=True):
             row[start:stop] = (confidences[first:last].min() if last > first else sure) < least
