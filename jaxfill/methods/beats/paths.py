@@ -21,14 +21,19 @@ _PEAK_STD, _PEAK_STEPS = 2.5, 3  # of the mean shift that moves a beat to its li
 _NEARBY, _LEAST_NEARNESS = 2000.0, 0.05  # an interval counts less by e over the first
 _MOST_REWEIGHTED = 20  # beats; with more, a few paths would get all the weight
 _LEAST_DENSITY = 1e-4
+_MOST_TRAIT = 2.0
+TRAITS = 2  # of a path: its number of beats, and how much its intervals change
 
 
 class Paths(NamedTuple):
     times: Float[np.ndarray, "path beat"]  # rising, and padded with NaN at the end
     weights: Float[np.ndarray, " path"]  # they sum to one
+    traits: Float[np.ndarray, "path trait"]  # standard scores
 
-    def draw(self, rng: np.random.Generator) -> PerBeat:
-        path = self.times[rng.choice(len(self.times), p=self.weights)]
+    def draw(self, rng: np.random.Generator, tilt: Float[np.ndarray, " trait"]) -> PerBeat:
+        """`tilt` favours the paths that have more of each trait."""
+        weights = self.weights * np.exp(self.traits @ tilt)
+        path = self.times[rng.choice(len(self.times), p=weights / weights.sum())]
         return np.asarray(path[np.isfinite(path)])
 
     def central(self) -> PerBeat:
@@ -70,17 +75,21 @@ def by_span(posterior: BeatTimes, track: Track) -> dict[int, Paths]:
     for span in (np.flatnonzero(is_open) - 1).tolist():
         times = chain.paths(int(starts[span + 1]), int(stops[span + 1]), _PATHS, rng)
         times += rng.uniform(-0.5, 0.5, times.shape) + posterior.grid[0]
-        logs = np.zeros(_PATHS)
+        logs, traits = np.zeros(_PATHS), np.zeros((_PATHS, TRAITS))
         if 0 <= span < len(nodes) - 1 and 0 < times.shape[1] <= _MOST_REWEIGHTED:
-            logs = _log_weights(posterior, chain, span, times)
+            logs, traits = _weighed(posterior, chain, span, times)
         weights = np.exp(logs - logs.max())
-        found[span] = Paths(times, weights / weights.sum())
+        weights /= weights.sum()
+        traits -= weights @ traits
+        traits /= np.sqrt(weights @ traits**2).clip(1e-9)
+        found[span] = Paths(times, weights, traits.clip(-_MOST_TRAIT, _MOST_TRAIT))
     return found
 
 
-def _log_weights(
+def _weighed(
     posterior: BeatTimes, chain: hsmm.Chain, span: int, times: Float[np.ndarray, "path beat"]
-) -> Float[np.ndarray, " path"]:
+) -> tuple[Float[np.ndarray, " path"], Float[np.ndarray, "path trait"]]:
+    """Each path's log weight, and its traits."""
     seen, each = posterior.times[posterior.anchors], np.ones((len(times), 1))
     intervals = np.pad(observed_intervals(posterior), 2, constant_values=np.nan)
     triples = np.c_[intervals[:-4], intervals[1:-3], intervals[2:-2]]
@@ -92,4 +101,6 @@ def _log_weights(
     states = np.nan_to_num(trains).round().astype(int) - chain.intervals[0]
     states = states.clip(0, len(chain.intervals) - 1)
     overall = np.exp(chain.log_matrix[states[:, 1:-1], states[:, 2:]]).clip(_LEAST_DENSITY)
-    return succession.local_log_ratios(trains, overall, triples[used], nearness[used])
+    logs = succession.local_log_ratios(trains, overall, triples[used], nearness[used])
+    traits = np.isfinite(times).sum(axis=1), np.nansum(np.diff(trains[:, 1:]) ** 2, axis=1) ** 0.5
+    return logs, np.column_stack(traits)

@@ -19,6 +19,7 @@ from jaxfill.methods.beats.tracking import Track
 # Times are in samples at 100 Hz. All of these are empirical.
 _IRREGULARITIES = (0.04, 0.1)  # between which the Markov chain takes over
 _ECTOPIC_CHANGE = 0.2  # from one interval to the next, in the logarithm
+_TILT_STD = 0.6
 _TOLERANCE = 5.0  # a beat's confidence is the chance of a real one so near
 
 Times = Float[np.ndarray, " _"]
@@ -62,8 +63,10 @@ class Trains:
     def draw(self, rng: np.random.Generator) -> Times:
         anchors, times = self.posterior.anchors, self.posterior.times
         parts, regular = [times[anchors]], self.posterior.draw(rng)
+        # The rhythm's model errs alike in neighbouring gaps, so their draws must vary together.
+        tilt = rng.normal(0, _TILT_STD * self.irregular, paths.TRAITS)
         for span, own in self._paths.items():
-            path, ends = own.draw(rng), times[anchors[max(span, 0) : span + 2]]
+            path, ends = own.draw(rng, tilt), times[anchors[max(span, 0) : span + 2]]
             changes = np.diff(np.log(np.diff(np.sort(np.r_[path, ends])).clip(1)))
             is_ectopic = self._has_ectopy and np.any(np.abs(changes) > _ECTOPIC_CHANGE)
             parts.append(path if is_ectopic or rng.random() < self.irregular else regular[span + 1])
