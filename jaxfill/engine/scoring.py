@@ -23,6 +23,7 @@ _PRIOR_GAPS = 8  # with so many gaps, a channel's own factor counts as much as t
 
 # The model's own std tells more of a dead channel's error than a few stand-ins elsewhere do. So
 # they only nudge the factor that is usual, and one bad electrode among them counts little.
+_USUAL_FOR_BEATS = 0.85  # Where a short ECG has room for few trial gaps, its factor tends to this.
 _PRIOR_STAND_INS = 10
 _FURTHEST_STAND_IN = 0.7  # in the logarithm of the factor
 
@@ -91,6 +92,8 @@ class Trial:
                 scales = np.full(len(mask), _nudged_factor(reach[gaps > 0], self.usual_factor))
             else:
                 scales = _std_scales(reach, independent, None if damage == CHANNEL else own)
+                if damage == BLACKOUT and self.method == "beats":
+                    scales *= _USUAL_FOR_BEATS ** (1 / (independent + 1))
         samples = int(mask.sum())
         return Check(
             damage, independent, samples, errors, rival, used, by_channel[used], coverage, scales

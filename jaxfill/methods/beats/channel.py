@@ -109,7 +109,7 @@ def candidates(
 ) -> tuple[Candidates, _Fit, Series]:
     """The candidate fills, the model behind the first, and the variance of its residual alone."""
     missing, max_lag = np.isnan(signal), max(round(_MAX_LAG_PERIODS * beats.period), _MIN_MAX_LAG)
-    lead = model.fit(signal, beats, form(sensors.kind))
+    lead = model.fit(signal, beats, sensors.kind)
     expected, timing_variance = model.expected_beats(lead, beats, len(signal))
     residual = signal - expected - lead.baseline
     fit = _Fit(lead, model.residual_process(residual, expected, lead, beats, max_lag), max_lag)

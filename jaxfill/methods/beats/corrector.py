@@ -27,6 +27,8 @@ FEATURES = 2 * CANDIDATES + 6
 OUTPUTS = CANDIDATES + 2  # a logit for each candidate, the correction, and the log scale
 DILATIONS = (1, 2, 4, 8, 16, 32, 64, 4, 2, 1)
 TAPS = 3
+# Under motion, one network's guess at a pulse is much a matter of its seed. So two are averaged.
+NETWORKS = {"ecg": ("ecg",), "ppg": ("ppg", "ppg_2")}
 
 _RADIUS = sum(DILATIONS)  # steps; of the receptive field
 _MARGIN = _RADIUS + 8  # the spline between the steps reaches a little further
@@ -118,7 +120,8 @@ def correct(
 ) -> tuple[Series, Series]:
     """The mean and the variance. Only the `wanted` samples, at least one, are corrected."""
     sign, at = candidates.polarity(kind), np.flatnonzero(wanted)
-    outputs = _outputs_at(_weights(kind), features(candidates, sign), at / candidates.step)
+    inputs, steps = features(candidates, sign), at / candidates.step
+    outputs = np.mean([_outputs_at(_weights(name), inputs, steps) for name in NETWORKS[kind]], 0)
     logits, (correction, log_scale) = outputs[:CANDIDATES], outputs[CANDIDATES:]
     mean, variance = candidates.means[0].copy(), candidates.std**2
     mean[at] = np.sum(special.softmax(logits, axis=0) * candidates.means[:, at], axis=0)
@@ -146,7 +149,7 @@ def _outputs_at(
 
 
 @functools.cache
-def _weights(kind: str) -> Weights:
-    resource = importlib.resources.files(__package__) / "weights" / f"{kind}.npz"
+def _weights(name: str) -> Weights:
+    resource = importlib.resources.files(__package__) / "weights" / f"{name}.npz"
     with resource.open("rb") as file, np.load(file) as arrays:
         return {name: jnp.asarray(array, jnp.float32) for name, array in arrays.items()}

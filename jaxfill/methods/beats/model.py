@@ -80,7 +80,7 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
 
     noise = (errors + median_error) / 2 * period / _ERRORS_PER_BEAT
     gains, gain_stds = _gains(
-        rendered, residual, by_beat, timing_weights, noise, _filling(beats) * (kind == "ppg")
+        rendered, residual, by_beat, timing_weights, noise, _filling(beats) * (kind != "ecg")
     )
     rest = signal - template.render(shape, times, gains, length, beats.stds)
     return Model(shape, gains, gain_stds, *_baseline(rest, beats, by_beat, noise, median_error))

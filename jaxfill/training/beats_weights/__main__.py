@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxfill.core import paths
 from jaxfill.core.runtime import reuse_freed_memory
-from jaxfill.methods.beats import lead_prior
+from jaxfill.methods.beats import corrector, lead_prior
 from jaxfill.numerics.signals import Signal
 from jaxfill.training.beats_weights import examples, fitting, sources
 
@@ -60,13 +60,11 @@ def main(ptbxl: Path, bidmc: Path, work: Path, out: Path) -> None:
     np.save(out / lead_prior.FILE, lead_covariances(records["train"][0]))
     for kind, steps in TRAINING_STEPS.items():
         train, validation = (prepared(kind, split, own, work) for split, own in records.items())
-        for step, weights, error in fitting.fit(train, validation, steps):
-            print(f"{kind} step {step}: validation error {error:.3f} of the plain blend's")
-            np.savez(
-                out / f"{kind}.npz",
-                allow_pickle=False,
-                **{k: np.float16(v) for k, v in weights.items()},
-            )
+        for seed, name in enumerate(corrector.NETWORKS[kind]):
+            for step, weights, error in fitting.fit(train, validation, steps, seed):
+                print(f"{name} step {step}: validation error {error:.3f} of the plain blend's")
+                halves = {key: np.float16(array) for key, array in weights.items()}
+                np.savez(out / f"{name}.npz", allow_pickle=False, **halves)
 
 
 if __name__ == "__main__":

@@ -62,9 +62,11 @@ def losses(
     return jnp.stack([huber.mean(), pinball.mean()])
 
 
-def fit(train: Examples, validation: Examples, steps: int) -> Iterator[tuple[int, Weights, float]]:
+def fit(
+    train: Examples, validation: Examples, steps: int, seed: int = 0
+) -> Iterator[tuple[int, Weights, float]]:
     """At intervals: the step, the weights, and their validation error over that at the start."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     schedule = optax.warmup_cosine_decay_schedule(
         0, _PEAK_RATE, steps // _WARMUP_DIVISOR, steps, _FINAL_RATE
     )
