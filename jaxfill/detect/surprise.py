@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfill.core import spans
 from jaxfill.detect import coarse, glitch
 from jaxfill.detect.coarse import Cells
 from jaxfill.detect.windows import Flags, Signal
@@ -23,6 +24,7 @@ _LOUD = 2.5
 _OWN_SHARE = 0.3
 _HUGE = 400.0  # louder than a blink, so that what the neighbours explain does not matter
 _ALL_LOUD = 40.0
+_BRIEF_CELLS, _FIELD_LIKENESS, _FIELD_SIZE = 10, 0.9, 0.3
 _LARGEST = 1e6  # usual sizes; the square still fits float32
 
 
@@ -114,7 +116,9 @@ def assess(expectation: Expectation, signal: Signal, threshold: float = THRESHOL
     if found.any():
         signal = np.where(found, np.nan, signal)
         steps = coarse.steps(signal, sfreq)
-    surprise, loudness, odd, size = scores(expectation, signal, threshold)
+    slow = coarse.slow(signal, sfreq)
+    surprise, loudness, odd, size = _judged(expectation, _standardised(slow, level), threshold)
+    _clear_shared_waves(odd, slow, loudness)
     odd |= (coarse.quantile(loudness, 0.3, axis=0) > _ALL_LOUD) & (loudness > _LOUD)
     # Hiss and hum lie above the band of the model. White noise has half the power of its steps.
     usual = np.where(level > 0, np.asarray(expectation.step, float) ** 2, np.nan)[:, None]
@@ -122,6 +126,23 @@ def assess(expectation: Expectation, signal: Signal, threshold: float = THRESHOL
     excess = power / (usual + 2 * level[:, None] ** 2)
     odd |= excess > 0.5 * threshold * np.fmax(coarse.quantile(excess, 0.3, axis=0), 1).clip(max=4)
     return Assessment(found, odd, surprise, loudness, power / usual, size)
+
+
+def _clear_shared_waves(
+    odd: Bool[np.ndarray, "channel cell"], slow: np.ndarray, loudness: Cells
+) -> None:
+    """A rare blink or spike is surprising, but it has a field, as no electrode's fault has.
+
+    To hide its peak and keep its flanks would teach a false relation between the channels.
+    """
+    for row in np.flatnonzero(odd.any(axis=1)).tolist():
+        for first, last in spans.find(odd[row]).tolist():
+            if last - first > _BRIEF_CELLS or loudness[row, first:last].max() > _HUGE:
+                continue
+            waves = np.nan_to_num(slow[:, first:last].reshape(len(slow), -1))
+            sizes = np.linalg.norm(waves, axis=1)
+            least = np.maximum(_FIELD_LIKENESS * sizes, _FIELD_SIZE * sizes[row]) * sizes[row]
+            odd[row, first:last] = np.sum(waves @ waves[row] > least) < 2
 
 
 def _absurd(expectation: Expectation) -> Float[np.ndarray, " channel"]:

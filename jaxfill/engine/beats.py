@@ -62,7 +62,8 @@ def _in_group(group: Group) -> Listed:
         progress.report("Finding beats", start / group.length)
         times = own[:, 0] + low
         parts.append(np.c_[times, own[:, 1]][(start - overlap <= times) & (times < stop + overlap)])
-    return _distinct(np.concatenate(parts), sfreq)
+    beats = _distinct(np.concatenate(parts), sfreq)
+    return beats[~spans.contains(spans.union(group.blackouts), beats[:, 0])]
 
 
 def table(
@@ -84,10 +85,11 @@ def _merged(found: Listed, outcome: Outcome, sfreq: float) -> Float[np.ndarray, 
     """Near a fill, the repair's own beats count, so that none is lost or doubled at its edges."""
     restored, beside = (np.reshape(each, (-1, 2)) for each in (outcome.beats, outcome.beats_beside))
     margin = round((BESIDE_SECONDS - _SAME_BEAT_SECONDS) * sfreq)
-    taken = spans.union(
-        outcome.gaps, outcome.filled + np.array([-margin, margin]) * len(beside[:1])
-    )
-    seen = np.r_[beside, found[~spans.contains(taken, found[:, 0])]]
+    listed = spans.union(*(each + np.array([-margin, margin]) for each in outcome.listed))
+    found = found[~spans.contains(listed, found[:, 0])]
+    if outcome.methods[Beats.name]:  # a lead that follows from the others has their beats
+        restored = np.r_[restored, found[spans.contains(outcome.filled, found[:, 0])]]
+    seen = np.r_[beside, found]
     seen = _distinct(seen[~spans.contains(outcome.gaps, seen[:, 0])], sfreq)
     every = np.r_[np.c_[seen, np.zeros(len(seen))], np.c_[restored, np.ones(len(restored))]]
     return _distinct(every, sfreq)

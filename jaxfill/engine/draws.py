@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import NoReturn
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Part:
         if model is not None:
             model = replace(reuse.for_estimate(model, is_draw=True), fallback_params={})
         return Part(self.group, replace(self.plan, estimate="sample"), model)
+
+
+def refuse(method: str, count: int) -> NoReturn:
+    raise InputError(f"{method} cannot draw samples. Use the default method.")
 
 
 def seeds(seed: int, count: int) -> Iterator[Sequence[int]]:

@@ -24,6 +24,7 @@ class Outcome:
     error_squares: float = 0.0  # the sum of std² over the filled samples
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
+    listed: list[Spans] = field(default_factory=list)  # the fills that named their beats
     unsure: list[Spans] = field(default_factory=list)  # left for `min_confidence`
     powers: Powers = field(default_factory=Powers)
     _filled: list[Spans] = field(default_factory=list)
@@ -40,7 +41,9 @@ class Outcome:
         """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""
         fills, margin = spans.find(filled), round(BESIDE_SECONDS * sfreq)
         is_inside = spans.contains(fills, beats[:, 0])
-        is_near = spans.contains(spans.union(fills + np.array([-margin, margin])), beats[:, 0])
+        near = spans.union(fills + np.array([-margin, margin]))
+        is_near = spans.contains(near, beats[:, 0])
+        self.listed.append(start + fills)
         for own, chosen in ((self.beats, is_inside), (self.beats_beside, is_near & ~is_inside)):
             own += [(start + at, confidence) for at, confidence in beats[chosen].tolist()]
 

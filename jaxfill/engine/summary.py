@@ -5,36 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill.core import kinds, spans
-from jaxfill.core.errors import listing
-from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core import spans
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.version import __version__
 from jaxfill.detect import (
-    CLIPPED_BEATS,
-    PADDING,
     PAUSE,
-    REFERENCE,
     SUSPECT,
     Findings,
     faults,
     spread_by_reference,
 )
-from jaxfill.engine.fallback import KRIGING
+from jaxfill.engine import notes
 from jaxfill.engine.model import Check, GroupModel
 from jaxfill.engine.outcome import Outcome
 from jaxfill.methods.base import Sensors
 
 FORMAT_VERSION = 1
-_LITTLE = 0.3  # of the variance
-_DOUBTFUL = 0.5  # a mean confidence
-_DAMAGE_WORDS = {
-    "channel": "dead channels",
-    "known channel": "channels",
-    "span": "spans",
-    "blackout": "losses of every channel",
-}
 
 
 def summarise(
@@ -59,11 +46,11 @@ def summarise(
         "channels": channels,
         "checks": describe_checks(checks),
         "notes": [
-            *_reading_notes(recording, findings),
-            *_spread_notes(recording, spread),
-            *_channel_notes(channels),
-            *_baseline_notes(recording, outcomes),
-            *_check_notes(checks),
+            *notes.on_reading(recording, findings),
+            *notes.on_spread(recording, spread),
+            *notes.on_channels(channels),
+            *notes.on_baseline(recording, outcomes),
+            *notes.on_checks(checks),
         ],
     }
 
@@ -83,8 +70,8 @@ def describe_damage(recording: Recording, findings: Sequence[Findings]) -> dict[
             {key: entry[key] for key in kept} | {"has_position": channel.position is not None}
             for entry, channel in zip(full, recording.channels, strict=True)
         ],
-        "notes": _reading_notes(recording, findings)
-        + _spread_notes(recording, spread_by_reference(recording, findings)),
+        "notes": notes.on_reading(recording, findings)
+        + notes.on_spread(recording, spread_by_reference(recording, findings)),
     }
 
 
@@ -136,153 +123,3 @@ def _check(sensors: Sensors, check: Check) -> dict[str, Any]:
         "coverage": check.coverage,
         "std_scale": None if check.std_scales is None else float(np.median(check.std_scales)),
     }
-
-
-def _reading_notes(recording: Recording, findings: Sequence[Findings]) -> list[str]:
-    """What the reader had to say, and what was taken for no signal or for no fault."""
-    notes, channels = list(recording.notes), recording.channels
-    passed: dict[str, list[str]] = {}
-    for channel in channels:
-        if channel.kind not in REPAIRED_KINDS:
-            is_guess = channel.reason not in ("", kinds.BY_LABEL, kinds.BY_TYPE)
-            passed.setdefault(channel.reason if is_guess else channel.kind, []).append(channel.name)
-    if passed:
-        parts = "; ".join(f"{listing(names)} ({why})" for why, names in passed.items())
-        notes.append(
-            f"Passed through unchanged: {parts}. To have one repaired, state its kind, as in "
-            '--kind NAME=eeg or kind={"NAME": "eeg"}.'
-        )
-    if presumed := [c.name for c in channels if c.reason == kinds.PRESUMED]:
-        notes.append(
-            f"No channel has a known label, so {listing(presumed)} counted as neural signals. "
-            "`kind` overrules that."
-        )
-    pairs = list(zip(channels, findings, strict=True))
-    if references := [channel.name for channel, found in pairs if REFERENCE in found]:
-        notes.append(
-            f"{listing(references)} is zero throughout, and was taken for the reference and kept. "
-            "If it is a dead electrode, name it in `bads`."
-        )
-    if clipped := [channel.name for channel, found in pairs if CLIPPED_BEATS in found]:
-        notes.append(
-            f"Most beats of {listing(clipped)} are clipped at their peak. They were kept as they "
-            "are, since too few whole beats show how far a peak goes."
-        )
-    if still := [channel.name for channel, found in pairs if PAUSE in found]:
-        notes.append(
-            f"{listing(still)} is constant at times when the heart seems to have been still. Those "
-            "stretches were kept as pauses, and are listed under `suspect` in the summary."
-        )
-    if padded := [spans.total(f[PADDING]) / c.sfreq for c, f in pairs if PADDING in f]:
-        notes.append(f"{max(padded):.3g} s are padding and no damage. They were kept as they are.")
-    if odd := [channel.name for channel, found in pairs if not found.keys().isdisjoint(SUSPECT)]:
-        notes.append(
-            f"Stretches of {listing(odd)} stand out, but may be signal, such as a discharge, a "
-            "spike or a blink. They were kept, and are listed under `suspect` in the summary. To "
-            "have one repaired, mark it as bad."
-        )
-    return notes
-
-
-def _spread_notes(recording: Recording, sources: Sequence[int]) -> list[str]:
-    note = (
-        f"The noise of {listing([recording.channels[pick].name for pick in sources])} seems to be "
-        "in every other channel too, as it is after an average reference that included it. A fill "
-        "may bring that noise back, so it counts as explaining nothing. Repair the recording "
-        "first, and re-reference it afterwards. Failing that, take the average reference again "
-        "without the bad channels, and then repair."
-    )
-    return [note] if sources else []
-
-
-def _baseline_notes(recording: Recording, outcomes: Sequence[Outcome]) -> list[str]:
-    """An epoch's observed samples keep the offset that the damage in its baseline gave them."""
-    if recording.baseline is None:
-        return []
-    starts = np.arange(recording.shape[0])[:, None] * recording.shape[2]
-    baselines, epochs = starts + recording.baseline, starts + np.array([0, recording.shape[2]])
-    names = [
-        channel.name
-        for channel, outcome in zip(recording.channels, outcomes, strict=True)
-        if np.any(
-            (spans.overlaps(outcome.filled, baselines) > 0)
-            & (spans.overlaps(outcome.filled, epochs) < recording.shape[2])
-        )
-    ]
-    note = (
-        f"Part of the baseline was damaged in {listing(names)}, and so shifted those epochs when "
-        "it was subtracted. Call apply_baseline on the repaired epochs."
-    )
-    return [note] if names else []
-
-
-def _channel_notes(channels: Sequence[dict[str, Any]]) -> list[str]:
-    notes = []
-    filled = [channel for channel in channels if channel["filled_seconds"]]
-    weak = [
-        c["name"]
-        for c in filled
-        if c["explained"] is not None and c["explained"] < _LITTLE and not c["beats"]
-    ]
-    if weak:
-        notes.append(
-            f"The fill of {listing(weak)} explains little: an estimated share below {_LITTLE:.0%} "
-            "of the lost signal. Treat it as a placeholder, not as data."
-        )
-    unknown = [channel for channel in filled if channel["explained"] is None]
-    if vague := [channel["name"] for channel in unknown if channel["explained_range"]]:
-        notes.append(
-            f"How much the fill of {listing(vague)} explains cannot be known. Under the scalp, or "
-            "among few channels, one that was never observed may share much or little with the "
-            "others. A history would tell."
-        )
-    if unchecked := [channel["name"] for channel in unknown if not channel["explained_range"]]:
-        notes.append(
-            f"The fill of {listing(unchecked)} is unchecked: there was too little good "
-            "data to hide, or the model was checked on data unlike these."
-        )
-    notes += _heart_notes([channel for channel in filled if channel["kind"] in HEART_KINDS])
-    by_reason: dict[str, dict[str, None]] = {}
-    for channel in channels:
-        for span in channel["left"]:
-            by_reason.setdefault(span["reason"], {})[channel["name"]] = None
-    return notes + [
-        f"Not filled in {listing(names)}: {reason}." for reason, names in by_reason.items()
-    ]
-
-
-def _heart_notes(filled: Sequence[dict[str, Any]]) -> list[str]:
-    """Beats may be sure where the waveform is not, so each has a verdict of its own."""
-    notes = []
-    if plain := [channel["name"] for channel in filled if KRIGING in channel["methods"]]:
-        notes.append(
-            f"No beat or pulse could be followed around some gaps of {listing(plain)}. Those were "
-            "kriged from the samples beside them, and hold no beats."
-        )
-    sure = {c["name"]: [beat["confidence"] for beat in c["beats"]] for c in filled if c["beats"]}
-    if sure:
-        every = np.concatenate(list(sure.values()))
-        notes.append(f"Beats: {len(every)} restored, at a mean confidence of {every.mean():.0%}.")
-    if doubtful := [name for name, own in sure.items() if np.mean(own) < _DOUBTFUL]:
-        notes.append(
-            f"Most restored beats of {listing(doubtful)} may lie elsewhere: the rhythm is "
-            "irregular, or motion hides it. Analyse several draws, or set min_confidence."
-        )
-    checked = [c for c in filled if c["beats"] and c["explained"] is not None]
-    if rough := [c["name"] for c in checked if c["explained"] < _LITTLE]:
-        notes.append(
-            f"Waveform: sample by sample, the fill of {listing(rough)} restores an estimated share "
-            f"below {_LITTLE:.0%}, since a sharp beat that is a little early or late counts twice. "
-            "Do not measure shapes or amplitudes in it."
-        )
-    return notes + ["Filled beats are estimates, not for diagnosis."] * bool(filled)
-
-
-def _check_notes(checks: Sequence[tuple[GroupModel, Check]]) -> list[str]:
-    return [
-        f"On hidden {_DAMAGE_WORDS[check.damage]}, {check.rival} did better than {asked} "
-        f"(error {check.errors[check.rival]:.2g} against {check.errors[asked]:.2g}), "
-        + ("so it was used for them." if check.used != asked else f"but {asked} was kept as asked.")
-        for asked, check in ((model.method.name, check) for model, check in checks)
-        if check.rival
-    ]

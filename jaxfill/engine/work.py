@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jaxfill.core import runtime, threads
-from jaxfill.core.errors import InputError
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.detect import Findings, faults
@@ -40,7 +40,6 @@ class Work:
         self._parts: list[Part] = []
         self._notes: list[str] = []
         self._unchecked: list[int] = []
-        self._refusal = ""  # of draws
 
     def fitted_here(self, history: History, cohort: Cohort) -> Result:
         choice.check_feasible(self._groups, self.plans)
@@ -69,18 +68,13 @@ class Work:
 
     def draws(self, count: int) -> list[Result]:
         batches = draws.seeds(self.settings["seed"], count)
-        if self._refusal:
-            raise InputError(self._refusal)
         with runtime.repairing, threads.limited(self.n_jobs):
             return [result for seeds in batches for result in self._results(self._parts, seeds)]
 
     def _first(self, parts: Sequence[Part]) -> Result:
         self._parts = [part.for_draws() for part in parts]
         for part in (part for part in parts if part.model):
-            method, kind = part.plan.method, part.group.sensors.kind
-            if not method.can_sample:
-                self._refusal = f"{method.name} cannot draw samples. Use the default method."
-            if part.plan.min_confidence and kind not in HEART_KINDS:
+            if part.plan.min_confidence and (kind := part.group.sensors.kind) not in HEART_KINDS:
                 self._notes.append(f"min_confidence is about beats, and did not apply to {kind}.")
         return self._results(parts, [self.settings["seed"]])[0]
 
@@ -114,6 +108,8 @@ class Work:
         used = {g.sensors.kind: self.plans[g.sensors.kind] for g in self._groups} | plans
         settings = self.settings | {"estimate": {kind: own.estimate for kind, own in used.items()}}
         summary = summarise(recording, self.findings, outcomes, checks, settings)
+        # A result keeps only a method that it can use again, since another may not be picklable.
+        unable = [own.method.name for own in used.values() if not own.method.can_sample]
         return Result(
             recording,
             target.store,
@@ -123,5 +119,5 @@ class Work:
             self.other_inputs,
             self.n_jobs,
             self._observed,
-            self.draws,
+            partial(draws.refuse, unable[0]) if unable else self.draws,
         )

@@ -50,6 +50,15 @@ def test_every_beat_is_listed_once_and_the_restored_ones_are_marked(sinus, resul
     assert beats.confidence.min() > 0.8
 
 
+def test_a_lead_that_follows_from_the_others_has_their_beats(sinus):
+    first, second = sinus[0], 0.5 * sinus[0] + 0.3 * np.roll(sinus[0], 2)
+    names = ["I", "II", "III"]
+    beats = jaxfill.repair([first, second, second - first], SFREQ, ch_names=names, bads="III").beats
+    assert beats.groupby("channel").restored.agg(["size", "mean"]).values.tolist() == [
+        [len(sinus[1]), share] for share in (0, 0, 1)
+    ]
+
+
 def test_an_intact_heart_has_beats_and_an_eeg_has_none(sinus, eeg):
     assert len(jaxfill.repair(sinus[0], SFREQ, kind="ecg").beats) == len(sinus[1])
     assert jaxfill.repair(eeg.data, eeg.sfreq).beats.empty

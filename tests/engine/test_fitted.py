@@ -139,9 +139,7 @@ def test_several_recordings_make_up_for_each_other_s_dead_channels(eeg):
     names = list(map(str, range(32)))
     model = jaxfill.fit([first, second], 160, ch_names=names, method="regression")
     result = jaxfill.repair(third, bads=["3", "7"], method=model)
-    whole = jaxfill.fit(np.split(eeg.data, 3, axis=1)[:2], 160, ch_names=names, method="regression")
-    best = jaxfill.repair(third, bads=["3", "7"], method=whole)
-    assert nmse(result.data, third, result.filled) < 1.3 * nmse(best.data, third, result.filled)
+    assert nmse(result.data, third, result.filled) < 0.15
     assert result.filled[[3, 7]].all()
 
 
