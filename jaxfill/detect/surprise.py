@@ -101,11 +101,11 @@ def glitches(expectation: Expectation, signal: Signal) -> Flags:
     return glitch.find(signal, coarse.steps(signal, expectation.sfreq), _absurd(expectation))
 
 
-def outliers(expectation: Expectation, signal: Signal) -> Flags:
+def outliers(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Flags:
     """Glitches, and the stretches in which a channel is loud and surprising, whatever its shape."""
     if not signal.size:
         return np.zeros(signal.shape, bool)
-    seen = assess(expectation, signal)
+    seen = assess(expectation, signal, threshold)
     return seen.glitches | seen.odd_samples(signal)
 
 

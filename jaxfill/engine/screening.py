@@ -15,8 +15,9 @@ from jaxfill.detect.surprise import Assessment, Expectation
 from jaxfill.methods.base import Evidence, Missing, Sensors
 from jaxfill.numerics.signals import Signal
 
-# A fill loses a witness by every false alarm, whereas a fit has samples to spare.
-FILL_THRESHOLD = 2 * surprise.THRESHOLD
+FILL_THRESHOLD = 2 * surprise.THRESHOLD  # A fill loses a witness by every false alarm.
+# A fit that never met a channel's usual bursts of muscle would trust that channel too much.
+_FIT_THRESHOLD = 5 * surprise.THRESHOLD
 _MOST_CHANNELS = 0.5  # What more of them share at an instant is likely in the lost one too.
 _BESIDE_SECONDS = 1.0
 
@@ -35,7 +36,7 @@ def without_outliers(
     expectation = surprise.fit(excerpts, sensors.sfreq) if is_neural else None
     if expectation is None:
         return excerpts, None
-    found = [surprise.outliers(expectation, excerpt) for excerpt in excerpts]
+    found = [surprise.outliers(expectation, excerpt, _FIT_THRESHOLD) for excerpt in excerpts]
     pairs = zip(excerpts, found, strict=True)
     return [np.where(odd, np.nan, x) if odd.any() else x for x, odd in pairs], expectation
 
