@@ -1,11 +1,12 @@
-# docker build --build-arg ACCELERATOR=cuda --build-arg COMMIT=$(git rev-parse HEAD) -t jaxfill .
-# ACCELERATOR is cpu, cuda or tpu. JAX's wheels bring CUDA and libtpu, so one base serves all three.
+# docker build --build-arg ACCELERATOR=cuda13 --build-arg COMMIT=$(git rev-parse HEAD) -t jaxfill .
+# ACCELERATOR is cpu, cuda12, cuda13 or tpu; cuda means cuda12. JAX's wheels bring CUDA and libtpu,
+# so one base serves all.
 FROM python:3.11-slim-bookworm AS build
 ARG ACCELERATOR=cpu
 RUN case "$ACCELERATOR" in \
       cpu) echo train,gcs,s3 ;; \
-      cuda | tpu) echo "$ACCELERATOR,gcs,s3" ;; \
-      *) echo "ACCELERATOR must be cpu, cuda or tpu, not '$ACCELERATOR'." >&2; exit 2 ;; \
+      cuda | cuda12 | cuda13 | tpu) echo "$ACCELERATOR,gcs,s3" ;; \
+      *) echo "ACCELERATOR must be cpu, cuda12, cuda13 or tpu, not '$ACCELERATOR'." >&2; exit 2 ;; \
     esac > /extras
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /source

@@ -1,19 +1,19 @@
 #!/usr/bin/env bash
-# Usage: TPU_NAME=pod ZONE=us-central2-b BUCKET=mine launch/tpu_pod.sh [--detach] CONFIG RUN [flags]
-#        TPU_NAME=pod ZONE=us-central2-b launch/tpu_pod.sh status | logs [--follow] | stop | watch
+# Usage: TPU_NAME=pod ZONE=us-east5-b BUCKET=mine launch/tpu_pod.sh [--detach] CONFIG RUN [flags]
+#        TPU_NAME=pod ZONE=us-east5-b launch/tpu_pod.sh status | logs [--follow] | stop | watch
 #
 # Installs the code as it is now on every worker, and trains in gs://BUCKET/runs/RUN. A supervisor
-# on this machine restarts the run when it is interrupted. Neither needs this terminal.
+# on this machine restarts the run when it is interrupted or fails. Neither needs this terminal.
 #   status   says what the pod, the supervisor and each worker are doing
 #   logs     prints what all workers have printed
 #   stop     saves and ends the run, and leaves the pod as it is
 #   watch    starts the supervisor again, as after a reboot of this machine
 # A launch also reads these. docs/pods.md says more.
-#   TPU_CREATE="--accelerator-type=v4-32 --version=tpu-ubuntu2204-base --spot"
+#   TPU_CREATE="--accelerator-type=v6e-16 --version=v2-alpha-tpuv6e --spot"
 #                             allows the pod to be created, and replaced when it is preempted
 #   QUEUED_RESOURCE=NAME      does so through a queued resource
 #   TPU_SSH_FLAGS             more flags for gcloud's ssh, such as --internal-ip
-#   MAX_RESTARTS=5            restarts after a failure
+#   MAX_RESTARTS=5            restarts after a crash, a stall or an unreachable bucket
 #   MAX_INTERRUPTIONS=100     restarts after a preemption or a reboot
 #   POLL_SECONDS=30           between two looks at the pod
 #   STOP_SECONDS=120          that a worker gets to save, before it is killed
@@ -80,7 +80,7 @@ follow() {
     shown=$size
     ((!going)) || sleep 0.5
   done
-  [[ -f $launch/outcome ]] || refuse "the supervisor is gone. Run: launch/tpu_pod.sh watch" 1
+  [[ -f $launch/outcome ]] || refuse "the supervisor is gone. Run: launch/tpu_pod.sh watch" 69
   read -r code _ <"$launch/outcome"
   exit "$code"
 }
@@ -173,14 +173,14 @@ check_pod() {
   ! is_supervised || refuse_other_run "$(load_settings && echo "$RUN")"
   state=$(pod_state)
   case $state in
-    UNKNOWN) refuse "gcloud cannot describe $TPU_NAME: $(<"$scratch/error")" 1 ;;
+    UNKNOWN) refuse "gcloud cannot describe $TPU_NAME: $(<"$scratch/error")" 69 ;;
     ABSENT | PREEMPTED | TERMINATED)
       [[ ${TPU_CREATE:-} ]] ||
         refuse "the pod $TPU_NAME in $ZONE is $state. Create it, or describe it in TPU_CREATE."
       ;;
     READY)
-      tpu_ssh --worker=0 --command=true || refuse "ssh does not reach $TPU_NAME" 1
-      on_workers status || refuse "ssh does not reach every worker: $(<"$scratch/error")" 1
+      tpu_ssh --worker=0 --command=true || refuse "ssh does not reach $TPU_NAME" 69
+      on_workers status || refuse "ssh does not reach every worker: $(<"$scratch/error")" 69
       while read -r _ state run; do
         [[ $state != running ]] || refuse_other_run "$run"
       done < <(answers)
@@ -201,7 +201,7 @@ launch_run() {
   LAUNCH=$(date -u +%Y%m%d-%H%M%S)-$$
   # Through the bucket, because gcloud's scp needs an ssh agent, which may end with the terminal.
   ARCHIVE=gs://$BUCKET/launches/$RUN/$LAUNCH.tar.gz
-  gcloud storage cp "$scratch/code.tar.gz" "$ARCHIVE" || refuse "cannot write to gs://$BUCKET" 1
+  gcloud storage cp "$scratch/code.tar.gz" "$ARCHIVE" || refuse "cannot write to gs://$BUCKET" 69
 
   end_supervisor
   launch=$launches/$LAUNCH
@@ -248,7 +248,7 @@ show_logs() {
     return
   fi
   [[ -z ${1:-} ]] || refuse "--follow needs a supervisor on this machine. See watch."
-  on_workers logs || refuse "ssh does not reach every worker: $(<"$scratch/error")" 1
+  on_workers logs || refuse "ssh does not reach every worker: $(<"$scratch/error")" 69
   printed_lines
 }
 
@@ -259,15 +259,15 @@ stop_run() {
   case $state in
     READY)
       on_workers stop "$STOP_SECONDS" ||
-        refuse "some workers may still train. Try again. $(<"$scratch/error")" 1
+        refuse "some workers may still train. Try again. $(<"$scratch/error")" 69
       if [[ $launch ]] && on_workers report "$LAUNCH" "$(cat "$launch/seen" 2>/dev/null)"; then
         keep_lines "$launch/seen" | tee -a "$launch/log"
       fi
       ;;
     UNKNOWN | MAINTENANCE)
-      refuse "the pod is $state, and may still train. Try again. $(<"$scratch/error")" 1
+      refuse "the pod is $state, and may still train. Try again. $(<"$scratch/error")" 69
       ;;
-    *) [[ $launch ]] || refuse "the pod is $state. Run stop on the machine that launched the run." 1 ;;
+    *) [[ $launch ]] || refuse "the pod is $state. Run stop on the machine that launched the run." 69 ;;
   esac
   echo "Stopped. The pod is $state. A pod, or a request for one, stays until you delete it."
 }

@@ -28,16 +28,16 @@ count() { # NAME: adds one to a counter, and prints it
   echo $(($(wc -l <"$1")))
 }
 
-restart() { # COUNTER LIMIT CAUSE
+restart() { # COUNTER LIMIT CODE CAUSE
   local number
   number=$(count "$1")
-  ((number <= $2)) || finish 1 "$3 Giving up after $2 restarts."
-  say "$3 Restart $number of $2."
+  ((number <= $2)) || finish "$3" "$4 Giving up after $2 restarts."
+  say "$4 Restart $number of $2."
   rm -f attempt
 }
 
-failed() { restart failures "$MAX_RESTARTS" "$1"; }
-interrupted() { restart interruptions "$MAX_INTERRUPTIONS" "$1"; }
+failed() { restart failures "$MAX_RESTARTS" "$@"; }
+interrupted() { restart interruptions "$MAX_INTERRUPTIONS" 143 "$1"; }
 unreachable() { say "Waiting for workers that ssh does not reach. $(head -n 1 "$scratch/error")"; }
 any_worker() { grep -Eq " ($1)\$" <<<"$states"; }
 every_worker() { ! grep -Evq " ($1)\$" <<<"$states"; }
@@ -92,7 +92,7 @@ mend_request() { # POD_STATE
     ABSENT) create_unless_deleted ;;
     SUSPENDED | FAILED)
       if [[ ! -f deleting ]]; then
-        [[ $state == SUSPENDED ]] || failed "The queued resource failed."
+        [[ $state == SUSPENDED ]] || failed 69 "The queued resource failed."
         [[ $initiator != USER || ! -f existed ]] ||
           finish 143 "Someone deleted the pod, so the run ends."
       fi
@@ -105,7 +105,7 @@ mend_request() { # POD_STATE
 # The limit keeps a forgotten supervisor from taking a later pod of the same name.
 wait_for_owner() {
   [[ -f gone ]] || date +%s >gone
-  (($(date +%s) - $(<gone) < 86400)) || finish 1 "The pod has been gone for a day."
+  (($(date +%s) - $(<gone) < 86400)) || finish 69 "The pod has been gone for a day."
   say "The pod is $1. Create it again within a day, and the run resumes; TPU_CREATE would do so."
 }
 
@@ -140,7 +140,7 @@ start_attempt() {
   printed_lines
   states=$(answers)
   ! any_worker stopped || finish 143 "The run was stopped."
-  every_worker installed || { failed "The installation failed."; return; }
+  every_worker installed || { failed 69 "The installation failed."; return; }
   attempt=$(count attempts)
   rm -f lingering seen
   echo "$attempt" >attempt
@@ -172,6 +172,10 @@ check_attempt() {
     finish 0 "The run has finished. The pod costs money until you delete it."
   elif any_worker stopped; then
     finish 143 "The run was stopped."
+  elif any_worker stalled; then # before the rest, since its peers may end in any way
+    failed 124 "The run stalled."
+  elif any_worker cut-off; then
+    failed 75 "The bucket could not be reached."
   elif any_worker diverged; then
     finish 1 "The run diverged, and would do so again."
   elif any_worker refused; then
@@ -179,7 +183,7 @@ check_attempt() {
   elif any_worker 'interrupted|lost|idle'; then
     interrupted "A worker was interrupted."
   else
-    failed "A worker failed."
+    failed 70 "A worker crashed."
   fi
 }
 

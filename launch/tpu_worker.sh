@@ -24,21 +24,18 @@ state() {
     echo idle
   else
     code=$(value attempt/code)
-    if [[ $code == 0 ]]; then
-      echo finished
-    elif grep -qs 'is not finite at step' attempt/log; then
-      echo diverged
-    elif [[ $code == 2 ]]; then
-      echo refused
-    elif [[ -f attempt/halted ]]; then
-      echo halted
-    elif [[ -z $code ]]; then
-      echo lost
-    elif [[ $code == 143 ]]; then
-      echo interrupted
-    else
-      echo failed
-    fi
+    [[ $code =~ ^(0|1|2|75|124)$ || ! -f attempt/halted ]] || code=halted
+    case $code in
+      0) echo finished ;;
+      1) echo diverged ;;
+      2) echo refused ;;
+      75) echo cut-off ;;
+      124) echo stalled ;;
+      143) echo interrupted ;;
+      halted) echo halted ;;
+      '') echo lost ;;
+      *) echo crashed ;;
+    esac
   fi
 }
 

@@ -1,6 +1,7 @@
-"""`launch/train.sbatch` under a stand-in Slurm, and how `launch/train.sh` passes signals on."""
+"""`launch/train.sbatch` under a stand-in Slurm, and the signals and restarts of `train.sh`."""
 
 import os
+import shutil
 import signal
 import sys
 import time
@@ -17,6 +18,7 @@ NOW = int(time.time())
 def world(tmp_path):
     world = World(tmp_path)
     world.environment["JAXFILL_PYTHON"] = str(world / "bin/trainer")
+    (world / "launch").symlink_to(ROOT / "launch")
     yield world
     world.close()
 
@@ -38,7 +40,7 @@ def record(world, left=86400, **changes):
 
 def submit(world, *arguments, **environment):
     record(world)
-    job = {"JOB_ID": "7", "NTASKS": "2", "CPUS_PER_TASK": "1", "SUBMIT_DIR": str(ROOT)}
+    job = {"JOB_ID": "7", "NTASKS": "2", "CPUS_PER_TASK": "1", "SUBMIT_DIR": str(world.folder)}
     environment = {f"SLURM_{key}": value for key, value in job.items()} | environment
     script = ROOT / "launch/train.sbatch"
     return world.start("bash", script, *(arguments or ("smoke", "run")), **environment)
@@ -105,7 +107,7 @@ def test_a_signal_to_the_batch_shell_alone_saves_and_ends_the_job(world):
     assert not world.lines("changes")
 
 
-@pytest.mark.parametrize("code", [0, 1, 2, 75])
+@pytest.mark.parametrize("code", [0, 1, 2, 70])
 def test_a_job_that_ends_by_itself_does_not_requeue_even_near_its_limit(world, code):
     process = submit(world)
     world.starts(1)
@@ -123,6 +125,40 @@ def test_requeues_are_bounded(world):
     signal_tasks(world)
     assert "requeued 3 times" in finish(process, 143)
     assert not world.lines("changes")
+
+
+def end(world, *codes):
+    for rank, code in enumerate(codes):
+        world.write(f"end-{rank}", str(code))
+
+
+@pytest.mark.parametrize(("code", "peer"), [(124, 124), (124, 137), (124, 1), (75, 134)])
+def test_a_stall_or_a_lost_bucket_requeues_however_the_peers_end(world, code, peer):
+    end(world, peer, code)
+    finish(submit(world), code)
+    assert world.lines("changes") == ["requeue"]
+
+
+def test_stalls_are_bounded_apart_from_interruptions(world):
+    world.write("slurm-7.restarts", "of an earlier job with this number\n" * 9)
+    for count, requeues in (("0", 1), ("40", 2), ("41", 2)):
+        end(world, 124, 134)
+        output = finish(submit(world, SLURM_RESTART_COUNT=count, MAX_RESTARTS="2"), 124)
+        assert len(world.lines("changes")) == requeues
+    assert "requeued 2 times" in output
+
+
+@pytest.mark.parametrize(("job", "requeues"), [({}, 0), (ENDING, 0), ({"left": 100}, 1)])
+def test_a_stall_after_a_signal_requeues_only_if_the_signal_would(world, job, requeues):
+    world.write("slow")
+    process = submit(world)
+    world.starts(1)
+    record(world, **job)
+    signal_tasks(world)
+    wait_for(lambda: all((world / f"signalled-{rank}").exists() for rank in "01"))
+    end(world, 124, 124)
+    finish(process, 124)
+    assert len(world.lines("changes")) == requeues
 
 
 @pytest.mark.slow
@@ -145,11 +181,83 @@ def test_the_real_trainer_saves_at_the_time_limit_and_resumes_when_requeued(worl
     assert world.lines("changes") == ["requeue"]
 
 
-def two_processes(world, *before):
-    return world.start(*before, ROOT / "launch/train.sh", "smoke", "run", JAXFILL_PROCESSES="2")
+def launch(world, *before, **environment):
+    return world.start(*before, ROOT / "launch/train.sh", "smoke", "run", **environment)
 
 
-@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM])
+def two_processes(world, *before, **environment):
+    return launch(world, *before, JAXFILL_PROCESSES="2", **environment)
+
+
+def started(world, count):
+    wait_for(lambda: len(world.lines("starts-0")) == count)
+
+
+@pytest.mark.parametrize("code", [0, 1, 2, 70, 143])
+def test_the_launcher_keeps_any_other_exit_code_and_does_not_restart(world, code):
+    end(world, code)
+    finish(launch(world), code)
+    assert len(world.lines("starts-0")) == 1
+
+
+def test_the_launcher_restarts_a_bounded_number_of_times(world):
+    process = launch(world, MAX_RESTARTS="2", RETRY_SECONDS="0")
+    for count, code in enumerate((124, 75, 124), 1):
+        started(world, count)
+        end(world, code)
+    assert "The run stalled. Giving up after 2 restarts." in finish(process, 124)
+    assert len(world.lines("starts-0")) == 3
+
+
+def test_a_stall_restarts_all_processes_though_a_peer_crashes_first(world):
+    process = two_processes(world)
+    crashing, _ = world.starts(1)
+    os.kill(crashing["pid"], signal.SIGKILL)
+    wait_for(lambda: crashing["pid"] not in world.processes())
+    world.write("end-1", "124")
+    world.starts(2)
+    process.terminate()
+    assert "The run stalled. Restart 1 of 5." in finish(process, 143)
+    assert world.saved() == ["0", "1"]
+
+
+def test_a_run_that_was_told_to_stop_is_not_restarted(world):
+    world.write("slow")
+    process = launch(world)
+    started(world, 1)
+    process.terminate()
+    wait_for((world / "signalled-0").exists)
+    end(world, 124)
+    finish(process, 124)
+    end(world, 75)
+    process = launch(world, RETRY_SECONDS="9999")
+    assert any("Restart 1" in line for line in process.stdout)
+    process.terminate()
+    finish(process, 75)
+    assert len(world.lines("starts-0")) == 2
+
+
+@pytest.mark.parametrize("name", ["JAXFILL_CLUSTER", "JAXFILL_COORDINATOR"])
+def test_one_host_of_several_does_not_restart_alone(world, name):
+    end(world, 124)
+    finish(launch(world, JAXFILL_PROCESS_ID="0", **{name: "set"}), 124)
+    assert len(world.lines("starts-0")) == 1
+
+
+@pytest.mark.skipif(not shutil.which("setpriv"), reason="needs setpriv")
+def test_the_trainer_does_not_outlive_a_killed_launcher(world):
+    process = launch(world)
+    started(world, 1)
+    process.kill()
+    wait_for(lambda: not world.processes())
+
+
+@pytest.mark.parametrize("name", ["MAX_RESTARTS", "RETRY_SECONDS"])
+def test_the_launcher_refuses_a_wrong_limit(world, name):
+    assert f"{name} must be a whole number" in finish(launch(world, **{name: "-1"}), 2)
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGINT, signal.SIGPIPE, signal.SIGTERM])
 def test_a_signal_to_the_launcher_makes_all_its_processes_save(world, number):
     process = two_processes(world, "env", "--default-signal")
     world.starts(1)

@@ -11,14 +11,14 @@ import pytest
 from training.stand_ins.world import ROOT, World, finish, wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="a pod's workers run Linux")
-DESCRIBED = {"TPU_CREATE": "--accelerator-type=v4-16 --version=tpu-ubuntu2204-base --spot"}
+DESCRIBED = {"TPU_CREATE": "--accelerator-type=v6e-16 --version=v2-alpha-tpuv6e --spot"}
 READY = "READY\tHEALTHY"
 
 
 class Pod(World):
     def __init__(self, folder):
         super().__init__(folder)
-        self.environment |= {"TPU_NAME": "pod", "ZONE": "us-central2-b", "BUCKET": "mine"}
+        self.environment |= {"TPU_NAME": "pod", "ZONE": "us-east5-b", "BUCKET": "mine"}
         self.environment["POLL_SECONDS"] = "0.05"
         shutil.copytree(ROOT / "launch", self / "the project/launch")
         for name in ("pyproject.toml", "constraints.txt", "configs/smoke.py", "data_pipelines/a"):
@@ -93,7 +93,7 @@ def test_a_run_and_its_supervisor_outlive_the_terminal_until_stop(pod, number):
     pod.starts(1)
     os.killpg(process.pid, number)
     process.wait()
-    pod.write("end-1", "1 Traceback")
+    pod.write("end-1", "70 Traceback")
     pod.starts(2)
     assert "Worker 0: running (one)\nWorker 1: running (one)" in pod.run("status")
     assert "[worker 1] Saved." in pod.run("stop")
@@ -135,14 +135,29 @@ def test_one_failing_worker_restarts_all_a_bounded_number_of_times(pod):
     pod.write("end-1", "75")
     pod.starts(2)
     (pod / "slow").unlink()
-    pod.write("end-0", "1")
-    assert "Giving up after 1 restarts" in pod.ends(1)
+    pod.write("end-0", "70 An earlier run said: the loss is not finite at step 3.")
+    output = pod.ends(70)
+    assert "The bucket could not be reached. Restart 1 of 1." in output
+    assert "A worker crashed. Giving up after 1 restarts." in output
     pod.starts(2)
+
+
+def test_a_stall_is_restarted_as_a_failure_however_the_peers_end(pod):
+    pod.write("end-0", "134")
+    pod.write("end-1", "124")
+    pod.write("slow")  # so that each worker takes its order before it answers a signal
+    pod.launch(MAX_RESTARTS="1")
+    pod.starts(2)
+    pod.write("end-0", "143")
+    pod.write("end-1", "124")
+    output = pod.ends(124)
+    assert "The run stalled. Restart 1 of 1." in output
+    assert "The run stalled. Giving up" in output
 
 
 @pytest.mark.parametrize(
     ("end", "code", "words"),
-    [("1 The loss is not finite at step 3.", 1, "diverged"), ("2 Unknown flag", 2, "refused")],
+    [("1", 1, "diverged"), ("2 Unknown flag", 2, "refused")],
 )
 def test_a_diverged_or_wrongly_configured_run_is_not_restarted(pod, end, code, words):
     pod.write("end-1", end)
@@ -153,7 +168,7 @@ def test_a_diverged_or_wrongly_configured_run_is_not_restarted(pod, end, code, w
 
 def test_a_failed_installation_is_shown_and_starts_nothing(pod):
     pod.write("no_wheels")
-    assert "[worker 0] No solution found" in pod.run("smoke", "one", code=1, MAX_RESTARTS="0")
+    assert "[worker 0] No solution found" in pod.run("smoke", "one", code=69, MAX_RESTARTS="0")
     assert not pod.lines("starts-0")
 
 

@@ -1,7 +1,7 @@
 """The interpreter that `launch/train.sh` starts, with the trainer's signals and exit codes.
 
 It notes its start in $WORLD/starts-RANK, and runs until $WORLD/end-RANK gives a code and last
-words. While $WORLD/slow exists, its save does not end.
+words. It notes a signal in $WORLD/signalled-RANK. While $WORLD/slow exists, its save does not end.
 """
 
 import json
@@ -17,10 +17,10 @@ if sys.argv[1] == "-c":
 
 world = Path(os.environ["WORLD"])
 rank = os.getenv("SLURM_PROCID") or os.getenv("JAXFILL_PROCESS_ID") or Path.home().name
-signals = []
+signalled, signals = world / f"signalled-{rank}", []
 for number in (signal.SIGTERM, signal.SIGHUP):
     if signal.getsignal(number) != signal.SIG_IGN:
-        signal.signal(number, lambda number, _: signals.append(number))
+        signal.signal(number, lambda number, _: (signals.append(number), signalled.touch()))
 
 installed = Path(sys.argv[0]).parents[1] / "jaxfill"
 config = Path(sys.argv[6].partition(":")[0])
