@@ -8,18 +8,19 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from jaxfill.configs import loading
+from jaxfill.configs import base, loading
 from jaxfill.core import paths, progress
 from jaxfill.core.errors import InputError, listing, require_choice
-from jaxfill.evaluation import contestants, provenance
+from jaxfill.evaluation import contestants, kept_models, provenance, sources
 from jaxfill.evaluation.contestants import Contestant, Fill
 from jaxfill.evaluation.trial import Trial
-from jaxfill.io import buckets
+from jaxfill.io import buckets, exported
+from jaxfill.io.buckets import Place
 from jaxfill.methods.table import METHODS
 from jaxfill.models.table import recipe_of
-from jaxfill.training.config import plain
+from jaxfill.training.config import flatten, plain
 
-Prepare = Callable[[], Path]  # gives the prepared data set to train on
+Prepare = Callable[[], Place]  # gives the prepared data set to train on
 
 
 def enter(
@@ -42,7 +43,7 @@ def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | 
     if spec in own:
         return Contestant(spec, own[spec])
     if contestants.is_built_in(spec):
-        return contestants.built_in(spec)
+        return Contestant(spec, contestants.built_in(spec))
     if contestants.PARTICIPANT in spec or paths.local(spec).is_dir():
         return contestants.from_folder(spec)
     head = spec.partition(":")[0]
@@ -67,26 +68,34 @@ def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant
     is_personal = recipe_of(config.model).serves == "one"
     data = functools.cache(prepare)
 
-    def export_of(participant: str) -> Path:
-        return trained(trial, spec, data, {"data.participants": participant} if is_personal else {})
+    @functools.cache
+    def model(who: str) -> Path:
+        return trained(trial, spec, data, {"data.participants": who} if is_personal else {})
 
-    return contestants.from_exports(Path(spec).name.removesuffix(".py"), export_of, _digest(config))
+    name = Path(spec).name.removesuffix(".py")
+    return contestants.from_exports(name, lambda who: model(who if is_personal else ""))
 
 
 def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
-    """The export of a config, trained on the training split. The same code resumes it."""
+    """The export of a config, trained on the training split unless the trial's folder has it."""
+    from jaxfill.data_pipelines.prepared import description
     from jaxfill.training import export, loop
 
-    config = loading.load(spec)
+    config, data = loading.load(spec), prepare()
     config.update_from_flattened_dict({"seed": trial.settings.seed, **changes})
-    who = config.data.participants
-    name = "_".join(filter(None, [Path(spec).stem.partition(":")[0], who, _digest(config)]))
-    model, workdir = trial.out / "models" / name, trial.out / "runs" / name
-    provenance.discard_if_stale(model)
+    who, head = config.data.participants, spec.partition(":")[0]
+    wanted = kept_models.Wanted(
+        plain(config),
+        () if head in loading.shipped() else _chosen_keys(config),
+        [file for file in _files(config) if isinstance(file, Path)],
+        _digest(config),
+        description(data)["identity"],
+        isinstance(data, Path) and data.is_relative_to((trial.out / sources.OWN).resolve()),
+    )
+    name = kept_models.name_of(trial.out, "_".join(filter(None, [Path(head).stem, who])), wanted)
+    model, workdir = trial.out / kept_models.MODELS / name, trial.out / kept_models.RUNS / name
     if not model.exists():
-        provenance.discard_if_stale(workdir)
-        provenance.stamp(workdir)
-        config.data.path = str(prepare())
+        config.data.path = str(data)
         with progress.paused(f"Training {spec} {who}".strip()):
             ending = loop.train(loading.checked(config), workdir).ending
         if ending == "interrupted":
@@ -94,12 +103,34 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
         if ending == "diverged":
             raise InputError(f"The training of {spec} diverged. Lower its optimiser.learning_rate.")
         export.export(workdir, model)
-        provenance.stamp(model)
     return model
 
 
+def _chosen_keys(config: ConfigDict) -> list[str]:
+    """Those that do not have their default."""
+    defaults = base.defaults(config.model.get("recipe", config.model.name), config.masks.name)
+    usual = flatten(plain(defaults))
+    return [key for key, value in flatten(plain(config)).items() if value != usual[key]]
+
+
+def _files(config: ConfigDict) -> list[Place]:
+    """The user's own that a training reads. A recipe may use jaxfill's code, which is not hers."""
+    files: list[Place] = [
+        file for file in recipe_of(config.model).files if not provenance.is_ours(file)
+    ]
+    if config.init_from:
+        files.append(buckets.locate(config.init_from) / exported.WEIGHTS)
+    if config.masks.get("path"):
+        files.append(buckets.locate(config.masks.path))
+    return [file for file in files if file.is_file()]
+
+
 def _digest(config: ConfigDict) -> str:
-    """Of a user's own model, its code counts too."""
-    files = recipe_of(config.model).files if "recipe" in config.model else []
-    code = b"".join(file.read_bytes() for file in files if file.is_file())
-    return hashlib.sha256(repr(plain(config)).encode() + code).hexdigest()[:8]
+    """Of those files, and of which of their functions her recipe takes."""
+    recipe = config.model.get("recipe")
+    parts = (recipe.loss, recipe.impute) if recipe else ()
+    digest = hashlib.sha256(" ".join(getattr(part, "__name__", "") for part in parts).encode())
+    for file in _files(config):
+        with buckets.explained(file):
+            digest.update(file.read_bytes())
+    return digest.hexdigest()

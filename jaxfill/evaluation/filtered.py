@@ -108,4 +108,4 @@ def _filtered(name: str, recording: Recording) -> Filtered:
 def spline_of_whole_channels(signals: Sequence[Signal], context: Context) -> list[Signal]:
     """The paper's rival: a channel with any bad entry is interpolated throughout."""
     blanked = [np.where(np.isnan(x).any(axis=1, keepdims=True), np.nan, x) for x in signals]
-    return list(contestants.built_in("spline").fill(blanked, replace(context, history=())))
+    return list(contestants.built_in("spline")(blanked, replace(context, history=())))

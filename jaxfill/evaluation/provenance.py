@@ -3,12 +3,7 @@
 import functools
 import hashlib
 import importlib.resources
-import shutil
 from pathlib import Path
-
-from jaxfill.io import atomic
-
-STAMP = "code_digest.txt"
 
 # In a checkout the last two lie outside the package's folder.
 _PACKAGES = ("jaxfill", "jaxfill.configs", "jaxfill.data_pipelines")
@@ -17,7 +12,11 @@ _PACKAGES = ("jaxfill", "jaxfill.configs", "jaxfill.data_pipelines")
 @functools.cache
 def code_digest() -> str:
     """Of the package's source and shipped weights, wherever and however it is installed."""
-    return digest({name: Path(str(importlib.resources.files(name))) for name in _PACKAGES})
+    return digest(_folders())
+
+
+def is_ours(file: Path) -> bool:
+    return file.resolve().is_relative_to(_folders()["jaxfill"].resolve())
 
 
 def digest(packages: dict[str, Path]) -> str:
@@ -34,16 +33,5 @@ def digest(packages: dict[str, Path]) -> str:
     return whole.hexdigest()
 
 
-def stamp(folder: Path) -> None:
-    """Notes that the present code makes what the folder holds."""
-    atomic.make_folder(folder)
-    atomic.write_text(folder / STAMP, code_digest())
-
-
-def discard_if_stale(folder: Path) -> None:
-    """Removes the folder, unless the present code has stamped it."""
-    is_current = (folder / STAMP).is_file() and (folder / STAMP).read_text() == code_digest()
-    if folder.is_symlink() and not is_current:
-        folder.unlink()  # What it points to is not the benchmark's own.
-    elif folder.exists() and not is_current:
-        shutil.rmtree(folder)
+def _folders() -> dict[str, Path]:
+    return {name: Path(str(importlib.resources.files(name))) for name in _PACKAGES}

@@ -52,6 +52,7 @@ class Task:
     case: Callable[[int], Case]
     sfreq: float = SFREQ
     identity: str = ""  # of a prepared data set, which may be replaced between two runs
+    channels: int = 1  # at most
 
     @property
     def table(self) -> str:
@@ -208,8 +209,8 @@ def _own(trial: Trial, corpus: Corpus, name: str) -> Iterator[Task]:
         return Case(truth, lost.repeat(len(truth), axis=0), {}, names, who)
 
     for loss in losses:
-        cases = partial(case, loss)
-        yield Task(f"{name}, {loss}", layout.kind, "", count, cases, layout.sfreq, corpus.identity)
+        facts = layout.sfreq, corpus.identity, max(layout.counts)
+        yield Task(f"{name}, {loss}", layout.kind, "", count, partial(case, loss), *facts)
 
 
 def _runs(corpus: Corpus) -> list[tuple[str, range]]:

@@ -1,5 +1,6 @@
 """Finding a protocol's data in what `--data` names."""
 
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,14 @@ from jaxfill.core.corpus import Corpus, Window
 from jaxfill.core.errors import InputError
 from jaxfill.evaluation import provenance
 from jaxfill.evaluation.trial import Trial
+from jaxfill.io import atomic
 from jaxfill.io.buckets import Place
 from jaxfill.numerics.signals import Signal
 
 PREPARED = "jaxfill_dataset.json"
+OWN = "data"  # in a trial's folder: what its protocol has prepared
 
+_STAMP = "code_digest.txt"
 _LONGEST_STRETCH = 1 << 21  # values
 _WINDOWS_AT_ONCE = 32
 
@@ -52,9 +56,14 @@ def prepare(trial: Trial, dataset: str, source: Path, **options: Any) -> Place:
     """Runs a builder into the trial's folder, unless the same code has run it."""
     from jaxfill.data_pipelines import builder_class
 
-    folder = trial.out / "data"
-    provenance.discard_if_stale(folder)
-    provenance.stamp(folder)
+    folder, code = trial.out / OWN, provenance.code_digest()
+    if not ((folder / _STAMP).is_file() and (folder / _STAMP).read_text() == code):
+        if folder.is_symlink():
+            folder.unlink()  # What it points to is not the benchmark's own.
+        elif folder.exists():
+            shutil.rmtree(folder)
+        atomic.make_folder(folder)
+        atomic.write_text(folder / _STAMP, code)
     builder = builder_class(dataset)(source=source, data_dir=folder, **options)
     with progress.paused(f"Preparing {dataset}"):
         builder.download_and_prepare()

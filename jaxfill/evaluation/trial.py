@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -88,13 +88,16 @@ class Trial:
         return stored
 
     def by(
-        self, contestant: Contestant, unit: Sequence[object], work: Callable[[Contestant], Arrays]
+        self,
+        contestant: Contestant,
+        unit: Sequence[object],
+        work: Callable[[Contestant], Arrays],
+        participants: Collection[str] = ("",),
     ) -> Arrays | None:
-        """None, and a note, if the contestant refuses."""
+        """None, and a note, if the contestant refuses. The work is on those `participants`."""
+        identity = contestant.identity(participants)
         try:
-            return self.once(
-                [contestant.name, contestant.identity, *unit], lambda: work(contestant)
-            )
+            return self.once([contestant.name, identity, *unit], lambda: work(contestant))
         except Refusal as refusal:
             self.note(
                 f"{contestant.name} is left out where it refused: {str(refusal).rstrip('.')}."

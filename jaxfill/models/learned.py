@@ -23,7 +23,7 @@ from jaxfill.models.opening import network_of, rebuilt
 from jaxfill.models.program import Program
 from jaxfill.models.recipe import Recipe
 from jaxfill.models.table import traits_of
-from jaxfill.models.wiring import Wiring, by_name, by_position, divisors, one_by_one
+from jaxfill.models.wiring import Wiring, batch_of, by_name, by_position, divisors, one_by_one
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import bridge
 from jaxfill.numerics.pytrees import pytree, static, storable
@@ -68,6 +68,8 @@ class Learned(Method):
     # A user's own model runs by the bytes of its program, unless she has given its recipe.
     program: UInt8[np.ndarray, " byte"] | None = field(default=None, repr=False)
     recipe: Recipe | None = static(default=None, repr=False, stored=False)
+    # Runs the network in place of `impute`, on any number of windows.
+    batched: Callable[[Batch], Any] | None = static(default=None, repr=False, stored=False)
 
     def __post_init__(self) -> None:
         model = json.loads(self.config)
@@ -185,26 +187,26 @@ class Learned(Method):
         wiring, compiled = params.wiring, self._opened()[1]
 
         def impute(windows: Float[np.ndarray, "window channel time"]) -> Mapping[str, Any]:
-            arrays: Any = (
-                np.nan_to_num(windows).astype(np.float32),
-                np.isnan(windows),
-                np.full(len(windows), wiring.participant, np.int32),
-                np.broadcast_to(wiring.positions, (len(windows), *wiring.positions.shape)),
-            )
-            return compiled(params.weights, Batch(*jax.device_put(arrays)))
+            batch = batch_of(windows, wiring.participant, wiring.positions)
+            if self.batched:
+                return dict(self.batched(batch))
+            return compiled(params.weights, jax.device_put(batch))
+
+        def blended(rows: Signal, wanted: Bool[np.ndarray, " time"]) -> Any:
+            return blend(impute, rows, self.layout.window, wanted, in_one_call=bool(self.batched))
 
         if self._takes_one_channel:
             names, missing = ("mean", "variance")[: 1 + self.has_std], np.isnan(signal)
             each = {name: np.full(signal.shape, np.nan) for name in names}
             for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1)):
-                outputs = blend(impute, signal[row, None], self.layout.window, missing[row])
+                outputs = blended(signal[row, None], missing[row])
                 for name in names:
                     each[name][row] = outputs[name][0]
             return each
         slotted = np.full((len(wiring.positions), signal.shape[1]), np.nan)
         slotted[wiring.slots] = signal
         wanted = np.isnan(signal).any(axis=0) | self.bare
-        outputs = blend(impute, slotted, self.layout.window, wanted)
+        outputs = blended(slotted, wanted)
         return {name: values[wiring.slots] for name, values in outputs.items()}
 
     @property

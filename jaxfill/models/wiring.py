@@ -1,11 +1,14 @@
 """Which of a recording's channels feeds which input of a trained network, and at what scale."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfill.core import labels
 from jaxfill.core.corpus import Layout, log_spread, or_median
 from jaxfill.methods.base import Evidence, Sensors
+from jaxfill.models.batch import Batch
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.resampling import rate_ratio, resample
@@ -50,6 +53,22 @@ def by_name(sensors: Sensors, layout: Layout, participant: int) -> Wiring:
         participant,
         np.zeros((max(layout.counts), 3), np.float32),
     )
+
+
+def batch_of(
+    windows: Float[np.ndarray, "window slot time"],
+    participant: int = 0,
+    positions: Float[np.ndarray, "slot 3"] | None = None,
+) -> Batch:
+    """Of windows with NaN in their gaps. It stays on the host."""
+    places = np.float32(0) if positions is None else positions
+    arrays: Any = (
+        np.nan_to_num(windows).astype(np.float32),
+        np.isnan(windows),
+        np.full(len(windows), participant, np.int32),
+        np.broadcast_to(places, (*windows.shape[:2], 3)),
+    )
+    return Batch(*arrays)
 
 
 def divisors(evidence: Evidence, wiring: Wiring, layout: Layout) -> Float[np.ndarray, " wired"]:

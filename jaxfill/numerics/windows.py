@@ -137,15 +137,16 @@ def blend(
     signal: Float[np.ndarray, "channel time"],
     size: int,
     wanted: Bool[np.ndarray, " time"],
+    in_one_call: bool = False,
 ) -> Any:
     """Averages what `function` gives for half-overlapping windows, under a Hann taper.
 
     Only windows that hold a `wanted` instant are run, and there must be one. A signal that is
-    shorter than a window is padded with NaN.
+    shorter than a window is padded with NaN. The stacks have one depth, unless `in_one_call`.
     """
     taper = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
     starts = touching(grid(len(wanted), size, max(size // 2, 1)), taper, wanted)
-    at_once = max(_SAMPLES_AT_ONCE // size, 1)
+    at_once = len(starts) if in_one_call else max(_SAMPLES_AT_ONCE // size, 1)
     return apply(function, [signal], starts, taper, at_once=at_once, outside=np.nan, average=True)
 
 

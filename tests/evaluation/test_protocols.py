@@ -223,8 +223,14 @@ def test_diagnosis(data_dir, tmp_path):
     assert found["Twelve leads", "a gap of 3 s", "mean", "lost peaks recovered"] < 0.1
     assert {call[0].shape for call in spy.CALLS} == {(1, 1000), (12, 1000)}
     assert_no_leak()
+    (classifier,) = (tmp_path / "out" / "models").iterdir()
     with pytest.raises(jaxfill.InputError, match="classifier"):
-        jaxfill.load(next((tmp_path / "out" / "models").iterdir()))
+        jaxfill.load(classifier)
+
+    weights = dict(np.load(classifier / "weights.npz"))
+    np.savez(classifier / "weights.npz", **{name: 0 * x for name, x in weights.items()})
+    again = results("diagnosis", tmp_path, tmp_path / "out", "mean")
+    assert again["Transient loss", "30%", "mean", "AUC, form"] == 0.5
 
 
 def test_surrogate(data_dir, tmp_path):

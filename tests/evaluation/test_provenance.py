@@ -1,15 +1,13 @@
-"""A benchmark reuses what the same code has made, and nothing else."""
+"""A benchmark reuses the results and data that the same code has made, and no others."""
 
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from jaxfill.evaluation import entries, provenance, sources
+from jaxfill.evaluation import provenance, sources
 from jaxfill.evaluation.trial import Settings, Trial
-from jaxfill.training import export, loop
 
 STUDY = Path(__file__).parents[1] / "stored/1/study"
 
@@ -55,31 +53,6 @@ def test_a_result_of_other_code_is_replaced_under_its_name(trial, change_code):
     np.savez(file, score=5)  # The first release stored no digest.
     assert result(6) == {"score": 6}
     assert list(file.parent.iterdir()) == [file]
-
-
-def test_other_code_neither_reuses_a_model_nor_resumes_its_training(
-    trial, monkeypatch, change_code
-):
-    resumed, endings = [], iter(["interrupted", "finished", "finished"])
-
-    def train(config, workdir):
-        resumed.append((workdir / "checkpoint").exists())
-        (workdir / "checkpoint").touch()
-        return SimpleNamespace(ending=next(endings))
-
-    def model():
-        return entries.trained(trial, "smoke", lambda: Path("data"), {})
-
-    monkeypatch.setattr(loop, "train", train)
-    monkeypatch.setattr(export, "export", lambda workdir, out: out.mkdir(parents=True))
-    with pytest.raises(KeyboardInterrupt):
-        model()
-    first = model()
-    assert model() == first
-    assert resumed == [False, True]
-    change_code()
-    assert model() == model() == first
-    assert resumed == [False, True, False]
 
 
 def test_other_code_prepares_the_data_again(trial, change_code):

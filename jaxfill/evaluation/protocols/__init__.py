@@ -53,7 +53,7 @@ def _claim(out: Path, settings: dict[str, object]) -> None:
     if not (out / DESCRIPTION).exists():
         if out.is_dir() and any(out.iterdir()):
             raise InputError(f"{out} holds something else. Name a new folder with --out.")
-    elif any((out / name).exists() for name in ("finished", "data", "runs")):
+    elif any((out / name).exists() for name in ("finished", "data", "runs", "models")):
         old = versioned.read(out / DESCRIPTION, FORMAT_VERSION)["settings"]
         if changes := [f"{key} was {old[key]!r}" for key in old if old[key] != settings.get(key)]:
             raise InputError(

@@ -46,7 +46,7 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
             scores[condition, "intact"][name] = float(intact["accuracy"])
             for each in contestants:
                 work = functools.partial(_score, trial, person, accuracy, share)
-                if found := trial.by(each, (*unit, share), work):
+                if found := trial.by(each, (*unit, share), work, [name]):
                     scores[condition, each.name][name] = float(found["accuracy"].mean())
     for (condition, method), own in scores.items():
         trial.add(_TABLE, condition, method, "accuracy", bootstrap(list(own.values())))

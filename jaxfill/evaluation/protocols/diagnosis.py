@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,15 +11,16 @@ from jaxfill.core.corpus import Corpus, Window, label_row
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import find_one
 from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
-from jaxfill.evaluation.contestants import Contestant, Context
+from jaxfill.evaluation.batches import MOST_SIGNALS, Batched
+from jaxfill.evaluation.contestants import Contestant, Context, digest_of
 from jaxfill.evaluation.intervals import Estimate, bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import SFREQ, normalised_like
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io import exported
 from jaxfill.io.buckets import Place
 from jaxfill.methods.base import Sensors
-from jaxfill.models.batch import Batch
 from jaxfill.models.opening import open_network
+from jaxfill.models.wiring import batch_of
 from jaxfill.numerics.signals import Signal
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5)
@@ -34,7 +34,6 @@ _ONE_LEAD_METHODS = ("mean", "linear", "fft", "beats", "beats:mode")
 _BDC = "bdc_small"  # is trained first, which takes too long for a quick run
 _TWELVE_LEAD_METHODS = ("mean", "knn", "factorization", "beats")
 _QUICK_STEPS = 150
-_RECORDS_IN_UNIT, _WINDOWS_AT_ONCE = 100, 70
 _TWELVE_LEAD_SHARE = 8  # one record in so many; each has twelve times the work
 
 Chances = Float[np.ndarray, "record class"]
@@ -47,27 +46,14 @@ class _Classifier:
             raise InputError(f"{folder} is no classifier of one lead. Train the config xresnet.")
         self.classes = exported.read(folder).config["model"]["classes"].split(",")
         self.lead, self._size = network.layout.participants[0].ch_names[0], network.layout.window
-        self._apply = partial(jax.jit(network.impute), weights)
+        self.identity, self._network = digest_of(folder), Batched(network.impute, weights)
 
     def __call__(self, signals: Sequence[Signal]) -> Chances:
         """Each class's greatest chance, over windows that overlap by half."""
         starts = range(0, signals[0].shape[1] - self._size + 1, self._size // 2)
-        windows = np.array([x[:, s : s + self._size] for x in signals for s in starts], np.float32)
-        found = []
-        for first in range(0, len(windows), _WINDOWS_AT_ONCE):
-            some = np.resize(
-                windows[first : first + _WINDOWS_AT_ONCE], (_WINDOWS_AT_ONCE, 1, self._size)
-            )
-            arrays = (
-                np.nan_to_num(some),
-                np.isnan(some),
-                np.zeros(len(some), np.int32),
-                np.zeros((len(some), 1, 3)),
-            )
-            found.append(self._apply(Batch(*arrays))["chances"])  # type: ignore[arg-type]
-        return (
-            np.concatenate(found)[: len(windows)].reshape(len(signals), len(starts), -1).max(axis=1)
-        )
+        windows = np.array([x[:, s : s + self._size] for x in signals for s in starts])
+        chances = self._network(batch_of(windows))["chances"]
+        return np.asarray(chances.reshape(len(signals), len(starts), -1).max(axis=1))
 
 
 def run(trial: Trial, methods: Sequence[str]) -> None:
@@ -126,10 +112,9 @@ def _one_lead(
     def attempt(
         draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
     ) -> Arrays:
-        fills, errors = [], []
-        for record in part:
-            fill, missing = _filled(trial, record, (classify.lead,), draw, contestant)
-            fills.append(fill)
+        fills, masks = _filled(trial, part, (classify.lead,), draw, contestant)
+        errors = []
+        for record, fill, missing in zip(part, fills, masks, strict=True):
             pair = normalised_like(np.array([fill, record.signal]), record.signal, "ecg")
             errors.append(metrics.squared_error(pair[0], pair[1], missing))
         return {"chances": classify(fills), "error": errors}
@@ -137,8 +122,9 @@ def _one_lead(
     shares = SHARES[2:3] if trial.settings.quick else SHARES
     for loss, share in in_turn("One lead", [(loss, share) for loss in LOSSES for share in shares]):
         table, condition, draw = f"{loss} loss", f"{share:.0%}", partial(LOSSES[loss], share=share)
+        unit = corpus.identity, classify.identity, loss, share
         for each in contestants:
-            if found := _in_parts(trial, each, (loss, share), records, partial(attempt, draw)):
+            if found := _in_parts(trial, each, unit, records, partial(attempt, draw)):
                 trial.add(table, condition, each.name, "MSE", bootstrap(found["error"], pooled))
                 for metric, estimate in _aucs(found["chances"], truth, classify.classes).items():
                     trial.add(table, condition, each.name, metric, estimate)
@@ -154,9 +140,9 @@ def _twelve_leads(
     def attempt(
         draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
     ) -> Arrays:
+        fills, masks = _filled(trial, part, names, draw, contestant)
         errors, peaks = [], []
-        for record in part:
-            fill, missing = _filled(trial, record, names, draw, contestant)
+        for record, fill, missing in zip(part, fills, masks, strict=True):
             errors.append(metrics.squared_error(fill, record.signal, missing))
             ours, real = (
                 [detectors.christov(lead, SFREQ) for lead in np.nan_to_num(x)]
@@ -167,10 +153,9 @@ def _twelve_leads(
         return {"error": errors, "peaks": peaks}
 
     for condition in in_turn("Twelve leads", list(TWELVE_LEADS)):
+        work = partial(attempt, TWELVE_LEADS[condition])
         for each in contestants:
-            if found := _in_parts(
-                trial, each, (condition,), records, partial(attempt, TWELVE_LEADS[condition])
-            ):
+            if found := _in_parts(trial, each, (corpus.identity, condition), records, work):
                 add = partial(trial.add, "Twelve leads", condition, each.name)
                 add("RMSE, mV", bootstrap(found["error"], lambda sums: pooled(sums) ** 0.5))
                 add("lost peaks recovered", bootstrap(found["peaks"], pooled))
@@ -178,18 +163,20 @@ def _twelve_leads(
 
 def _filled(
     trial: Trial,
-    record: Window,
+    records: Sequence[Window],
     names: tuple[str, ...],
     draw: Callable[..., np.ndarray],
     contestant: Contestant,
-) -> tuple[Signal, np.ndarray]:
-    missing = draw(record.signal.shape, rng=trial.rng(record.recording)) & np.isfinite(
-        record.signal
-    )
+) -> tuple[list[Signal], list[np.ndarray]]:
+    masks = [
+        draw(record.signal.shape, rng=trial.rng(record.recording)) & np.isfinite(record.signal)
+        for record in records
+    ]
     context = Context(
         Sensors("ecg", SFREQ, names, np.full((len(names), 3), np.nan)), seed=trial.settings.seed
     )
-    return contestant.repaired(record.signal, missing, context), missing
+    cases = [(record.signal, mask, context) for record, mask in zip(records, masks, strict=True)]
+    return contestant.repaired(cases), masks
 
 
 def _in_parts(
@@ -200,9 +187,9 @@ def _in_parts(
     work: Callable[..., Arrays],
 ) -> Arrays | None:
     parts = []
-    for first in range(0, len(records), _RECORDS_IN_UNIT):
+    for first in range(0, len(records), MOST_SIGNALS):
         part = trial.by(
-            contestant, (*unit, first), partial(work, records[first : first + _RECORDS_IN_UNIT])
+            contestant, (*unit, first), partial(work, records[first : first + MOST_SIGNALS])
         )
         if part is None:
             return None

@@ -150,7 +150,7 @@ def _whole_block(signals: Sequence[Signal], context: Context) -> list[Signal]:
     """The paper's OptSpace, with the spline for what it cannot determine."""
     models = [optspace_denoise(signal, seed=context.seed) for signal in signals]
     known = [np.where(np.isnan(model), x, model) for model, x in zip(models, signals, strict=True)]
-    return list(built_in("spline").fill(known, context))
+    return list(built_in("spline")(known, context))
 
 
 def _by_trial(

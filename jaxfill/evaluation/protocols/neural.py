@@ -6,22 +6,22 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxfill.core import labels
 from jaxfill.engine import screening
 from jaxfill.evaluation import entries, neural, people, sources
+from jaxfill.evaluation.batches import Batched
 from jaxfill.evaluation.contestants import Contestant, Context, Fill, built_in, spread_sample
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io.buckets import Place
 from jaxfill.methods.gaussian.cohort import describe
-from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network
 from jaxfill.models.opening import open_network
+from jaxfill.models.wiring import batch_of
 from jaxfill.numerics.signals import Signal
 from jaxfill.report import benchmark_figures
 
@@ -57,8 +57,8 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
         for share in SHARES:
             condition = f"{share:.0%} missing"
             for each in (*contestants, *sweep):
-                unit = name, person.sensors.names, share
-                if not (found := trial.by(each, unit, partial(_score, trial, person, share))):
+                work = partial(_score, trial, person, share)
+                if not (found := trial.by(each, (name, person.sensors.names, share), work, [name])):
                     continue
                 hidden, spatial = found["hidden"], each in sweep
                 parts = (
@@ -87,7 +87,7 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
 
 def _without_history(names: Sequence[str], opened: Callable[[str], Person]) -> dict[str, Fill]:
     """`gaussian` for somebody new: alone, and with the others' training data as its cohort."""
-    fill = built_in("gaussian").fill
+    fill = built_in("gaussian")
 
     @cache
     def described(name: str) -> Any:
@@ -144,16 +144,10 @@ def _codes(folder: Place, person: Person) -> Float[np.ndarray, "window code"]:
     who, given = layout.participants[index], neural.windows([w.signal for w in person.test])
     given = given[:: -(-len(given) // _MOST_CODES)]
     slots = [labels.find_one(name, list(who.ch_names)) for name in person.sensors.names]
-    signal = np.full((_MOST_CODES, max(layout.counts), given.shape[2]), np.nan, np.float32)
-    signal[: len(given), slots] = given / np.array(who.scales)[slots, None]
-    arrays = (
-        np.nan_to_num(signal),
-        np.isnan(signal),
-        np.full(len(signal), index),
-        np.zeros((*signal.shape[:2], 3)),
-    )
-    code = jax.jit(lambda own, *rest: network.bind(own)(Batch(*rest)).code)(weights, *arrays)
-    return np.asarray(code)[: len(given)].mean(axis=1)
+    signal = np.full((len(given), max(layout.counts), given.shape[2]), np.nan)
+    signal[:, slots] = given / np.array(who.scales)[slots, None]
+    encode = Batched(lambda own, batch: {"code": network.bind(own)(batch).code}, weights)
+    return np.asarray(encode(batch_of(signal, index))["code"].mean(axis=1))
 
 
 def _report(

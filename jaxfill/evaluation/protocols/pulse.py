@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
+from jaxfill.evaluation import batches, detectors, entries, metrics, pulse_tasks, sources
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap, pooled
-from jaxfill.evaluation.pulse_tasks import SFREQ, Case, Task, normalised_like
+from jaxfill.evaluation.pulse_tasks import FIVE_MINUTES, SFREQ, Case, Task, normalised_like
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.methods.base import Sensors
 from jaxfill.numerics.resampling import rate_ratio, resample
@@ -22,7 +22,6 @@ DETECTORS: dict[str, dict[str, Callable[..., detectors.Beats]]] = {
 }
 _METHODS = ("mean", "linear", "fft", "beats", "beats:mode")
 _SCORES = ("precision", "sensitivity", "F1")
-_SIGNALS_IN_UNIT = 20
 
 
 def run(trial: Trial, methods: Sequence[str]) -> None:
@@ -31,16 +30,19 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
     contestants = entries.enter(trial, methods or _METHODS, prepare=prepare)
     for task in pulse_tasks.find(trial):
         found: dict[str, list[Arrays]] = defaultdict(list)
-        for first in in_turn(task.name, range(0, task.count, _SIGNALS_IN_UNIT)):
-            cases = [task.case(i) for i in range(first, min(first + _SIGNALS_IN_UNIT, task.count))]
-            unit = task.name + task.identity, first
+        # A unit of work is as many signals as a network takes together, on any machine.
+        values = task.channels * FIVE_MINUTES * task.sfreq / SFREQ
+        size = int(np.clip(batches.MOST_VALUES // values, 1, batches.MOST_SIGNALS))
+        for first in in_turn(task.name, range(0, task.count, size)):
+            cases = [task.case(i) for i in range(first, min(first + size, task.count))]
+            unit, people = (task.name + task.identity, first), {c.participant for c in cases}
             for each in contestants:
-                if scores := trial.by(each, unit, partial(_attempt, trial, task, cases)):
+                if scores := trial.by(each, unit, partial(_attempt, trial, task, cases), people):
                     found[each.name].append(scores)
             for name in cases[0].published:
                 fills = [np.where(c.missing, c.published[name], c.truth) for c in cases]
                 found[f"authors' {name}"].append(
-                    trial.once((task.name, name), partial(score, task.kind, cases, fills))
+                    trial.once((*unit, name), partial(score, task.kind, cases, fills))
                 )
         for name, parts in found.items():
             _report(
@@ -56,12 +58,12 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
 
 
 def _attempt(trial: Trial, task: Task, cases: Sequence[Case], contestant: Contestant) -> Arrays:
-    fills = []
-    for case in cases:
+    def context(case: Case) -> Context:
         names = case.ch_names or (task.channel,)
         sensors = Sensors(task.kind, task.sfreq, names, np.full((len(names), 3), np.nan))
-        context = Context(sensors, participant=case.participant, seed=trial.settings.seed)
-        fills.append(contestant.repaired(case.truth, case.missing, context))
+        return Context(sensors, participant=case.participant, seed=trial.settings.seed)
+
+    fills = contestant.repaired([(case.truth, case.missing, context(case)) for case in cases])
     return score(task.kind, cases, fills, task.sfreq)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from jaxfill.evaluation import entries, filtered
-from jaxfill.evaluation.contestants import Contestant, Context
+from jaxfill.evaluation.contestants import Contestant, Context, Problem
 from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import correlation
@@ -207,11 +207,9 @@ def _against_spline(
 
     def attempt(contestant: Contestant) -> Arrays:
         rng = trial.rng(name, "shuffles")
-        # One at a time: two surrogates may share a block, and one would show what the other hides.
-        fills = (
-            contestant.attempt([x], [mask], context)[0]
-            for x, mask in zip(truth, hidden, strict=True)
-        )
+        # Each on its own: two surrogates may share a block, and one would show the other's gaps.
+        problems = [Problem([x], [mask], context) for x, mask in zip(truth, hidden, strict=True)]
+        fills = (fill for (fill,) in contestant.attempts(problems))
         return {
             "r": [scores(*triple, rng)[:, 0] for triple in zip(fills, truth, hidden, strict=True)]
         }
