@@ -56,6 +56,8 @@ def defaults(model: str | Recipe, masks: str = "electrodes") -> ConfigDict:
             "accumulate": 1,  # a batch is worked through in this many parts
         },
         "precision": "float32",  # or "bfloat16"; weights and losses stay float32
+        "matmul_precision": "tensorfloat32",  # of float32 on an accelerator; or "highest"
+        "fused_attention": True,  # on an accelerator, in bfloat16, without attention dropout
         "remat": False,
         "shard_parameters": False,
         "init_from": "",  # an export whose weights to start from
@@ -66,6 +68,7 @@ def defaults(model: str | Recipe, masks: str = "electrodes") -> ConfigDict:
         "checkpoint_every": 500,  # and at each validation
         "checkpoint_minutes": 10.0,  # and after this long without one; 0 for never
         "keep_checkpoints": 1,  # the last so many, and the best
+        "stall_minutes": 30.0,  # a run that makes no progress for this long is ended; 0 for never
     }
     if recipe.contest:
         config["adversarial"] = {

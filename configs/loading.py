@@ -83,6 +83,7 @@ def checked(config: ConfigDict) -> ConfigDict:
         if type(value) in (int, float) and not value >= least:
             raise InputError(f"The config's {key} must be at least {least}, not {value}.")
     require_choice("precision", whole.precision, ("float32", "bfloat16"))
+    require_choice("matmul_precision", whole.matmul_precision, ("tensorfloat32", "highest"))
     if not (whole.steps or whole.epochs or flatten(whole.to_dict()).get("adversarial.steps")):
         raise InputError(
             "The config has neither steps nor epochs. Set one, as in --config.steps=9."

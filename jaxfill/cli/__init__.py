@@ -8,6 +8,7 @@ import signal
 import sys
 import textwrap
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 
@@ -24,6 +25,8 @@ _COMMANDS = {
     "prepare": "turn recordings into a data set for training",
     "patterns": "list where a PPG's beats are poor, as gaps to train with",
     "train": "train a model, or resume its training",
+    "sweep": "train a grid of configs, one run on each device, and write one table",
+    "preflight": "prove that this machine trains the papers' models, and say how fast",
     "export": "write a trained model as a folder that repairs",
     "benchmark": "run a paper's experiment, on our methods and on yours",
 }
@@ -32,6 +35,7 @@ _EXTRAS = dict.fromkeys(_TRAINING_STACK.split(), "train") | {
     "apache_beam": "beam",
     "pywt": "benchmark",
 }
+_TRAINERS = ("train", "sweep", "preflight")
 _HELP = {"-h", "-help", "--help"}
 
 
@@ -60,6 +64,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print("jaxfill: interrupted", file=sys.stderr)
         return 143 if isinstance(interrupt, _Terminated) else 130
+    except Exception:
+        if arguments[0] not in _TRAINERS:
+            raise
+        # Python's own code for a crash is 1, which tells a launcher that the run diverged.
+        traceback.print_exc()
+        return os.EX_SOFTWARE
     return 0
 
 
@@ -103,7 +113,7 @@ def _dispatch(name: str, arguments: list[str]) -> int:
         return 0
     try:
         # A config's keys are flags too, but only the command can tell which there are.
-        positional = values([name, *arguments], known_only=name == "train")[1:]
+        positional = values([name, *arguments], known_only=name in _TRAINERS)[1:]
     except flags.Error as error:
         raise InputError(f"{str(error).rstrip('.')}. See `jaxfill {name} --help`.") from None
     try:

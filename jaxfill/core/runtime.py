@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import importlib.util
 import os
 import platform
 import threading
@@ -28,10 +29,18 @@ _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min
 def reuse_freed_memory() -> None:
     """On a CPU, XLA frees its scratch space after each step. glibc would return it to the system,
     and faulting it in again can take as long as the step. Call this before JAX starts its threads.
+
+    Beside an accelerator, one arena would only make the many threads of its host wait for a lock.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if platform.libc_ver()[0] == "glibc" and not _may_use_an_accelerator():
         for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def _may_use_an_accelerator() -> bool:
+    """Asking JAX would start its threads."""
+    has_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    return has_plugin and os.environ.get("JAX_PLATFORMS") != "cpu"
 
 
 def release_freed_memory() -> None:
@@ -39,7 +48,8 @@ def release_freed_memory() -> None:
 
     After `reuse_freed_memory`, all threads share what is freed, and there is no need.
     """
-    if platform.libc_ver()[0] == "glibc" and not reuse_freed_memory.cache_info().currsize:
+    is_shared = reuse_freed_memory.cache_info().currsize and not _may_use_an_accelerator()
+    if platform.libc_ver()[0] == "glibc" and not is_shared:
         ctypes.CDLL(None).malloc_trim(0)
 
 
@@ -58,6 +68,9 @@ def cached_compilations() -> Iterator[None]:
     from jax.experimental.compilation_cache import compilation_cache
 
     before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
+    if "://" in str(before[_FOLDER]):
+        # JAX would hand XLA the address for its autotuning cache, and XLA opens only local files.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     most_bytes = 1e6 * _setting(CACHE_MB, _DEFAULT_CACHE_MB)
     if before[_FOLDER] or not most_bytes or not (folder := _cache_folder()):
         yield

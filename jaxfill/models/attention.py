@@ -7,14 +7,34 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.models import fused_attention
 from jaxfill.models.dropout import dropout
+from jaxfill.models.fused_attention import Heads
 
-Heads = Float[Array, "batch time head size"]
 Queries = Float[Array, "batch query head size"]
 Keys = Float[Array, "batch key head size"]
 Visible = Bool[Array, "... key"]  # broadcasts to (batch, 1, query, key)
 
 _LARGEST_BLOCK = 256
+
+
+def attend(
+    query: Heads,
+    keys: Heads,
+    values: Heads,
+    reach: int,
+    dilation: int,
+    rate: float = 0.0,
+    key: Array | None = None,
+) -> Heads:
+    """With a `key`, weights are dropped at `rate`. A `reach` of 0 sees the whole signal."""
+    _, length, _, size = query.shape
+    rate = 0.0 if key is None else rate
+    if not fused_attention.obstacle(query.dtype, size, length, reach, dilation, rate):
+        return fused_attention.attend(query, keys, values, reach, dilation)
+    if reach:
+        return sliding(query, keys, values, reach, dilation, rate, key)
+    return dense(query, keys, values, None, rate, key)
 
 
 def in_window(distance: Array, reach: int, dilation: int) -> Bool[Array, "..."]:
@@ -48,11 +68,6 @@ def dense(
     rate: float = 0.0,
     key: Array | None = None,
 ) -> Queries:
-    """`rate` is that of dropout on the weights, which the fused kernel cannot do."""
-    if (key is None or not rate) and _can_fuse(query, keys):
-        shape = (len(query), 1, query.shape[1], keys.shape[1])
-        mask = None if visible is None else jnp.broadcast_to(visible, shape)
-        return jax.nn.dot_product_attention(query, keys, values, mask=mask, implementation="cudnn")
     votes = _votes(query, keys, visible)
     mixed = dropout(votes, rate, key).astype(values.dtype) @ values.swapaxes(1, 2)
     # Dividing afterwards spares passes over the large array, forward and backward.
@@ -74,7 +89,8 @@ def sliding(
     and their weights are recomputed for the gradient rather than kept.
     """
     batch, length = query.shape[:2]
-    block = min(-(-reach // 8) * 8, _LARGEST_BLOCK)
+    side = -(-reach // _LARGEST_BLOCK)  # blocks of keys on either side of a block of queries
+    block = -(-reach // (8 * side)) * 8
     blocks = -(-length // (dilation * block))
 
     def by_residue(array: Heads, margin: int) -> Array:
@@ -88,8 +104,6 @@ def sliding(
 
     # Each block's keys are laid out beforehand. Slicing them inside the loop would make its
     # gradient add a whole signal's worth of zeros in every round, which is quadratic.
-    side = -(-reach // block)
-
     def neighbourhoods(array: Heads) -> Array:
         parts = in_blocks(by_residue(array, side * block), blocks + 2 * side)
         return jnp.concatenate([parts[i : i + blocks] for i in range(2 * side + 1)], axis=2)
@@ -112,18 +126,3 @@ def sliding(
     )
     mixed = mixed.swapaxes(0, 1).reshape(batch, dilation, blocks * block, *values.shape[2:])
     return mixed.swapaxes(1, 2).reshape(batch, -1, *values.shape[2:])[:, :length]
-
-
-def _can_fuse(query: Queries, keys: Keys) -> bool:
-    """cuDNN's flash attention needs an Ampere GPU or later, half precision, and round sizes."""
-    capability = str(getattr(jax.local_devices()[0], "compute_capability", "")).partition(".")[0]
-    size = query.shape[-1]
-    return (
-        query.dtype == jnp.bfloat16
-        and jax.default_backend() == "gpu"
-        and capability.isdigit()
-        and int(capability) >= 8
-        and size % 8 == 0
-        and size <= 128
-        and query.shape[1] % 2 == keys.shape[1] % 2 == 0
-    )

@@ -1,8 +1,9 @@
 """What the neural imputation networks take and give."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -26,6 +27,18 @@ class Batch(NamedTuple):
         """With these samples missing too, and zeros wherever one is, so that none can leak."""
         missing = self.missing | hidden
         return self._replace(signal=jnp.where(missing, 0.0, self.signal), missing=missing)
+
+
+def blank_batch(shape: tuple[int, int, int], classes: int = 0) -> Batch:
+    """Zeros on the host, with nothing missing."""
+    arrays: Any = (
+        np.zeros(shape, np.float32),
+        np.zeros(shape, bool),
+        np.zeros(shape[0], np.int32),
+        np.zeros((*shape[:2], 3), np.float32),
+        np.zeros((shape[0], classes), np.int8) if classes else None,
+    )
+    return Batch(*arrays)
 
 
 class Prediction(NamedTuple):

@@ -1,17 +1,20 @@
-"""Dropout whose mask is a hash of the key and the place.
-
-JAX's own generator would take a quarter of a transformer's training step on a CPU. The hash costs
-less to recompute than the mask would to store.
-"""
+"""Dropout from an explicit key."""
 
 import jax
 import jax.numpy as jnp
+from flax import nnx
 from jax import Array
+
+from jaxfill.models import backend
 
 
 def dropout(values: Array, rate: float, key: Array | None) -> Array:
     if key is None or not rate:
         return values
+    if not backend.current().is_cpu:
+        return nnx.Dropout(rate)(values, deterministic=False, rngs=key)
+    # JAX's generator would take a quarter of a transformer's step on a CPU, so there the mask is a
+    # hash of the key and the place.
     first, second = jax.random.bits(key, (2,), jnp.uint32)
     place = jnp.arange(values.size, dtype=jnp.uint32).reshape(values.shape)
     lots = _scrambled(_scrambled(place + first) ^ second)

@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from jaxfill.core.errors import InputError
 from jaxfill.models import attention
-from jaxfill.models.attention import Heads
 from jaxfill.models.autoencoder import Features
 from jaxfill.models.dropout import dropout
+from jaxfill.models.fused_attention import Heads
 from jaxfill.models.query_key import Seen
 from jaxfill.models.remat import recomputed
 
@@ -63,10 +63,7 @@ class _Layer(nnx.Module):
         draws: Any = [None] * 5 if key is None else jax.random.split(key, 5)
         query, keys = self.queries_and_keys(features, seen, draws[0])
         values, noise = self.by_head(self.value(features)), (sizes.attention_dropout, draws[1])
-        if sizes.reach:
-            mixed = attention.sliding(query, keys, values, sizes.reach, sizes.dilation, *noise)
-        else:
-            mixed = attention.dense(query, keys, values, None, *noise)
+        mixed = attention.attend(query, keys, values, sizes.reach, sizes.dilation, *noise)
         mixed = self.output(mixed.reshape(features.shape))
         features = self.norms[0](features + dropout(mixed, rate, draws[2]))
         wide = dropout(_gelu(self.widen(features)), rate, draws[3])

@@ -123,7 +123,8 @@ class Naomi(nnx.Module):
         """
         before, after = self.forward.read(truth)[:, -1], self.read_backward(series, gaps)[:, -1]
         time, predictions = jnp.arange(len(series)), []
-        kernels, biases = self.hidden.kernel[...], jnp.asarray(self.hidden.bias)
+        arrays = before, after, self.hidden.kernel, self.hidden.bias
+        before, after, kernels, biases = (jnp.asarray(x).astype(self.hidden.dtype) for x in arrays)
         for level in range(self.levels):
             left, right = (time + 1 - 2**level).clip(0), (time + 2**level).clip(max=len(series))
             joined = jnp.concatenate([before[left], after[right]], axis=-1)

@@ -1,7 +1,6 @@
 """A model as pure functions of a flat dictionary of weights."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError
+from jaxfill.models import backend
 from jaxfill.models.batch import Batch
 from jaxfill.models.multi_cnnae import OwnParam
 from jaxfill.models.table import recipe_of
@@ -37,16 +37,12 @@ class Network:
     ) -> None:
         self.name, self.config, self.layout = model["name"], dict(model), layout
         self.recipe = recipe_of(model)
-        self.traits, self._is_float32 = self.recipe.traits, precision == "float32"
+        self.traits, self.dtype = self.recipe.traits, jnp.dtype(precision)
         self._options = {k: _tuples(x) for k, x in model.items() if k not in ("name", "recipe")}
-        for name, value, is_usual, key in (
-            ("dtype", jnp.dtype(precision), self._is_float32, "precision"),
-            ("remat", remat, not remat, "remat"),
-        ):
-            if self.recipe.takes(name):
-                self._options[name] = value
-            elif not is_usual:
-                raise InputError(f"{self.name} takes no `{name}`, so the config's {key} is idle.")
+        supplied = {"dtype": self.dtype, "remat": remat}
+        self._options |= {name: x for name, x in supplied.items() if self.recipe.takes(name)}
+        if remat and "remat" not in self._options:
+            raise InputError(f"{self.name} takes no `remat`, so the config's remat is idle.")
         abstract = nnx.eval_shape(lambda: self._build(jax.random.key(0)))
         parts: Any = nnx.split(abstract, nnx.RngState, ...)
         self._graph, self._streams, state = parts
@@ -83,12 +79,9 @@ class Network:
         return model
 
     def impute(self, weights: Weights, batch: Batch) -> dict[str, Array]:
-        with self.stated_precision():
+        # Left to itself, an accelerator would round float32 products to bfloat16 or TF32.
+        with backend.using(backend.current()):
             return self.recipe.impute(self.bind(weights), batch.without(batch.missing))
-
-    def stated_precision(self) -> AbstractContextManager[None]:
-        """Left to itself, an accelerator would round float32 products to bfloat16 or TF32."""
-        return jax.default_matmul_precision("highest" if self._is_float32 else "default")
 
     def _build(self, key: Array) -> nnx.Module:
         counts = self.layout.counts
@@ -99,7 +92,21 @@ class Network:
             for name, value in list(vars(layer).items()) if isinstance(layer, nnx.Module) else ():
                 if isinstance(value, jax.core.Tracer):
                     setattr(layer, name, nnx.data(value))
+        if self.dtype != jnp.float32 and "dtype" not in self._options:
+            self._set_dtype_of_layers(model)
         return model
+
+    def _set_dtype_of_layers(self, model: nnx.Module) -> None:
+        """Flax's layers compute in their `dtype`, and without one in that of their weights."""
+        modules = (layer for _, layer in nnx.iter_graph(model) if isinstance(layer, nnx.Module))
+        layers: list[Any] = [each for each in modules if getattr(each, "dtype", "") is None]
+        if not layers:
+            raise InputError(
+                f"{self.name} takes no `dtype` and has no layer of Flax's, so the config's "
+                "precision is idle."
+            )
+        for layer in layers:
+            layer.dtype = self.dtype
 
 
 def _flat(state: nnx.State) -> Weights:

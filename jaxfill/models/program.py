@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError
+from jaxfill.models import backend
 from jaxfill.models.batch import Batch
 from jaxfill.models.network import Network, Weights
 from jaxfill.models.table import traits_of
@@ -44,7 +45,7 @@ def serialise(network: Network) -> bytes:
         return {name: values[:, 0] for name, values in each.items()}
 
     def written(function: Any) -> bytes:
-        with _without_file_names():
+        with _without_file_names(), backend.using(backend.Backend()):
             program = jax.export.export(jax.jit(function), platforms=PLATFORMS)(*arguments)
         return bytes(program.serialize())
 

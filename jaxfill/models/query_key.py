@@ -12,12 +12,14 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
+from jaxfill.models import backend
 from jaxfill.models.autoencoder import Features, Outputs
 from jaxfill.models.dropout import dropout
 from jaxfill.models.remat import recomputed
 
 Seen = Bool[Array, "batch time 1"]
-Grouped = Float[Array, "batch group time feature"]  # what grouped products need, untransposed
+# On a CPU the groups lie apart, as their products need them. Elsewhere that axis has one entry.
+Grouped = Float[Array, "batch group time feature"]
 Regrouped = Float[Array, "batch new_group time output"]
 
 
@@ -62,7 +64,7 @@ class Convolved(nnx.Module):
 
 
 class GroupedConv(nnx.Module):
-    """Dilated and zero-padded. Matrix products are faster for it than `lax.conv` on CPUs."""
+    """Dilated and zero-padded."""
 
     def __init__(
         self, sizes: tuple[int, int], kernel: int, dilation: int, groups: int, *, rngs: nnx.Rngs
@@ -74,6 +76,23 @@ class GroupedConv(nnx.Module):
         self.bias = nnx.Param(jnp.zeros(sizes[1]))
 
     def __call__(self, features: Grouped) -> Regrouped:
+        if backend.current().is_cpu:
+            return self._by_products(features)
+        groups, taps, size, _ = self.kernel.shape
+        kernel = self.kernel[...].transpose(1, 2, 0, 3).reshape(taps, size, -1)
+        convolved = jax.lax.conv_general_dilated(
+            features[:, 0],
+            kernel.astype(features.dtype),
+            (1,),
+            "SAME",
+            rhs_dilation=(self.dilation,),
+            dimension_numbers=("NWC", "WIO", "NWC"),
+            feature_group_count=groups,
+        )
+        return (convolved + self.bias[...].astype(features.dtype))[:, None]
+
+    def _by_products(self, features: Grouped) -> Regrouped:
+        """XLA's grouped convolution is slow on a CPU. This copies the input for each tap."""
         length, (groups, taps, size, _) = features.shape[2], self.kernel.shape
         span = (taps - 1) * self.dilation
         ends = ((0, 0), (0, 0), (span // 2, span - span // 2), (0, 0))

@@ -11,6 +11,7 @@ from jaxtyping import Int
 from jaxfill.models.batch import Batch, Scalar, Terms
 from jaxfill.models.network import Weights
 from jaxfill.training import optimiser
+from jaxfill.training.masks import Draw
 from jaxfill.training.step import State, Steps
 
 
@@ -45,27 +46,28 @@ class AdversarialSteps(Steps):
         return state._replace(optimiser=state.optimiser | moments | {"is_warm": jnp.array(False)})
 
     def _contest(
-        self, state: State, batch: Batch, wishes: Int[Array, " batch"]
+        self, state: State, batch: Batch, requests: Int[Array, " batch"], draw: Draw
     ) -> tuple[State, Terms]:
         rules, turn = self._config.adversarial, state.step - self._total
         is_warm = state.optimiser["is_warm"]
         generator_moves = is_warm & (turn % (rules.critic_turns + 1) == rules.critic_turns)
         moved, terms = jax.lax.cond(
             generator_moves,
-            lambda: self._move("generator", state, batch),
-            lambda: self._move("critic", state, batch),
+            lambda: self._move("generator", state, batch, draw),
+            lambda: self._move("critic", state, batch, draw),
         )
         # A critic that is fooled already has nothing to teach.
         waits = generator_moves & (terms["belief_in_fill"] >= rules.generator_below)
         moved = jax.tree.map(lambda old, new: jnp.where(waits, old, new), state, moved)
         is_warm |= (terms["belief_in_fill"] < rules.warm_below) | (turn + 1 >= rules.warm_steps)
         moved = State(state.step + 1, moved.weights, moved.optimiser | {"is_warm": is_warm})
-        return moved, terms | {"generator_moved": generator_moves & ~waits, "wish": wishes.max()}
+        terms |= {"generator_moved": generator_moves & ~waits, "request": requests.max()}
+        return moved, terms
 
-    def _move(self, side: str, state: State, batch: Batch) -> tuple[State, Terms]:
+    def _move(self, side: str, state: State, batch: Batch, draw: Draw) -> tuple[State, Terms]:
         def loss(model: Any, truth: Batch, hidden: Array, key: Array) -> tuple[Scalar, Terms]:
             assert self._network.recipe.contest
             terms = self._network.recipe.contest(model, truth, hidden)
             return terms[f"{side}_loss"], terms
 
-        return self._update(state, batch, side, *self._sides()[side], loss)
+        return self._update(state, batch, draw, side, *self._sides()[side], loss)

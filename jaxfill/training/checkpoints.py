@@ -1,13 +1,14 @@
-"""Orbax checkpoints, which the leading process alone writes, in the background.
+"""Checkpoints through Orbax's `CheckpointManager`. Each process writes and reads its own shards.
 
-They go through its memory and a local folder, since Orbax writes to no S3, and to Google's buckets
-with a client of its own. So no other process needs the workdir, and a save waits for none.
+Orbax writes to no S3, and to Google's buckets with a client of its own. So for a bucket, it writes
+to a local folder in each process, and `uploads.py` joins those.
 """
 
 import contextlib
 import json
 import shutil
-from collections.abc import Callable, Mapping
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,144 +21,196 @@ from jaxfill.core.errors import InputError
 from jaxfill.io import buckets
 from jaxfill.io.buckets import Place
 from jaxfill.models.network import Weights
+from jaxfill.training import cluster, uploads
 from jaxfill.training.step import State
 from jaxfill.training.workdir import CHECKPOINTS
 
-_MARK = "_CHECKPOINT_METADATA"  # Orbax's. It comes last and goes first, and so marks a whole one.
 _PROGRESS = "progress/metadata"
+_DISCARDED = "discarded"  # Orbax moves old checkpoints here, so that none is left half deleted
 
 
 class Checkpoints:
-    """Keeps the last `keep`, and the one with the least validation loss.
+    """The whole checkpoints of a workdir. It only reads, so a run may be writing there."""
 
-    `before_writing` may refuse a save. Its error, or any other, is raised by `close`.
-    """
-
-    def __init__(
-        self, workdir: Place, keep: int = 1, before_writing: Callable[[], None] = lambda: None
-    ) -> None:
-        self._folder, self._keep, self._before_writing = workdir / CHECKPOINTS, keep, before_writing
-        self._losses = {
-            int(name): self._progress(name)["validation_loss"]
-            for name in buckets.names_in(self._folder)
-            if name.isdigit() and _MARK in buckets.names_in(self._folder / name)
+    def __init__(self, workdir: Place) -> None:
+        self.folder = workdir / CHECKPOINTS
+        self.losses: dict[int, float | None] = {
+            int(name): self.progress(int(name))["validation_loss"]
+            for name in buckets.names_in(self.folder)
+            if name.isdigit() and uploads.MARK in buckets.names_in(self.folder / name)
         }
-        self._writer = ThreadPoolExecutor(1)
-        self._writing: Future[None] | None = None
 
     @property
     def latest(self) -> int | None:
-        return max(self._losses, default=None)
+        return max(self.losses, default=None)
 
     @property
     def best(self) -> int | None:
         """The step with the least validation loss, if any was validated."""
-        validated = [(loss, step) for step, loss in self._losses.items() if loss is not None]
-        return min(validated)[1] if validated else None
+        return _best(self.losses)
 
-    @property
-    def has_failed(self) -> bool:
-        return bool(self._writing and self._writing.done() and self._writing.exception())
-
-    def save(self, step: int, state: State, position: int, validation_loss: float | None) -> None:
-        """`state` is on the host."""
-        if self._writing and self._writing.exception():  # which waits for it
-            return
-        items = {
-            "weights": ocp.args.StandardSave(state.weights),
-            "optimiser": ocp.args.StandardSave({"step": state.step, "state": state.optimiser}),
-            "progress": ocp.args.JsonSave(
-                {"position": position, "validation_loss": validation_loss}
-            ),
-        }
-        self._writing = self._writer.submit(self._write, step, items, validation_loss)
-
-    def restore(self, step: int, abstract: State) -> tuple[State, int]:
-        """The state, on the host, and the input's position."""
-        moments = {"step": abstract.step, "state": abstract.optimiser}
-        stored = self._read(step, {"weights": abstract.weights, "optimiser": moments})
-        state = State(stored["optimiser"]["step"], stored["weights"], stored["optimiser"]["state"])
-        return state, self._progress(str(step))["position"]
-
-    def weights(self, step: int, shapes: Mapping[str, Any] | None) -> tuple[Weights, float | None]:
-        """On the host, whatever wrote them, and their validation loss."""
-        return self._read(step, {"weights": shapes})["weights"], self._losses[step]
-
-    def close(self) -> None:
-        """Waits for what is still being written."""
-        self._writer.shutdown()
-        if self._writing:
-            self._writing.result()
-
-    def _write(self, step: int, items: dict[str, Any], validation_loss: float | None) -> None:
-        target = self._folder / str(step)
-        if isinstance(target, Path):
-            _checkpointer().save(target.resolve(), ocp.args.Composite(**items), force=True)
-        else:
-            with buckets.published(target, _MARK, self._before_writing) as scratch:
-                _checkpointer().save(scratch, ocp.args.Composite(**items), force=True)
-        losses = self._losses = self._losses | {step: validation_loss}
-        kept = {*sorted(losses)[-self._keep :], self.best}
-        self._losses = {each: loss for each, loss in losses.items() if each in kept}
-        for name in buckets.names_in(self._folder):
-            # What a killed run left half written goes too.
-            if name.split(".")[0].isdigit() and name not in map(str, kept):
-                self._delete(self._folder / name)
-
-    def _delete(self, folder: Place) -> None:
-        with buckets.explained(folder), contextlib.suppress(NotADirectoryError):
-            (folder / _MARK).unlink(missing_ok=True)
-            if isinstance(folder, Path):
-                shutil.rmtree(folder)
-                return
-            for name in buckets.files_in(folder):
-                (folder / name).unlink(missing_ok=True)
-
-    def _progress(self, name: str) -> dict[str, Any]:
-        path = self._folder / name / _PROGRESS
+    def progress(self, step: int) -> dict[str, Any]:
+        path = self.folder / str(step) / _PROGRESS
         try:
             with buckets.explained(path):
                 text = path.read_bytes()
             return dict(json.loads(text))
         except (OSError, json.JSONDecodeError) as error:
             raise InputError(
-                f"The checkpoint {self._folder / name} is damaged ({error}). Delete that folder to "
-                "go on from the one before."
+                f"The checkpoint {self.folder / str(step)} is damaged ({error}). Delete that "
+                "folder to go on from the one before."
             ) from error
 
-    def _read(self, step: int, shapes: dict[str, Any]) -> Any:
-        folder = self._folder / str(step)
-        targets = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        items = {name: ocp.args.StandardRestore(target) for name, target in targets.items()}
-        names = [n for n in buckets.files_in(folder) if "/" not in n or n.split("/")[0] in items]
-        with buckets.local_copy(folder, names) as copy:
+    def restore(self, step: int, abstract: State) -> State:
+        """On the devices that `abstract` names, whatever wrote it. Every process must call this."""
+        stored = self._read(step, _items(abstract))
+        return State(stored["optimiser"]["step"], stored["weights"], stored["optimiser"]["state"])
+
+    def weights(self, step: int, shapes: Mapping[str, Any] | None) -> Weights:
+        """On the host. Without `shapes`, all that are stored."""
+        weights: Weights = self._read(step, {"weights": shapes})["weights"]
+        return weights
+
+    def _read(self, step: int, targets: dict[str, Any]) -> Any:
+        folder = self.folder / str(step)
+        with contextlib.ExitStack() as stack:
+            with cluster.together():
+                names = [n for n in buckets.files_in(folder) if n.split("/")[0] in targets]
+                copy = stack.enter_context(buckets.local_copy(folder, names)).resolve()
             try:
-                stored = _checkpointer().restore(copy.resolve(), ocp.args.Composite(**items))
-                for name in (name for name in items if targets[name] is not None):
-                    jax.tree.map_with_path(_require_shape, targets[name], stored[name])
+                return {name: _restored(copy / name, target) for name, target in targets.items()}
             except Exception as error:  # Orbax and TensorStore have errors of many kinds
                 raise InputError(
                     f"The checkpoint {folder} is damaged, or the model's code has changed since "
                     f"({str(error)[:300]}). Restore the one or the other, or choose a new workdir."
                 ) from error
-        return stored
 
 
-def _require_shape(path: Any, wanted: np.ndarray, found: Any) -> None:
+class Saver:
+    """Adds checkpoints in the background, and keeps the last `keep` and the best.
+
+    Every process must call its methods. `before_upload` may refuse a save to a bucket.
+    """
+
+    def __init__(
+        self, stored: Checkpoints, keep: int, before_upload: Callable[[], None] = lambda: None
+    ) -> None:
+        self._stored, self._keep, self._before_upload = stored, keep, before_upload
+        self._kept, self._stack = dict(stored.losses), contextlib.ExitStack()
+        with cluster.together():
+            self._delete_all_but_the_kept()
+            if isinstance(stored.folder, Path):
+                self._local = stored.folder.resolve()
+                self._local.mkdir(exist_ok=True)
+            else:
+                scratch = tempfile.TemporaryDirectory(prefix="jaxfill-")
+                self._local = Path(self._stack.enter_context(scratch))
+        is_apart = jax.process_count() > 1 and not isinstance(stored.folder, Path)
+        self._manager = _manager(self._local, self, is_apart)
+        self._stack.callback(self._manager.close)
+        self._thread = self._stack.enter_context(ThreadPoolExecutor(1))
+        self._saving: Future[None] = self._thread.submit(lambda: None)
+
+    @property
+    def has_failed(self) -> bool:
+        return self._saving.done() and self._saving.exception() is not None
+
+    def save(self, step: int, state: State, position: int, validation_loss: float | None) -> None:
+        """Returns once the state is copied from the devices. Raises the error of the last save."""
+        self.wait()
+        losses = self._kept | {step: validation_loss}
+        steps = {*sorted(losses)[-self._keep :], _best(losses)}
+        self._kept = {each: loss for each, loss in losses.items() if each in steps}
+        arrays = {name: ocp.args.PyTreeSave(tree) for name, tree in _items(state).items()}
+        progress = ocp.args.JsonSave({"position": position, "validation_loss": validation_loss})
+        self._manager.save(step, args=ocp.args.Composite(**arrays, progress=progress), force=True)
+        self._saving = self._thread.submit(self._finish, step)
+
+    def wait(self) -> None:
+        with cluster.together():
+            self._saving.result()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def should_preserve(self, checkpoints: Sequence[Any], *, context: Any) -> list[bool]:
+        """Orbax's own policies read a file of metrics, which older checkpoints lack."""
+        return [checkpoint.step in self._kept for checkpoint in checkpoints]
+
+    def _finish(self, step: int) -> None:
+        self._manager.wait_until_finished()
+        if not isinstance(self._stored.folder, Path):
+            self._before_upload()
+            uploads.upload(self._local / str(step), self._stored.folder / str(step))
+            shutil.rmtree(self._local / _DISCARDED, ignore_errors=True)
+        self._stored.losses = self._kept
+        self._delete_all_but_the_kept()
+
+    def _delete_all_but_the_kept(self) -> None:
+        """What a killed run left half written goes too."""
+        folder = self._stored.folder
+        for name in buckets.names_in(folder) if jax.process_index() == 0 else ():
+            is_ours = name == _DISCARDED or name.split(".")[0].isdigit()
+            if is_ours and name not in map(str, self._kept):
+                uploads.delete(folder / name)
+
+
+@contextlib.contextmanager
+def saving(stored: Checkpoints, keep: int, before_upload: Callable[[], None]) -> Iterator[Saver]:
+    with contextlib.closing(Saver(stored, keep, before_upload)) as saver:
+        yield saver
+        saver.wait()
+
+
+def _best(losses: Mapping[int, float | None]) -> int | None:
+    validated = [(loss, step) for step, loss in losses.items() if loss is not None]
+    return min(validated)[1] if validated else None
+
+
+def _items(state: State) -> dict[str, Any]:
+    return {"weights": state.weights, "optimiser": {"step": state.step, "state": state.optimiser}}
+
+
+def _manager(folder: Path, policy: Any, is_apart: bool) -> ocp.CheckpointManager:
+    """Processes that are apart share no folder. They write a plain file for each shard."""
+    primary = None if is_apart else 0
+    hosts = ocp.options.MultiprocessingOptions(primary_host=primary)
+    arrays = ocp.type_handlers.ArrayHandler(primary_host=primary, use_replica_parallel=False)
+    trees = ocp.PyTreeCheckpointHandler(
+        use_ocdbt=not is_apart,
+        multiprocessing_options=hosts,
+        type_handler_registry=ocp.type_handlers.create_type_handler_registry((jax.Array, arrays)),
+    )
+    text = ocp.JsonCheckpointHandler(multiprocessing_options=hosts)
+    options = ocp.CheckpointManagerOptions(
+        create=False,
+        preservation_policy=policy,
+        todelete_subdir=_DISCARDED,
+        multiprocessing_options=hosts,
+        save_root_metadata=False,
+    )
+    handlers = {"weights": trees, "optimiser": trees, "progress": text}
+    return ocp.CheckpointManager(folder, item_handlers=handlers, options=options)
+
+
+def _restored(folder: Path, target: Any) -> Any:
+    """Arrays without a sharding stay on the host."""
+    checkpointer = ocp.PyTreeCheckpointer()
+    if target is None:
+        stored = checkpointer.metadata(folder).item_metadata.tree
+        target = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), stored)
+
+    def how(array: jax.ShapeDtypeStruct) -> Any:
+        if array.sharding is None:
+            return ocp.RestoreArgs(restore_type=np.ndarray)
+        return ocp.ArrayRestoreArgs(sharding=array.sharding)
+
+    tree = checkpointer.restore(folder, ocp.args.PyTreeRestore(target, jax.tree.map(how, target)))
+    jax.tree.map_with_path(_require_shape, target, tree)
+    return tree
+
+
+def _require_shape(path: Any, wanted: jax.ShapeDtypeStruct, found: Any) -> None:
     if wanted.shape != np.shape(found):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         raise ValueError(f"{name} has the shape {np.shape(found)}, not {wanted.shape}")
-
-
-def _checkpointer() -> ocp.Checkpointer:
-    alone = ocp.options.MultiprocessingOptions(active_processes={0})
-    registry = ocp.handlers.DefaultCheckpointHandlerRegistry()
-    arrays = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    for arguments in (ocp.args.StandardSave, ocp.args.StandardRestore):
-        registry.add(None, arguments, arrays)
-    registry.add(None, ocp.args.JsonSave, ocp.JsonCheckpointHandler(multiprocessing_options=alone))
-    handler = ocp.CompositeCheckpointHandler(
-        composite_options=ocp.CompositeOptions(multiprocessing_options=alone),
-        handler_registry=registry,
-    )
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)

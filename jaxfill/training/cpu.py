@@ -1,4 +1,7 @@
-"""What makes a training step faster or smaller on a CPU. None of it changes the result."""
+"""What makes a training step faster or smaller on a CPU, and is never used elsewhere.
+
+None of it changes the result.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -40,13 +43,11 @@ def _size_of_window(config: ConfigDict, network: Network) -> int:
 
 def _may_be_cut(network: Network) -> bool:
     # Statistics of a batch, if the network holds any, need its windows together.
-    return network.parameters == set(network.shapes) and jax.default_backend() == "cpu"
+    return network.parameters == set(network.shapes)
 
 
 def convolve_by_products(model: nnx.Module) -> None:
     """For use inside a loop, where XLA takes thirty times as long over a convolution's gradient."""
-    if jax.default_backend() != "cpu":
-        return
     for _, layer in nnx.iter_graph(model):
         if (
             isinstance(layer, nnx.Conv)
@@ -78,7 +79,7 @@ def _as_product(
 
 def compiler_options(config: ConfigDict, network: Network) -> dict[str, str]:
     options = {}
-    if config.remat and jax.default_backend() == "cpu":
+    if config.remat:
         # Otherwise the compiler does all recomputing early, which saves little.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if goes_window_by_window(config, network):

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,19 +10,22 @@ from ml_collections import ConfigDict
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
 from jaxfill.io import exported
-from jaxfill.models.batch import Batch
+from jaxfill.models.batch import blank_batch
 from jaxfill.models.network import Network
 from jaxfill.training.adversarial import AdversarialSteps
 from jaxfill.training.batches import Share
-from jaxfill.training.selection import select
+from jaxfill.training.selection import Selection, select
 from jaxfill.training.sharding import Placement
 from jaxfill.training.step import Steps
 
 
 class Experiment:
-    """`config` has every key, as `configs.loading` gives it. Nothing is compiled yet."""
+    """`config` has every key, as `configs.loading` gives it. Nothing is compiled yet.
 
-    def __init__(self, config: ConfigDict) -> None:
+    A `selection` takes the place of the config's data.
+    """
+
+    def __init__(self, config: ConfigDict, selection: Selection | None = None) -> None:
         self.config = config = copy.deepcopy(config)
         self.placement = Placement(config.shard_parameters)
         if config.per_device_batch_size:
@@ -31,7 +33,7 @@ class Experiment:
         self.placement.check_batch(config.batch_size, config.optimiser.accumulate)
         self.share = Share(jax.process_index(), jax.process_count())
         parent = exported.read(config.init_from) if config.init_from else None
-        self.selection = select(config, parent.layout if parent else None)
+        self.selection = selection or select(config, parent.layout if parent else None)
         layout = self.selection.layout
         if self.selection.classes:
             config.model.classes = ",".join(self.selection.classes)
@@ -55,13 +57,7 @@ def _require_usable(network: Network) -> None:
     if not network.parameters:
         raise InputError(f"{network.name} has no nnx.Param to train.")
     shape = (2, max(network.layout.counts), network.layout.window)
-    arrays: Any = (
-        np.zeros(shape, np.float32),
-        np.zeros(shape, bool),
-        np.zeros(2, np.int32),
-        np.zeros((*shape[:2], 3), np.float32),
-    )
-    outputs = jax.eval_shape(network.impute, network.shapes, Batch(*arrays))
+    outputs = jax.eval_shape(network.impute, network.shapes, blank_batch(shape))
     found = jax.tree.map(np.shape, outputs)
     wanted = dict.fromkeys(("mean", "variance")[: 1 + network.traits.has_std], shape)
     if found != wanted and not network.traits.classifies:

@@ -1,6 +1,5 @@
 """From a workdir's checkpoint to a folder that stands alone."""
 
-import contextlib
 import os
 
 from jaxfill.core.corpus import Layout
@@ -34,12 +33,12 @@ def export(
     network = None
     if recipe or "recipe" not in model:
         network = opening.rebuilt(model, layout, b"", recipe)
-    with contextlib.closing(Checkpoints(folder)) as checkpoints:
-        step = (checkpoint == "best" and checkpoints.best) or checkpoints.latest
-        if not step:
-            raise InputError(f"{folder} has no checkpoint yet. Let the training run for longer.")
-        weights, loss = checkpoints.weights(step, network.shapes if network else None)
-    content = exported.Export(stored["config"], layout, step, loss, weights)
+    checkpoints = Checkpoints(folder)
+    step = (checkpoint == "best" and checkpoints.best) or checkpoints.latest
+    if not step:
+        raise InputError(f"{folder} has no checkpoint yet. Let the training run for longer.")
+    weights = checkpoints.weights(step, network.shapes if network else None)
+    content = exported.Export(stored["config"], layout, step, checkpoints.losses[step], weights)
     written = _serialised(network)[0] if isinstance(network, Network) else _kept_program(folder)
     exported.write(target, content, written, overwrite)
     return step

@@ -16,6 +16,15 @@ from jaxfill.training.workdir import METRICS, STARTS, TENSORBOARD
 
 # Counted from a run's start. The first steps compile, and fill the input's buffers.
 _PROFILED = range(6, 11)
+_SAID = {
+    "loss": "loss {:.4g}",
+    "validation_loss": "validation {:.4g}",
+    "validation_gap_mse": "error in gaps {:.3g}",
+    "validation_correlation": "correlation {:.3f}",
+    "samples_per_second": "{:.4g} windows a second",
+    "peak_flops_share": "{:.0%} of the peak FLOP/s",
+    "input_wait_share": "{:.0%} of the time waiting for input",
+}
 
 
 class Log:
@@ -68,11 +77,8 @@ class Log:
             self._events.add_scalar(name, value, step)
         if "validation_loss" in values:
             # A batch job's log shows no bar, so these lines are its sign of life.
-            self.say(
-                f"step {step} of {self._total}: loss {values['loss']:.4g}, validation "
-                f"{values['validation_loss']:.4g}, {values['samples_per_second']:.4g} windows a "
-                f"second, {values['input_wait_share']:.0%} of the time waiting for input"
-            )
+            said = (form.format(values[name]) for name, form in _SAID.items() if name in values)
+            self.say(f"step {step} of {self._total}: {', '.join(said)}")
 
     def close(self) -> None:
         self._end_profile()
@@ -85,30 +91,6 @@ class Log:
             self._is_profiling = False
             jax.profiler.stop_trace()
             self.say(f"The profile is in the workdir's {TENSORBOARD}/plugins/profile.")
-
-
-class Pace:
-    """How fast the steps since the last reading went. Pauses to validate or save do not count."""
-
-    def __init__(self, step: int, batch_size: int) -> None:
-        self._step, self._batch_size = step, batch_size
-        self._began = self._since = time.monotonic()
-        self.waited = 0.0
-
-    def skip(self, seconds: float) -> None:
-        self._since += seconds
-
-    def read(self, step: int) -> dict[str, float]:
-        now = time.monotonic()
-        took = max(now - self._since, 1e-9)
-        values = {
-            "seconds": round(now - self._began, 3),
-            "samples_per_second": (step - self._step) * self._batch_size / took,
-            "input_wait_seconds": self.waited,
-            "input_wait_share": min(self.waited / took, 1.0),
-        }
-        self._step, self._since, self.waited = step, now, 0.0
-        return values
 
 
 def _truncate(path: Path, last_step: int) -> None:

@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jax.tree_util import Partial
+from jaxtyping import Bool, Int
 
 from jaxfill.core.errors import InputError
 from jaxfill.io import patterns as pattern_files
 
 WindowMask = Bool[Array, "channel time"]
-Draw = Callable[[Array, WindowMask], WindowMask]  # from a key and what is missing already
+# From a key and what is missing already. It is a pytree, so its arrays are arguments of a step.
+Draw = Partial
 
 
 def electrodes(*, least: float = 0.05, most: float = 0.1, partial: float = 0.0) -> Draw:
@@ -39,7 +41,7 @@ def electrodes(*, least: float = 0.05, most: float = 0.1, partial: float = 0.0) 
         in_span = (time < ends[0][:, None]) != (time < ends[1][:, None])
         return chosen[:, None] & (in_span | (chance >= partial)[:, None]) & ~missing
 
-    return draw
+    return Partial(draw)
 
 
 def transient(*, share: float = 0.3, block: int = 5) -> Draw:
@@ -53,7 +55,7 @@ def transient(*, share: float = 0.3, block: int = 5) -> Draw:
         lost = _by_channel(key, channels, -(-length // block)) < share
         return lost[:, jnp.arange(length) // block] & ~missing
 
-    return draw
+    return Partial(draw)
 
 
 def extended(*, share: float = 0.3) -> Draw:
@@ -66,7 +68,7 @@ def extended(*, share: float = 0.3) -> Draw:
         start = jnp.floor(_by_channel(key, channels, 1) * (length - size + 1))
         return (start <= time) & (time < start + size) & ~missing
 
-    return draw
+    return Partial(draw)
 
 
 def patterns(*, path: str = "") -> Draw:
@@ -81,7 +83,7 @@ def patterns(*, path: str = "") -> Draw:
     for own, row in zip(edges, rows, strict=True):
         own[: row.gaps.size] = row.gaps.ravel()
 
-    def draw(key: Array, missing: WindowMask) -> WindowMask:
+    def draw(edges: Int[Array, "pattern edge"], key: Array, missing: WindowMask) -> WindowMask:
         channels, length = missing.shape
         which, where = _by_channel(key, channels, 2).T
         chosen = jnp.asarray(edges)[(which * len(edges)).astype(int)]
@@ -90,7 +92,7 @@ def patterns(*, path: str = "") -> Draw:
         passed = jax.vmap(partial(jnp.searchsorted, side="right"))(chosen, time)
         return (passed % 2 == 1) & ~missing
 
-    return draw
+    return Partial(draw, edges)
 
 
 MASKS: dict[str, Callable[..., Draw]] = {

@@ -1,6 +1,7 @@
 """Where every array lives. No other module decides that."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from jaxfill.core.errors import InputError
 
 Tree = TypeVar("Tree")
 
-_AXIS = "data"
+AXIS = "data"
 
 
 class Placement:
@@ -20,18 +21,17 @@ class Placement:
     def __init__(self, shard_parameters: bool, devices: Sequence[Any] | None = None) -> None:
         # In this order, each process's rows of a batch follow those of the one before.
         ordered = sorted(devices or jax.devices(), key=lambda d: (d.process_index, d.id))
-        self._mesh = Mesh(np.array(ordered), (_AXIS,))
+        self.mesh = Mesh(np.array(ordered), (AXIS,))
         self._shard_parameters = shard_parameters
-        self.rows = NamedSharding(self._mesh, PartitionSpec(_AXIS))
-        self.replicated = NamedSharding(self._mesh, PartitionSpec())
-        self._gather = jax.jit(lambda array: array, out_shardings=self.replicated)
+        self.rows = NamedSharding(self.mesh, PartitionSpec(AXIS))
+        self.replicated = NamedSharding(self.mesh, PartitionSpec())
 
     def check_batch(self, batch_size: int, accumulate: int) -> None:
-        unit = self._mesh.size * accumulate
+        unit = self.mesh.size * accumulate
         if batch_size % unit:
             parts = f" and {accumulate} parts (optimiser.accumulate)" if accumulate > 1 else ""
             raise InputError(
-                f"A batch of {batch_size} does not divide over {self._mesh.size} devices{parts}. "
+                f"A batch of {batch_size} does not divide over {self.mesh.size} devices{parts}. "
                 f"Use a multiple of {unit}, as in "
                 f"--config.batch_size={-(-batch_size // unit) * unit}, or give each device its "
                 f"share with --config.per_device_batch_size={-(-batch_size // unit) * accumulate}."
@@ -51,27 +51,14 @@ class Placement:
         """One batch over all devices, from this process's rows."""
         return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.rows, x), local)
 
-    def put_state(self, whole: Tree) -> Tree:
-        """From the same arrays on every host."""
-
-        def put(array: np.ndarray) -> jax.Array:
-            place = self._of_array(array.shape)
-            return jax.make_array_from_callback(array.shape, place, lambda at: np.array(array[at]))
-
-        return jax.tree.map(lambda array: put(np.asarray(array)), whole)
-
-    def to_host(self, state: Tree) -> Tree:
-        """Every process must call this. One array at a time is gathered, so that each fits."""
-
-        def copied(array: jax.Array) -> np.ndarray:
-            is_here = array.is_fully_addressable or array.is_fully_replicated
-            return np.array(array if is_here else self._gather(array))
-
-        return jax.tree.map(copied, state)
+    def put_on_each(self, whole: Tree) -> Tree:
+        """A copy on every device, from the same arrays on every host."""
+        put = partial(jax.make_array_from_process_local_data, self.replicated)
+        return jax.tree.map(put, whole)
 
     def _of_array(self, shape: tuple[int, ...]) -> NamedSharding:
-        axes = [axis for axis, size in enumerate(shape) if size % self._mesh.size == 0]
+        axes = [axis for axis, size in enumerate(shape) if size % self.mesh.size == 0]
         if not self._shard_parameters or len(shape) < 2 or not axes:
             return self.replicated
         longest = max(axes, key=shape.__getitem__)
-        return NamedSharding(self._mesh, PartitionSpec(*[None] * longest, _AXIS))
+        return NamedSharding(self.mesh, PartitionSpec(*[None] * longest, AXIS))

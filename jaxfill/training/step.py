@@ -1,7 +1,7 @@
 """The state of training, and the pure functions that advance and score it."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,13 @@ from jaxtyping import Int
 from ml_collections import ConfigDict
 
 from jaxfill.core.errors import InputError
-from jaxfill.models.batch import Batch, Scalar, Terms
+from jaxfill.models import backend
+from jaxfill.models.batch import Batch, Mask, Scalar, Terms, blank_batch
 from jaxfill.models.network import BATCH_AXIS, Network, Weights
-from jaxfill.training import cpu, optimiser
+from jaxfill.training import cpu, figures, flops, optimiser
 from jaxfill.training.config import options
-from jaxfill.training.masks import MASKS
-from jaxfill.training.sharding import Placement
+from jaxfill.training.masks import MASKS, Draw
+from jaxfill.training.sharding import AXIS, Placement
 
 Loss = Callable[..., tuple[Scalar, Terms]]
 
@@ -39,6 +40,9 @@ class Steps:
     Every window has a key of its own and is scored alone. So the loss depends neither on the
     devices nor on how a batch is cut up, and an empty window adds nothing. Only BatchNorm looks
     across the windows, over all devices.
+
+    The last argument of `train` and `score` is `draw`. As a constant, its table of real gaps would
+    add tens of megabytes to each program.
     """
 
     def __init__(
@@ -46,7 +50,9 @@ class Steps:
     ) -> None:
         self._config, self._network, self._placement = config, network, placement
         self._total = total
-        self._draw = MASKS[config.masks.name](**options(config.masks))
+        precision = config.matmul_precision if network.dtype == jnp.float32 else "default"
+        self.backend = backend.for_training(placement.mesh, precision, config.fused_attention)
+        self.draw = placement.put_on_each(MASKS[config.masks.name](**options(config.masks)))
         self._loss = partial(network.recipe.loss, **config.loss)
         self._rate = optimiser.schedule(config.optimiser, total)
         self._adam = optimiser.adamw(config.optimiser, self._rate, network)
@@ -57,6 +63,26 @@ class Steps:
         """The function that makes this step."""
         return self.train
 
+    def flops_at(self, step: int) -> int | None:
+        """None in an adversarial stage, whose steps differ."""
+        return self.flops if step <= self._total else None
+
+    @cached_property
+    def flops(self) -> int:
+        """Of a step of `train`: three times the forward pass, so recomputing does not count."""
+        network = self._network
+        shape = 1, max(network.layout.counts), network.layout.window
+        classes = len(self._config.model.classes.split(",")) if network.traits.classifies else 0
+        window = blank_batch(shape, classes)
+
+        def forward(weights: Weights, window: Batch, draw: Draw) -> Sums:
+            keys = self._keys(_TRAIN, jnp.array(0), window)
+            return self._sums(self._loss, weights, draw, window, keys, True)
+
+        with backend.using(backend.Backend()):
+            traced = jax.make_jaxpr(forward)(network.shapes, window, self.draw)
+        return 3 * self._config.batch_size * flops.count(traced.jaxpr)
+
     def _compile(self) -> None:
         shapes = jax.eval_shape(self._init, {})
         self._places = places = self._placement.of_state(shapes)
@@ -65,20 +91,31 @@ class Steps:
         )
         self.init = jax.jit(self._init, out_shardings=places)
         self.train = self._as_training_step(self._train)
+        rows, replicated = self._placement.rows, self._placement.replicated
         self.score = jax.jit(
-            self._score,
-            in_shardings=(places.weights, self._placement.rows, None),
-            out_shardings=self._placement.replicated,
+            self._on_backend(self._score),
+            in_shardings=(places.weights, rows, None, replicated),
+            out_shardings=replicated,
         )
 
     def _as_training_step(self, function: Callable[..., tuple[State, Terms]]) -> Any:
+        rows, replicated = self._placement.rows, self._placement.replicated
+        on_cpu = self.backend.is_cpu
         return jax.jit(
-            function,
-            in_shardings=(self._places, self._placement.rows, self._placement.rows),
-            out_shardings=(self._places, self._placement.replicated),
+            self._on_backend(function),
+            in_shardings=(self._places, rows, rows, replicated),
+            out_shardings=(self._places, replicated),
             donate_argnums=0,
-            compiler_options=cpu.compiler_options(self._config, self._network),
+            compiler_options=cpu.compiler_options(self._config, self._network) if on_cpu else {},
         )
+
+    def _on_backend(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(function)
+        def traced(*arguments: Any) -> Any:
+            with backend.using(self.backend):
+                return function(*arguments)
+
+        return traced
 
     def _init(self, inherited: Weights) -> State:
         weights = self._network.init(self._key(_INIT, 0))
@@ -89,16 +126,18 @@ class Steps:
         return State(jnp.zeros((), jnp.int32), weights, {"model": moments})
 
     def _train(
-        self, state: State, batch: Batch, wishes: Int[Array, " batch"]
+        self, state: State, batch: Batch, requests: Int[Array, " batch"], draw: Draw
     ) -> tuple[State, Terms]:
-        """`wishes` ride along so that all processes learn of a signal at the same step."""
-        moved, terms = self._update(state, batch, "model", self._trained, self._adam, self._loss)
-        return moved, terms | {"learning_rate": self._rate(state.step), "wish": wishes.max()}
+        """`requests` are reduced in the step, so all processes learn of a signal at once."""
+        side = "model", self._trained, self._adam
+        moved, terms = self._update(state, batch, draw, *side, self._loss)
+        return moved, terms | {"learning_rate": self._rate(state.step), "request": requests.max()}
 
     def _update(
         self,
         state: State,
         batch: Batch,
+        draw: Draw,
         slot: str,
         names: Sequence[str],
         adam: optax.GradientTransformation,
@@ -106,10 +145,10 @@ class Steps:
     ) -> tuple[State, Terms]:
         """One step of the weights `names`, whose optimiser's state is in `slot`."""
         whole = self._placement.gathered(state.weights)
-        in_a_loop = self._part_size(batch) < len(batch.signal)
+        in_a_cpu_loop = self.backend.is_cpu and self._part_size(batch) < len(batch.signal)
 
         def summed(varied: Weights, batch: Batch, keys: Array) -> tuple[Scalar, Sums]:
-            sums = self._sums(loss, whole | varied, batch, keys, True, in_a_loop)
+            sums = self._sums(loss, whole | varied, draw, batch, keys, True, in_a_cpu_loop)
             return sums[0]["loss"], sums
 
         slope = partial(jax.grad(summed, has_aux=True), {name: whole[name] for name in names})
@@ -125,20 +164,30 @@ class Steps:
         moved = State(state.step + 1, weights, state.optimiser | {slot: moments})
         return moved, terms | {"gradient_norm": optax.tree.norm(gradient)}
 
-    def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""]) -> Terms:
+    def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""], draw: Draw) -> Terms:
         """Sums over a validation batch, under masks that depend on its `index` alone."""
         whole = self._placement.gathered(weights)
-        in_parts = self._in_parts(partial(self._sums, self._loss, whole, training=False), batch)
-        return in_parts(batch, self._keys(_VALIDATE, index, batch))[0]
+        sums = partial(self._sums, self._loss_and_figures, whole, draw, training=False)
+        return self._in_parts(sums, batch)(batch, self._keys(_VALIDATE, index, batch))[0]
+
+    def _loss_and_figures(
+        self, model: Any, truth: Batch, hidden: Mask, key: None
+    ) -> tuple[Scalar, Terms]:
+        value, terms = _checked(self._loss(model, truth, hidden, key))
+        if self._network.traits.classifies:
+            return value, terms
+        estimate = self._network.recipe.impute(model, truth.without(hidden))["mean"]
+        return value, terms | figures.sums(estimate, truth, hidden, self._network.layout.kind)
 
     def _sums(
         self,
         loss: Loss,
         weights: Weights,
+        draw: Draw,
         batch: Batch,
         keys: Array,
         training: bool,
-        in_a_loop: bool = False,
+        in_a_cpu_loop: bool = False,
     ) -> Sums:
         network = self._network
 
@@ -146,13 +195,13 @@ class Steps:
             key = jax.random.wrap_key_data(key_data)
             mask_key, loss_key = jax.random.split(key)
             model = network.bind(weights, jax.random.fold_in(key, _STREAMS) if training else None)
-            if in_a_loop:
+            if in_a_cpu_loop:
                 cpu.convolve_by_products(model)
             value, terms = _checked(
                 loss(
                     model,
                     jax.tree.map(lambda array: array[None], window),
-                    self._draw(mask_key, window.missing)[None],
+                    draw(mask_key, window.missing)[None],
                     loss_key if training else None,
                 )
             )
@@ -162,14 +211,14 @@ class Steps:
             return terms | {"loss": value, "windows": jnp.ones(())}, changes
 
         real = ~batch.missing.all(axis=(1, 2))
-        with network.stated_precision():
-            each = jax.vmap(one, axis_name=BATCH_AXIS)(batch, keys)
+        split_axis = AXIS if backend.current().mesh else None
+        each = jax.vmap(one, axis_name=BATCH_AXIS, spmd_axis_name=split_axis)(batch, keys)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).sum(axis=-1, where=real), each)
 
     def _part_size(self, batch: Batch) -> int:
         size = len(batch.signal) // self._config.optimiser.accumulate
         devices = self._placement.rows.num_devices
-        if size % devices:
+        if size % devices or not self.backend.is_cpu:
             return size
         return devices * cpu.windows_at_once(self._config, self._network, size // devices)
 

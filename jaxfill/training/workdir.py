@@ -5,6 +5,7 @@ import fcntl
 import json
 import uuid
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ _LOCK = ".lock"
 _FREE_KEYS = (
     "steps epochs log_every validate_every checkpoint_every checkpoint_minutes keep_checkpoints "
     "shard_parameters remat optimiser.accumulate adversarial.steps data.path data.threads "
-    "data.workers per_device_batch_size"
+    "data.workers per_device_batch_size matmul_precision fused_attention stall_minutes"
 )
 
 
@@ -65,19 +66,29 @@ def claimed(
         yield confirm
 
 
+def joined(workdir: Place) -> Callable[[], None]:
+    """For the other processes of a run whose leader has claimed the workdir: the same function."""
+    if EXPERIMENT not in buckets.names_in(workdir):
+        raise InputError(f"This host does not see {workdir}. Choose a shared folder or a bucket.")
+    if isinstance(workdir, Path):
+        return lambda: None
+    with buckets.explained(workdir):
+        return partial(_require_lock, workdir, (workdir / _LOCK).read_bytes())
+
+
 def _take_over(workdir: Place) -> Callable[[], None]:
     """A bucket cannot tell a live run from a killed one. So the later run gets the workdir."""
     own = uuid.uuid4().hex.encode()
     atomic.write_bytes(workdir / _LOCK, own)
+    return partial(_require_lock, workdir, own)
 
-    def confirm() -> None:
-        with buckets.explained(workdir):
-            if (workdir / _LOCK).read_bytes() != own:
-                raise InputError(
-                    f"Another run has since started in {workdir}, so this one has stopped writing."
-                )
 
-    return confirm
+def _require_lock(workdir: Place, own: bytes) -> None:
+    with buckets.explained(workdir):
+        if (workdir / _LOCK).read_bytes() != own:
+            raise InputError(
+                f"Another run has since started in {workdir}, so this one has stopped writing."
+            )
 
 
 def _lock(file: Any, workdir: Path) -> None:
