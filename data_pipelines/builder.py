@@ -12,6 +12,7 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -22,9 +23,11 @@ import tensorflow_datasets as tfds
 from jaxfill.core import paths
 from jaxfill.core.corpus import SPLITS, Layout, Participant, or_median
 from jaxfill.core.errors import InputError, listing, require_choice
-from jaxfill.data_pipelines import examples, prepared, remote, shards, staging
+from jaxfill.data_pipelines import examples, prepared, remote, revisions, runner, shards, staging
 from jaxfill.data_pipelines.staging import Report, Task
-from jaxfill.io import buckets, versioned
+from jaxfill.io import atomic, buckets, versioned
+
+_SHARDS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class WindowBuilder(tfds.core.dataset_builder.FileReaderBuilder):
         return prepared.is_whole(self.folder)
 
     def download_and_prepare(self, *, download_config: Any = None, **options: Any) -> None:
-        """Prepares the data set, unless the same one is there. Without a source, any will do."""
+        """Prepares the data set, unless it is there and whole. Without a source, any will do."""
         if options.get("file_format") not in (None, "array_record", self.info.file_format):
             raise InputError(f"{self.name} is stored as array_record. Leave file_format out.")
         if download_config and download_config.max_examples_per_split is not None:
@@ -109,15 +112,13 @@ class WindowBuilder(tfds.core.dataset_builder.FileReaderBuilder):
                 if not is_forced
                 else "To prepare the data set again, give its source."
             )
+        runner.check(self._beam_options, self.data_dir_root)
         plan = self._plan()
-        if is_kept and prepared.description(self.folder)["identity"] == plan.identity:
-            staging.discard(self._staging)
-            return
         if prepared.INFO in buckets.names_in(self.folder) and not is_forced:
-            raise InputError(
-                f"{self.folder} was prepared from other files or with other options. Choose "
-                "another data_dir, or delete that folder."
-            )
+            self._require_same(plan)
+            if self._has_whole_shards():
+                staging.discard(self._staging)
+                return
         try:
             self._download_and_prepare(plan)
         except OSError as error:
@@ -129,6 +130,7 @@ class WindowBuilder(tfds.core.dataset_builder.FileReaderBuilder):
     def as_data_source(self, *arguments: Any, **options: Any) -> Any:
         if not self.is_prepared():
             raise InputError(f"There is no prepared data set in {self.folder}. Prepare it first.")
+        revisions.warn(self.name, self.folder, prepared.description(self.folder))
         with buckets.explained(self.folder):
             self.info.read_from_directory(self.data_dir)  # another process may have prepared it
         return prepared.with_our_reader(super().as_data_source(*arguments, **options))
@@ -142,13 +144,37 @@ class WindowBuilder(tfds.core.dataset_builder.FileReaderBuilder):
             disable_shuffling=True,
         )
 
+    def _require_same(self, plan: Plan) -> None:
+        stored = prepared.description(self.folder) if self.is_prepared() else {}
+        if stored.get("identity") != plan.identity:
+            cause = "from other files or with other options."
+            if doubts := revisions.doubts(self.name, stored):
+                cause = f"by an earlier jaxfill, or {cause} {doubts}"
+            raise InputError(
+                f"{self.folder} was prepared {cause} Choose another data_dir, or delete that "
+                "folder."
+            )
+        # A mended fault changes the key of each task that it touched, and so the identity.
+        if revisions.doubts(self.name, stored):
+            stored["revision"] = revisions.current(self.name)
+            versioned.write(self.folder / prepared.DESCRIPTION, prepared.FORMAT_VERSION, stored)
+
+    def _has_whole_shards(self) -> bool:
+        with buckets.explained(self.folder):
+            self.info.read_from_directory(self.data_dir)
+        splits = self.info.splits.values()
+        files = [self.folder / name for split in splits for name in split.filenames]
+        counts = [count for split in splits for count in split.shard_lengths]
+        with ThreadPoolExecutor(_SHARDS_AT_ONCE) as pool:
+            return all(pool.map(staging.is_whole, files, counts))
+
     def _download_and_prepare(self, plan: Plan) -> None:
         if isinstance(self._staging, Path):
             self._staging.mkdir(parents=True, exist_ok=True)
         staging.stage_all(plan.tasks, self._staging, self._beam_options)
         tasks = sorted(plan.tasks, key=lambda task: task.participant.name)
         done = staging.reports(tasks, self._staging)
-        description = _describe(plan, done)
+        description = _describe(plan, done) | {"revision": revisions.current(self.name)}
         with buckets.explained(self.folder):
             for name in (prepared.INFO, prepared.DESCRIPTION):
                 (self.folder / name).unlink(missing_ok=True)
@@ -178,11 +204,11 @@ class WindowBuilder(tfds.core.dataset_builder.FileReaderBuilder):
         if isinstance(settings, Path):
             settings.mkdir(exist_ok=True)
         default = {"default_config_name": self.BUILDER_CONFIGS[0].name}
-        staging.write_whole(settings / "metadata.json", json.dumps(default).encode())
+        atomic.write_bytes(settings / "metadata.json", json.dumps(default).encode())
         with tempfile.TemporaryDirectory() as scratch:
             self.info.write_to_directory(scratch)
             for file in sorted(Path(scratch).iterdir(), key=lambda x: x.name == prepared.INFO):
-                staging.write_whole(self.folder / file.name, file.read_bytes())
+                atomic.write_bytes(self.folder / file.name, file.read_bytes())
 
 
 def source_folder(source: str) -> Path:

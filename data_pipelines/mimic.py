@@ -68,6 +68,17 @@ class _Entries(Task):
     keep_coarse: bool
     patients: tuple[tuple[str, str], ...]  # of the record sets, where the matched subset tells
 
+    @property
+    def key(self) -> str:
+        """Work from before revision 1 is kept only for MIMIC-III, which that did not change."""
+        if all(map(mimic_patients.is_of_mimic_3, self.entries)):
+            return super().key
+        return hashlib.sha256(f"{self!r}, revision 1".encode()).hexdigest()[:24]
+
+    @property
+    def is_throttled(self) -> bool:
+        return self.files.is_remote
+
     def windows(self, tally: Tally) -> Iterator[tuple[str, Window]]:
         # An entry waits for requests in the shared pool, so it cannot run there itself.
         with ThreadPoolExecutor(_ENTRIES_PER_TASK) as threads:
@@ -107,7 +118,7 @@ class _Entries(Task):
                 yield split_of_patient(patient), window
 
     def _curated(self, record: str, stretch: Stretch, tally: Tally) -> Iterator[tuple[float, Any]]:
-        size = round(SECONDS * stretch.sfreq)
+        size = round(SECONDS * stretch.frame_rate)
         slots, spare = divmod(stretch.length, size)
         if not slots:
             tally.rejected["signals shorter than five minutes"] += 1
@@ -123,7 +134,7 @@ class _Entries(Task):
             )
 
         for start, outcome in remote.in_parallel(curated, starts.tolist()):
-            seconds = (stretch.start + start) / stretch.sfreq
+            seconds = (stretch.start + start) / stretch.frame_rate
             with tally.skipping(f"{record}, {stretch.name} at {seconds:.0f} s"):
                 signal = outcome.result()
                 if isinstance(signal, str):
@@ -133,7 +144,7 @@ class _Entries(Task):
 
 
 class Mimic(WindowBuilder):
-    """Five-minute signals at 100 Hz from the MIMIC-III Waveform Database, or any like it."""
+    """Five-minute signals at 100 Hz from MIMIC-III's or MIMIC-IV's waveforms, or any like them."""
 
     CREDIT = "Moody et al. (2020), MIMIC-III Waveform Database. PhysioNet, ODbL."
     BUILDER_CONFIGS = [  # noqa: RUF012

@@ -13,17 +13,22 @@ MATCHED = "https://physionet.org/files/mimic3wdb-matched/1.0"
 _COMMENT = re.compile(r"\s*<?patient(?:[ _]?id)?>?(?:\s*[:=]\s*|\s+)(\S+)", re.IGNORECASE)
 # A folder of the matched subset, or the start of a record's name there.
 _SUBJECT = re.compile(r"(?:^|/)([ps]\d{5,6})(?=/|-\d{4}-)")
+# MIMIC-IV names a patient by a folder, and again in a comment.
+_LATER_SUBJECT = re.compile(r"(?:^|/)(p\d{8})/")
+_SUBJECT_ID = re.compile(r"\s*subject_id\s+(\d+)\s*$")
 _RECORD_SET = re.compile(r"(?:^|/)(3\d{6})(?:_\d{4}|_layout|n)?/?$")
 
 
 def named(record: str, header: Any) -> str | None:
-    """By a comment, by the matched subset's names, or by a comment that cites such a name."""
+    """By a comment, by MIMIC's names for patients, or by a comment that cites such a name."""
     comments = header.comments or ()
     for comment in comments:
         if found := _COMMENT.match(comment):
             return found[1]
+        if found := _SUBJECT_ID.match(comment):
+            return f"p{int(found[1]):06}"
     for text in (record, *comments):
-        if subjects := _SUBJECT.findall(text):
+        if subjects := _SUBJECT.findall(text) or _LATER_SUBJECT.findall(text):
             return subjects[-1]
     return None
 
@@ -36,6 +41,10 @@ def record_set(name: str) -> str:
 def is_anonymous(entry: str) -> bool:
     """Whether it is named as in the whole database, by a number alone."""
     return bool(_RECORD_SET.search(entry)) and not _SUBJECT.search(entry)
+
+
+def is_of_mimic_3(entry: str) -> bool:
+    return bool(_RECORD_SET.search(entry) or _SUBJECT.search(entry))
 
 
 def canonical(patient: str) -> str:

@@ -1,6 +1,5 @@
 """Finding the records of a WFDB database, and the unbroken stretches of each of their signals."""
 
-import posixpath
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import remote
-from jaxfill.data_pipelines.files import Files
+from jaxfill.data_pipelines.files import Files, beside
 from jaxfill.data_pipelines.staging import Tally
 from jaxfill.io.text import decode
 
@@ -26,10 +25,13 @@ class Segment(NamedTuple):
 
 @dataclass
 class Stretch:
-    """One signal, for as long as consecutive segments have it."""
+    """One signal, for as long as consecutive segments have it at one rate.
+
+    Places and lengths count frames. In MIMIC-IV, a frame has four samples of ECG and two of PPG.
+    """
 
     name: str
-    sfreq: float
+    frame_rate: float
     start: int  # in the record
     segments: list[Segment] = field(default_factory=list)
 
@@ -75,7 +77,7 @@ def records_among(files: Files, names: Sequence[str], tally: Tally) -> list[str]
     for name, header in remote.in_parallel(files.header, masters):
         with tally.skipping(name):
             listed = getattr(header.result(), "seg_name", ())
-            claimed |= {_beside(name, segment) for segment in listed}
+            claimed |= {beside(name, segment) for segment in listed}
     return [name for name in waveforms if name not in claimed and not name.endswith("_layout")]
 
 
@@ -85,28 +87,25 @@ def stretches(
     segments = [Segment(record, header.sig_len)]
     if hasattr(header, "seg_name"):
         listed = zip(header.seg_name, header.seg_len, strict=True)
-        segments = [
-            Segment(_beside(record, name), int(length)) for name, length in listed if length
-        ]
+        segments = [Segment(beside(record, name), int(length)) for name, length in listed if length]
 
-    def wanted_in(segment: Segment) -> list[str]:
+    def wanted_in(segment: Segment) -> list[tuple[str, int]]:
+        """Each name with its samples in a frame."""
         if segment.record.endswith("~"):  # a gap
             return []
         own = header if segment.record == record else files.header(segment.record)
-        return [name for name in dict.fromkeys(own.sig_name or ()) if is_wanted(name)]
+        names = own.sig_name or []
+        wanted = filter(is_wanted, dict.fromkeys(names))
+        return [(name, own.samps_per_frame[names.index(name)]) for name in wanted]
 
-    running: dict[str, Stretch] = {}
+    running: dict[tuple[str, int], Stretch] = {}
     start = 0
     for segment, outcome in remote.in_parallel(wanted_in, segments):
-        names: list[str] = []
+        signals: list[tuple[str, int]] = []
         with tally.skipping(segment.record):
-            names = outcome.result()
-        yield from [running.pop(name) for name in list(running) if name not in names]
-        for name in names:
-            running.setdefault(name, Stretch(name, header.fs, start)).segments.append(segment)
+            signals = outcome.result()
+        yield from [running.pop(each) for each in list(running) if each not in signals]
+        for each in signals:
+            running.setdefault(each, Stretch(each[0], header.fs, start)).segments.append(segment)
         start += segment.length
     yield from running.values()
-
-
-def _beside(record: str, name: str) -> str:
-    return posixpath.join(posixpath.dirname(record), name)

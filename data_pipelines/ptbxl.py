@@ -15,8 +15,11 @@ from jaxfill.data_pipelines.ptbxl_table import DATABASE, EVERYBODY, FOLDS, LEADS
 from jaxfill.data_pipelines.staging import Tally, Task
 from jaxfill.numerics.signals import Signal
 
-PHYSIONET = "https://physionet.org/files/ptb-xl/1.0.3"
+PHYSIONET = "https://physionet.org/files/ptb-xl"
+# Later versions drop duplicates, which moves the rows that PulseImpute's masks are seeded by.
+VERSIONS = {"official": "1.0.3", "pulseimpute": "1.0.1"}
 
+_PULSEIMPUTE_RECORDS = 21_837
 _SECONDS = 10
 _RECORDS_PER_TASK = 128
 
@@ -26,6 +29,10 @@ class _Records(Task):
     files: Files
     rows: tuple[Row, ...]
     sfreq: int
+
+    @property
+    def is_throttled(self) -> bool:
+        return self.files.is_remote
 
     def windows(self, tally: Tally) -> Iterator[tuple[str, Window]]:
         for row, read in remote.in_parallel(lambda row: self._read(row.record), self.rows):
@@ -54,8 +61,8 @@ class Ptbxl(WindowBuilder):
     ]
 
     def _plan(self) -> Plan:
-        files = Files.at(self.source, PHYSIONET)
         folds, _, rate = self.builder_config.name.partition("_")
+        files = Files.at(self.source, f"{PHYSIONET}/{VERSIONS[folds]}")
         sfreq = int(rate)
         rows, skipped = ptbxl_table.rows(files.read(DATABASE), files.read(STATEMENTS), folds, sfreq)
         parts = [rows[i : i + _RECORDS_PER_TASK] for i in range(0, len(rows), _RECORDS_PER_TASK)]
@@ -63,4 +70,10 @@ class Ptbxl(WindowBuilder):
             _Records(f"{part[0].record} onward", EVERYBODY, files, tuple(part), sfreq)
             for part in parts
         ]
-        return Plan(Layout("ecg", float(sfreq), _SECONDS * sfreq, "own", ()), tasks, skipped)
+        notes = []
+        if folds == "pulseimpute" and (count := len(rows) + len(skipped)) != _PULSEIMPUTE_RECORDS:
+            notes.append(
+                f"The table has {count:,} records, and PulseImpute's has {_PULSEIMPUTE_RECORDS:,}. "
+                f"For the paper's data, give version {VERSIONS[folds]} or --source physionet."
+            )
+        return Plan(Layout("ecg", float(sfreq), _SECONDS * sfreq, "own", ()), tasks, skipped, notes)

@@ -1,5 +1,6 @@
-"""HTTP that retries, and a remote file that is read by range requests."""
+"""HTTP that retries and keeps few connections, and a remote file that is read by range requests."""
 
+import contextlib
 import functools
 import io
 import os
@@ -33,7 +34,6 @@ _PHYSIONET = "https://physionet.org"
 # The file is not there, or is shorter than its header says. No other answer tells of one file.
 _ABSENT = {404, 410, 416}
 _WEB_PAGE = "with a web page instead of the file, as for a login"
-_threads = threading.local()
 
 Item = TypeVar("Item")
 
@@ -50,6 +50,54 @@ class Refused(InputError):
     """The server has answered that it does not have this."""
 
 
+class Connections:
+    """Lends sessions, each of which keeps one connection to a host. An idle one counts too."""
+
+    def __init__(self, most: int) -> None:
+        self.most, self._shares, self._busy = most, 0, 0
+        self._idle: list[requests.Session] = []
+        self._changed = threading.Condition()
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[requests.Session]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._busy < (self._shares or self.most))
+            session = self._idle.pop() if self._idle else _new_session()
+            self._busy += 1
+        try:
+            yield session
+        finally:
+            with self._changed:
+                self._busy -= 1
+                self._idle.append(session)
+                self._changed.notify()
+
+    @contextlib.contextmanager
+    def share(self, count: int) -> Iterator[None]:
+        """While there are shares, the process keeps to their sum. Other processes have the rest."""
+        self._add_shares(count)
+        try:
+            yield
+        finally:
+            self._add_shares(-count)
+
+    def close_idle(self) -> None:
+        with self._changed:
+            while self._idle:
+                self._idle.pop().close()
+
+    def _add_shares(self, count: int) -> None:
+        with self._changed:
+            self._shares += count
+            self.close_idle()
+            self._changed.notify_all()
+
+
+# For PhysioNet and its mirrors. Users report that it times out a client with 24 connections.
+THROTTLED = Connections(12)
+_UNTHROTTLED = Connections(_PARALLEL)
+
+
 def is_address(source: str) -> bool:
     return source.startswith(("http://", "https://"))
 
@@ -60,7 +108,9 @@ def refuse_password(source: str) -> None:
         raise InputError("Do not write a password into an address. Put it into ~/.netrc.")
 
 
-def get(url: str, span: tuple[int, int] | None = None) -> requests.Response:
+def get(
+    url: str, span: tuple[int, int] | None = None, connections: Connections = _UNTHROTTLED
+) -> requests.Response:
     """The whole answer, or bytes [start, stop) of it."""
     headers = {}
     if span:
@@ -68,9 +118,12 @@ def get(url: str, span: tuple[int, int] | None = None) -> requests.Response:
     retry, earlier = _RETRY, None
     try:
         while True:
-            with _session().get(
-                url, headers=headers, auth=_login(url), timeout=_TIMEOUT_SECONDS, stream=True
-            ) as got:
+            with (
+                connections.session() as session,
+                session.get(
+                    url, headers=headers, auth=_login(url), timeout=_TIMEOUT_SECONDS, stream=True
+                ) as got,
+            ):
                 _require_success(got, url, span)
                 if _has_whole_body(got, span):
                     if not span and _is_web_page(got.content):
@@ -102,14 +155,12 @@ def _is_physionet(url: str) -> bool:
     return urlsplit(url)[:2] == urlsplit(os.getenv("PHYSIONET_URL") or _PHYSIONET)[:2]
 
 
-def _session() -> requests.Session:
-    """One for each thread, since a session is not thread-safe."""
-    if not hasattr(_threads, "session"):
-        _threads.session = requests.Session()
-        _threads.session.headers["User-Agent"] = f"jaxfill/{__version__}"
-        for scheme in ("http://", "https://"):
-            _threads.session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
-    return _threads.session
+def _new_session() -> requests.Session:
+    session = requests.Session()
+    session.headers["User-Agent"] = f"jaxfill/{__version__}"
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, HTTPAdapter(max_retries=_RETRY))
+    return session
 
 
 def _require_success(response: requests.Response, url: str, span: tuple[int, int] | None) -> None:
@@ -183,8 +234,9 @@ def _gave_up(url: str, cause: str) -> Unreachable:
 class RemoteFile(io.RawIOBase):
     """Read-only and seekable, as h5py wants it."""
 
-    def __init__(self, url: str, size: int) -> None:
+    def __init__(self, url: str, size: int, connections: Connections = _UNTHROTTLED) -> None:
         self._url = self._signed_url = url
+        self._connections = connections
         self._size, self._position = size, 0
         self.failure: Unreachable | None = None
         self._ahead: dict[tuple[int, int], bytes] = {}
@@ -232,9 +284,9 @@ class RemoteFile(io.RawIOBase):
             raise self.failure
         try:
             try:
-                response = get(self._signed_url, span)
+                response = get(self._signed_url, span, self._connections)
             except (Refused, Denied):
-                response = get(self._url, span)
+                response = get(self._url, span, self._connections)
         except Refused as refusal:
             # The archive has listed this file, and HDF5 would take a failed read for damage.
             self.failure = Unreachable(f"{refusal} Run the same command again.")
@@ -248,7 +300,6 @@ class RemoteFile(io.RawIOBase):
 
 @functools.cache
 def pool() -> ThreadPoolExecutor:
-    """Shared, so that its threads keep their connections."""
     return ThreadPoolExecutor(_PARALLEL)
 
 

@@ -6,11 +6,12 @@ A participant's windows lie together, which lets training draw from each evenly.
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from jaxfill.core.corpus import SPLITS
-from jaxfill.data_pipelines import records, runner
+from jaxfill.data_pipelines import records, runner, staging
 from jaxfill.data_pipelines.staging import Report, Task
-from jaxfill.io import buckets
+from jaxfill.io import atomic, buckets
 from jaxfill.io.buckets import Place
 
 _LEAST_BYTES = 32 << 20
@@ -67,7 +68,7 @@ def divide(
 def write_all(
     shards: Sequence[Shard], staged: Place, folder: Place, beam_options: Sequence[str] | None
 ) -> None:
-    """Keeps the shards of a stopped run, if that run was writing the same ones."""
+    """Keeps the whole shards of a stopped run, if that run was writing the same ones."""
     contents = hashlib.sha256(repr(shards).encode()).hexdigest().encode()
     with buckets.explained(folder):
         if _CONTENTS not in buckets.names_in(staged) or (
@@ -76,10 +77,8 @@ def write_all(
             for name in buckets.names_in(folder):
                 if ".array_record-" in name:
                     (folder / name).unlink()
-            (staged / _CONTENTS).write_bytes(contents)
-    there = set(buckets.names_in(folder))
-    waiting = [shard for shard in shards if shard.name not in there]
-    runner.run("Writing", write, waiting, [str(staged), str(folder)], beam_options)
+            atomic.write_bytes(staged / _CONTENTS, contents)
+    runner.run("Writing", _write_unless_whole, shards, [str(staged), str(folder)], beam_options)
 
 
 def write(shard: Shard, staged: str, folder: str) -> None:
@@ -89,6 +88,14 @@ def write(shard: Shard, staged: str, folder: str) -> None:
             for record in records.read(f"{staged}/{piece.file}", piece.rows, at_once):
                 writer.write(shard.name, record)
         writer.keep()
+    # The staged files are about to go, and the description to say that this is whole.
+    if isinstance(path := buckets.locate(folder) / shard.name, Path):
+        atomic.flush(path)
+
+
+def _write_unless_whole(shard: Shard, staged: str, folder: str) -> None:
+    if not staging.is_whole(buckets.locate(folder) / shard.name, shard.length):
+        write(shard, staged, folder)
 
 
 def _grouped(files: Sequence[Piece], size: int) -> list[list[Piece]]:

@@ -1,7 +1,7 @@
 """The slow half of preparing: each source file becomes a file of examples and a report.
 
-A finished task is never run again, which lets an interrupted run resume. One process and Beam call
-the same function on the same tasks, so they give the same examples.
+A task whose files are whole is not run again, which lets an interrupted run resume. One process and
+Beam call the same function on the same tasks, so they give the same examples.
 """
 
 import abc
@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfill.core.corpus import Participant, Window, log_spread
+from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import examples, records, runner
 from jaxfill.data_pipelines.remote import Unreachable
 from jaxfill.io import atomic, buckets
@@ -31,6 +32,7 @@ _OUTAGES = {
     *(errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH),
 }
 _REQUESTS_AT_ONCE = 16
+_RECORDS_AT_ONCE = 32
 
 
 @dataclass
@@ -75,6 +77,11 @@ class Task(abc.ABC):
     def key(self) -> str:
         return hashlib.sha256(repr(self).encode()).hexdigest()[:24]
 
+    @property
+    def is_throttled(self) -> bool:
+        """Whether it fetches through `remote.THROTTLED`."""
+        return False
+
 
 @dataclass
 class Report:
@@ -87,12 +94,8 @@ class Report:
 
 
 def stage_all(tasks: Sequence[Task], folder: Place, beam_options: Sequence[str] | None) -> None:
-    there = set(buckets.names_in(folder))
-    begun = [task for task in tasks if f"{task.key}.json" in there]
-    # What was skipped may have been mended since.
-    done = {task.key for task, report in reports(begun, folder) if not report.skipped}
-    waiting = [task for task in tasks if task.key not in done]
-    runner.run("Preparing", stage, waiting, [str(folder)], beam_options)
+    is_throttled = any(task.is_throttled for task in tasks)
+    runner.run("Preparing", _stage_unless_done, tasks, [str(folder)], beam_options, is_throttled)
 
 
 def stage(task: Task, address: str) -> None:
@@ -104,39 +107,60 @@ def stage(task: Task, address: str) -> None:
             with buckets.explained(path):
                 path.unlink(missing_ok=True)  # an earlier attempt's does not describe these files
             writer.keep()
-    write_whole(path, json.dumps(asdict(report)).encode())
+    atomic.write_bytes(path, json.dumps(asdict(report)).encode())
 
 
 def reports(tasks: Sequence[Task], folder: Place) -> list[tuple[Task, Report]]:
     def report_of(task: Task) -> tuple[Task, Report]:
-        with buckets.explained(folder):
-            return task, Report(**json.loads((folder / f"{task.key}.json").read_bytes()))
+        if report := _report(task, folder):
+            return task, report
+        raise InputError(
+            f"{folder} lacks the work on {task.name}. Give a data_dir that every worker shares."
+        )
 
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
         return list(pool.map(report_of, tasks))
 
 
-def write_whole(path: Place, content: bytes) -> None:
-    if isinstance(path, Path):
-        with atomic.appearing_whole(path) as scratch:
-            scratch.write_bytes(content)
-    else:
-        with buckets.explained(path):
-            path.write_bytes(content)
+def is_whole(path: Place, count: int) -> bool:
+    """Reads all records. A lost machine can leave a file that has its name, or even its size."""
+    with buckets.explained(path):
+        if not path.exists():
+            return False
+    try:
+        return sum(1 for _ in records.read(str(path), range(count), _RECORDS_AT_ONCE)) == count
+    except InputError as error:
+        if isinstance(error, buckets.Unreachable) or _outage(error):
+            raise
+        return False
 
 
 def discard(folder: Place) -> None:
-    """Reports go first, since one without its examples would count as done."""
     if isinstance(folder, Path):
-        for report in folder.glob("*.json"):
-            report.unlink()
         shutil.rmtree(folder, ignore_errors=True)
         return
     names = buckets.names_in(folder)
     with buckets.explained(folder), ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        for is_report in (True, False):
-            some = [folder / name for name in names if name.endswith(".json") == is_report]
-            list(pool.map(lambda path: path.unlink(missing_ok=True), some))
+        list(pool.map(lambda name: (folder / name).unlink(missing_ok=True), names))
+
+
+def _stage_unless_done(task: Task, address: str) -> None:
+    folder = buckets.locate(address)
+    report = _report(task, folder)
+    if (
+        report is None
+        or report.skipped  # which may have been mended since
+        or not all(is_whole(folder / f"{task.key}.{each}", n) for each, n in report.counts.items())
+    ):
+        stage(task, address)
+
+
+def _report(task: Task, folder: Place) -> Report | None:
+    with buckets.explained(folder):
+        try:
+            return Report(**json.loads((folder / f"{task.key}.json").read_bytes()))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
+            return None
 
 
 def _outage(error: BaseException | None) -> BaseException | None:

@@ -1,7 +1,7 @@
 """Usage: jaxfill prepare DATASET --source DIR_OR_URL --data_dir DIR [flags]
 
 Cuts recordings into windows and stores them as a TFDS data set. If it is interrupted, the same
-command goes on from the files that it has finished. DATASET is one of:
+command checks the files that it has finished, and goes on from them. DATASET is one of:
 
     recordings   your own folder; --config eeg (default), ieeg, ecg or ppg
     ajile12      a folder of its NWB files, or --source dandi; --config a (default) or b

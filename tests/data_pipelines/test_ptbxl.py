@@ -9,7 +9,7 @@ from servers import serving
 from support import assert_same_windows, prepare
 
 from jaxfill import InputError
-from jaxfill.data_pipelines import ptbxl_table
+from jaxfill.data_pipelines import ptbxl, ptbxl_table
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +49,16 @@ def test_signals_labels_and_folds(source, tmp_path, folds, last_train):
         *("patient:15709", "rhythm:SR", "form:LVOLT", "diagnostic:NORM"),
         *("subclass:NORM", "superclass:NORM"),
     }
+
+
+@pytest.mark.parametrize(("folds", "version"), [("official", "1.0.3"), ("pulseimpute", "1.0.1")])
+def test_each_split_takes_its_paper_s_version(source, tmp_path, monkeypatch, folds, version):
+    shutil.copytree(source, tmp_path / "ptb-xl" / version)
+    with serving(tmp_path / "ptb-xl") as server:
+        monkeypatch.setattr(ptbxl, "PHYSIONET", f"{server.url}/files")
+        _, description = prepare("ptbxl", "physionet", tmp_path / "data", config=f"{folds}_100")
+    notes = " ".join(description["notes"])
+    assert ("has 40 records, and PulseImpute's has 21,837" in notes) == (folds == "pulseimpute")
 
 
 def test_500_hz_streamed_on_beam_equals_the_folder(source, tmp_path):
