@@ -103,6 +103,14 @@ def test_after_sigkill_the_same_command_gives_the_losses_of_an_unbroken_run(unbr
     assert len(metrics(tmp_path)) == len((tmp_path / "metrics.jsonl").read_text().splitlines())
 
 
+@pytest.mark.slow
+def test_processes_whose_watchdog_ends_them_are_restarted_together(tmp_path):
+    flag = "--config.stall_minutes=0.0001"  # less than compiling takes
+    output = finish(start(tmp_path, flag, JAXFILL_PROCESSES="2", MAX_RESTARTS="1"), code=124)
+    assert "The run stalled. Restart 1 of 1." in output
+    assert output.count("has made no progress") >= 2
+
+
 def test_the_launcher_uses_the_installed_package_and_no_folder_of_its_name(tmp_path, monkeypatch):
     (tmp_path / "jaxfill").mkdir()
     (tmp_path / "jaxfill/__init__.py").touch()
