@@ -6,7 +6,6 @@ folder is written locally and then copied, and the file that marks it as whole g
 
 import contextlib
 import functools
-import importlib
 import os
 import re
 import shutil
@@ -14,10 +13,11 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
+from jaxfill.io import bucket_clients
 
 if TYPE_CHECKING:
     from etils import epath
@@ -28,14 +28,22 @@ TAKEN = "a local path, gs:// or s3://"
 
 # `pathlib.Path` leaves one slash of the two.
 _ADDRESS = re.compile(r"(gs|s3):/+([^/]*)/*(.*)", re.DOTALL)
-# By scheme: the name in fsspec, the package, and our extra.
-_CLIENTS = {"gs": ("gcs", "gcsfs", "gcs"), "s3": ("s3", "s3fs", "s3")}
 _COPIES_AT_ONCE = 8
 _BLOCK_BYTES = 8 << 20
+
+# TFDS and JAX may open an address before `locate` has seen one.
+bucket_clients.avoid_tensorflow()
 
 
 class Unreachable(InputError):
     """A bucket has failed or refused. That may pass."""
+
+
+class Version(NamedTuple):
+    """What tells a file in a bucket from any other that has had its name."""
+
+    size: int
+    tag: str
 
 
 def is_remote(name: object) -> bool:
@@ -55,30 +63,10 @@ def locate(name: str | os.PathLike[str]) -> Place:
         raise InputError(f"{name} names no bucket. Write it as {scheme}://BUCKET/FOLDER.")
     from etils import epath
 
-    _set_up_client(scheme)
+    bucket_clients.client(scheme)
     place = epath.Path(f"{scheme}://{bucket}", key)
     _require_bucket(place, epath.Path(f"{scheme}://{bucket}"))
     return place
-
-
-@functools.cache
-def _set_up_client(scheme: str) -> None:
-    import fsspec
-
-    protocol, package, extra = _CLIENTS[scheme]
-    try:
-        client = importlib.import_module(package)
-    except ImportError:
-        raise InputError(
-            f"{scheme}:// needs {package}. In jaxfill's folder, run: pip install '.[{extra}]'"
-        ) from None
-    options = fsspec.config.conf.setdefault(protocol, {})
-    options["use_listings_cache"] = False  # another process may have written since
-    if scheme == "gs" and os.environ.get("STORAGE_EMULATOR_HOST", "default") not in ("", "default"):
-        # An emulator needs no credentials, the search for which would ask a metadata server. And
-        # it does not speak the gRPC of the extended client.
-        options.setdefault("token", "anon")
-        fsspec.register_implementation(protocol, client.core.GCSFileSystem, clobber=True)
 
 
 @functools.cache
@@ -139,6 +127,37 @@ def files_in(folder: Place) -> list[str]:
             is_folder = (folder / name).is_dir()
             found += [f"{name}/{x}" for x in files_in(folder / name)] if is_folder else [name]
     return sorted(found)
+
+
+def versions_in(folder: str) -> dict[str, Version]:
+    """Of the files in a bucket's folder, by name, from one listing."""
+    with explained(folder):
+        entries = _client_of(folder).ls(folder, detail=True)
+    return {x["name"].rpartition("/")[2]: _version(x) for x in entries if x["type"] == "file"}
+
+
+def version_of(address: str) -> Version:
+    with explained(address):
+        return _version(_client_of(address).info(address))
+
+
+def blocks_of(address: str, size: int) -> Iterator[bytes]:
+    """The first `size` bytes of a file in a bucket. A request that fails repeats only its block."""
+    for start in range(0, size, _BLOCK_BYTES):
+        stop = min(start + _BLOCK_BYTES, size)
+        with explained(address):
+            block = _client_of(address).cat_file(address, start=start, end=stop)
+            if len(block) != stop - start:
+                raise OSError(f"{len(block)} bytes came instead of {stop - start}")
+        yield block
+
+
+def _client_of(address: str) -> Any:
+    return bucket_clients.client(address.partition(":")[0])
+
+
+def _version(entry: dict[str, Any]) -> Version:
+    return Version(entry["size"], str(entry.get("generation") or entry["ETag"]).strip('"'))
 
 
 def copy_file(source: Place, target: Place) -> None:
