@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils
+from tensorflow_datasets.proto import tf_example_pb2
 
 from jaxfill.core.corpus import Participant, Window
 
@@ -39,13 +40,23 @@ def as_example(window: Window, participant: Participant) -> dict[str, Any]:
     }
 
 
-def as_window(example: Mapping[str, Any]) -> Window:
+def as_window(record: bytes) -> Window:
+    """The signal is a view of the stored bytes, so a channel costs nothing until it is used.
+
+    TFDS's own decoder takes longer than the record's decompression.
+    """
+    fields = tf_example_pb2.Example.FromString(record).features.feature
+
+    def texts(name: str) -> Any:
+        return fields[name].bytes_list.value
+
+    signal = np.frombuffer(texts("signal/value")[0], np.float32)
     return Window(
-        example["signal"],
-        example["good"],
-        example["recording"].decode(),
-        float(example["start"]),
-        tuple(label.decode() for label in example["labels"]),
+        signal.reshape(fields["signal/shape"].int64_list.value[:]),
+        np.array(fields["good"].int64_list.value[:], bool),
+        texts("recording")[0].decode(),
+        np.frombuffer(texts("start")[0], np.float64).item(),
+        tuple(label.decode() for label in texts("labels")),
     )
 
 

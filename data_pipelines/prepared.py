@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +32,13 @@ class _Windows(Sequence[Window]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return self.__getitems__(range(len(self))[index])
-        return _window(self._records[index])
+        return examples.as_window(self._records[index])
 
     def __getitems__(self, indices: Sequence[int]) -> list[Window]:
-        """From a bucket, these are fetched at once."""
-        return list(map(_window, self._records.__getitems__(indices)))
+        return list(map(examples.as_window, self._records.__getitems__(indices)))
+
+    def each(self, indices: Iterable[int]) -> Iterator[Window]:
+        return map(examples.as_window, self._records.each(indices))
 
 
 def absolute(name: str | os.PathLike[str]) -> Place:
@@ -62,16 +64,14 @@ def open_corpus(path: str | os.PathLike[str]) -> Corpus:
     stored = description(folder)
     with examples.without_cloud(), buckets.explained(folder):
         splits = tfds.builder_from_directory(str(folder)).info.splits
-    windows = {str(split): _Windows(_records(splits[split])) for split in splits}
-    names = set(buckets.names_in(folder))
-    files = (Path(part.filename).name for s in splits for part in splits[s].file_instructions)
-    if absent := [name for name in files if name not in names]:
-        raise InputError(f"{folder} lacks {listing(absent)}. Copy it whole, or prepare it again.")
+    records = {str(split): _records(splits[split]) for split in splits}
+    windows = {split: _Windows(own) for split, own in records.items()}
+    shards = {split: own.edges[:-1] for split, own in records.items()}
     ranges = {}
     for split, counts in stored["counts"].items():
         edges = itertools.pairwise([0, *itertools.accumulate(counts.values())])
         ranges[split] = {name: range(*pair) for name, pair in zip(counts, edges, strict=True)}
-    return Corpus(Layout.from_json(stored["layout"]), windows, ranges, stored["identity"])
+    return Corpus(Layout.from_json(stored["layout"]), windows, ranges, stored["identity"], shards)
 
 
 def with_our_reader(sources: Any) -> Any:
@@ -116,13 +116,20 @@ def _only(path: Place) -> Place:
 
 
 def _records(split: Any) -> Records:
+    if not split.file_instructions:
+        return Records([])
+    folder = split.file_instructions[0].filename.rpartition("/")[0]
+    versions: Mapping[str, buckets.Version | None] = (
+        buckets.versions_in(folder)
+        if buckets.is_remote(folder)
+        else dict.fromkeys(buckets.names_in(Path(folder)))
+    )
+    files = [(Path(each.filename).name, each) for each in split.file_instructions]
+    if absent := [name for name, _ in files if name not in versions]:
+        raise InputError(f"{folder} lacks {listing(absent)}. Copy it whole, or prepare it again.")
     return Records(
         [
-            Part(each.filename, range(each.skip, each.skip + each.take), each.examples_in_shard)
-            for each in split.file_instructions
+            Part(x.filename, range(x.skip, x.skip + x.take), x.examples_in_shard, versions[name])
+            for name, x in files
         ]
     )
-
-
-def _window(record: bytes) -> Window:
-    return examples.as_window(examples.features().deserialize_example_np(record))

@@ -1,4 +1,4 @@
-"""ArrayRecord files, on disk or in a bucket, with few of them open at a time."""
+"""ArrayRecord files, with few of them open at a time. A bucket's are read from local copies."""
 
 import bisect
 import contextlib
@@ -6,22 +6,19 @@ import functools
 import itertools
 import operator
 import tempfile
-import threading
 import uuid
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from array_record.python.array_record_module import ArrayRecordReader, ArrayRecordWriter
 
 from jaxfill.core.errors import InputError
-from jaxfill.data_pipelines.riegeli import RemoteReader
+from jaxfill.data_pipelines import copies
 from jaxfill.io import buckets
-from jaxfill.io.buckets import Place
+from jaxfill.io.buckets import Place, Version
 
 _MOST_OPEN = 32  # files in a process, whatever the number of data sets
-_REQUESTS_AT_ONCE = 16
 
 
 class Part(NamedTuple):
@@ -30,6 +27,7 @@ class Part(NamedTuple):
     path: str
     rows: range
     total: int  # records in the shard
+    version: Version | None  # of a shard in a bucket
 
 
 class Records(Sequence[bytes]):
@@ -37,49 +35,45 @@ class Records(Sequence[bytes]):
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self._parts = list(parts)
-        self._edges = [0, *itertools.accumulate(len(part.rows) for part in parts)]
+        self.edges = [0, *itertools.accumulate(len(part.rows) for part in parts)]
         self._token = uuid.uuid4().hex  # a later data set may lie at the same path
-        self._remote: dict[str, RemoteReader] = {}
-        self._locks = {part.path: threading.Lock() for part in parts}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._parts,)
 
     def __len__(self) -> int:
-        return self._edges[-1]
+        return self.edges[-1]
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return self.__getitems__(range(len(self))[index])
-        index = range(len(self))[operator.index(index)]
-        place = bisect.bisect_right(self._edges, index) - 1
-        part = self._parts[place]
-        with _explained(part.path):
-            reader = self._reader(part.path)
-            if reader.num_records() != part.total:
-                raise RuntimeError(f"it has {reader.num_records()} records, not {part.total}")
-            return reader.read([part.rows[index - self._edges[place]]])[0]
+        return self.__getitems__([index])[0]
 
     def __getitems__(self, indices: Sequence[int]) -> list[bytes]:
-        if len(indices) < 2 or not buckets.is_remote(self._parts[0].path):
-            return [self[index] for index in indices]
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-            return list(pool.map(self.__getitem__, indices))
+        """Goes to each shard once."""
+        wanted = [range(len(self))[operator.index(index)] for index in indices]
+        in_order = sorted(set(wanted))
+        found = dict(zip(in_order, self.each(in_order), strict=True))
+        return [found[index] for index in wanted]
 
-    def _reader(self, path: str) -> Any:
-        if not buckets.is_remote(path):
-            return _kept_open(path, self._token)
-        with self._locks[path]:
-            if path not in self._remote:
-                self._remote[path] = RemoteReader(path)
-            return self._remote[path]
+    def each(self, indices: Iterable[int]) -> Iterator[bytes]:
+        """A shard stays open for as long as the indices stay within it."""
+        for after, run in itertools.groupby(indices, functools.partial(bisect.bisect, self.edges)):
+            part, first = self._parts[after - 1], self.edges[after - 1]
+            with _explained(part.path, part.version):
+                reader = _kept_open(part.path, part.version, self._token)
+                if reader.num_records() != part.total:
+                    raise RuntimeError(f"it has {reader.num_records()} records, not {part.total}")
+                for index in run:
+                    yield reader.read([part.rows[index - first]])[0]
 
 
 def read(path: str, rows: range, at_once: int) -> Iterator[bytes]:
-    with _explained(path):
-        reader = RemoteReader(path) if buckets.is_remote(path) else _open(path)
+    """For files that are read once, in pieces. A bucket's is copied until its last row is read."""
+    version = buckets.version_of(path) if buckets.is_remote(path) else None
+    with _explained(path, version):
+        reader = _open(path, version)
         for first in range(0, len(rows), at_once):
             yield from reader.read(list(rows[first : first + at_once]))
+        if version and reader.num_records() - 1 in rows:
+            copies.discard(path, version)
 
 
 class Writer:
@@ -124,7 +118,9 @@ def writing(folder: Place, work: Place, compressed: bool) -> Iterator[Writer]:
             writer.abandon()
 
 
-def _open(path: str) -> ArrayRecordReader:
+def _open(path: str, version: Version | None = None) -> ArrayRecordReader:
+    if version:
+        return copies.opened(path, version, _open, _kept_open.cache_clear)
     reader = ArrayRecordReader(path, "readahead_buffer_size:0", file_reader_buffer_size=1 << 15)
     if not reader.ok():
         reader.close()  # raises the cause
@@ -132,16 +128,19 @@ def _open(path: str) -> ArrayRecordReader:
 
 
 @functools.lru_cache(_MOST_OPEN)
-def _kept_open(path: str, token: str) -> ArrayRecordReader:
+def _kept_open(path: str, version: Version | None, token: str) -> ArrayRecordReader:
     """A reader that drops out closes its file once the last thread has let go of it."""
-    return _open(path)
+    return _open(path, version)
 
 
 @contextlib.contextmanager
-def _explained(path: str) -> Iterator[None]:
+def _explained(path: str, version: Version | None) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if version:  # the damage may be the copy's alone
+            copies.discard(path, version)
+            _kept_open.cache_clear()
         raise InputError(
             f"Cannot read {path}: {error}. Restore it, or prepare the data set again."
         ) from error

@@ -2,6 +2,7 @@
 
 The fixture `bucket` gives the address of an empty folder in each in turn. While a test uses it,
 this process and those that it starts are refused any other host, and an attempt fails the test.
+Copies of shards go to a folder of the test's own.
 """
 
 import contextlib
@@ -69,7 +70,8 @@ def on_loopback(variables, notes):
 
 @pytest.fixture(params=["gs", "s3"])
 def bucket(request, emulators, tmp_path_factory):
-    with on_loopback(emulators, tmp_path_factory.mktemp("strays") / "hosts"):
+    own = tmp_path_factory.mktemp("bucket")
+    with on_loopback(emulators | {"JAXFILL_SHARD_DIR": str(own)}, own / "strays"):
         yield f"{request.param}://{BUCKET}/{uuid.uuid4().hex}"
 
 

@@ -4,8 +4,8 @@ Prepared data sets, workdirs and exports all store a `Layout`, so its fields nev
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,6 +123,17 @@ class Corpus:
     windows: Mapping[str, Sequence[Window]]  # by split
     ranges: Mapping[str, Mapping[str, range]]  # by split and participant, indices into `windows`
     identity: str  # differs between corpora with different windows
+    # By split, the index of each shard's first window. Windows in memory count as one shard.
+    shards: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+    def read(self, split: str, indices: Iterable[int]) -> Iterator[Window]:
+        """One at a time. With rising indices, no shard is opened or copied twice."""
+        windows = self.windows[split]
+        each = getattr(windows, "each", None)
+        return each(indices) if each else map(windows.__getitem__, indices)
+
+    def shard_of(self, split: str, indices: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        return np.searchsorted(self.shards.get(split, [0]), indices, "right") - 1
 
 
 def label_row(classes: Sequence[str], labels: Sequence[str]) -> Int[np.ndarray, " class"]:

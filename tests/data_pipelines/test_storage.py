@@ -1,9 +1,11 @@
 """Prepared data sets as TFDS sees them, in buckets, and in other processes."""
 
+import os
 import pickle
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from emulators import on_loopback
 from support import assert_same_windows, prepare
 
 from jaxfill import InputError
-from jaxfill.data_pipelines import builder_class, records, riegeli, shards, staging
+from jaxfill.data_pipelines import builder_class, copies, examples, records, shards, staging
 from jaxfill.data_pipelines.prepared import open_corpus
 from jaxfill.data_pipelines.simulated import simulated_corpus
 from jaxfill.io import buckets
@@ -90,9 +92,9 @@ def test_more_shards_than_open_files_are_read_by_threads_elsewhere(study, tmp_pa
     source = tfds.data_source("recordings", data_dir=tmp_path / "data", split="train")
     corpora = [corpus, open_corpus(FIRST), simulated_corpus(1)]
     own = [pickle.loads(pickle.dumps(each)).windows["train"] for each in corpora]
-    *found, examples = in_another_process(*own, source)
+    *found, theirs = in_another_process(*own, source)
     np.testing.assert_equal(found, [list(each.windows["train"]) for each in corpora])
-    np.testing.assert_equal([each["signal"] for each in examples], [w.signal for w in found[0]])
+    np.testing.assert_equal([each["signal"] for each in theirs], [w.signal for w in found[0]])
 
 
 def test_a_large_set_has_larger_shards_and_not_more(study, tmp_path):
@@ -175,9 +177,9 @@ def test_beam_writes_to_a_bucket_that_another_process_reads(study, bucket, tmp_p
     corpus, _ = prepare("recordings", study, bucket, beam_options=[], **OPTIONS)
     assert (corpus.identity, corpus.layout) == (expected.identity, expected.layout)
     source = tfds.data_source("recordings", data_dir=bucket, split="validation")
-    windows, examples = in_another_process(corpus.windows["test"], source)
+    windows, theirs = in_another_process(corpus.windows["test"], source)
     np.testing.assert_equal(windows, list(expected.windows["test"]))
-    np.testing.assert_equal(examples[1]["signal"], expected.windows["validation"][1].signal)
+    np.testing.assert_equal(theirs[1]["signal"], expected.windows["validation"][1].signal)
 
 
 def test_a_first_version_set_opens_in_a_bucket(bucket):
@@ -185,24 +187,116 @@ def test_a_first_version_set_opens_in_a_bucket(bucket):
     assert_same_windows(open_corpus(bucket), open_corpus(FIRST))
 
 
-@pytest.mark.parametrize("codec", ["uncompressed", "zstd", "brotli"])
-def test_range_requests_give_each_record_and_fetch_little_else(
-    bucket, tmp_path, monkeypatch, codec
-):
-    rng = np.random.default_rng(0)
-    # The first sizes put the edges of chunks on and around the header of a block.
-    sizes = [*range(65_470, 65_460, -1), 0, 200_000, *rng.integers(9000, size=100)]
-    written = [rng.bytes(size) for size in [65_427, 65_456, *sizes]]
-    writer = records.Writer(buckets.locate(bucket), tmp_path, f"group_size:1,{codec}")
-    for record in written:
-        writer.write("a", record)
-    writer.keep()
-    reader, fetched = riegeli.RemoteReader(f"{bucket}/a"), []
-    assert reader.read(range(len(written))) == written
-    real = reader._fetch
-    monkeypatch.setattr(reader, "_fetch", lambda *span: fetched.append(span) or real(*span))
-    assert reader.read([99, 1]) == [written[99], written[1]]
-    assert sum(stop - start for start, stop in fetched) < len(written[99] + written[1]) + 300
-    (buckets.locate(bucket) / "cut").write_bytes((tmp_path / "a").read_bytes()[:300_000])
-    with pytest.raises(InputError, match="damaged"):
-        riegeli.RemoteReader(f"{bucket}/cut")
+def test_our_decoder_agrees_with_tfds_s():
+    source = tfds.data_source("recordings", data_dir=FIRST, split="test")
+    stored = {**source[3], "good": np.arange(len(source[3]["good"])) > 0, "labels": ["a", "ü"]}
+    for example in (source[3], stored):
+        ours = examples.as_window(examples.features().serialize_example(example))
+        np.testing.assert_equal(ours[:2], (example["signal"], example["good"]))
+        assert ours[2:4] == (example["recording"].decode(), example["start"])
+    assert ours.labels == ("a", "ü")
+
+
+def put(address, tmp_path, content):
+    """Writes a file of these records, and gives them as they are read."""
+    folder, _, name = address.rpartition("/")
+    with records.writing(buckets.locate(folder), tmp_path, compressed=False) as writer:
+        for record in content:
+            writer.write(name, record)
+        writer.keep()
+    return reading(address, len(content))
+
+
+def reading(address, count):
+    folder, _, name = address.rpartition("/")
+    version = buckets.versions_in(folder)[name]
+    return records.Records([records.Part(address, range(count), count, version)])
+
+
+def on_disk():
+    return sorted(Path(os.environ[copies.FOLDER]).glob("*/*.*"))
+
+
+@pytest.fixture
+def fetched(monkeypatch):
+    """The names of the files that are downloaded."""
+    real, names = buckets.blocks_of, []
+
+    def noted(address, size):
+        names.append(address.rpartition("/")[2])
+        return real(address, size)
+
+    monkeypatch.setattr(buckets, "blocks_of", noted)
+    return names
+
+
+def test_a_shard_is_copied_once_for_all_threads_and_processes(bucket, tmp_path, fetched):
+    put(f"{bucket}/a", tmp_path, [b"1", b"2"])
+    with ThreadPoolExecutor(6) as pool:
+        found = list(pool.map(list, [reading(f"{bucket}/a", 2) for _ in range(6)]))
+    assert (found, fetched) == ([[b"1", b"2"]] * 6, ["a"])
+    source = reading(f"{bucket}/a", 2)
+    (buckets.locate(bucket) / "a").unlink()
+    assert in_another_process(source) == [[b"1", b"2"]]
+
+
+def test_the_copy_of_an_older_file_at_the_same_address_is_not_used(bucket, tmp_path):
+    assert list(put(f"{bucket}/a", tmp_path, [b"old"])) == [b"old"]
+    between = put(f"{bucket}/a", tmp_path, [b"mid"])
+    assert list(put(f"{bucket}/a", tmp_path, [b"new"])) == [b"new"]
+    with pytest.raises(InputError, match="was replaced while it was in use"):
+        between[0]
+    assert [path.suffix for path in on_disk()] == [".shard"] * 2
+
+
+def test_a_copy_that_is_cut_short_or_damaged_is_made_again(bucket, tmp_path, fetched):
+    content = [bytes(range(256)) * 40]
+    list(put(f"{bucket}/a", tmp_path, content))
+    (copy,) = on_disk()
+    whole = copy.read_bytes()
+    copy.write_bytes(whole[:-1])
+    assert list(reading(f"{bucket}/a", 1)) == content
+    # As a process leaves it that is killed while it copies.
+    copy.unlink()
+    copy.with_suffix(".part").write_bytes(bytes(len(whole)))
+    assert list(reading(f"{bucket}/a", 1)) == content
+    assert on_disk() == [copy]
+    copy.write_bytes(whole[:5000] + b"junk" + whole[5004:])
+    with pytest.raises(InputError, match="Cannot read"):
+        reading(f"{bucket}/a", 1)[0]
+    assert list(reading(f"{bucket}/a", 1)) == content
+    assert len(fetched) == 4
+
+
+def test_the_copies_that_were_opened_longest_ago_make_room(bucket, tmp_path, fetched, monkeypatch):
+    for name in "abc":
+        put(f"{bucket}/{name}", tmp_path, [name.encode()])
+    monkeypatch.setenv(copies.DISK_MB, str(2.5e-6 * buckets.version_of(f"{bucket}/a").size))
+    for name in "abacab":
+        assert list(reading(f"{bucket}/{name}", 1)) == [name.encode()]
+    assert (fetched, len(on_disk())) == (list("abcb"), 2)
+
+
+def test_by_default_the_copies_take_half_of_the_room(bucket, tmp_path, monkeypatch):
+    sources = [put(f"{bucket}/{name}", tmp_path, [b"1"]) for name in "abcd"]
+    size, usage = buckets.version_of(f"{bucket}/a").size, shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(
+        shutil, "disk_usage", lambda _: usage._replace(free=(5 - len(on_disk())) * size)
+    )
+    assert [source[0] for source in sources] == [b"1"] * 4
+    assert len(on_disk()) == 2
+
+
+def test_a_folder_that_cannot_take_the_copy_is_named(bucket, tmp_path, monkeypatch):
+    source = put(f"{bucket}/a", tmp_path, [b"1"])
+    monkeypatch.setenv(copies.FOLDER, __file__)
+    with pytest.raises(InputError, match="Set JAXFILL_SHARD_DIR") as raised:
+        source[0]
+    assert not isinstance(raised.value, buckets.Unreachable)
+
+
+def test_a_file_that_is_read_in_pieces_is_copied_once_and_not_kept(bucket, tmp_path, fetched):
+    content = [bytes([number]) for number in range(9)]
+    put(f"{bucket}/a", tmp_path, content)
+    pieces = [list(records.read(f"{bucket}/a", rows, 2)) for rows in (range(5), range(5, 9))]
+    assert (pieces, fetched, on_disk()) == ([content[:5], content[5:]], ["a"], [])
