@@ -1,25 +1,34 @@
-"""Ragged windows as batches of one shape, through Grain. A process reads only its own rows.
+"""Ragged windows as batches of one shape. A process reads only its own rows.
 
 The stream is a function of the seed and a position, so that position is all a checkpoint needs.
 """
 
+import contextlib
+import functools
+import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
-from functools import partial
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
-import grain
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from jaxfill.core.corpus import label_row
 from jaxfill.models.batch import Batch
-from jaxfill.training import halt
+from jaxfill.training import budget, halt
+from jaxfill.training.ahead import Ahead, Crew
+from jaxfill.training.held import SAMPLE_BYTES, Held
+from jaxfill.training.order import Draws, Order
 from jaxfill.training.selection import Selection
+
+_BATCHES_AHEAD = 4
+# A stretch of the stream is read at once. These bound the wait for one.
+_STRETCH_WINDOWS, _STRETCH_STORED_BYTES = 1 << 15, 2e9
 
 
 class Share(NamedTuple):
@@ -29,20 +38,113 @@ class Share(NamedTuple):
 
 def training(selection: Selection, config: ConfigDict, position: int, share: Share) -> Any:
     """Endless batches, from the window at `position`. Close the iterator when it is done with."""
-    parts = _by_participant(selection, "train")
-    if config.data.balanced:
-        endless = [part.shuffle(config.seed + i).repeat() for i, part in enumerate(parts)]
-        windows = grain.MapDataset.mix(endless)
-    else:
-        windows = grain.MapDataset.concatenate(parts).shuffle(config.seed).repeat()
-    rows = windows.random_map(partial(_row, selection, "train", config.data.flip), seed=config.seed)
-    local = rows[position:].batch(config.batch_size // share.processes, drop_remainder=True)
-    reading = grain.ReadOptions(config.data.threads, prefetch_buffer_size=2 * config.data.threads)
-    stream = local[share.process :: share.processes].to_iter_dataset(reading)
-    if config.data.workers:
-        workers = grain.MultiprocessingOptions(config.data.workers, per_worker_buffer_size=2)
-        stream = stream.mp_prefetch(workers, worker_init_fn=_set_up_worker)
-    return iter(stream)
+    workers = config.data.workers
+    stream = _Stream(selection, config, position, share, budget.input_bytes() // (workers or 1))
+    if not workers:
+        return stream.start(0)
+    import grain
+
+    numbers = grain.MapDataset.range(sys.maxsize)
+    batches = numbers.map(stream.in_worker).to_iter_dataset(grain.ReadOptions(0, 0))
+    options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=2)
+    return iter(batches.mp_prefetch(options, worker_init_fn=_set_up_worker))
+
+
+def validation(selection: Selection, config: ConfigDict, share: Share) -> Iterator[Batch]:
+    """The same evenly spread windows each time. Empty ones fill the last batch."""
+    everything = selection.windows("validation")
+    if not len(everything):
+        return
+    # A stored window holds several of the model's, so a small set is gone through repeatedly.
+    pieces = selection.corpus.layout.window // selection.layout.window
+    count = min(config.validation_windows, len(everything) * pieces)
+    places = _own_rows(np.arange(0, count, config.batch_size), config, share)
+    windows = everything[np.minimum(places.ravel(), count - 1) * len(everything) // count]
+    rngs = map(np.random.default_rng, places.ravel())
+    choices = selection.choices("validation", windows)
+    cuts = [
+        (rng.integers(n), rng.integers(selection.starts))
+        for rng, n in zip(rngs, choices, strict=True)
+    ]
+    channels, starts = np.transpose(cuts)
+    draws = Draws(windows, channels, starts, np.zeros(len(windows), bool))
+    held = Held(selection, "validation", windows)
+    with contextlib.closing(Crew(config.data.threads)) as crew:
+        crew.wait(_read(held, draws, crew))
+    for batch, own in zip(_batches(held, draws, places.shape[1]), places, strict=True):
+        yield batch._replace(missing=batch.missing | (own >= count)[:, None, None])
+
+
+class _Stream:
+    """Reads one stretch of batches, shard by shard, while it serves the one before.
+
+    A set that fits `memory`, in bytes, stays there. Of a larger one, only those two stretches do.
+    """
+
+    def __init__(
+        self, selection: Selection, config: ConfigDict, position: int, share: Share, memory: int
+    ) -> None:
+        self._selection, self._config, self._position = selection, config, position
+        self._share, self._size = share, config.batch_size // share.processes
+        row = SAMPLE_BYTES * selection.corpus.layout.window
+        sizes = [
+            (len(x), row * len(selection.rows[n])) for n, x in selection.ranges("train").items()
+        ]
+        self._fits = sum(count * size for count, size in sizes) <= memory
+        # A shard is copied whole, so the rows of other processes and workers count as well.
+        readers = share.processes * (config.data.workers or 1)
+        most = min(_STRETCH_WINDOWS, _STRETCH_STORED_BYTES / selection.stored_bytes / readers)
+        if not self._fits:
+            most = min(most, memory / 2 / max(size for _, size in sizes))
+        self._longest = max(int(most / self._size), 1)
+        self._started: Ahead[Batch] | None = None
+
+    def start(self, first: int) -> Ahead[Batch]:
+        """From this batch on: all, or a worker's part."""
+        items = functools.partial(self._served, first)
+        return Ahead(items, self._config.data.threads, _BATCHES_AHEAD)
+
+    def in_worker(self, number: int) -> Batch:
+        """Grain gives each worker a copy of this object, and asks it for its batches in order."""
+        self._started = self._started or self.start(number)
+        return next(self._started)
+
+    def _served(self, first: int, crew: Crew) -> Iterator[Batch]:
+        stretches = self._stretches(first, crew)
+        coming = next(stretches)
+        while True:
+            held, draws, reading = coming
+            crew.wait(reading)
+            coming = next(stretches)
+            yield from _batches(held, draws, self._size)
+
+    def _stretches(self, first: int, crew: Crew) -> Iterator[tuple[Held, Draws, list[Future[Any]]]]:
+        """They begin with one batch and double, so that a run starts at once."""
+        selection, config = self._selection, self._config
+        order = Order(selection, config.seed, config.data.balanced, config.data.flip)
+        kept = Held(selection, "train", selection.windows("train")) if self._fits else None
+        numbers, count = itertools.count(first, config.data.workers or 1), 1
+        while True:
+            starts = self._position + config.batch_size * np.fromiter(numbers, np.int64, count)
+            draws = order.at(_own_rows(starts, config, self._share).ravel())
+            held = kept or Held(selection, "train", draws.window)
+            yield held, draws, _read(held, draws, crew)
+            count = min(2 * count, self._longest)
+
+
+def _own_rows(starts: np.ndarray, config: ConfigDict, share: Share) -> np.ndarray:
+    """The positions of a process's rows, in the batches that begin at `starts`."""
+    size = config.batch_size // share.processes
+    return starts[:, None] + share.process * size + np.arange(size)
+
+
+def _read(held: Held, draws: Draws, crew: Crew) -> list[Future[Any]]:
+    return [crew.submit(held.read, part, crew.closed) for part in held.ask(draws.window)]
+
+
+def _batches(held: Held, draws: Draws, size: int) -> Iterator[Batch]:
+    for first in range(0, len(draws.window), size):
+        yield held.batch(draws.part(slice(first, first + size)))
 
 
 def _set_up_worker(index: int, count: int) -> None:
@@ -57,55 +159,3 @@ def _set_up_worker(index: int, count: int) -> None:
             os._exit(1)
 
     threading.Thread(target=end_with_trainer, daemon=True).start()
-
-
-def validation(selection: Selection, config: ConfigDict, share: Share) -> Iterator[Batch]:
-    """The same evenly spread windows each time. Empty ones fill the last batch."""
-    parts = _by_participant(selection, "validation")
-    if not parts:
-        return
-    everything = grain.MapDataset.concatenate(parts)
-    # A stored window holds several of the model's, so a small set is gone through repeatedly.
-    pieces = selection.corpus.layout.window // selection.layout.window
-    count = min(config.validation_windows, len(everything) * pieces)
-    size = config.batch_size // share.processes
-
-    def row(place: int) -> Batch:
-        which = everything[min(place, count - 1) * len(everything) // count]
-        cut = _row(selection, "validation", False, which, np.random.default_rng(place))
-        return cut._replace(missing=cut.missing | (place >= count))
-
-    for start in range(0, count, config.batch_size):
-        first = start + share.process * size
-        yield jax.tree.map(lambda *rows: np.stack(rows), *map(row, range(first, first + size)))
-
-
-def _by_participant(selection: Selection, split: str) -> list[Any]:
-    return [
-        grain.MapDataset.source(indices).map(lambda index, name=name: (name, index))
-        for name, indices in selection.ranges(split).items()
-    ]
-
-
-def _row(
-    selection: Selection, split: str, flip: bool, which: Any, rng: np.random.Generator
-) -> Batch:
-    (name, index), layout = which, selection.layout
-    window, rows = selection.corpus.windows[split][index], selection.rows[name]
-    number = layout.names.index(name)
-    who = layout.participants[number]
-    if len(rows) > len(who.ch_names):  # each is a signal of its own
-        rows = [rng.choice(rows)]
-    start = rng.integers(window.signal.shape[1] - layout.window + 1)
-    sign = rng.choice([-1, 1]) if flip else 1
-    cut = sign * window.signal[rows, start : start + layout.window] / np.array(who.scales)[:, None]
-    padding = ((0, max(layout.counts) - len(rows)), (0, 0))
-    missing = ~np.isfinite(cut) | ~window.good[rows, None]
-    arrays: Any = (
-        np.pad(np.where(missing, 0, cut).astype(np.float32), padding),
-        np.pad(missing, padding, constant_values=True),
-        np.int32(number),
-        np.pad(np.nan_to_num(who.coordinates), padding),
-        label_row(selection.classes, window.labels) if selection.classes else None,
-    )
-    return Batch(*arrays)

@@ -1,9 +1,11 @@
 """Which participants and channels of a corpus an experiment uses, and so its model's layout."""
 
+import itertools
 import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Int
 from ml_collections import ConfigDict
 
 from jaxfill.core.corpus import Corpus, Layout, Participant
@@ -23,6 +25,34 @@ class Selection:
     def ranges(self, split: str) -> dict[str, range]:
         stored = self.corpus.ranges.get(split, {})
         return {name: stored[name] for name in self.rows if stored.get(name)}
+
+    def windows(self, split: str) -> Int[np.ndarray, " n"]:
+        """The indices of those that are used."""
+        return np.fromiter(itertools.chain(*self.ranges(split).values()), np.int64)
+
+    def owners(self, split: str, windows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """Each window's participant, as her number in `layout`."""
+        numbers = {name: number for number, name in enumerate(self.layout.names)}
+        own = sorted((x.start, numbers[name]) for name, x in self.ranges(split).items())
+        firsts, owners = np.transpose(own)
+        return owners[np.searchsorted(firsts, windows, "right") - 1]
+
+    def choices(self, split: str, windows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """The signals that each window offers: one, or with separate channels one for each."""
+        used = np.array([len(self.rows.get(name, ())) for name in self.layout.names])
+        return (used // self.layout.counts)[self.owners(split, windows)]
+
+    @property
+    def starts(self) -> int:
+        """The places in a stored window at which the model's can begin."""
+        return self.corpus.layout.window - self.layout.window + 1
+
+    @property
+    def stored_bytes(self) -> int:
+        """Of the largest window that is used, with all its channels."""
+        stored = self.corpus.layout
+        used = (who for who in stored.participants if who.name in self.rows)
+        return 4 * stored.window * max(len(who.ch_names) for who in used)
 
 
 def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
@@ -88,13 +118,8 @@ def select(config: ConfigDict, inherited: Layout | None = None) -> Selection:
 
 
 def _labels(selection: Selection, groups: list[str]) -> list[str]:
-    windows = selection.corpus.windows["train"]
-    found = {
-        label
-        for own in selection.ranges("train").values()
-        for i in own
-        for label in windows[i].labels
-    }
+    indices = selection.windows("train").tolist()
+    found = {label for window in selection.corpus.read("train", indices) for label in window.labels}
     if classes := sorted(label for label in found if label.partition(":")[0] in groups):
         return classes
     raise InputError(
