@@ -19,7 +19,7 @@ jobs:
         include:
           - { python: "3.11", pins: constraints.txt, checks: lint wheel test }
           - { python: "3.13", pins: constraints.txt, checks: wheel test }
-          - { python: "3.13", pins: "", checks: wheel test } # the newest dependencies
+          - { python: "3.13", pins: "", checks: newest wheel test } # the newest dependencies
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

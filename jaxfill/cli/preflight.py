@@ -1,8 +1,8 @@
 """Usage: jaxfill preflight [--config NAME ...] [--json] [--config.KEY=VALUE ...]
 
 Proves this machine without data. It takes a few steps of each paper's config, or of those named, in
-float32 and in bfloat16, compares them with plain float32, and writes and reads a checkpoint. It goes
-on after a failure, and then exits with 1.
+float32 and in bfloat16, compares them with plain float32, and writes and reads a checkpoint. It
+goes on after a failure, and then exits with 1.
 
     jaxfill preflight --config bdc --config m_cnnae
 """

@@ -1,6 +1,6 @@
-"""The process of `jaxfill preflight` that has the devices. It writes a line of JSON for each config.
+"""The process of `jaxfill preflight` that has the devices.
 
-Its first line describes the machine.
+It writes a line of JSON on the machine, and then one for each config.
 """
 
 import json

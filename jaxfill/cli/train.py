@@ -1,8 +1,8 @@
 """Usage: jaxfill train --config FILE --workdir DIR [--config.KEY=VALUE ...]
 
 Trains a model. The same command resumes from the latest checkpoint. SIGTERM, SIGHUP, Ctrl-C
-or a closed pipe saves and exits with 143. A loss that is not finite exits with 1, a crash with 70, a
-bucket that cannot be reached with 75, and a run that makes no progress with 124.
+or a closed pipe saves and exits with 143. A loss that is not finite exits with 1, a crash with 70,
+a bucket that cannot be reached with 75, and a run that makes no progress with 124.
 
     jaxfill train --config smoke --workdir runs/smoke --config.steps=50
 """

@@ -5,6 +5,7 @@ batches wrongly under `vmap`.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,10 +96,11 @@ def _splash(query: Heads, keys: Heads, values: Heads, back: int) -> Heads:
     padded = -(-length // block) * block
     shape = padded, padded
     mask = splash.LocalMask(shape, (back, 0), 0) if back else splash.FullMask(shape)
-    sizes = "q kv q_dkv kv_dkv q_dq kv_dq"
+    parts = ("q", "kv", "q_dkv", "kv_dkv", "q_dq", "kv_dq")
+    sizes: dict[str, Any] = {f"block_{part}": block for part in parts}
     kernel = splash.make_splash_mha_single_device(
         splash.MultiHeadMask([mask] * heads),
-        block_sizes=splash.BlockSizes(**{f"block_{name}": block for name in sizes.split()}),
+        block_sizes=splash.BlockSizes(**sizes),
         interpret=backend.current().is_emulated,
     )
     # A window that looks back never reaches the padding at the end.

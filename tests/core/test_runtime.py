@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -149,3 +150,31 @@ def test_the_cache_keeps_to_its_size_by_dropping_the_oldest(own_cache, monkeypat
             (path := own_cache / f"{age}-cache").write_bytes(bytes(100_000))
             os.utime(path, (1000 - age,) * 2)
     assert sorted(path.name for path in own_cache.iterdir()) == ["0-cache", "1-cache"]
+
+
+def test_xla_is_not_handed_a_bucket_for_its_autotuning_cache():
+    program = """
+from jax._src import compiler
+from jaxfill.core import runtime
+def folder():
+    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
+    return repr(options.xla_gpu_per_fusion_autotune_cache_dir)
+print(folder())
+with runtime.cached_compilations():
+    print(folder())
+"""
+    before, after = run(program, JAX_COMPILATION_CACHE_DIR="gs://lab/compiled").split()
+    assert ("gs://" in before, after) == (True, "''")
+
+
+@pytest.mark.parametrize(("platforms", "is_tuned"), [("", False), ("cpu", True)])
+def test_the_allocator_is_left_alone_beside_an_accelerator(
+    platforms, is_tuned, tmp_path, monkeypatch
+):
+    (tmp_path / "jax_plugins").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    monkeypatch.setattr(runtime.platform, "libc_ver", lambda: ("glibc", "2"))
+    monkeypatch.setattr(runtime.ctypes, "CDLL", library := mock.Mock())
+    runtime.reuse_freed_memory.__wrapped__()
+    assert library.called == is_tuned

@@ -3,12 +3,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfill.models import attention
+from jaxfill.models import attention, backend, fused_attention
+from jaxfill.models.backend import Backend
 from jaxfill.models.dropout import dropout
 
 
 def heads(length, seed=0):
     return tuple(np.random.default_rng(seed).normal(size=(3, 2, length, 2, 8)).astype(np.float32))
+
+
+def with_gradients(function, length):
+    def both(*arrays):
+        mixed, pull_back = jax.vjp(function, *arrays)
+        return mixed, *pull_back(heads(length, seed=1)[0])
+
+    return jax.jit(both)(*heads(length))
 
 
 @pytest.mark.parametrize(("length", "reach", "dilation"), [(101, 5, 4), (9, 20, 3), (700, 300, 1)])
@@ -17,16 +26,8 @@ def test_sliding_attention_equals_masked_dense_attention(length, reach, dilation
     for query in range(length):
         keys = query + dilation * np.arange(-reach, reach + 1)
         visible[query, keys[(keys >= 0) & (keys < length)]] = True
-
-    def with_gradients(function):
-        def both(*arrays):
-            mixed, pull_back = jax.vjp(function, *arrays)
-            return mixed, *pull_back(heads(length, seed=1)[0])
-
-        return jax.jit(both)(*heads(length))
-
-    found = with_gradients(lambda *arrays: attention.sliding(*arrays, reach, dilation))
-    expected = with_gradients(lambda *arrays: jax.nn.dot_product_attention(*arrays, mask=visible))
+    found = with_gradients(lambda *x: attention.sliding(*x, reach, dilation), length)
+    expected = with_gradients(lambda *x: jax.nn.dot_product_attention(*x, mask=visible), length)
     np.testing.assert_allclose(found, expected, atol=2e-5)
     time = np.arange(length)
     np.testing.assert_array_equal(
@@ -42,26 +43,41 @@ def test_its_memory_is_linear_in_the_length():
     assert scratch_bytes(32_000) < 4.2 * scratch_bytes(8_000)
 
 
-def test_the_fused_kernel_gets_the_same_problem_unless_weights_are_dropped(monkeypatch):
-    expected, asked = attention.sliding(*heads(50), 5, 2), []
-    library = jax.nn.dot_product_attention
-
-    def fused(*arrays, mask, implementation):
-        asked.append(implementation)
-        return library(*arrays, mask=mask)
-
-    assert not attention._can_fuse(*(jnp.asarray(x, jnp.bfloat16) for x in heads(50)[:2]))
-    monkeypatch.setattr(attention, "_can_fuse", lambda *_: True)
-    monkeypatch.setattr(jax.nn, "dot_product_attention", fused)
-    attention.sliding(*heads(50), 5, 2, 0.1, jax.random.key(0))
-    assert not asked
-    np.testing.assert_allclose(attention.sliding(*heads(50), 5, 2), expected, atol=1e-5)
-    assert set(asked) == {"cudnn"}
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+@pytest.mark.parametrize(
+    ("length", "reach", "dilation"), [(101, 5, 4), (40, 5, 4), (33, 7, 1), (130, 0, 1)]
+)
+def test_fused_attention_equals_plain_attention(platform, length, reach, dilation):
+    """The kernels' own rounding would hide a key too many, so these are float32."""
+    with backend.using(Backend(platform, widest_head=128, is_emulated=True)):
+        assert not fused_attention.obstacle(jnp.bfloat16, 8, length, reach, dilation, 0.0)
+        found = with_gradients(lambda *x: fused_attention.attend(*x, reach, dilation), length)
+    expected = with_gradients(lambda *x: attention.attend(*x, reach, dilation), length)
+    np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
-def test_dropout_s_masks_have_the_rate_and_are_independent():
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"rate": 0.1}, "attention_dropout=0"),
+        ({"dtype": jnp.float32}, "bfloat16"),
+        ({"size": 12}, "multiple of 8"),
+        ({"size": 256}, "up to 128"),
+        ({"length": 39}, "longer than the sliding window"),
+    ],
+)
+def test_what_keeps_attention_from_the_kernel_is_named(change, cause):
+    usual = {"dtype": jnp.bfloat16, "size": 8, "length": 40, "reach": 5, "dilation": 4, "rate": 0}
+    assert "needs a TPU" in fused_attention.obstacle(**usual)
+    with backend.using(Backend("gpu", widest_head=128)):
+        assert cause in fused_attention.obstacle(**usual | change)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_dropout_s_masks_have_the_rate_and_are_independent(platform):
     keys = jax.random.split(jax.random.key(0), 2)
-    one, other = (np.asarray(dropout(np.ones((500, 512), np.float32), 0.2, key)) for key in keys)
+    with backend.using(Backend(platform)):
+        one, other = (np.asarray(dropout(jnp.ones((500, 512)), 0.2, key)) for key in keys)
     assert set(np.unique(one)) == {0, 1.25}
     assert np.mean(one == 0) == pytest.approx(0.2, abs=0.003)
     for related in (other, np.roll(one, 1, axis=0), np.roll(one, 1, axis=1)):

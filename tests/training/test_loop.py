@@ -7,7 +7,8 @@ from support import metrics, tiny_config
 
 from jaxfill import InputError, cli
 from jaxfill.configs import loading
-from jaxfill.training import loop, workdir
+from jaxfill.models.batch import blank_batch
+from jaxfill.training import figures, loop, workdir
 from jaxfill.training.experiment import Experiment
 
 ROOT = Path(__file__).parents[2]
@@ -87,13 +88,40 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_checkpo
 
 def test_the_latest_and_the_best_checkpoint_are_kept(tmp_path, monkeypatch):
     losses = iter([3.0, 1.0, 2.0, 4.0, 1.5])
-    monkeypatch.setattr(loop, "_validate", lambda *_: {"validation_loss": next(losses)})
+    monkeypatch.setattr(loop, "_validate", lambda *_, **__: {"validation_loss": next(losses)})
     for steps in (12, 16):
         outcome = loop.train(
             tiny_config(steps=steps, validate_every=4, checkpoint_every=3), tmp_path
         )
         assert (outcome.latest, outcome.best) == (steps, 8)
         assert {int(path.name) for path in tmp_path.glob("checkpoints/*")} == {8, steps}
+
+
+def test_validation_s_figures_are_the_papers():
+    rng = np.random.default_rng(0)
+    truth = blank_batch((1, 4, 50))._replace(signal=rng.normal(3, 2, (1, 4, 50)).astype("f4"))
+    estimate = truth.signal + rng.normal(size=(1, 4, 50)).astype("f4")
+    hidden = np.zeros((1, 4, 50), bool)
+    hidden[0, 0], hidden[0, 1, 10:30], hidden[0, 2], estimate[0, 2] = True, True, True, 1.0
+
+    def of(kind):
+        sums = figures.sums(*jax.device_put((estimate, truth, hidden)), kind)
+        return figures.means({name: float(x) for name, x in sums.items()})
+
+    pairs = [(estimate[0, c, hidden[0, c]], truth.signal[0, c, hidden[0, c]]) for c in (0, 1)]
+    error = (estimate - truth.signal)[0]
+    assert of("eeg") == pytest.approx(
+        {
+            "correlation": sum(np.corrcoef(*pair)[0, 1] for pair in pairs) / 3,
+            "gap_mse": np.mean(error[hidden[0]] ** 2),
+        },
+        rel=1e-5,
+    )
+    scale = np.abs(truth.signal[0] - truth.signal[0].mean(axis=1, keepdims=True)).max(axis=1)
+    scaled = (error / scale[:, None])[hidden[0]]
+    assert of("ppg")["gap_mse"] == pytest.approx(np.mean(scaled**2), rel=1e-5)
+    hidden[:] = False
+    assert of("eeg") == {}
 
 
 @pytest.mark.parametrize("name", [*SHIPPED, "bdc:extended", "naomi_small:extended"])

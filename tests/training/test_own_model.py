@@ -18,7 +18,7 @@ from jaxfill import InputError, cli
 from jaxfill.configs import base, loading
 from jaxfill.io import exported
 from jaxfill.models.batch import hidden_mse
-from jaxfill.training import batches, export, loop
+from jaxfill.training import batches, export, loop, synthetic
 from jaxfill.training.experiment import Experiment
 
 CHANNELS = ["Fz", "Cz", "Pz", "C3", "C4"]
@@ -105,7 +105,8 @@ def test_batch_norm_takes_the_statistics_of_the_whole_batch():
     batch = first_batch(experiment)
     # A window's own variance knows nothing of these offsets.
     batch = batch._replace(signal=batch.signal + np.arange(16, dtype=np.float32)[:, None, None])
-    state, _ = experiment.steps.train(experiment.steps.init({}), batch, np.zeros(16, np.int8))
+    steps = experiment.steps
+    state, _ = steps.train(steps.init({}), batch, np.zeros(16, np.int8), steps.draw)
     mean, variance = batch.signal.mean(axis=(0, 2)) - 1, batch.signal.var(axis=(0, 2))
     np.testing.assert_allclose(state.weights["norm.mean"], mean / 2, rtol=1e-4)
     np.testing.assert_allclose(state.weights["norm.var"], (1 + variance) / 2, rtol=1e-4)
@@ -119,12 +120,12 @@ def test_dropout_differs_by_step_and_window_and_is_off_in_validation():
 
     experiment = Experiment(config_of(jaxfill.Recipe(Stateful, loss=loss)))
     steps, batch = experiment.steps, first_batch(experiment)
-    state, first = steps.train(steps.init({}), batch, np.zeros(16, np.int8))
-    state, second = steps.train(state, batch, np.zeros(16, np.int8))
+    state, first = steps.train(steps.init({}), batch, np.zeros(16, np.int8), steps.draw)
+    state, second = steps.train(state, batch, np.zeros(16, np.int8), steps.draw)
     assert first["kept"] != second["kept"]
     assert first["kept"] == pytest.approx(0.7, abs=0.03)
     assert first["spread"] > 0.01
-    assert steps.score(state.weights, batch, 0)["kept"] == 16
+    assert steps.score(state.weights, batch, 0, steps.draw)["kept"] == 16
 
 
 def test_a_resumed_run_is_the_unbroken_one(trained, tmp_path):
@@ -234,12 +235,26 @@ def test_a_model_without_a_program_trains_and_repairs_by_its_recipe(eeg, tmp_pat
         ({"loss": lambda model, truth, hidden, key: truth.signal}, {}, "must return a scalar"),
         ({"loss": lambda model, truth, hidden, key, size: 0}, {}, "cannot take `size`"),
         ({"serves": "all"}, {}, "Unknown serves"),
-        ({}, {"precision": "bfloat16"}, "takes no `dtype`"),
+        ({}, {"remat": True}, "takes no `remat`"),
     ],
 )
 def test_a_wrong_recipe_is_refused(options, changes, message, tmp_path):
     with pytest.raises(InputError, match=message):
         loop.train(config_of(jaxfill.Recipe(Stateful, **options), **changes), tmp_path)
+
+
+def test_bfloat16_reaches_the_layers_of_a_model_that_takes_no_dtype():
+    run = Experiment(config_of(precision="bfloat16"))
+    text = jax.jit(run.network.impute).lower(run.network.shapes, synthetic.batch(run)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert [line.count("xbf16>") for line in products] == [3, 3]
+
+    class Bare(nnx.Module):
+        def __init__(self, channels, *, rngs):
+            self.gain = nnx.Param(jnp.ones((channels, 1)))
+
+    with pytest.raises(InputError, match="takes no `dtype` and has no layer"):
+        Experiment(config_of(jaxfill.Recipe(Bare), precision="bfloat16"))
 
 
 def test_a_config_imports_its_neighbours_and_joins_the_benchmark(tmp_path):

@@ -92,9 +92,10 @@ def test_a_fooled_critic_moves_no_generator(data):
         config_of("naomi_small", data, steps=0, adversarial__generator_below=0.01, **rules)
     )
     batch = next(batches.validation(experiment.selection, experiment.config, experiment.share))
-    state, _ = experiment.steps.contest(experiment.steps.init({}), batch, np.zeros(8, np.int8))
+    arguments = batch, np.zeros(8, np.int8), experiment.steps.draw
+    state, _ = experiment.steps.contest(experiment.steps.init({}), *arguments)
     before = jax.tree.map(np.array, state.weights)
-    state, terms = experiment.steps.contest(state, batch, np.zeros(8, np.int8))
+    state, terms = experiment.steps.contest(state, *arguments)
     assert (int(state.step), bool(terms["generator_moved"])) == (2, False)
     np.testing.assert_equal(jax.device_get(state.weights), before)
 
@@ -108,5 +109,6 @@ def test_a_step_of_the_paper_s_bdc_on_five_minutes_needs_under_12_gb(data, tmp_p
     experiment = Experiment(config)
     batch = next(batches.validation(experiment.selection, config, experiment.share))
     assert batch.signal.shape == (1, 1, 30_000)
-    lowered = experiment.steps.train.lower(experiment.steps.abstract, batch, np.zeros(1, np.int8))
+    steps = experiment.steps
+    lowered = steps.train.lower(steps.abstract, batch, np.zeros(1, np.int8), steps.draw)
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 9e9

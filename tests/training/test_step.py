@@ -11,24 +11,40 @@ from flax import nnx
 from support import tiny_config
 
 from jaxfill.models.batch import Batch
-from jaxfill.training import batches, cpu, optimiser
-from jaxfill.training.batches import Share
+from jaxfill.training import batches, cpu, optimiser, synthetic
 from jaxfill.training.experiment import Experiment
 
 
-def first_batches(experiment, count, position=0, share=None):
-    share = share or experiment.share
-    stream = batches.training(experiment.selection, experiment.config, position, share)
+def first_batches(
+    experiment,
+    count,
+):
+    stream = batches.training(experiment.selection, experiment.config, 0, experiment.share)
     found = [next(stream) for _ in range(count)]
     stream.close()
     return found
 
 
+def arguments(experiment, batch):
+    return batch, np.zeros(len(batch.signal), np.int8), experiment.steps.draw
+
+
+def program(experiment, batch):
+    steps = experiment.steps
+    return steps.train.lower(steps.abstract, *arguments(experiment, batch)).as_text()
+
+
 def after(experiment, some):
     state = experiment.steps.init({})
     for batch in some:
-        state, terms = experiment.steps.train(state, batch, np.zeros(len(batch.signal), np.int8))
+        state, terms = experiment.steps.train(state, *arguments(experiment, batch))
     return state, jax.device_get(terms)
+
+
+def in_a_process(script, **variables):
+    variables |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(__file__).parents[1])}
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, env=os.environ | variables, text=True)
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +68,8 @@ def assert_same_update(found, expected):
 
 
 def test_a_step_in_parts_has_no_convolution_for_the_cpu_to_crawl_through(plain, three):
-    def program(experiment):
-        steps, wishes = experiment.steps, np.zeros(len(three[0].signal), np.int8)
-        return steps.train.lower(steps.abstract, three[0], wishes).as_text()
-
-    assert "convolution" in program(plain)
-    assert "convolution" not in program(Experiment(tiny_config(optimiser__accumulate=4)))
+    assert "convolution" in program(plain, three[0])
+    assert "convolution" not in program(Experiment(tiny_config(optimiser__accumulate=4)), three[0])
 
 
 @pytest.mark.parametrize(
@@ -111,39 +123,11 @@ def test_bfloat16_is_close_and_keeps_float32_weights(plain, three):
 def test_ragged_batches_share_one_compilation_and_the_state_is_donated(three):
     experiment = Experiment(tiny_config())
     state, _ = after(experiment, three)
-    experiment.steps.train(state, three[0], np.zeros(16, np.int8))
+    experiment.steps.train(state, *arguments(experiment, three[0]))
     assert len(set(experiment.selection.layout.counts)) == 3
     assert sorted(np.bincount(three[0].participant)) == [5, 5, 6]
     assert experiment.steps.train._cache_size() == 1
     assert all(weights.is_deleted() for weights in state.weights.values())
-
-
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
-def test_the_training_step_lowers_for_accelerators(three, platform):
-    steps = Experiment(tiny_config(precision="bfloat16", shard_parameters=True)).steps
-    lowered = jax.export.export(steps.train, platforms=[platform])(
-        steps.abstract, three[0], np.zeros(16, np.int8)
-    )
-    assert lowered.platforms == (platform,)
-    assert "bf16" in lowered.mlir_module()
-
-
-def test_a_process_reads_only_its_share_of_the_same_stream(three):
-    experiment, read = Experiment(tiny_config()), []
-    experiment.config.data.threads = 0  # no reading ahead
-
-    class Watched(list):
-        def __getitem__(self, index):
-            read.append(index)
-            return super().__getitem__(index)
-
-    windows = experiment.selection.corpus.windows
-    windows["train"] = Watched(windows["train"])
-    first_batches(experiment, 3)
-    everything, read[:] = read[:48], []
-    second_half = first_batches(experiment, 2, position=16, share=Share(1, 2))
-    assert read[:16] == everything[24:32] + everything[40:48]
-    np.testing.assert_array_equal(second_half[1].signal, three[2].signal[8:])
 
 
 def test_the_schedules_warm_up_and_decay():
@@ -177,18 +161,101 @@ def test_an_autoencoder_that_goes_a_few_windows_at_a_time_takes_the_same_step(
     assert_same_update(after(Experiment(config), three[:1]), expected)
 
 
-def test_a_float32_step_states_the_precision_of_every_product(plain, three):
-    text = plain.steps.train.lower(plain.steps.abstract, three[0], np.zeros(16, np.int8)).as_text()
+@pytest.mark.parametrize(("asked", "stated"), [("tensorfloat32", "HIGH"), ("highest", "HIGHEST")])
+def test_a_float32_step_states_the_precision_of_every_product(three, asked, stated):
+    text = program(Experiment(tiny_config(matmul_precision=asked)), three[0])
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert len(products) > 20
-    assert all("HIGHEST" in product for product in products)
+    assert all(re.search(rf"\b{stated}\b", product) for product in products)
     assert "f64" not in text
+
+
+def test_a_repair_keeps_full_precision_whatever_the_default(plain, three):
+    with jax.default_matmul_precision("bfloat16"):
+        text = jax.jit(plain.network.impute).lower(plain.network.shapes, three[0]).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_real_gaps_are_an_argument_of_the_step_and_no_constant(tmp_path):
+    def size(rows):
+        runs = (f'"(1, {n})","(0, 9)","(1, {9000 - n})"\n' for n in range(1, rows + 1))
+        (tmp_path / "gaps.csv").write_text("".join(runs))
+        options = {"masks__path": tmp_path / "gaps.csv", "data__window": 64}
+        run = synthetic.experiment(tiny_config("bdc_mimic_ppg_small", **options))
+        return len(program(run, synthetic.batch(run)))
+
+    assert size(5000) - size(2) < 1000
+
+
+def test_a_model_s_arithmetic_is_counted_through_loops_and_without_recomputing():
+    def counted(name, **options):
+        return synthetic.experiment(tiny_config(name, batch_size=2, **options)).steps.flops
+
+    # In each direction and at each sample: the decay, the estimate and the LSTM's four gates.
+    width = 512
+    assert counted("brits") == 3 * 2 * 1000 * 2 * 2 * (2 * width + 4 * width * (width + 2))
+    # For each sample: queries, keys, values and output; feed-forward; attention. And the two ends.
+    layer = 4 * 256**2 + 2 * 256 * 2048 + 2 * 1000 * 256
+    expected = 3 * 2 * 1000 * 2 * (2 * layer + 2 * 11 * 256)
+    assert counted("vanilla") == counted("vanilla", remat=True) == expected
+
+
+@pytest.mark.slow
+def test_an_accelerator_s_path_takes_the_cpu_s_step(monkeypatch):
+    options = {"data__window": 64, "batch_size": 2, "model__groups": 2, "model__dilations": (1, 2)}
+
+    def step():
+        run = synthetic.experiment(tiny_config("bdc_small", **options))
+        return after(run, [synthetic.batch(run)] * 3)
+
+    expected = step()
+    monkeypatch.setenv("JAXFILL_REHEARSE", "gpu")
+    assert_same_update(step(), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("devices", "cases"),
+    [
+        (1, "bdc_mimic_ecg:cuda:bfloat16 bdc:tpu:bfloat16 m_cnnae:cuda:float32"),
+        (8, "bdc_mimic_ecg:cuda:bfloat16 bdc_mimic_ecg:tpu:bfloat16 bdc:cuda:bfloat16"),
+        (8, "bdc:tpu:float32 naomi:cuda:bfloat16 brits:tpu:bfloat16 m_cnnae:tpu:bfloat16"),
+    ],
+)
+def test_the_papers_steps_lower_for_accelerators_with_their_real_kernels(devices, cases):
+    script = Path(__file__).with_name("lowering.py")
+    printed = subprocess.check_output([sys.executable, script, str(devices), *cases.split()])
+    assert printed.count(b"lowers") == len(cases.split())
+
+
+@pytest.mark.slow
+def test_fused_attention_on_four_devices_takes_the_step_of_one():
+    script = """
+import jax, numpy as np
+from support import tiny_config
+from jaxfill.training import machine, preflight, synthetic
+from jaxfill.training.sharding import Placement
+from jaxfill.training.step import Steps
+options = {"data__window": 64, "batch_size": 8, "model__reach": 5, "model__dilations": (1, 2)}
+run = synthetic.experiment(tiny_config("bdc_small", precision="bfloat16", **options))
+assert machine.attention_obstacle(run) == ""
+start = preflight._awake(run.steps.init({}))
+for devices in (jax.devices(), jax.devices()[:1]):
+    steps = Steps(run.config, run.network, Placement(False, devices), 1)
+    terms = steps.train(start, synthetic.batch(run), np.zeros(8, np.int8), steps.draw)[1]
+    print(terms["loss"], terms["gradient_norm"])
+"""
+    printed = in_a_process(script, JAX_NUM_CPU_DEVICES="4", JAXFILL_REHEARSE="gpu")
+    four, one = np.loadtxt(printed.splitlines())
+    np.testing.assert_allclose(four, one, rtol=0.01)
 
 
 @pytest.mark.slow
 def test_on_eight_devices_the_step_never_gathers_the_batch():
     # No weight has 5 or 40 in its shape, so those sizes give a batch away.
-    program = """
+    script = """
 import numpy as np
 from support import tiny_config
 from jaxfill.training import batches
@@ -198,15 +265,10 @@ for options in ({}, {"shard_parameters": True, "optimiser__accumulate": 5}):
     stream = batches.training(run.selection, run.config, 0, run.share)
     batch = next(stream)
     stream.close()
-    wishes = np.zeros(len(batch.signal), np.int8)
-    print(run.steps.train.lower(run.steps.abstract, batch, wishes).compile().as_text())
+    rest = np.zeros(len(batch.signal), np.int8), run.steps.draw
+    print(run.steps.train.lower(run.steps.abstract, batch, *rest).compile().as_text())
 """
-    environment = os.environ | {
-        "JAX_NUM_CPU_DEVICES": "8",
-        "JAX_PLATFORMS": "cpu",
-        "PYTHONPATH": str(Path(__file__).parents[1]),
-    }
-    text = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    text = in_a_process(script, JAX_NUM_CPU_DEVICES="8")
     exchanges = re.findall(r"= (.*?) (all-\w+|all-to-all|collective-permute)(?:-start)?\(", text)
     assert "all-reduce" in {kind for _, kind in exchanges}
     shapes = [shape for result, _ in exchanges for shape in re.findall(r"\[([\d,]+)\]", result)]

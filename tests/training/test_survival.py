@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from jaxfill import InputError, cli
 from jaxfill.configs import loading
 from jaxfill.data_pipelines.simulated import simulated_corpus
 from jaxfill.io import buckets, exported
-from jaxfill.training import batches, halt, loop, machine, mirror
+from jaxfill.training import batches, flops, halt, loop, machine, mirror, pace
 from jaxfill.training.experiment import Experiment
 
 ENDLESS = "--config.steps=1000000"
@@ -165,9 +166,9 @@ def test_metrics_reach_a_bucket_between_checkpoints(bucket, monkeypatch):
 def test_a_later_run_takes_a_bucket_s_workdir_over(bucket, config, monkeypatch, capsys):
     place, validate = buckets.locate(bucket), loop._validate
 
-    def overtaken(*arguments):
+    def overtaken(*arguments, **options):
         (place / ".lock").write_text("another")
-        return validate(*arguments)
+        return validate(*arguments, **options)
 
     monkeypatch.setattr(loop, "_validate", overtaken)
     assert train(config, bucket, ENDLESS, "--config.validate_every=3") == 2
@@ -240,14 +241,17 @@ def test_under_nohup_a_hangup_is_ignored():
 
 
 def test_a_signal_saves_at_once_also_in_a_validation(config, tmp_path, monkeypatch):
-    validation, given = batches.validation, []
+    validate, given = loop._validate, []
 
-    def interrupted(*arguments):
-        for batch in validation(*arguments):
+    def interrupting(held_out):
+        for batch in held_out:
             given.append(signal.raise_signal(signal.SIGTERM))
             yield batch
 
-    monkeypatch.setattr(batches, "validation", interrupted)
+    def interrupted(run, weights, held_out, may_stop):
+        return validate(run, weights, interrupting(held_out), may_stop)
+
+    monkeypatch.setattr(loop, "_validate", interrupted)
     assert (
         train(config, tmp_path, "--config.validate_every=4", "--config.validation_windows=64")
         == 143
@@ -303,8 +307,82 @@ def test_a_run_says_what_it_has_and_how_fast_it_goes(config, tmp_path, capsys, m
         assert words in said
     assert json.loads((tmp_path / "run/starts.jsonl").read_text())["parameters"] == parameters
     assert min(metrics(tmp_path / "run", "samples_per_second").values()) > 0
+    for key in ("model_flops_per_second", "peak_memory_bytes"):
+        assert min(metrics(tmp_path / "run", key).values()) > 1e3
     assert list(metrics(tmp_path / "run", "input_wait_seconds")) == list(range(1, 13))
     assert list(tmp_path.glob("run/tensorboard/plugins/profile/*/*.xplane.pb"))
+
+
+def test_validation_reads_its_windows_once_and_its_pauses_count(config, tmp_path, monkeypatch):
+    clock, validation, validate, reads = [0.0], batches.validation, loop._validate, []
+
+    def slow(*arguments, **options):
+        clock[0] += 8.0
+        return validate(*arguments, **options)
+
+    monkeypatch.setattr(pace, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(flops, "peak", lambda _: 1e6)
+    monkeypatch.setattr(batches, "validation", lambda *x: reads.append(x) or validation(*x))
+    monkeypatch.setattr(loop, "_validate", slow)
+    flags = "--config.steps=8", "--config.validate_every=4", "--config.log_every=4"
+    assert train(config, tmp_path, *flags) == 0
+    assert len(reads) == 1
+    assert metrics(tmp_path, "samples_per_second") == {4: 4 * 16 / 8, 8: 4 * 16 / 8}
+    step = 3 * 16 * 2 * 16 * 32 * 32  # 16 windows of 16 samples, through one square matrix
+    assert metrics(tmp_path, "model_flops_per_second")[8] == 4 * step / 8
+    assert metrics(tmp_path, "peak_flops_share")[8] == pytest.approx(4 * step / 8 / 1e6)
+
+
+@pytest.mark.parametrize(
+    ("device", "maker", "warns"),
+    [("accel0", "", True), ("vfio/0", "0x1ae0", True), ("vfio/0", "0x8086", False)],
+)
+def test_an_idle_tpu_of_any_generation_draws_a_warning(device, maker, warns, tmp_path, monkeypatch):
+    for name, text in {"vfio/vfio": "", device: "", "0000:00:04.0/vendor": maker + "\n"}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "_DEVICES", tmp_path)
+    monkeypatch.setattr(machine, "_VFIO_DRIVER", tmp_path)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert ("has a TPU" in machine.idle_accelerator()) == warns
+
+
+def test_a_crash_does_not_exit_as_divergence_does(config, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(loop, "_run", lambda *_: 1 / 0)
+    assert train(config, tmp_path) == 70
+    assert "ZeroDivisionError" in capsys.readouterr().err
+
+
+def test_a_process_without_progress_ends_with_a_code_of_its_own():
+    script = """
+import signal, threading, time
+from jaxfill.training import watchdog
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+with watchdog.watching(0.01) as report_progress:
+    for _ in range(30):
+        time.sleep(0.03)
+        report_progress()
+    print("has worked", flush=True)
+    threading.Event().wait()
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (ended.returncode, ended.stdout) == (124, "has worked\n")
+    assert "no progress for 0.01 minutes" in ended.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bucket", ["s3"], indirect=True)
+def test_processes_that_share_only_a_bucket_write_their_own_shards(bucket, config, start, unbroken):
+    flags = "--config.shard_parameters", "--config.checkpoint_every=4"
+    process = start(bucket, "--config.steps=10", *flags, JAXFILL_PROCESSES="2")
+    output = process.communicate(timeout=240)[0]
+    assert process.returncode == 0, output
+    files = buckets.files_in(buckets.locate(bucket) / "checkpoints")
+    assert {"10/weights/mix.kernel/0.0", "10/weights/mix.kernel/1.0"} < set(files)
+    assert saved(bucket) == [10]
+    assert cli.main(["export", f"--workdir={bucket}", f"--out={bucket}/model"]) == 0
+    assert train(config, bucket) == 0
+    assert logged(bucket) == pytest.approx(metrics(unbroken), rel=1e-4)
 
 
 def test_a_commit_is_named_only_for_a_file_that_it_tracks(tmp_path):
