@@ -36,6 +36,6 @@ def sums(estimate: Signals, truth: Batch, hidden: Mask, kind: str) -> Terms:
 
 def means(totals: dict[str, float]) -> dict[str, float]:
     """Any other term is a mean over windows. One with nothing to count is left out."""
-    counts = {name: totals[_COUNTS.get(name, "windows")] for name in totals}
     names = (name for name in totals if name not in ("windows", *_COUNTS.values()))
-    return {name: totals[name] / counts[name] for name in names if counts[name]}
+    counts = {name: totals[_COUNTS.get(name, "windows")] for name in names}
+    return {name: totals[name] / count for name, count in counts.items() if count}

@@ -107,7 +107,7 @@ class Check:
         # Untrained attention is nearly uniform, so a gradient would hide a kernel's fault.
         if obstacle == "":
             row["error"] = _require_close("attention", _kernel_error(experiment), _KERNEL_TOLERANCE)
-        if experiment.config.model == self._config.model:  # and so the dropout is the same
+        if experiment.config.model == self._exact.experiment.config.model:  # the same dropout
             errors = abs(loss - exact[0]) / max(abs(exact[0]), 1), _relative(gradient, exact[1])
             row["error"] = _require_close("the step", max(errors), _TOLERANCES[row["precision"]])
 
