@@ -10,20 +10,17 @@ import types
 from pathlib import Path
 
 import edfio
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from absl import flags
-from support import heart, metrics, repair, scattered, write_edf, write_wfdb
+from support import heart, repair, scattered, write_edf, write_wfdb
 
 import jaxfill
 from jaxfill import cli
-from jaxfill.configs import base, loading
+from jaxfill.configs import loading
 from jaxfill.io import formats
 from jaxfill.methods.table import METHODS
-from jaxfill.models.table import MODELS
-from jaxfill.training import loop
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -148,46 +145,6 @@ def test_a_method_is_added_as_described(contributed, eeg, monkeypatch):
     result = repair(eeg, missing, method="median")
     row = missing.any(axis=1).argmax()
     assert result.data[row, missing[row]] == pytest.approx(np.median(eeg.data[row, ~missing[row]]))
-
-
-def test_a_method_is_still_added_as_the_first_release_described(eeg):
-    from jaxfill.methods.base import Evidence, Fill, Filler, Method
-
-    class Median(Method):
-        name = "median"
-
-        def fit(self, evidence: Evidence) -> Filler:
-            median = np.nanmedian(np.concatenate(evidence.excerpts, axis=1), axis=1, keepdims=True)
-            return lambda chunk: Fill(np.broadcast_to(median, chunk.signal.shape))
-
-    missing = scattered(eeg.data.shape)
-    row, result = missing.any(axis=1).argmax(), repair(eeg, missing, method=Median())
-    assert result.data[row, missing[row]] == pytest.approx(np.median(eeg.data[row, ~missing[row]]))
-
-
-def test_a_model_is_still_added_as_the_first_release_described(tmp_path, monkeypatch):
-    from flax import nnx
-
-    from jaxfill.models import pulse
-    from jaxfill.models.table import Recipe
-
-    class Smoother(nnx.Module):
-        centre = "mean"
-
-        def __init__(self, channels, *, kernel=15, dtype=np.float32, remat=False, rngs):
-            self.conv = nnx.Conv(2 * channels, channels, kernel, dtype=dtype, rngs=rngs)
-
-        def __call__(self, signal, missing, key=None):
-            return self.conv(jnp.concatenate([signal, missing], axis=1).mT).mT
-
-    recipe = Recipe(Smoother, "everybody", pulse.masked_prediction_loss, pulse.impute)
-    monkeypatch.setitem(MODELS, "smoother", recipe)
-    mine = base.defaults("smoother", "transient")
-    mine.steps, mine.optimiser.learning_rate, mine.model.kernel = 60, 1e-2, 9
-    mine.data.simulated, mine.data.channels, mine.data.window = 1, "Cz", 64
-    loop.train(mine, tmp_path)
-    losses = list(metrics(tmp_path).values())
-    assert losses[-1] < losses[0]
 
 
 def test_a_format_is_added_as_described(contributed, eeg, tmp_path, monkeypatch):

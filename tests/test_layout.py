@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PARTS = [
     *("core", "numerics", "io", "methods", "models", "detect", "report", "engine", "adapters"),
     *("data_pipelines", "training", "configs", "evaluation", "cli"),
-    *("recording", "functional", "__init__", "__main__"),
+    *("functional", "__init__", "__main__"),
 ]
 NOT_FOR_NUMERICS = {"absl", "argparse", "logging", "pathlib", "rich", "jaxfill.io"}
 NOT_FOR_A_REPAIR = {"flax", "jinja2", "matplotlib", "pandas", "sklearn"}

@@ -11,9 +11,10 @@ from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.core.threads import in_order
-from jaxfill.detect import coarse, heart, neural, optspace
+from jaxfill.detect import heart, neural, optspace
 from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.windows import Block, Flags
+from jaxfill.numerics import coarse
 
 _Piece = tuple[int, int, int, int]  # its start and stop, within those of its context
 

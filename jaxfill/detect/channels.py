@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfill.detect import coarse
 from jaxfill.detect.causes import UNUSUAL
 from jaxfill.detect.view import View, middle
+from jaxfill.numerics import coarse
 
 Rows = Bool[np.ndarray, " channel"]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxfill.detect import coarse
-from jaxfill.detect.coarse import Cells
 from jaxfill.detect.windows import Signal
+from jaxfill.numerics import coarse
+from jaxfill.numerics.coarse import Cells
 
 FREQUENCIES = (50.0, 60.0)
 

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfill.detect import channels, mains, pops, stretches, surprise
+from jaxfill.detect import channels, mains, pops, stretches
 from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.view import View
 from jaxfill.detect.windows import Block, Flags, Signal
+from jaxfill.methods.gaussian import surprise
 
 
 def find(signal: Signal, sfreq: float, on_scalp: bool, names: Sequence[str]) -> dict[str, Flags]:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from jaxfill.detect import coarse
 from jaxfill.detect.windows import Block, Flags, Signal
+from jaxfill.numerics import coarse
 
 _POP_STEPS = 10.0  # typical steps
 _LONGEST_POP_SECONDS = 5.0

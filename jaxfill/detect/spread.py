@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxfill.core import spans
 from jaxfill.core.recording import Recording
-from jaxfill.detect import coarse
 from jaxfill.detect.scan import Findings, faults
 from jaxfill.detect.windows import Signal
+from jaxfill.numerics import coarse
 
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.5, 8.0
 _MOST_EXCERPTS, _LEAST_CHANNELS = 4, 4

@@ -8,11 +8,13 @@ from jaxtyping import Bool
 from scipy import ndimage
 
 from jaxfill.core import spans
-from jaxfill.detect import channels, coarse, surprise, verdict
+from jaxfill.detect import channels, verdict
 from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.shape import Wave
 from jaxfill.detect.view import View
 from jaxfill.detect.windows import Flags
+from jaxfill.methods.gaussian import surprise
+from jaxfill.numerics import coarse
 
 CellFlags = Bool[np.ndarray, "channel cell"]
 

@@ -5,11 +5,12 @@ It is empty if the stretch is not worth a word. A wave is a channel less what th
 
 import numpy as np
 
-from jaxfill.detect import coarse, shape
+from jaxfill.detect import shape
 from jaxfill.detect.causes import RHYTHMIC, SHARED, TRANSIENT, UNUSUAL
 from jaxfill.detect.shape import Wave
-from jaxfill.detect.surprise import Scores
 from jaxfill.detect.view import View, middle
+from jaxfill.methods.gaussian.surprise import Scores
+from jaxfill.numerics import coarse
 
 # These are powers, over the usual one.
 _SMALL = 4.0  # below this, a fill would gain little and might cost a real wave

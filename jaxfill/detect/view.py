@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfill.core import labels
-from jaxfill.detect import coarse, mains, surprise
-from jaxfill.detect.coarse import Cells
+from jaxfill.detect import mains
 from jaxfill.detect.windows import Signal
+from jaxfill.methods.gaussian import surprise
+from jaxfill.numerics import coarse
+from jaxfill.numerics.coarse import Cells
 
 Sizes = Float[np.ndarray, " channel"]
 

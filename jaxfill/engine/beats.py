@@ -67,7 +67,7 @@ def _in_group(group: Group) -> Listed:
 
 
 def _listed(sensors: Sensors, block: tuple[Signal, Sequence[Companion]]) -> Listed:
-    return Beats.listed(sensors, *block)
+    return Beats().listed(sensors, *block)
 
 
 def table(

@@ -17,7 +17,7 @@ from jaxfill.core.spans import Spans
 from jaxfill.engine.fallback import ChunkFill, fill_with_fallbacks, with_needed_fallbacks
 from jaxfill.engine.group import Group
 from jaxfill.engine.model import GroupModel
-from jaxfill.methods.base import Beyond, Method, Request
+from jaxfill.methods.base import Boundary, Method, Request
 from jaxfill.methods.beats import Beats
 from jaxfill.numerics.batching import on_accelerator
 from jaxfill.numerics.signals import Signal
@@ -64,9 +64,8 @@ def fill(
         place: dict[str, Any] = {
             "start": chunk.low,
             "wanted": spans.to_mask(wanted, chunk.low, chunk.high),
-            "beyond": _beyond(group, chunk, signal),
+            "boundary": _boundary(group, chunk, signal),
             "companions": group.read_companions(chunk.low, chunk.high),
-            "shared": {},
         }
         kept = chunk.start - chunk.low, chunk.stop + fade - chunk.low
         return _Task(signal, [replace(request, **place) for request in requests], kept)
@@ -104,7 +103,7 @@ def fill_in_memory(
 
 def _work(model: GroupModel, rows: np.ndarray, dead: np.ndarray, task: _Task) -> list[ChunkFill]:
     """The fills are copies, so that their context takes no memory while they wait."""
-    fills = (fill_with_fallbacks(model, task.signal, each, rows, dead) for each in task.requests)
+    fills = fill_with_fallbacks(model, task.signal, task.requests, rows, dead)
     return [deepcopy(fill.cut(*task.kept)) for fill in fills]
 
 
@@ -159,12 +158,12 @@ def _fade_in(earlier: ChunkFill, later: ChunkFill) -> None:
             new[:, :length] += share * np.nan_to_num(old[:, :length] - new[:, :length])
 
 
-def _beyond(group: Group, chunk: _Chunk, signal: Signal) -> Beyond:
+def _boundary(group: Group, chunk: _Chunk, signal: Signal) -> Boundary:
     line, level = np.full((2, len(signal), 2), np.nan)
     for side, time in enumerate((chunk.low, chunk.high - 1)):
         for row in np.flatnonzero(np.isnan(signal[:, time - chunk.low]) & ~group.dead).tolist():
             line[row, side], level[row, side] = _across_gap(group, row, time, chunk.segment)
-    return Beyond(line, level)
+    return Boundary(line, level)
 
 
 def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:

@@ -1,15 +1,16 @@
 """Fill one chunk by a fitted method, and by simpler ones where it has no answer or a poor one."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.detect import surprise
 from jaxfill.engine import screening, unrest
 from jaxfill.engine.model import GroupModel, damage_masks
 from jaxfill.methods import table
 from jaxfill.methods.base import Fill, HeartFill, Missing, Request
+from jaxfill.methods.gaussian import surprise
 from jaxfill.methods.temporal import Linear
 from jaxfill.numerics.signals import Signal
 
@@ -45,15 +46,28 @@ def with_needed_fallbacks(model: GroupModel) -> GroupModel:
 def fill_with_fallbacks(
     model: GroupModel,
     signal: Signal,
+    requests: Sequence[Request],
+    rows: Int[np.ndarray, " row"],
+    dead: Bool[np.ndarray, " channel"],
+) -> Iterator[ChunkFill]:
+    """The fills of `rows`, outside which no sample may be missing. `dead` rows have none at all."""
+    fills, factors = _own_fills(model, signal, np.isnan(signal), requests, rows)
+    for request, own in zip(requests, fills, strict=True):
+        yield _completed(model, signal, request, rows, dead, own, factors)
+
+
+def _completed(
+    model: GroupModel,
+    signal: Signal,
     request: Request,
     rows: Int[np.ndarray, " row"],
     dead: Bool[np.ndarray, " channel"],
+    own: Fill,
+    factors: np.ndarray | float,
 ) -> ChunkFill:
-    """The fill of `rows`, outside which no sample may be missing. `dead` rows have none at all."""
     everywhere = np.isnan(signal)
     missing, blackout = everywhere[rows], everywhere.all(axis=0)
     damages = damage_masks(missing, dead[rows], model.dead[rows], blackout)
-    own, factors = _own_fill(model, signal, everywhere, request, rows)
     values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
     unfilled = missing & (True if request.wanted is None else request.wanted)
     heart = own if isinstance(own, HeartFill) else None
@@ -100,15 +114,19 @@ def fill_with_fallbacks(
     return ChunkFill(values, std, filled_by, beats, unsure, excess)
 
 
-def _own_fill(
-    model: GroupModel, signal: Signal, missing: Missing, request: Request, rows: np.ndarray
-) -> tuple[Fill, np.ndarray | float]:
+def _own_fills(
+    model: GroupModel,
+    signal: Signal,
+    missing: Missing,
+    requests: Sequence[Request],
+    rows: np.ndarray,
+) -> tuple[Iterator[Fill], np.ndarray | float]:
     """With the factors by which the std of `rows` follows the moment."""
     if model.expectation is None:
-        return model.method.fill(model.params, signal, missing, request), 1.0
+        return model.method.fill_each(model.params, signal, missing, requests), 1.0
     seen = surprise.assess(model.expectation, signal, screening.FILL_THRESHOLD)
     factors = unrest.std_factors(model.sensors, model.expectation, seen, rows, signal.shape[1])
     outliers = screening.distrusted(seen, signal, missing, model.sensors.sfreq)
     if outliers.any():
-        request, missing = replace(request, outliers=outliers), missing | outliers
-    return model.method.fill(model.params, signal, missing, request), factors
+        requests, missing = [replace(x, outliers=outliers) for x in requests], missing | outliers
+    return model.method.fill_each(model.params, signal, missing, requests), factors

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfill.detect.surprise import Expectation
 from jaxfill.engine.model import GroupModel
 from jaxfill.methods import table
 from jaxfill.methods.base import Evidence, Method
+from jaxfill.methods.gaussian.surprise import Expectation
 from jaxfill.numerics.signals import observed_mean
 
 

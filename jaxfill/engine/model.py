@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.version import __version__
-from jaxfill.detect.surprise import Expectation
 from jaxfill.engine.suitability import Correlations
 from jaxfill.io import fitted
 from jaxfill.methods.base import Method, Missing, Sensors
 from jaxfill.methods.gaussian.cohort import Person
+from jaxfill.methods.gaussian.surprise import Expectation
 from jaxfill.numerics.pytrees import pytree, static
 
 # What a missing sample has left to go on. A method is checked and calibrated on each apart.

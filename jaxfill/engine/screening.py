@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from jaxfill.core.labels import NEURAL_KINDS
-from jaxfill.detect import surprise
-from jaxfill.detect.surprise import Assessment, Expectation
 from jaxfill.methods.base import Evidence, Missing, Sensors
+from jaxfill.methods.gaussian import surprise
+from jaxfill.methods.gaussian.surprise import Assessment, Expectation
 from jaxfill.numerics.signals import Signal
 
 FILL_THRESHOLD = 2 * surprise.THRESHOLD  # A fill loses a witness by every false alarm.

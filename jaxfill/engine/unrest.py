@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxfill.detect.coarse import Cells
-from jaxfill.detect.surprise import Assessment, Expectation
 from jaxfill.methods.base import Sensors
+from jaxfill.methods.gaussian.surprise import Assessment, Expectation
 from jaxfill.numerics import geometry
+from jaxfill.numerics.coarse import Cells
 
 # The squared error of a lost channel grows with these powers of what its neighbours show. They are
 # the coefficients of a regression on scalp EEG of six caps.

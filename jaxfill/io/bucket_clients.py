@@ -6,6 +6,7 @@ TFDS, Orbax and JAX's compilation cache use epath too, and so get the same clien
 import functools
 import importlib
 import importlib.util
+import logging
 import os
 import sys
 from collections.abc import Awaitable
@@ -66,6 +67,8 @@ def _google(options: dict[str, Any], seconds: float) -> type:
     import aiohttp
     from gcsfs.core import GCSFileSystem  # the extended client also speaks gRPC, without a timeout
 
+    # It logs a traceback of each error that it raises.
+    logging.getLogger("gcsfs").addHandler(logging.NullHandler())
     options["requests_timeout"] = aiohttp.ClientTimeout(connect=seconds, sock_read=seconds)
     if os.environ.get("STORAGE_EMULATOR_HOST", "default") not in ("", "default"):
         # An emulator needs no credentials, the search for which would ask a metadata server.

@@ -80,7 +80,7 @@ def _encoded(value: Any, arrays: dict[int, Any]) -> Any:
         return {"class": tag, "fields": fields}
     raise InputError(
         f"The model holds a {type(value).__name__}, which cannot be stored. A method of your own "
-        "must be in the table of methods, and its `fit` must return arrays and no function."
+        "must be in the table of methods, and its `fit` must return arrays."
     )
 
 

@@ -7,7 +7,7 @@ every gap, so what a gap held cannot reach a method.
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,12 @@ from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal
 
 Missing = Bool[np.ndarray, "channel time"]
+
+# What a missing sample has left to go on. A method is checked and calibrated on each apart.
+CHANNEL = "channel"  # the channel was never observed
+KNOWN_CHANNEL = "known channel"  # it is lost in this recording, but the fit saw it
+SPAN = "span"  # other channels are observed meanwhile
+BLACKOUT = "blackout"  # no channel is
 
 
 @pytree("sensors")
@@ -67,7 +73,7 @@ class Companion(NamedTuple):
     signal: np.ndarray  # (channel, time), at its own rate
 
 
-class Beyond(NamedTuple):
+class Boundary(NamedTuple):
     """What lies past the ends of a signal, for the gaps that run on there. NaN for the others.
 
     Each is the value, at the first and at the last sample, of a straight line across the whole gap.
@@ -85,14 +91,12 @@ class Request:
     seed: int = 0  # of a draw
     start: int = 0  # the first sample's place, so that overlapping chunks draw the same noise
     wanted: Bool[np.ndarray, " time"] | None = None  # a fill anywhere else is thrown away
-    beyond: Beyond | None = None
+    boundary: Boundary | None = None
     companions: Sequence[Companion] = ()
     # The observed samples that the engine passes as missing, because they look like artifacts. The
     # signal still holds them.
     outliers: Missing | None = None
     min_confidence: float = 0.0
-    # For work that all the draws of one signal have in common. It never changes a result.
-    shared: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -114,16 +118,11 @@ class HeartFill(Fill):
     excess: Signal | None = None
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """What a function that `Method.fit` returns is called with."""
+class ScalePrior(NamedTuple):
+    """What is known, before the self-check, of the factor that makes a method's error bars hold."""
 
-    signal: Signal  # with NaN in the gaps
-    start: int = 0
-    sample: bool = False  # a draw is wanted
-
-
-Filler = Callable[[Chunk], Fill]
+    factor: float = 1.0
+    weight: float = 1.0  # in trial gaps
 
 
 class Method(abc.ABC):
@@ -135,6 +134,9 @@ class Method(abc.ABC):
     can_sample: bool = False
     uses_companions: bool = False
     uses_cohort: bool = False
+    rates_beats: bool = False  # it gives a `HeartFill`, and leaves gaps under `min_confidence`
+    follows_recording: bool = False  # its error bars widen where a signal is unlike the fit's
+    is_gil_bound: bool = False  # its fill gains little from threads, and much from processes
     # Whether the engine hides artifacts from `fill`, and scales its std to each moment.
     is_robust: bool = False
     # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
@@ -154,18 +156,27 @@ class Method(abc.ABC):
         """The good channels that the self-check should treat as dead. None if any will do."""
         return None
 
+    def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
+        return ScalePrior()
+
+    def listed(
+        self, sensors: Sensors, signal: Signal, companions: Sequence[Companion]
+    ) -> Float[np.ndarray, "beat 2"]:
+        """The sample and the confidence of each beat of a signal, whose gaps are not filled."""
+        return np.zeros((0, 2))
+
     @abc.abstractmethod
     def fit(self, evidence: Evidence) -> Any:
-        """The parameters: a pytree of arrays, from dicts, tuples and `pytrees.pytree` classes.
+        """The parameters: a pytree of arrays, from dicts, tuples and `pytrees.pytree` classes."""
 
-        A method without a `fill` of its own returns a `Filler` instead, which cannot be stored.
-        """
-
+    @abc.abstractmethod
     def fill(
         self, params: Any, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
         """Estimates for the `missing` samples, which may be in any channel and hold anything."""
-        filler: Filler = params
-        return filler(
-            Chunk(np.where(missing, np.nan, signal), request.start, request.estimate == "sample")
-        )
+
+    def fill_each(
+        self, params: Any, signal: Signal, missing: Missing, requests: Sequence[Request]
+    ) -> Iterator[Fill]:
+        """For requests that differ only in their seeds. A method may share work among them."""
+        return (self.fill(params, signal, missing, request) for request in requests)

@@ -47,9 +47,9 @@ class Linear(Method):
         self, params: None, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
         values = np.where(missing, np.nan, signal)
-        if request.beyond is not None:
+        if request.boundary is not None:
             ends = values[:, [0, -1]]
-            values[:, [0, -1]] = np.where(np.isnan(ends), request.beyond.line, ends)
+            values[:, [0, -1]] = np.where(np.isnan(ends), request.boundary.line, ends)
         for row, lost in zip(values, np.isnan(values), strict=True):
             if lost.any() and not lost.all():
                 row[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), row[~lost])

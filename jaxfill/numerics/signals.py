@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Signal = Float[np.ndarray, "channel time"]
+Flags = Bool[np.ndarray, "channel time"]
 
 Z90 = 1.6449  # half-width of a central 90% normal interval, in standard deviations
 

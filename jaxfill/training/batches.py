@@ -124,11 +124,12 @@ class _Stream:
         order = Order(selection, config.seed, config.data.balanced, config.data.flip)
         kept = Held(selection, "train", selection.windows("train")) if self._fits else None
         numbers, count = itertools.count(first, config.data.workers or 1), 1
-        while True:
+        # Each stretch begins with the shards that the last one ended with, which are still on disk.
+        for direction in itertools.cycle((1, -1)):
             starts = self._position + config.batch_size * np.fromiter(numbers, np.int64, count)
             draws = order.at(_own_rows(starts, config, self._share).ravel())
             held = kept or Held(selection, "train", draws.window)
-            yield held, draws, _read(held, draws, crew)
+            yield held, draws, _read(held, draws, crew, direction)
             count = min(2 * count, self._longest)
 
 
@@ -138,8 +139,9 @@ def _own_rows(starts: np.ndarray, config: ConfigDict, share: Share) -> np.ndarra
     return starts[:, None] + share.process * size + np.arange(size)
 
 
-def _read(held: Held, draws: Draws, crew: Crew) -> list[Future[Any]]:
-    return [crew.submit(held.read, part, crew.closed) for part in held.ask(draws.window)]
+def _read(held: Held, draws: Draws, crew: Crew, direction: int = 1) -> list[Future[Any]]:
+    parts = held.ask(draws.window)[::direction]
+    return [crew.submit(held.read, part, crew.closed) for part in parts]
 
 
 def _batches(held: Held, draws: Draws, size: int) -> Iterator[Batch]:

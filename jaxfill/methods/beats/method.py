@@ -1,6 +1,6 @@
 """The `beats` method: what its fit stores, and the order in which its fill tries each source."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,6 +9,7 @@ from jaxfill.core import spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.methods.base import (
+    BLACKOUT,
     Companion,
     Evidence,
     Fill,
@@ -16,6 +17,7 @@ from jaxfill.methods.base import (
     Method,
     Missing,
     Request,
+    ScalePrior,
     Sensors,
 )
 from jaxfill.methods.beats import lead_prior, leads, regression
@@ -51,6 +53,9 @@ class Beats(Method):
     has_std = True
     can_sample = True
     uses_companions = True
+    rates_beats = True
+    follows_recording = True
+    is_gil_bound = True
     context_seconds = 45.0
     chunk_seconds = (0.0, 240.0)
 
@@ -65,6 +70,10 @@ class Beats(Method):
     def stand_ins(self, sensors: Sensors, dead: Bool[np.ndarray, " channel"]) -> list[int] | None:
         index = leads.standard_leads(sensors.names)
         return leads.stand_ins(index, dead) if dead[list(index)].any() else None
+
+    def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
+        """Where a short ECG has room for few trial gaps, its bars would be a little too wide."""
+        return ScalePrior(0.85 if damage == BLACKOUT else 1.0)
 
     def fit(self, evidence: Evidence) -> Params:
         sensors, excerpts, sfreq = evidence.sensors, evidence.excerpts, evidence.sensors.sfreq
@@ -85,44 +94,46 @@ class Beats(Method):
     def fill(
         self, params: Params, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
-        sensors, signal = params.sensors, np.where(missing, np.nan, signal)
+        return next(self.fill_each(params, signal, missing, [request]))
+
+    def fill_each(
+        self, params: Params, signal: Signal, missing: Missing, requests: Sequence[Request]
+    ) -> Iterator[Fill]:
+        """The draws share the observed beats and the templates."""
+        sensors, signal, first = params.sensors, np.where(missing, np.nan, signal), requests[0]
         derived = leads.derive_limb_leads(signal, _lead_index(sensors), params.limb_relations_hold)
         signal, limb_std = derived or (signal, 0.0)
-        values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
-        wanted = np.isnan(signal) & (True if request.wanted is None else request.wanted)
+        wanted = np.isnan(signal) & (True if first.wanted is None else first.wanted)
         present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
-
-        gaps, trains, excess = wanted & present[:, None], None, None
-        beats = np.zeros((0, 2))
+        gaps, own = wanted & present[:, None], None
         if gaps.any():
-            shared = {} if request.shared is None else request.shared
-            own = shared.get(self.name) or Present(
-                sensors, signal, gaps, request.companions, _earlier(params)
-            )
-            shared[self.name], trains = own, own.trains
-            means, variances, times = own.fill(request)
-            np.copyto(values, means, where=gaps)
-            np.copyto(variance, variances, where=gaps)
-            beats = beats if trains is None else trains.listed(times)
-            if request.estimate != "mean":
-                excess = np.where(gaps, means - own.mean, 0.0) ** 2 / _beat_variances(params)
-        kriged = gaps & (trains is None)
-        unsure = _unsure(trains, gaps, request.min_confidence) if request.min_confidence else None
-        if (absent := fitted & ~present).any():
-            related = _fill_absent(params, values, variance, absent)
-            kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
-        if (known := fitted | present).any() and not known.all():
-            _fill_unknown(params, values, variance, _median_level(params, signal))
+            own = Present(sensors, signal, gaps, first.companions, _earlier(params))
+        trains = own.trains if own else None
+        unsure = _unsure(trains, gaps, first.min_confidence) if first.min_confidence else None
         if unsure is not None:  # nor is a lead that follows from those any surer
             unsure |= missing & unsure[present].all(axis=0)
-        std = np.sqrt(variance)
-        return HeartFill(values, std, beats=beats, kriged=kriged, unsure=unsure, excess=excess)
+        for request in requests:
+            values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
+            beats, excess = np.zeros((0, 2)), None
+            if own:
+                means, variances, times = own.fill(request)
+                np.copyto(values, means, where=gaps)
+                np.copyto(variance, variances, where=gaps)
+                beats = beats if trains is None else trains.listed(times)
+                if request.estimate != "mean":
+                    excess = np.where(gaps, means - own.mean, 0.0) ** 2 / _beat_variances(params)
+            kriged = gaps & (trains is None)
+            if (absent := fitted & ~present).any():
+                related = _fill_absent(params, values, variance, absent)
+                kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
+            if (known := fitted | present).any() and not known.all():
+                _fill_unknown(params, values, variance, _median_level(params, signal))
+            std = np.sqrt(variance)
+            yield HeartFill(values, std, beats=beats, kriged=kriged, unsure=unsure, excess=excess)
 
-    @staticmethod
     def listed(
-        sensors: Sensors, signal: Signal, companions: Sequence[Companion]
+        self, sensors: Sensors, signal: Signal, companions: Sequence[Companion]
     ) -> Float[np.ndarray, "beat 2"]:
-        """The sample and the confidence of each beat of a signal, whose gaps are not filled."""
         present = np.isfinite(signal).any()
         trains = trains_of(signal, sensors, companions) if present else None
         if trains is None:

@@ -46,7 +46,7 @@ class Gaussian(Method):
             params,
             signal.astype(np.float64, copy=False),
             missing,
-            anchors=None if request.beyond is None else request.beyond.level,
+            anchors=None if request.boundary is None else request.boundary.level,
             noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
             wanted=request.wanted,
             in_gaps=in_gaps,

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.detect import coarse
-from jaxfill.detect.windows import Flags, Signal
+from jaxfill.numerics import coarse
+from jaxfill.numerics.signals import Flags, Signal
 
 _LONGEST, _FLANK, _AROUND = 5, 3, 20  # samples
 _LOCAL_STEPS = 12.0

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxfill.detect.windows import Signal
 from jaxfill.numerics.arrays import row_blocks
+from jaxfill.numerics.signals import Signal
 
 Cells = Float[np.ndarray, "channel cell"]
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.core import spans
-from jaxfill.detect import coarse, glitch
-from jaxfill.detect.coarse import Cells
-from jaxfill.detect.windows import Flags, Signal
+from jaxfill.numerics import coarse, glitch
 from jaxfill.numerics.arrays import row_blocks
+from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.pytrees import pytree, static
+from jaxfill.numerics.signals import Flags, Signal
 
 THRESHOLD = 10.0
 
