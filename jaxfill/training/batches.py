@@ -38,6 +38,8 @@ class Share(NamedTuple):
 
 def training(selection: Selection, config: ConfigDict, position: int, share: Share) -> Any:
     """Endless batches, from the window at `position`. Close the iterator when it is done with."""
+    # The rest may hold a user's own model, which a worker cannot import.
+    config = ConfigDict({key: config.to_dict()[key] for key in ("seed", "batch_size", "data")})
     workers = config.data.workers
     stream = _Stream(selection, config, position, share, budget.input_bytes() // (workers or 1))
     if not workers:
