@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 
 from jaxfill.core.corpus import Corpus, Layout, Window
 from jaxfill.core.errors import InputError, listing
-from jaxfill.data_pipelines import examples
+from jaxfill.data_pipelines import examples, revisions
 from jaxfill.data_pipelines.records import Part, Records
 from jaxfill.io import buckets, versioned
 from jaxfill.io.buckets import Place
@@ -63,7 +63,9 @@ def open_corpus(path: str | os.PathLike[str]) -> Corpus:
     folder = _only(absolute(path))
     stored = description(folder)
     with examples.without_cloud(), buckets.explained(folder):
-        splits = tfds.builder_from_directory(str(folder)).info.splits
+        builder = tfds.builder_from_directory(str(folder))
+    revisions.warn(builder.name, folder, stored)
+    splits = builder.info.splits
     records = {str(split): _records(splits[split]) for split in splits}
     windows = {split: _Windows(own) for split, own in records.items()}
     shards = {split: own.edges[:-1] for split, own in records.items()}

@@ -17,6 +17,7 @@ from support import assert_same_windows, prepare, pulses, write_wfdb
 from jaxfill import InputError
 from jaxfill.data_pipelines import builder_class, mimic, mimic_records, prepared, remote, staging
 from jaxfill.data_pipelines.files import Files
+from jaxfill.data_pipelines.prepared import open_corpus
 
 FRAME_RATE = 62.4725
 # A signal's file, samples in a frame, and the rest of its line, as in the database's headers.
@@ -180,6 +181,8 @@ def test_an_earlier_set_opens_with_a_warning_and_is_not_reused(database, tmp_pat
     prepare_as_before(database, tmp_path, monkeypatch)
     with pytest.warns(UserWarning, match="one patient in several splits"):
         assert sum(map(len, tfds.data_source("mimic", data_dir=tmp_path).values())) == 6
+    with pytest.warns(UserWarning, match="one patient in several splits"):
+        open_corpus(tmp_path)
     with pytest.raises(InputError, match=r"earlier jaxfill.*several splits.*delete that folder"):
         prepare("mimic", database, tmp_path)
 
