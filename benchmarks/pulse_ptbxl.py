@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from runs import command, trained
 
-from jaxfill.engine.arrays import repair_arrays
+from jaxfill.engine.fill.arrays import repair_arrays
 from jaxfill.io import exported
 from jaxfill.methods.base import Evidence, Method, Sensors
 from jaxfill.methods.table import METHODS

@@ -6,7 +6,7 @@ from jaxfill.core import spans
 from jaxfill.core.recording import Recording
 from jaxfill.data_pipelines import ppg_quality
 from jaxfill.detect import survey
-from jaxfill.engine.group import Group
+from jaxfill.engine.read.group import Group
 from jaxfill.io.patterns import Pattern
 from jaxfill.numerics.resampling import rate_ratio, resample
 

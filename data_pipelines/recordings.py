@@ -26,8 +26,8 @@ from jaxfill.data_pipelines.builder import (
 )
 from jaxfill.data_pipelines.staging import Tally, Task
 from jaxfill.detect import survey
-from jaxfill.engine import inputs
-from jaxfill.engine.group import Group
+from jaxfill.engine.read import inputs
+from jaxfill.engine.read.group import Group
 from jaxfill.io import folders
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.resampling import rate_ratio, resample

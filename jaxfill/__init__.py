@@ -14,11 +14,10 @@ if TYPE_CHECKING:
     from jaxfill.adapters.review import from_annotations, inspect, to_annotations
     from jaxfill.adapters.sklearn import Repairer
     from jaxfill.core.recording import Recording
-    from jaxfill.engine.api import repair
-    from jaxfill.engine.fit import fit
-    from jaxfill.engine.load import load
-    from jaxfill.engine.model import Model
-    from jaxfill.engine.result import Result
+    from jaxfill.engine.api import fit, repair
+    from jaxfill.engine.fit.model import Model
+    from jaxfill.engine.fit.storage import load
+    from jaxfill.engine.write.result import Result
     from jaxfill.io import read
     from jaxfill.models.recipe import Recipe
     from jaxfill.report.attention import plot_attention
@@ -44,16 +43,16 @@ __all__ = [
 
 # Imported on first use, so that `jaxfill --help` does not wait for JAX.
 _HOMES = {
-    "Model": "jaxfill.engine.model",
-    "fit": "jaxfill.engine.fit",
+    "Model": "jaxfill.engine.fit.model",
+    "fit": "jaxfill.engine.api",
     "Recipe": "jaxfill.models.recipe",
     "Recording": "jaxfill.core.recording",
     "Repairer": "jaxfill.adapters.sklearn",
-    "Result": "jaxfill.engine.result",
+    "Result": "jaxfill.engine.write.result",
     "inspect": "jaxfill.adapters.review",
     "from_annotations": "jaxfill.adapters.review",
     "to_annotations": "jaxfill.adapters.review",
-    "load": "jaxfill.engine.load",
+    "load": "jaxfill.engine.fit.storage",
     "plot_attention": "jaxfill.report.attention",
     "read": "jaxfill.io",
     "repair": "jaxfill.engine.api",

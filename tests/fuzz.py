@@ -20,7 +20,7 @@ import mne
 import numpy as np
 
 import jaxfill
-from jaxfill.engine.result import repaired_of
+from jaxfill.engine.write.result import repaired_of
 from jaxfill.io import electrode_table, exported, formats, guards, patterns
 from jaxfill.io.bids import write as bids_write
 

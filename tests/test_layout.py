@@ -77,7 +77,7 @@ def test_imports_point_one_way():
         "from jaxfill import repair",
         "from jaxfill import engine",
         "def late():\n    import jaxfill.engine.api",
-        "if TYPE_CHECKING:\n    from jaxfill.engine.result import Result",
+        "if TYPE_CHECKING:\n    from jaxfill.engine.write.result import Result",
         "importlib.import_module('jaxfill')",
         "import_module(f'jaxfill.{part}')",
         "import_module(f'jaxfill.cli.{name}')",

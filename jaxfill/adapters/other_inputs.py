@@ -9,7 +9,8 @@ from jaxfill import io
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.engine import cohort, inputs
+from jaxfill.engine.fit import cohort
+from jaxfill.engine.read import inputs
 from jaxfill.io import buckets, exported, fitted, formats
 from jaxfill.io.bids import read as bids
 from jaxfill.methods import table

@@ -17,7 +17,8 @@ from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, samples_of
 from jaxfill.detect import LEVELS, SUSPECT, Findings, faults, strength, survey
 from jaxfill.detect.causes import MARKED
-from jaxfill.engine import inputs, review
+from jaxfill.engine.detect import review
+from jaxfill.engine.read import inputs
 from jaxfill.io import folders, formats
 from jaxfill.io import review as tables
 from jaxfill.io.mne import review as annotated

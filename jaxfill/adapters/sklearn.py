@@ -10,10 +10,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxfill.core.errors import InputError
-from jaxfill.engine import inputs, plan, reuse
-from jaxfill.engine.api import repair
-from jaxfill.engine.fit import fit
-from jaxfill.engine.model import Model
+from jaxfill.engine import plan
+from jaxfill.engine.api import fit, repair
+from jaxfill.engine.fit.model import Model
+from jaxfill.engine.read import inputs
 from jaxfill.io.frames import is_frame
 
 _ONLY_FOR_TRANSFORM = ("estimate", "max_gap", "keep", "min_confidence")
@@ -74,9 +74,9 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         channels = result.summary["channels"]
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)
-        for note in result.summary["notes"]:
-            if note.startswith(reuse.MISFIT):
-                warnings.warn(note, stacklevel=3)
+        for note in result.summary["coded_notes"]:
+            if note["code"] == "misfit":
+                warnings.warn(note["text"], stacklevel=3)
         return result.data.T if signals.ndim == 2 and not is_frame(signals) else result.data
 
     def _options(self, method: plan.Choice, without: Sequence[str] = ()) -> dict[str, Any]:

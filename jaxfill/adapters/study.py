@@ -15,8 +15,9 @@ from jaxfill.adapters.study_log import Log
 from jaxfill.adapters.study_marks import StudyMarks
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
+from jaxfill.core.notes import added, coded
 from jaxfill.engine.api import repair
-from jaxfill.engine.result import repaired_of
+from jaxfill.engine.write.result import repaired_of
 from jaxfill.io import atomic, beats, folders, formats, guards, swap
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
@@ -279,4 +280,4 @@ class Study:
         written += [*sidecars.own, *sidecars.shared]
         log["outputs"] = [file.relative_to(self.out).as_posix() for file in written]
         log["output_stamp"] = guards.stamp(output)
-        return result.summary | {"notes": [*result.summary["notes"], *notes, *sidecars.notes]}
+        return added(result.summary, coded("output", [*notes, *sidecars.notes]))

@@ -9,8 +9,8 @@ from jaxfill.adapters import other_inputs
 from jaxfill.core import labels, montage, spans
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.engine import added, inputs
-from jaxfill.engine.model import Model
+from jaxfill.engine.fit.model import Model
+from jaxfill.engine.read import added, inputs
 from jaxfill.io.bids import read as bids
 
 _MOST_RUNS = 2

@@ -6,10 +6,22 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from jaxfill.core import notes
 from jaxfill.core.errors import InputError
 from jaxfill.io import guards
 
 VERSION = 1
+
+# Older logs have notes without codes. These words tell the ones that rank a recording.
+_OLDER_NOTES = {
+    "The model suits": "misfit",
+    "The conditions differ in how much": "unequal_conditions",
+    "seems to be in every other channel": "spread_noise",
+    "Every channel was out": "blackouts",
+    "Part of the baseline was damaged": "shifted_baseline",
+    "was taken for the reference": "reference",
+    "The marks have no row": "no_marks",
+}
 
 Log = dict[str, Any]
 
@@ -24,7 +36,15 @@ def read(path: Path) -> Log:
         return {}
     if log["format_version"] > VERSION:
         raise InputError(f"A later jaxfill wrote {path}. Upgrade jaxfill.")
+    if "summary" in log and "coded_notes" not in log["summary"]:
+        log["summary"] = notes.added(log["summary"], map(_with_code, log["summary"]["notes"]))
     return log
+
+
+def _with_code(text: str) -> notes.Note:
+    return notes.Note(
+        next((c for words, c in _OLDER_NOTES.items() if words in text), "input"), text
+    )
 
 
 def stamps(files: Iterable[Path], root: Path) -> dict[str, list[int] | None]:
@@ -41,7 +61,7 @@ def stamps(files: Iterable[Path], root: Path) -> dict[str, list[int] | None]:
 def have_inputs_changed(old: Log, new: Log, path: Path, source: Path) -> bool:
     """`new` lists the inputs that can be told without opening them. `old` was read from `path`."""
     if "inputs" not in old:
-        # The first release noted the main file alone. Any other must be older than its log.
+        # An older log notes the main file alone. Any other must be older than its log.
         written = path.stat().st_mtime_ns
         others = [stamp for name, stamp in new["inputs"].items() if name != new["input"]]
         return old.get("stamp") != new["stamp"] or any(s and s[1] > written for s in others)

@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxfill.core.recording import Recording
-from jaxfill.engine import inputs, review
-from jaxfill.engine.review import Marks
+from jaxfill.engine.detect import review
+from jaxfill.engine.detect.review import Marks
+from jaxfill.engine.read import inputs
 from jaxfill.io.review import Mark
 
 

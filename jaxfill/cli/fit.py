@@ -30,8 +30,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     out, inputs = paths.local(values.out), [paths.local(name) for name in arguments]
     reuse_freed_memory()
     from jaxfill.cli.bar import progress_bar
-    from jaxfill.engine.fit import fit
-    from jaxfill.engine.summary import describe_checks
+    from jaxfill.engine.api import fit
+    from jaxfill.engine.write.summary import describe_checks
     from jaxfill.io import fitted
     from jaxfill.report import table
 

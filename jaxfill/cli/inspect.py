@@ -37,7 +37,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     from jaxfill.adapters import other_inputs, review
     from jaxfill.cli.bar import progress_bar
     from jaxfill.detect import LEVELS
-    from jaxfill.engine.summary import describe_damage
+    from jaxfill.engine.write.summary import describe_damage
     from jaxfill.io import review as tables
     from jaxfill.report import table
 

@@ -108,7 +108,7 @@ def for_python(values: flags.FlagValues, settings: dict[str, Any]) -> dict[str, 
 
         recipe = loading.recipe(values.recipe)
     if participant or recipe:
-        from jaxfill.engine.load import load
+        from jaxfill.engine.fit.storage import load
 
         arguments["method"] = load(values.method, participant, recipe=recipe)
     return arguments

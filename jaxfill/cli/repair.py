@@ -16,6 +16,7 @@ from absl import flags
 from jaxfill.cli import options
 from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
+from jaxfill.core.notes import added, coded
 from jaxfill.core.runtime import exit_without_collecting, reuse_freed_memory
 
 
@@ -122,7 +123,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     from jaxfill import io
     from jaxfill.adapters import other_inputs
     from jaxfill.engine.api import repair
-    from jaxfill.engine.result import repaired_of
+    from jaxfill.engine.write.result import repaired_of
     from jaxfill.io import beats, side_files
     from jaxfill.report import page
 
@@ -152,7 +153,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
         notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
     if listed:
         result.save_beats(listed, overwrite=values.overwrite)
-    return result.summary | {"notes": [*result.summary["notes"], *notes]}
+    return added(result.summary, coded("output", notes))
 
 
 def _settings(values: flags.FlagValues) -> dict[str, Any]:
@@ -172,7 +173,7 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
 
 
 def _arguments(values: flags.FlagValues) -> dict[str, Any]:
-    from jaxfill.engine import review
+    from jaxfill.engine.detect import review
 
     marks = review.opened(values.marks) if values.marks else None
     return options.for_python(values, _settings(values)) | {

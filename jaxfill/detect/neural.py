@@ -12,7 +12,7 @@ from jaxfill.detect import channels, mains, pops, stretches
 from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.view import View
 from jaxfill.detect.windows import Block, Flags, Signal
-from jaxfill.methods.gaussian import surprise
+from jaxfill.methods import surprise
 
 
 def find(signal: Signal, sfreq: float, on_scalp: bool, names: Sequence[str]) -> dict[str, Flags]:

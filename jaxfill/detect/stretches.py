@@ -13,7 +13,7 @@ from jaxfill.detect.causes import SUSPECT
 from jaxfill.detect.shape import Wave
 from jaxfill.detect.view import View
 from jaxfill.detect.windows import Flags
-from jaxfill.methods.gaussian import surprise
+from jaxfill.methods import surprise
 from jaxfill.numerics import coarse
 
 CellFlags = Bool[np.ndarray, "channel cell"]

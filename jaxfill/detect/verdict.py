@@ -9,7 +9,7 @@ from jaxfill.detect import shape
 from jaxfill.detect.causes import RHYTHMIC, SHARED, TRANSIENT, UNUSUAL
 from jaxfill.detect.shape import Wave
 from jaxfill.detect.view import View, middle
-from jaxfill.methods.gaussian.surprise import Scores
+from jaxfill.methods.surprise import Scores
 from jaxfill.numerics import coarse
 
 # These are powers, over the usual one.

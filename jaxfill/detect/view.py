@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxfill.core import labels
 from jaxfill.detect import mains
 from jaxfill.detect.windows import Signal
-from jaxfill.methods.gaussian import surprise
+from jaxfill.methods import surprise
 from jaxfill.numerics import coarse
 from jaxfill.numerics.coarse import Cells
 

@@ -1,1 +1,5 @@
-"""Choose a method, run it by chunks, check it, and build the result."""
+"""A repair in five steps, each a package: `read`, `detect`, `fit`, `fill` and `write`.
+
+`api` runs them. The engine names no method: it cuts, schedules, joins, and applies one held-out
+scale to the error bars.
+"""

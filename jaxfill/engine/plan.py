@@ -9,8 +9,8 @@ from typing import TypeAlias
 from jaxfill.core.errors import InputError, require_choice
 from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS, REPAIRED_KINDS
 from jaxfill.detect import LEVELS
-from jaxfill.engine.load import load
-from jaxfill.engine.model import Model
+from jaxfill.engine.fit.model import Model
+from jaxfill.engine.fit.storage import load
 from jaxfill.io import buckets
 from jaxfill.methods import table
 from jaxfill.methods.base import Method
@@ -78,7 +78,7 @@ def _plan(
     is_auto = isinstance(method, str) and method == "auto"
     if not isinstance(method, Method):
         require_choice("method", method, ["auto", *table.METHODS])
-        method = table.METHODS[table.AUTO[kind] if is_auto else method]()
+        method = table.default(kind) if is_auto else table.METHODS[method]()
     if estimate is None:
         estimate = "mode" if kind in HEART_KINDS else "mean"
     require_choice("estimate", estimate, ESTIMATES)

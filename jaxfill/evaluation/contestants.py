@@ -17,11 +17,11 @@ from jaxtyping import Bool
 
 from jaxfill.core import neighbours, progress
 from jaxfill.core.errors import InputError
-from jaxfill.engine import chunks, screening
-from jaxfill.engine.arrays import repair_arrays
-from jaxfill.engine.fitting import fit_group
-from jaxfill.engine.group import Group
+from jaxfill.engine.fill import chunks
+from jaxfill.engine.fill.arrays import repair_arrays
+from jaxfill.engine.fit import fitting
 from jaxfill.engine.plan import ESTIMATES
+from jaxfill.engine.read.group import Group
 from jaxfill.evaluation.batches import Batched, together
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import buckets, exported
@@ -94,7 +94,7 @@ class _Networks:
         if is_bare:  # a network's raw output is no repair
             params = form.fit(known)
         else:
-            model = fit_group(form, *screening.screened(known))
+            model = fitting.unchecked(form, known)
 
         def filled(signal: Signal) -> Signal:
             if is_bare:

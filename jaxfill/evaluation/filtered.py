@@ -14,8 +14,8 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording
 from jaxfill.detect import survey
-from jaxfill.engine import inputs
-from jaxfill.engine.group import Group
+from jaxfill.engine.read import inputs
+from jaxfill.engine.read.group import Group
 from jaxfill.evaluation import contestants, sources
 from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing

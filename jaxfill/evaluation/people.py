@@ -11,8 +11,8 @@ from jaxfill.core import labels, progress
 from jaxfill.core.corpus import Corpus, Window
 from jaxfill.core.errors import InputError, listing
 from jaxfill.detect import survey
-from jaxfill.engine import inputs
-from jaxfill.engine.group import Group
+from jaxfill.engine.read import inputs
+from jaxfill.engine.read.group import Group
 from jaxfill.evaluation import sources
 from jaxfill.evaluation.contestants import Contestant
 from jaxfill.evaluation.trial import Trial

@@ -17,11 +17,14 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.io import atomic, guards, versioned
 from jaxfill.numerics.pytrees import STORABLE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION, PARAMS = "fitted.json", "params.npz"
 
 _TREE = "tree"  # it lies among the arrays, so that the archive's checksums cover it too
 _SEQUENCES = {"tuple": tuple, "list": list}
+
+# From a class's tag and fields to its fields in the next format version.
+Migration = Callable[[str, dict[str, Any]], dict[str, Any]]
 
 
 def is_in(folder: Path) -> bool:
@@ -49,14 +52,32 @@ def write(folder: Path, model: object, description: Mapping[str, Any], overwrite
         versioned.write(scratch / DESCRIPTION, FORMAT_VERSION, description)
 
 
-def read(folder: Path, on_unknown_class: Callable[[], object]) -> object:
-    """`on_unknown_class` may register more classes, whose modules are slow to import."""
-    versioned.read(folder / DESCRIPTION, FORMAT_VERSION)
+def read(
+    folder: Path, on_unknown_class: Callable[[], object], migrations: Mapping[int, Migration]
+) -> object:
+    """`on_unknown_class` may register more classes, whose modules are slow to import.
+
+    `migrations` are by the format version that they read.
+    """
+    version = int(versioned.read(folder / DESCRIPTION, FORMAT_VERSION)["format_version"])
+    steps = [migrations[each] for each in range(max(version, 1), FORMAT_VERSION)]
+
+    def built(tag: str, fields: dict[str, Any]) -> Any:
+        if tag not in STORABLE:
+            on_unknown_class()
+        if tag not in STORABLE:
+            raise InputError(f"it holds a {tag!r}, which this jaxfill does not know")
+        for step in steps:
+            fields = step(tag, fields)
+        if not _required(STORABLE[tag]) <= set(fields) <= set(_field_names(STORABLE[tag])):
+            raise InputError(f"its {tag} has the fields {listing(fields)}")
+        return STORABLE[tag](**fields)
+
     try:
         with guards.library("NumPy"), (folder / PARAMS).open("rb") as file, np.load(file) as stored:
             arrays = dict(stored)
             tree = json.loads(arrays[_TREE].tobytes())
-        return _decoded(tree, arrays, on_unknown_class)
+        return _decoded(tree, arrays, built)
     except (InputError, MemoryError, PermissionError) as error:
         raise InputError(
             f"The model in {folder} is damaged ({error}). Copy or fit it again."
@@ -95,9 +116,9 @@ def _required(cls: type) -> set[str]:
     return set(_field_names(cls)) - {field.name for field in fields if field.default is None}
 
 
-def _decoded(node: Any, arrays: Mapping[str, np.ndarray], on_unknown: Callable[[], object]) -> Any:
+def _decoded(node: Any, arrays: Mapping[str, np.ndarray], built: Callable[..., Any]) -> Any:
     def each(nodes: Mapping[str, Any]) -> dict[str, Any]:
-        return {key: _decoded(item, arrays, on_unknown) for key, item in nodes.items()}
+        return {key: _decoded(item, arrays, built) for key, item in nodes.items()}
 
     match node:
         case None | bool() | int() | float() | str():
@@ -106,15 +127,9 @@ def _decoded(node: Any, arrays: Mapping[str, np.ndarray], on_unknown: Callable[[
             return arrays[str(place)]
         case {"tuple": list(items)} | {"list": list(items)}:
             sequence = tuple if "tuple" in node else list
-            return sequence(_decoded(item, arrays, on_unknown) for item in items)
+            return sequence(_decoded(item, arrays, built) for item in items)
         case {"dict": dict(items)}:
             return each(items)
         case {"class": str(tag), "fields": dict(fields)}:
-            if tag not in STORABLE:
-                on_unknown()
-            if tag not in STORABLE:
-                raise InputError(f"it holds a {tag!r}, which this jaxfill does not know")
-            if not _required(STORABLE[tag]) <= set(fields) <= set(_field_names(STORABLE[tag])):
-                raise InputError(f"its {tag} has the fields {listing(fields)}")
-            return STORABLE[tag](**each(fields))
+            return built(tag, each(fields))
     raise InputError("a part of it is of no known form")

@@ -8,23 +8,23 @@ every gap, so what a gap held cannot reach a method.
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxfill.core import threads
 from jaxfill.core.holdout import GapShape
+from jaxfill.core.labels import NEURAL_KINDS
+from jaxfill.methods import surprise
+from jaxfill.methods.calibration import Calibration
+from jaxfill.methods.surprise import Expectation
 from jaxfill.numerics.pytrees import pytree, static
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, observed_mean
 
 Missing = Bool[np.ndarray, "channel time"]
-
-# What a missing sample has left to go on. A method is checked and calibrated on each apart.
-CHANNEL = "channel"  # the channel was never observed
-KNOWN_CHANNEL = "known channel"  # it is lost in this recording, but the fit saw it
-SPAN = "span"  # other channels are observed meanwhile
-BLACKOUT = "blackout"  # no channel is
+KRIGING = "kriging"  # what a summary calls the fill of a heart signal in which no beat repeats
 
 
 @pytree("sensors")
@@ -62,7 +62,15 @@ class Evidence:
     history: Sequence[np.ndarray] = ()  # the same; all NaN for a channel that it lacks
     gap_shapes: Sequence[GapShape] = ()
     seed: int = 0
-    cohort: Sequence[Any] = ()  # other people, as `gaussian.cohort.describe` gives them
+    cohort: Sequence[Any] = ()  # other people, as `Method.describe` gives them
+    expectation: Expectation | None = None  # of the calm stretches, once it has been screened
+
+    @property
+    def remembered(self) -> Bool[np.ndarray, " channel"]:
+        """The channels that the history has."""
+        if not self.history:
+            return np.zeros(len(self.sensors.names), bool)
+        return np.isfinite(observed_mean(self.history))
 
 
 class Companion(NamedTuple):
@@ -93,9 +101,6 @@ class Request:
     wanted: Bool[np.ndarray, " time"] | None = None  # a fill anywhere else is thrown away
     boundary: Boundary | None = None
     companions: Sequence[Companion] = ()
-    # The observed samples that the engine passes as missing, because they look like artifacts. The
-    # signal still holds them.
-    outliers: Missing | None = None
     min_confidence: float = 0.0
 
 
@@ -123,6 +128,9 @@ class ScalePrior(NamedTuple):
 
     factor: float = 1.0
     weight: float = 1.0  # in trial gaps
+    # For channels that were never observed: how far the logit of one's true trust may lie from
+    # what its fill and its std say, as a standard deviation.
+    spreads: Float[np.ndarray, " channel"] | None = None
 
 
 class Method(abc.ABC):
@@ -137,8 +145,6 @@ class Method(abc.ABC):
     rates_beats: bool = False  # it gives a `HeartFill`, and leaves gaps under `min_confidence`
     follows_recording: bool = False  # its error bars widen where a signal is unlike the fit's
     is_gil_bound: bool = False  # its fill gains little from threads, and much from processes
-    # Whether the engine hides artifacts from `fill`, and scales its std to each moment.
-    is_robust: bool = False
     # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
     context_seconds: float = 6.0
     # It widens a chunk to the first length, and cuts one that would be longer than the second.
@@ -164,6 +170,39 @@ class Method(abc.ABC):
     ) -> Float[np.ndarray, "beat 2"]:
         """The sample and the confidence of each beat of a signal, whose gaps are not filled."""
         return np.zeros((0, 2))
+
+    def needs_cohort(self, excerpts: Sequence[np.ndarray]) -> bool:
+        """Whether other people could tell something that these excerpts lack."""
+        return False
+
+    def describe(self, evidence: Evidence) -> Any:
+        """What is kept of a person for a cohort. None if the evidence is too little."""
+        return None
+
+    def cohort_note(self, params: Any) -> str:
+        """How much of the fill a cohort made."""
+        return ""
+
+    def expectation(self, params: Any) -> Expectation | None:
+        """By which detection tells what is surprising. With None, it learns from each block."""
+        return None
+
+    def calibrated(self, params: Any, calibration: Calibration) -> Any:
+        """The parameters as the method's function in `jaxfill.functional` takes them."""
+        return params
+
+    def screen(self, evidence: Evidence) -> Evidence:
+        """With NaN for what must teach a fit nothing: in EEG, glitches and artifacts."""
+        if evidence.sensors.kind not in NEURAL_KINDS:
+            return evidence
+        excerpts, expectation = surprise.screened(evidence.excerpts, evidence.sensors.sfreq)
+        history = surprise.screened(evidence.history, evidence.sensors.sfreq)[0]
+        return replace(evidence, excerpts=excerpts, history=history, expectation=expectation)
+
+    def fit_with_trial(self, evidence: Evidence, trial: Evidence) -> tuple[Any, Any]:
+        """The parameters for the repair, and others that know nothing of what `trial` lacks."""
+        params, trial_params = threads.in_order(self.fit, [evidence, trial])
+        return params, trial_params
 
     @abc.abstractmethod
     def fit(self, evidence: Evidence) -> Any:

@@ -29,6 +29,11 @@ METHODS: dict[str, type[Method]] = {
 for _name, _method in METHODS.items():
     storable(f"method {_name}", _method)
 AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats", "abp": "beats"}
+IN_TIME = Linear()  # the last resort, which needs no fit
+
+
+def default(kind: str) -> Method:
+    return METHODS[AUTO[kind]]()
 
 
 def rivals(sensors: Sensors) -> list[Method]:

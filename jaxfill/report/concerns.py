@@ -1,4 +1,4 @@
-"""Why a recording of a study needs a look. Summaries of the first release lack some keys."""
+"""Why a recording of a study needs a look. Older summaries lack some keys."""
 
 import statistics
 from collections import Counter
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.detect.causes import CERTAIN, OVERRULED
+from jaxfill.methods.trust import FAIR, verdict
 from jaxfill.report import wording
 from jaxfill.report.study_table import overview
 from jaxfill.report.table import DAMAGE_WORDS, is_added
@@ -14,20 +15,12 @@ from jaxfill.report.table import DAMAGE_WORDS, is_added
 WORTH_A_LOOK = 10.0  # the sum of a recording's weights
 
 _SKIPPED = 1000.0
-_POOR, _DOUBTFUL = 0.3, 0.5  # a share of the lost variance, and a mean confidence of beats
 _MISFIT, _LEAST_COVERAGE = 1.0, 0.7
 _UNUSUAL, _LEAST_PERCENT, _LEAST_PEERS = 3.0, 1.0, 4
 _NAMED = 6
-# What only a note tells, by words of that note.
-_NOTES = {
-    "The model suits": 30.0,
-    "The conditions differ in how much": 30.0,
-    "seems to be in every other channel": 30.0,
-    "Every channel was out": 6.0,
-    "Part of the baseline was damaged": 10.0,
-    "was taken for the reference": 4.0,
-    "The marks have no row": 2.0,
-}
+_WEIGHTS = {"serious": 30.0, "warning": 10.0, "notice": 4.0}
+# The other notes repeat what is weighed here by its amount.
+_NOTED = "misfit unequal_conditions spread_noise blackouts shifted_baseline reference no_marks"
 
 Summary = Mapping[str, Any]
 
@@ -57,9 +50,10 @@ def _of_log(log: Mapping[str, Any], usual: float | None) -> Iterator[Concern]:
         yield from _on_amounts(log["summary"], usual)
         yield from _on_trust(log["summary"])
         yield from _on_judgements(log["summary"])
-        for note in log["summary"]["notes"]:
-            if weight := max((w for words, w in _NOTES.items() if words in note), default=0):
-                yield Concern(weight, wording.short(note.partition(". ")[0].rstrip("."), 300) + ".")
+        for note in log["summary"]["coded_notes"]:
+            if note["code"] in _NOTED.split():
+                sentence = wording.short(note["text"].partition(". ")[0].rstrip("."), 300)
+                yield Concern(_WEIGHTS[note["severity"]], sentence + ".")
 
 
 def _on_amounts(summary: Summary, usual: float | None) -> Iterator[Concern]:
@@ -94,14 +88,15 @@ def _on_trust(summary: Summary) -> Iterator[Concern]:
         return most * min(0.2 + 16 * share, 1)
 
     waves = [c for c in filled if not c.get("beats")]
-    if poor := [c for c in waves if c["explained"] is not None and c["explained"] < _POOR]:
-        yield Concern(weight(poor, 25), f"The fill restores under {_POOR:.0%} in {_names(poor)}.")
+    if poor := [c for c in waves if verdict(c["explained"]) == "poor"]:
+        yield Concern(weight(poor, 25), f"The fill restores under {FAIR:.0%} in {_names(poor)}.")
     if vague := [c for c in waves if c["explained"] is None]:
         yield Concern(weight(vague, 12), f"How good the fill is in {_names(vague)} is not known.")
     if unsure := [
         c
         for c in filled
-        if c.get("beats") and statistics.fmean(b["confidence"] for b in c["beats"]) < _DOUBTFUL
+        if c.get("beats")
+        and verdict(statistics.fmean(b["confidence"] for b in c["beats"]), True) == "poor"
     ]:
         yield Concern(weight(unsure, 25), f"Most restored beats of {_names(unsure)} are doubtful.")
     for check in summary["checks"]:

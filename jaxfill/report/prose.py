@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.methods import trust
 from jaxfill.report.study_table import overview
 from jaxfill.report.table import is_added
 from jaxfill.report.wording import counted, short
 
-_GOOD, _POOR = 0.7, 0.3  # of the lost variance
-_SURE, _DOUBTFUL = 0.8, 0.5  # mean confidences of beats
 _MOST_NAMED = 12  # of the channels that were filled in part
 _KRIGING = "Rasmussen and Williams, 2006"
 _METHODS = {
@@ -94,7 +93,7 @@ def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
     filled = [channel for channel in summary["channels"] if channel["filled_seconds"]]
     if beats and all(channel["kind"] in HEART_KINDS for channel in filled):
         sure = sum(beats) / len(beats)
-        grade = "good" if sure >= _SURE else "fair" if sure >= _DOUBTFUL else "poor"
+        grade = trust.verdict(sure, of_beats=True)
         waveform = "is unchecked" if share is None else f"restores an estimated {share:.0%}"
         headline = (
             f"Beats: {len(beats)} restored, at a mean confidence of {sure:.0%}. Waveform: sample "
@@ -103,7 +102,7 @@ def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
         return "fair" if grade == "good" and facts["left_percent"] else grade, headline, detail
     if share is None:
         return "fair", "Gaps were filled, but how much the fill restores is not known.", detail
-    grade = "good" if share >= _GOOD else "fair" if share >= _POOR else "poor"
+    grade = trust.verdict(share)
     advice = {"good": "", "fair": " Use it with care.", "poor": " Treat it as a placeholder."}[
         grade
     ]

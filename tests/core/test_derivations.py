@@ -4,7 +4,7 @@ import pytest
 
 from jaxfill import InputError
 from jaxfill.core import labels
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 from jaxfill.io.positions import standard_places
 
 CHAIN = ["Fp1-F7", "F7-T3", "T3-T5", "T5-O1", "Fp1-F3", "F3-C3", "C3-P3", "P3-O1"]

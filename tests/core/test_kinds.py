@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxfill
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 
 LENGTH = 9000
 ROW = np.arange(LENGTH)

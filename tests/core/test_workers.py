@@ -15,7 +15,7 @@ from support import heart
 
 import jaxfill
 from jaxfill.core import threads, workers
-from jaxfill.engine import apply, chunks
+from jaxfill.engine.fill import apply, chunks
 
 
 @pytest.fixture

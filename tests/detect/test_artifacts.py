@@ -5,7 +5,7 @@ from support import during, heart
 import jaxfill
 from jaxfill.core import spans
 from jaxfill.detect import faults, survey
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 
 NOISE = np.random.default_rng(0).normal(size=30000)
 

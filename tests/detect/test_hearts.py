@@ -6,7 +6,7 @@ from support import during, heart
 
 from jaxfill.core import spans
 from jaxfill.detect import survey
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 
 SFREQ = 100
 

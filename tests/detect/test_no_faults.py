@@ -7,7 +7,7 @@ from support import as_raw, channel, heart
 
 import jaxfill
 from jaxfill.detect import REFERENCE, survey
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 
 
 def found(result):

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from support import during, heart
 
-from jaxfill.methods.gaussian import surprise
+from jaxfill.methods import surprise
 
 
 def shaken(eeg, rows, size=30):

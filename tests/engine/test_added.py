@@ -7,7 +7,7 @@ import pytest
 
 import jaxfill
 from jaxfill import InputError
-from jaxfill.engine import inputs
+from jaxfill.engine.read import inputs
 from jaxfill.io.positions import _builtin, standard_places
 from jaxfill.report import prose, study_table, table
 

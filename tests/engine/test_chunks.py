@@ -7,8 +7,8 @@ from support import dead, repair, scattered, write_edf
 import jaxfill
 from jaxfill.core import threads
 from jaxfill.data_pipelines.simulated import simulate_eeg
-from jaxfill.engine import chunks, store
-from jaxfill.engine.arrays import repair_arrays
+from jaxfill.engine.fill import chunks, store
+from jaxfill.engine.fill.arrays import repair_arrays
 from jaxfill.evaluation.metrics import nmse
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.temporal import Linear

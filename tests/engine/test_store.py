@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfill.engine.store import FillStore, PatchedSource
+from jaxfill.engine.fill.store import FillStore, PatchedSource
 
 ORIGINAL = np.arange(80.0).reshape(2, 40)
 

@@ -17,7 +17,7 @@ import pytest
 import jaxfill
 from jaxfill import InputError
 from jaxfill.cli import main
-from jaxfill.engine import store
+from jaxfill.engine.fill import store
 from jaxfill.io import atomic, exported, swap
 from jaxfill.report import page
 

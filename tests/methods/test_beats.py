@@ -5,7 +5,7 @@ import pytest
 from support import during, heart
 
 import jaxfill
-from jaxfill.engine import chunks
+from jaxfill.engine.fill import chunks
 from jaxfill.methods.beats import beat_series, hsmm
 
 GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))

@@ -6,7 +6,7 @@ import pytest
 from support import during, heart
 
 import jaxfill
-from jaxfill.engine import chunks
+from jaxfill.engine.fill import chunks
 from jaxfill.evaluation import metrics
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.beats import Beats, leads

@@ -6,7 +6,7 @@ from support import dead, repair
 
 import jaxfill
 from jaxfill.core import recording
-from jaxfill.engine.result import repaired_of
+from jaxfill.engine.write.result import repaired_of
 from jaxfill.report import envelopes, finding_table, findings, maps, prose, views
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxfill
 from jaxfill.cli import main
-from jaxfill.engine.reuse import MISFIT
+from jaxfill.engine.fit.reuse import MISFIT
 from jaxfill.report import concerns, page, study_page
 
 FIRST = Path(__file__).parents[1] / "stored/1"

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfill.core import labels
-from jaxfill.engine import screening
 from jaxfill.evaluation import entries, neural, people, sources
 from jaxfill.evaluation.batches import Batched
 from jaxfill.evaluation.contestants import Contestant, Context, Fill, built_in, spread_sample
@@ -18,7 +17,8 @@ from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
 from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io.buckets import Place
-from jaxfill.methods.gaussian.cohort import describe
+from jaxfill.methods.base import Evidence
+from jaxfill.methods.gaussian import Gaussian
 from jaxfill.models.network import Network
 from jaxfill.models.opening import open_network
 from jaxfill.models.wiring import batch_of
@@ -93,7 +93,7 @@ def _without_history(names: Sequence[str], opened: Callable[[str], Person]) -> d
     def described(name: str) -> Any:
         person = opened(name)
         excerpts = spread_sample(sources.stretches(person.training, person.sensors.sfreq))
-        return describe(person.sensors, screening.without_outliers(person.sensors, excerpts)[0])
+        return Gaussian().describe(Gaussian().screen(Evidence(person.sensors, excerpts)))
 
     def with_cohort(signals: Sequence[Signal], context: Context) -> Sequence[Signal]:
         others = [described(name) for name in names if name != context.participant]

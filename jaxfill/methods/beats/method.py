@@ -9,7 +9,6 @@ from jaxfill.core import spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.methods.base import (
-    BLACKOUT,
     Companion,
     Evidence,
     Fill,
@@ -24,6 +23,7 @@ from jaxfill.methods.beats import lead_prior, leads, regression
 from jaxfill.methods.beats.present import Earlier, Present, trains_of
 from jaxfill.methods.beats.regression import Leads, Moments
 from jaxfill.methods.beats.trains import Trains
+from jaxfill.methods.calibration import BLACKOUT
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 

@@ -10,7 +10,8 @@ A fill is the mean of the missing samples given the observed ones. `posterior` c
    `regression_fit`, under a `prior` made of a spatial `field` over the `electrodes` and of earlier
    recordings, and from a `cohort` of other people.
 
-Every covariance of the fit weights its instants as `robust` says.
+Every covariance of the fit weights its instants as `robust` says. Around those steps, `moment`
+hides outliers from a fill, and makes its error bars follow the recording.
 """
 
 from jaxfill.methods.gaussian.method import Gaussian

@@ -1,15 +1,28 @@
 """The `gaussian` method, as the engine sees it."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
-from jaxfill.methods.gaussian import constraints, electrodes, regression_fit, spectral
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior
+from jaxfill.methods.calibration import CHANNEL, Calibration
+from jaxfill.methods.gaussian import cohort, constraints, electrodes, regression_fit, spectral
+from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
+from jaxfill.methods.gaussian.prior import Channels
 from jaxfill.methods.gaussian.windows import Windows
-from jaxfill.numerics.signals import Signal
+from jaxfill.methods.surprise import Expectation
+from jaxfill.numerics.signals import Signal, observed_mean
 
 _NOISE_BLOCK = 4096  # samples
+# For dead channels, as measured on real recordings: the factor on the std that gives 90% coverage,
+# and `ScalePrior.spreads`.
+_ON_A_CAP, _ELSEWHERE, _WITH_HISTORY = (1.36, 0.8), (1.1, 1.5), (1.0, 0.6)
+_LEAST_CHANNELS_OF_A_CAP = 6  # that work
+# The model's own std tells more of a dead channel's error than so many stand-ins elsewhere do.
+_PRIOR_STAND_INS = 10
 
 
 class Gaussian(Method):
@@ -19,48 +32,113 @@ class Gaussian(Method):
     has_std = True
     can_sample = True
     uses_cohort = True
-    is_robust = True
+    follows_recording = True
 
     def fit(self, evidence: Evidence) -> GaussianParams:
-        windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
-        measured = spectral.well_observed(evidence.excerpts)
-        parts = [excerpt[measured] for excerpt in evidence.excerpts]
-        fitted = spectral.fit(parts, windows)
-        others = None if measured.all() else regression_fit.fit(evidence, measured, fitted)
-        scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
-        return GaussianParams(
-            tuple(measured.tolist()),
-            fitted.model,
-            constraints.find(parts, scale),
-            others,
-            constraints.of_chains(cap, evidence.excerpts, measured, float(np.median(scale))),
+        return _fit(evidence, None, False)[0]
+
+    def fit_with_trial(
+        self, evidence: Evidence, trial: Evidence
+    ) -> tuple[GaussianParams, GaussianParams]:
+        """One fit, without the trial's gaps. Its stand-ins are left out of that fit's covariance."""
+        lost = np.isnan(observed_mean(trial.excerpts))
+        stand_ins = lost & np.isfinite(observed_mean(evidence.excerpts))
+        pairs = zip(evidence.excerpts, trial.excerpts, strict=True)
+        shown = [np.where(stand_ins[:, None], whole, part) for whole, part in pairs]
+        # A field cannot forget a position, and only a measured channel is part of the covariance.
+        measured, is_placed = spectral.well_observed(shown), trial.sensors is evidence.sensors
+        if stand_ins.any() and not (
+            is_placed and measured[stand_ins].all() and (measured & ~lost).any()
+        ):
+            return super().fit_with_trial(evidence, trial)
+        forgets = not trial.remembered[stand_ins].any()
+        return _fit(
+            replace(evidence, excerpts=shown), stand_ins if stand_ins.any() else None, forgets
         )
 
     def fill(
         self, params: GaussianParams, signal: Signal, missing: Missing, request: Request = Request()
     ) -> Fill:
-        is_draw, in_gaps = request.estimate == "sample", None
-        if request.outliers is not None:
-            in_gaps = (missing ^ request.outliers)[np.array(params.measured)].any(axis=0)
-        values, std = posterior(
-            params,
-            signal.astype(np.float64, copy=False),
-            missing,
-            anchors=None if request.boundary is None else request.boundary.level,
-            noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
-            wanted=request.wanted,
-            in_gaps=in_gaps,
-        )
-        values, sfreq = np.asarray(values), params.spectral.trend.sfreq
-        for relations, rows in (
-            (params.constraints, np.array(params.measured)),
-            (params.chains, slice(None)),
-        ):
-            if relations is not None and request.outliers is not None:
-                outliers = np.where(request.outliers[rows], signal[rows], np.nan)
-                known = values[rows], missing[rows], outliers
-                values[rows] = constraints.restore(relations, *known, sfreq)
-        return Fill(values, np.asarray(std))
+        return next(self.fill_each(params, signal, missing, [request]))
+
+    def fill_each(
+        self, params: GaussianParams, signal: Signal, missing: Missing, requests: Sequence[Request]
+    ) -> Iterator[Fill]:
+        """The draws share the search for outliers."""
+        signal, rows = np.where(missing, np.nan, signal), np.flatnonzero(missing.any(axis=1))
+        outliers, factors = params.moment.assess(signal, rows) if params.moment else (None, 1.0)
+        outliers = outliers if outliers is not None and outliers.any() else None
+        for request in requests:
+            is_draw = request.estimate == "sample"
+            values, std = posterior(
+                params,
+                signal.astype(np.float64, copy=False),
+                missing,
+                outliers,
+                anchors=None if request.boundary is None else request.boundary.level,
+                noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
+                wanted=request.wanted,
+            )
+            std[rows] *= factors
+            yield Fill(values, std)
+
+    def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
+        if damage != CHANNEL or evidence.expectation is None:
+            return ScalePrior()
+        dead = np.isnan(observed_mean(evidence.excerpts))
+        is_cap = evidence.sensors.kind == "eeg" and np.sum(~dead) >= _LEAST_CHANNELS_OF_A_CAP
+        without = _ON_A_CAP if is_cap else _ELSEWHERE
+        factors, spreads = np.where(evidence.remembered[:, None], _WITH_HISTORY, without).T
+        # The stand-ins are like most dead channels.
+        factor = np.median(factors[dead] if dead.any() else factors)
+        return ScalePrior(float(factor), _PRIOR_STAND_INS, spreads)
+
+    def expectation(self, params: GaussianParams) -> Expectation | None:
+        return params.moment.expectation if params.moment else None
+
+    def calibrated(self, params: GaussianParams, calibration: Calibration) -> GaussianParams:
+        return replace(params, calibration=calibration)
+
+    def needs_cohort(self, excerpts: Sequence[np.ndarray]) -> bool:
+        return not spectral.well_observed(excerpts).all()
+
+    def describe(self, evidence: Evidence) -> cohort.Person | None:
+        return cohort.describe(evidence.sensors, evidence.excerpts)
+
+    def cohort_note(self, params: GaussianParams) -> str:
+        if params.regression is None:
+            return "The cohort was not needed: the recording knows all its channels well enough."
+        if params.regression.cohort_shares is None:
+            return "The cohort was not used: it lacks the lost channels, or a history has them."
+        if not (share := float(params.regression.cohort_shares.max())):
+            return "The cohort was not used, since it predicted the working channels badly."
+        return f"The cohort has a weight of {share:.0%} in the fill of the lost channels."
+
+
+def _fit(
+    evidence: Evidence, stand_ins: Channels | None, forgets_history: bool
+) -> tuple[GaussianParams, GaussianParams]:
+    """The parameters, and those under which the `stand_ins` were never observed."""
+    windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
+    measured = spectral.well_observed(evidence.excerpts)
+    parts = [excerpt[measured] for excerpt in evidence.excerpts]
+    fitted, own, trial = spectral.fit(parts, windows), None, None
+    if not measured.all():
+        own, trial = regression_fit.fit(evidence, measured, fitted, stand_ins, forgets_history)
+    scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
+    params = GaussianParams(
+        tuple(measured.tolist()),
+        fitted.model,
+        constraints.find(parts, scale),
+        own,
+        constraints.of_chains(cap, evidence.excerpts, measured, float(np.median(scale))),
+        Moment.of(evidence.sensors, evidence.expectation),
+    )
+    if stand_ins is None:
+        return params, params
+    # A relation that was found with the stand-ins does not hold without them.
+    unseen = tuple(stand_ins.tolist())
+    return params, replace(params, constraints=None, regression=trial, stand_ins=unseen)
 
 
 def _white_noise(

@@ -4,8 +4,10 @@
 nothing, and an accelerator only the work on each window. `gaussian_fill` traces it whole.
 """
 
+from dataclasses import replace
 from typing import Any
 
+import array_api_extra as xpx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +16,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxfill.core.errors import InputError
+from jaxfill.methods.calibration import Calibration, damage_masks
 from jaxfill.methods.gaussian import constraints, regression, spectral
 from jaxfill.methods.gaussian.constraints import Constraints
+from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.regression import Regression
 from jaxfill.methods.gaussian.spectral import MAX_STEPS, TOLERANCE, SpectralModel
-from jaxfill.numerics.arrays import AnyArray
+from jaxfill.numerics.arrays import AnyArray, namespace
 from jaxfill.numerics.drift import Anchors, Samples
 from jaxfill.numerics.linalg import full_precision
 from jaxfill.numerics.pytrees import pytree, static
@@ -33,6 +37,10 @@ class GaussianParams:
     constraints: Constraints | None  # among the measured channels
     regression: Regression | None  # of the other channels on the measured ones
     chains: Constraints | None = None  # among all channels of a bipolar montage
+    moment: Moment | None = None  # None if the fit saw too little to tell what is usual
+    calibration: Calibration | None = None  # for `gaussian_fill`; the engine applies its own
+    # In the self-check: measured channels that `regression` predicts too, and does not read.
+    stand_ins: tuple[bool, ...] | None = static(default=None, stored=False)
 
 
 def gaussian_fill(
@@ -42,6 +50,7 @@ def gaussian_fill(
     *,
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
+    robust: bool = True,
 ) -> tuple[Float[Array, "channel time"], Float[Array, "channel time"]]:
     """Fills gaps with their conditional mean under a fitted Gaussian process.
 
@@ -55,12 +64,15 @@ def gaussian_fill(
             that is not finite is missing too.
         tolerance: The conjugate gradients stop at this share of their first residual.
         max_steps: They stop after this many steps at the latest.
+        robust: As in a repair, artifacts are not read, and the deviation follows the moment. Those
+            are found by a callback to the host, and count as constants in a gradient. Static under
+            `jit`.
 
     Returns:
         The filled signal and its standard deviation, in the signal's dtype. Observed samples are
-        unchanged, and their deviation is zero. The deviation is the model's own, without the
-        calibration that `jaxfill.repair` adds. Both are NaN in a channel that the fit could not
-        relate to any other, because it had no samples, no position and no history.
+        unchanged, and their deviation is zero. They are those of `jaxfill.repair` with that model.
+        Both are NaN in a channel that the fit could not relate to any other, because it had no
+        samples, no position and no history.
 
     Raises:
         InputError: If the parameters are another method's, or the shapes do not suit them.
@@ -85,6 +97,7 @@ def gaussian_fill(
             f"{gaps.dtype} of shape {gaps.shape}."
         )
     gaps = gaps.reshape(channels, -1) | ~jnp.isfinite(samples)
+    params = params if robust else replace(params, moment=None)
     return _traced(params, samples, gaps, tolerance, max_steps)
 
 
@@ -100,36 +113,63 @@ def _traced(
             return leaf.astype(jnp.promote_types(dtype, jnp.complex64))
         return leaf if leaf.dtype == bool else leaf.astype(dtype)
 
+    outliers, factors = _assessed(params.moment, jnp.where(missing, jnp.nan, signal.astype(dtype)))
     values, std = posterior(
-        jax.tree.map(cast, params),
+        jax.tree.map(cast, replace(params, moment=None)),
         signal.astype(dtype),
         missing,
+        outliers,
         tolerance=tolerance.astype(dtype),
         max_steps=max_steps,
     )
+    std *= factors
+    if calibration := params.calibration:
+        dead, blackout = missing.all(axis=1), missing.all(axis=0)
+        std = calibration.scaled(std, damage_masks(missing, dead, calibration.unseen, blackout))
     result = signal.dtype if jnp.issubdtype(signal.dtype, jnp.floating) else dtype
     values, std = jnp.where(missing, values, signal), jnp.where(missing, std, 0)
     return values.astype(result), std.astype(result)
+
+
+def _assessed(moment: Moment | None, signal: Array) -> tuple[Array | None, Array | float]:
+    """The search for outliers has no fixed shapes, so the host does it."""
+    if moment is None:
+        return None, 1.0
+
+    def on_host(moment: Moment, signal: Array) -> tuple[np.ndarray, np.ndarray]:
+        moment, every = jax.tree.map(np.asarray, moment), np.arange(len(signal))
+        outliers, factors = moment.assess(np.asarray(signal, float), every)
+        return outliers, factors.astype(np.float32)
+
+    shapes = tuple(jax.ShapeDtypeStruct(signal.shape, kind) for kind in (bool, np.float32))
+    constants = jax.lax.stop_gradient((moment, signal))
+    outliers, factors = jax.pure_callback(on_host, shapes, *constants, vmap_method="sequential")
+    return outliers, factors
 
 
 def posterior(
     params: GaussianParams,
     signal: Samples,
     missing: Bool[AnyArray, "channel time"],
+    outliers: Bool[AnyArray, "channel time"] | None = None,
     *,
     anchors: Anchors | None = None,
     noise: Samples | None = None,
     wanted: Bool[np.ndarray, " time"] | None = None,
-    in_gaps: Bool[np.ndarray, " time"] | None = None,
     tolerance: float | Array = TOLERANCE,
     max_steps: int | Array = MAX_STEPS,
 ) -> tuple[Samples, Samples]:
     """The estimates and their standard deviation, which hold where the signal is `missing`.
 
     White `noise` turns the mean into a draw. Windows far from any `wanted` instant are skipped.
-    `in_gaps` is for `spectral.fill`.
+    The `outliers` are observed, but serve only where an exact relation vouches for them.
     """
-    measured = np.array(params.measured)
+    measured, gaps, in_gaps = np.array(params.measured), missing, None
+    predictors = measured if params.stand_ins is None else measured & ~np.array(params.stand_ins)
+    if outliers is not None:
+        missing = missing | outliers
+    if isinstance(gaps, np.ndarray) and (outliers is not None or params.stand_ins):
+        in_gaps = gaps[predictors].any(axis=0)
 
     def rows(array: AnyArray | None, chosen: np.ndarray) -> Any:
         return array if array is None or chosen.all() else array[chosen]
@@ -147,13 +187,19 @@ def posterior(
     if params.constraints is not None:
         values = constraints.enforce(params.constraints, values, rows(missing, measured))
     if params.regression is not None:
-        targets = _with_nan(signal, missing, ~measured)
-        anchors, noise = rows(anchors, ~measured), rows(noise, ~measured)
+        targets = _with_nan(signal, missing, ~predictors)
+        anchors, noise = rows(anchors, ~predictors), rows(noise, ~predictors)
         others = regression.fill(params.regression, values, std, targets, anchors, noise, wanted)
-        values = _interleave(measured, values, others[0])
-        std = _interleave(measured, std, others[1])
+        values = _interleave(predictors, rows(values, predictors[measured]), others[0])
+        std = _interleave(predictors, rows(std, predictors[measured]), others[1])
     if params.chains is not None:
         values = constraints.enforce(params.chains, values, missing)
+    for relations, chosen in ((params.constraints, measured), (params.chains, slice(None))):
+        if relations is not None and outliers is not None:
+            seen = namespace(signal).where(outliers[chosen], signal[chosen], np.nan)
+            known = values[chosen], missing[chosen], seen
+            restored = constraints.restore(relations, *known, params.spectral.trend.sfreq)
+            values = xpx.at(values, chosen).set(restored)
     return values, std
 
 

@@ -7,6 +7,7 @@ those of a `cohort`. A target with some samples of its own corrects them by ridg
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,7 @@ from jaxtyping import Float
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import bands as filter_bank
 from jaxfill.methods.gaussian import cohort, electrodes, prior, stacking
+from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.prior import Channels, Covariances
 from jaxfill.methods.gaussian.regression import Regression, predict
 from jaxfill.methods.gaussian.spectral import Fitted
@@ -29,66 +31,114 @@ _LEAST_CHANNELS_FOR_OFFSETS = 3
 Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
 
 
-def fit(evidence: Evidence, measured: Channels, fitted: Fitted) -> Regression:
-    """Learns from positions, history, a cohort and own samples. `fitted` is of the `measured`."""
+class _Moments(NamedTuple):
+    """Of the measured channels."""
+
+    bands: Bands
+    unit: float
+    measured: Channels
+    informative: Channels  # those of them that vary
+    mean: Float[np.ndarray, " predictor"]
+    covariances: Covariances  # with zeros for the other channels
+    band_weights: Float[np.ndarray, " band"]
+
+
+def fit(
+    evidence: Evidence,
+    measured: Channels,
+    fitted: Fitted,
+    stand_ins: Channels | None = None,
+    forgets_history: bool = False,
+) -> tuple[Regression, Regression | None]:
+    """Learns from positions, history, a cohort and own samples. `fitted` is of the `measured`.
+
+    The second regression also predicts the `stand_ins`, as if they had never been observed.
+    """
     model, filled, sample_weights = fitted
-    sensors, bands, scale = evidence.sensors, filter_bank.suited_to(model), model.trend.scale
+    bands, scale = filter_bank.suited_to(model), model.trend.scale
     mean, unit = observed_mean(filled), float(np.median(scale[scale > 1e-6 * scale.max()]))
     standard = [(signal - mean[:, None]) / unit for signal in filled]
     empirical, counts = filter_bank.covariances(bands, standard, sample_weights)
     informative = measured.copy()
     informative[measured] = prior.varying(filled)
-    targets = [excerpt[~measured] for excerpt in evidence.excerpts]
-    has_samples = np.isfinite(observed_mean(targets))
-    if not informative.any():
-        shape = (len(counts), len(has_samples))
-        zeros = np.zeros((*shape, len(mean))), np.zeros((*shape, len(has_samples)))
-        return Regression(bands, unit, np.nan_to_num(observed_mean(targets)), *zeros, has_samples)
-
+    empirical = prior.embed(empirical, measured)
     history = prior.history_covariances([part / unit for part in evidence.history], bands)
     in_history = np.zeros_like(measured) if history is None else history[1]
-    empirical = prior.embed(empirical, measured)
-    band_weights = prior.weigh_bands(empirical, counts, informative)
-    joint = prior.joint_covariances(empirical, band_weights, informative, sensors, history)
-    kriging, error_covariance = prior.conditional(joint, ~measured, informative)
-    # A position or a history relates a target to the predictors only if some of them have one too.
-    related = np.any([has & (has & informative).any() for has in (sensors.located, in_history)], 0)
+    band_weights, joints = np.ones(len(counts)), (empirical, empirical)
+    if informative.any():
+        band_weights = prior.weigh_bands(empirical, counts, informative)
+        joints = prior.joint_covariances(
+            *(empirical, band_weights, informative, evidence.sensors, history),
+            unseen=stand_ins,
+            forget_history=forgets_history,
+        )
+    moments = _Moments(bands, unit, measured, informative, mean, empirical, band_weights)
+    own = _kriged(evidence, fitted, moments, joints[0], ~measured, in_history)
+    if stand_ins is None:
+        return own, None
+    excerpts = [np.where(stand_ins[:, None], np.nan, x) for x in evidence.excerpts]
+    forgotten, trial = stand_ins & forgets_history, replace(evidence, excerpts=excerpts)
+    trial = replace(trial, history=[np.where(forgotten[:, None], np.nan, x) for x in trial.history])
+    targets = ~measured | stand_ins
+    return own, _kriged(trial, fitted, moments, joints[1], targets, in_history & ~forgotten)
 
+
+def _kriged(
+    evidence: Evidence,
+    fitted: Fitted,
+    moments: _Moments,
+    joint: Covariances,
+    targets: Channels,
+    in_history: Channels,
+) -> Regression:
+    """Its weights are on all measured channels, and zero on those that are `targets` too."""
+    bands, unit, measured, informative, mean, empirical, band_weights = moments
+    sensors, given, is_read = evidence.sensors, informative & ~targets, ~targets[measured]
+    samples = [excerpt[targets] for excerpt in evidence.excerpts]
+    has_samples = np.isfinite(observed_mean(samples))
+    weights = np.zeros((len(joint), len(has_samples), len(mean)))
+    if not given.any():
+        errors = np.zeros((*weights.shape[:2], len(has_samples)))
+        level = np.nan_to_num(observed_mean(samples))
+        return Regression(bands, unit, level, weights, errors, has_samples)
+
+    kriging, error_covariance = prior.conditional(joint, targets, given)
+    # A position or a history relates a target to the predictors only if some of them have one too.
+    related = np.any([has & (has & given).any() for has in (sensors.located, in_history)], 0)
     shares = np.zeros(len(measured))
-    wanted, own_errors = ~measured & ~in_history, stacking.left_out(joint, informative)
-    if spline := stacking.spline(sensors, ~measured, informative):
-        terms = stacking.spline_terms(informative)
-        earned = stacking.share(own_errors, spline[1], empirical, informative, terms)
+    wanted, own_errors = targets & ~in_history, stacking.left_out(joint, given)
+    if spline := stacking.spline(sensors, targets, given):
+        terms = stacking.spline_terms(given)
+        earned = stacking.share(own_errors, spline[1], empirical, given, terms)
         # The drift is left to the field, since a spline would spread each electrode's own.
-        rows = (wanted & sensors.placed)[~measured]
+        rows = (wanted & sensors.placed)[targets]
         kriging[1:, rows] += earned * (spline[0][rows] - kriging[1:, rows])
     if people := _useful(cohort.aligned(evidence.cohort, sensors.names, len(joint)), wanted):
-        theirs = cohort.covariances(people, empirical, informative, band_weights, joint)
+        theirs = cohort.covariances(people, empirical, given, band_weights, joint)
         wanted &= np.any([known for _, known in people], axis=0)
-        earned = stacking.share(
-            own_errors,
-            stacking.left_out(theirs, informative),
-            empirical,
-            informative,
-            stacking.COHORT,
-        )
+        their_errors = stacking.left_out(theirs, given)
+        earned = stacking.share(own_errors, their_errors, empirical, given, stacking.COHORT)
         shares[wanted] = np.where(related, earned, 1.0)[wanted]
         kriging, error_covariance = _blend(
-            (kriging, error_covariance),
-            prior.conditional(theirs, ~measured, informative),
-            shares[~measured],
+            (kriging, error_covariance), prior.conditional(theirs, targets, given), shares[targets]
         )
-    weights = np.zeros((len(joint), len(has_samples), len(mean)))
-    weights[..., informative[measured]] = kriging
+    weights[..., given[measured]] = kriging
 
-    intercept = _target_means(mean, measured, evidence.history) - weights[0] @ mean
-    intercept[electrodes.of(sensors).is_derivation[~measured]] = 0  # its poles' offsets are known
-    predictable = (related | (shares > 0))[~measured] | has_samples
+    intercept = _target_means(mean[is_read], ~targets, evidence.history) - weights[0] @ mean
+    intercept[electrodes.of(sensors).is_derivation[targets]] = 0  # its poles' offsets are known
+    predictable = (related | (shares > 0))[targets] | has_samples
     regression = Regression(bands, unit, intercept, weights, error_covariance, predictable)
     if has_samples.any():
-        expected = prior.block(joint, measured, measured)
-        regression = _learn_from_samples(regression, targets, filled, sample_weights, expected)
-    return replace(regression, cohort_shares=shares[~measured]) if people else regression
+        # The ridge must put no weight on a target, so it learns without those columns.
+        narrow = replace(regression, weights=weights[..., is_read])
+        predictors, expected = (
+            [x[is_read] for x in fitted.filled],
+            prior.block(joint, ~targets, ~targets),
+        )
+        narrow = _learn_from_samples(narrow, samples, predictors, fitted.weights, expected)
+        weights[..., is_read] = narrow.weights
+        regression = replace(narrow, weights=weights)
+    return replace(regression, cohort_shares=shares[targets]) if people else regression
 
 
 def _useful(

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian.prior import Channels, Covariances, block
 from jaxfill.numerics import splines
+from jaxfill.numerics.leave_one_out import error_weights
 
 _SHARES = np.linspace(0, 1, 31)
 _LEAST_CHANNELS_FOR_A_SPLINE = 8
@@ -38,7 +39,7 @@ def spline_terms(observed: Channels) -> Terms:
 
 def left_out(covariances: Covariances, observed: Channels) -> Errors:
     """Without the band of the drift, which no neighbour tells."""
-    return _over_diagonal(np.linalg.inv(block(covariances[1:], observed, observed)))
+    return error_weights(np.linalg.inv(block(covariances[1:], observed, observed)))
 
 
 def share(
@@ -68,9 +69,5 @@ def spline(
     inverse = np.linalg.inv(splines.bordered(kernel[np.ix_(used, used)]))[:, :-1]
     weights, errors = np.zeros((targets.sum(), len(placed))), np.eye(len(placed))
     weights[:, placed] = np.c_[kernel[np.ix_(targets, used)], np.ones(len(weights))] @ inverse
-    errors[np.ix_(placed, placed)] = _over_diagonal(inverse[:-1])
+    errors[np.ix_(placed, placed)] = error_weights(inverse[:-1])
     return weights, errors[None]
-
-
-def _over_diagonal(precisions: np.ndarray) -> np.ndarray:
-    return np.asarray(precisions / np.diagonal(precisions, axis1=-2, axis2=-1)[..., None])

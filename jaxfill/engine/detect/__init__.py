@@ -1,0 +1,1 @@
+"""Step 2: the gaps, from `jaxfill.detect` and from reviewed marks."""

@@ -1,0 +1,1 @@
+"""Step 4: the fills, chunk by chunk, and an account of each channel."""

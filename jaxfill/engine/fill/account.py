@@ -1,0 +1,153 @@
+"""What became of one channel's gaps, and how far to trust their fills."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfill.core import spans
+from jaxfill.core.spans import Spans
+from jaxfill.detect import Findings
+from jaxfill.methods import trust
+
+BESIDE_SECONDS = 0.6
+
+
+@dataclass
+class Account:
+    found: Findings
+    length: int  # of the channel, in samples
+    epoch: int | None = None  # likewise, if the recording is made of epochs
+    withheld: Spans = field(default_factory=spans.as_spans)  # not to be filled, whatever is offered
+    left: dict[str, Spans] = field(default_factory=dict)  # by reason
+    methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
+    error_squares: float = 0.0  # the sum of std² over the filled samples
+    beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
+    beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
+    listed: list[Spans] = field(default_factory=list)  # the fills that named their beats
+    unsure: list[Spans] = field(default_factory=list)  # left for `min_confidence`
+    most_trust: float = np.nan  # NaN while no self-check vouches for the error bars
+    spread: float | None = None  # of the logit of the trust, if the channel was never observed
+    _filled: list[Spans] = field(default_factory=list)
+    _filled_count: int = 0
+
+    def record(
+        self,
+        start: int,
+        values: np.ndarray,
+        std: np.ndarray | None,
+        terms: Float[np.ndarray, "3 time"],
+    ) -> None:
+        known = np.isfinite(values)
+        self._filled.append(start + spans.find(known))
+        self._filled_count += int(np.count_nonzero(known))
+        where = slice(None) if known.all() else known
+        self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
+        gaps = self._parts[0]
+        low = np.searchsorted(gaps[:, 1], start, side="right")
+        high = np.searchsorted(gaps[:, 0], start + len(values))
+        counted = np.where(known & np.isfinite(terms).all(axis=0), terms, 0).astype(float)
+        for total, term in zip(self._sums, counted, strict=True):
+            total[low:high] += spans.sums(term, gaps[low:high] - start)
+
+    def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
+        """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""
+        fills, margin = spans.find(filled), round(BESIDE_SECONDS * sfreq)
+        is_inside = spans.contains(fills, beats[:, 0])
+        near = spans.union(fills + np.array([-margin, margin]))
+        is_near = spans.contains(near, beats[:, 0])
+        self.listed.append(start + fills)
+        for own, chosen in ((self.beats, is_inside), (self.beats_beside, is_near & ~is_inside)):
+            own += [(start + at, confidence) for at, confidence in beats[chosen].tolist()]
+
+    def withhold(self, reason: str, where: Spans) -> None:
+        self.withheld = spans.union(self.withheld, where)
+        self.leave(reason, where)
+
+    def leave(self, reason: str, where: Spans | None = None) -> None:
+        """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""
+        if self._filled_count < self._gap_count:
+            rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
+            rest = rest if where is None else spans.intersection(rest, where)
+            if len(rest):
+                self.left[reason] = spans.union(rest, self.left.get(reason, rest))
+
+    def by_cause(self, within: Spans) -> tuple[Spans, list[str]]:
+        """The gaps in the order of time. In epochs, a gap ends where its epoch does."""
+        parts = {cause: spans.intersection(rows, within) for cause, rows in self.found.items()}
+        if self.epoch:
+            parts = {cause: spans.split_every(rows, self.epoch) for cause, rows in parts.items()}
+        rows = np.concatenate([spans.as_spans(), *parts.values()])
+        causes = [cause for cause, own in parts.items() for _ in own]
+        order = np.argsort(rows[:, 0])
+        return rows[order], [causes[at] for at in order]
+
+    def shares(self, fills: Spans) -> Float[np.ndarray, " gap"]:
+        """Of the variance that is restored, for rows of `by_cause`. NaN where it is not known."""
+        if self._gap_count == self.length:  # a dead channel is judged as a whole
+            is_vague = self.explained_range and trust.is_vague(*self.explained_range)
+            return np.full(len(fills), np.nan if is_vague else self._overall)
+        owners = np.searchsorted(self._parts[0][:, 0], fills[:, 0], side="right") - 1
+        return np.minimum(trust.shares(self._sums[:, owners]), self.most_trust)
+
+    def trust_in(self, fills: Spans) -> tuple[Float[np.ndarray, " gap"], np.ndarray]:
+        """For rows of `by_cause`, and whether each has restored beats."""
+        least = np.full(len(fills), np.inf)
+        if self.beats and len(fills):
+            times, confidences = np.transpose(self.beats)
+            owners = np.searchsorted(fills[:, 0], np.round(times), side="right") - 1
+            np.minimum.at(least, owners.clip(0), confidences)
+        has_beats = np.isfinite(least)
+        return np.where(has_beats, least.clip(0, 1), self.shares(fills)), has_beats
+
+    def less_trusted_than(self, least: float) -> Spans:
+        """An unknown trust counts as the low end of its range."""
+        fills = self.by_cause(self.filled)[0]
+        lowest = (self.explained_range or [0])[0]
+        return spans.union(fills[np.nan_to_num(self.trust_in(fills)[0], nan=lowest) < least])
+
+    @property
+    def explained(self) -> float | None:
+        """The mean of the gaps' shares, by their lengths."""
+        if not self._filled_count:
+            return None
+        fills = self.by_cause(self.filled)[0]
+        known = np.isfinite(shares := self.shares(fills))
+        weights = spans.lengths(fills)[known]
+        return float(np.average(shares[known], weights=weights)) if known.any() else None
+
+    @property
+    def explained_range(self) -> tuple[float, float] | None:
+        is_known = self.spread is not None and np.isfinite(self._overall)
+        return trust.interval(self._overall, self.spread) if self.spread and is_known else None
+
+    @cached_property
+    def gaps(self) -> Spans:
+        return spans.union(*self.found.values())
+
+    @property
+    def filled(self) -> Spans:
+        return spans.union(*self._filled)
+
+    @property
+    def unfilled(self) -> Spans:
+        return spans.union(*self.left.values())
+
+    @property
+    def _overall(self) -> float:
+        share = trust.shares(self._sums.sum(axis=1, keepdims=True))[0]
+        return float(np.minimum(share, self.most_trust))
+
+    @cached_property
+    def _gap_count(self) -> int:
+        return spans.total(self.gaps)
+
+    @cached_property
+    def _parts(self) -> tuple[Spans, list[str]]:
+        return self.by_cause(self.gaps)
+
+    @cached_property
+    def _sums(self) -> trust.Sums:
+        return np.zeros((3, len(self._parts[0])))

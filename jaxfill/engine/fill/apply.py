@@ -1,0 +1,161 @@
+"""Apply a fitted model to one group of channels, and record what became of each gap."""
+
+import itertools
+import zlib
+from collections.abc import Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfill.core import spans
+from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.spans import Spans
+from jaxfill.detect import Findings
+from jaxfill.engine.fill import chunks
+from jaxfill.engine.fill.account import Account
+from jaxfill.engine.fill.fallback import ChunkFill
+from jaxfill.engine.fill.store import FillStore
+from jaxfill.engine.fit.model import Check, GroupModel
+from jaxfill.engine.plan import Plan
+from jaxfill.engine.read.group import Group
+from jaxfill.methods.base import Request
+from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
+
+_FINGERPRINT_SAMPLES = 4096
+_LEVEL_SECONDS = 2.0  # on each side of a clipped stretch, from which the signal's centre is taken
+_NEAR_THE_RAIL = 0.25  # of the way from the centre; a fill that is further in shows a glitch
+
+
+class Target(NamedTuple):
+    """Where one repair of a recording goes."""
+
+    accounts: Sequence[Account]  # of all its channels
+    store: FillStore
+    seed: int
+
+
+def apply(
+    model: GroupModel | None, group: Group, plan: Plan, targets: Sequence[Target]
+) -> list[Check]:
+    """Adds a fill of the group to each target. Returns the checks of the damage that it met."""
+    met: set[str] = set()
+    if model is not None:
+        seeds = [_draw_seed(group, t.seed) if plan.is_draw else t.seed for t in targets]
+        requests = [Request(plan.estimate, s, min_confidence=plan.min_confidence) for s in seeds]
+        # A traceback that is kept, as in a notebook, must not keep a worker process alive.
+        with closing(chunks.fill(model, group, requests, group.longer_than(plan.max_gap))) as parts:
+            for start, fills in parts:
+                for fill, target in zip(fills, targets, strict=True):
+                    _record(model, group, start, fill, target)
+        for target, row in itertools.product(targets, group.damaged.tolist()):
+            met |= _conclude(model, group, plan, row, target.accounts[group.picks[row]])
+    for target in targets:
+        _leave_the_rest(group, plan, [target.accounts[pick] for pick in group.picks])
+    return [check for check in model.checks if check.damage in met] if model else []
+
+
+def _record(model: GroupModel, group: Group, start: int, fill: ChunkFill, target: Target) -> None:
+    _subtract_baseline(fill.values, group)
+    for index, row in enumerate(group.damaged.tolist()):
+        values, account = fill.values[index], target.accounts[group.picks[row]]
+        if fill.unsure is not None:
+            account.unsure.append(start + spans.find(fill.unsure[index]))
+        values[spans.to_mask(account.withheld, start, start + len(values))] = np.nan
+        if not (is_filled := np.isfinite(values)).any():
+            continue
+        std = None if fill.std is None else fill.std[index]
+        _keep_beyond_the_rail(values, start, group, row, account.found)
+        target.store.add(group.picks[row], start, values, std)
+        assert fill.trust is not None
+        account.record(start, values, std, fill.trust[:, index])
+        for name, mask in fill.filled_by.items():
+            account.methods[name] += int(np.count_nonzero(mask[index] & is_filled))
+        own = fill.filled_by[model.method.name][index] & is_filled
+        if len(fill.beats):
+            account.record_beats(start, fill.beats, own, group.sensors.sfreq)
+
+
+def _conclude(model: GroupModel, group: Group, plan: Plan, row: int, account: Account) -> set[str]:
+    samples = _samples_by_damage(model, group, row, account.filled)
+    for check in (check for check in model.checks if check.damage in samples):
+        account.most_trust = 1.0
+        if check.damage == CHANNEL and check.spreads is not None:
+            account.spread = float(check.spreads[row])
+        elif check.damage == CHANNEL:  # its bars are not known to hold where nothing was observed
+            account.most_trust = max(1 - float(check.errors_by_channel[row]), 0.0)
+    if account.unsure:
+        reason = f"its beats would be less sure than min_confidence ({plan.min_confidence:g})"
+        account.leave(reason, spans.union(*account.unsure))
+    if group.dead[row] and not samples:
+        account.leave(_why_unrepairable(model, row))
+    return set(samples)
+
+
+def _leave_the_rest(group: Group, plan: Plan, accounts: Sequence[Account]) -> None:
+    """Gives its reason to each gap that has neither a fill nor a reason."""
+    skipped = group.longer_than(plan.max_gap)
+    for account in accounts:
+        if group.dead.all():
+            account.leave(f"no {group.sensors.kind} channel at this rate has an observed sample")
+        account.leave(
+            f"no related channel was recorded for longer than max_gap ({plan.max_gap:g} s)", skipped
+        )
+        account.leave(f"{plan.method.name} and its substitutes have nothing to go on here")
+
+
+def _draw_seed(group: Group, seed: int) -> int:
+    """The seed mixed with the signal, so that no two recordings of a study share their noise.
+
+    Only the directions of some steps count, which no unit, offset or order of channels changes.
+    """
+    start = int(spans.complement(group.dark, group.length)[0, 0])
+    signal = group.read(start, min(start + _FINGERPRINT_SAMPLES, group.length))
+    directions = np.nansum(np.sign(np.diff(signal)), axis=0).astype("<i4")
+    return seed << 32 | zlib.crc32(directions.tobytes())
+
+
+def _subtract_baseline(values: np.ndarray, group: Group) -> None:
+    """Where a channel was filled for a whole epoch, treats it as the observed ones were."""
+    baseline = group.recording.baseline
+    if baseline and values.shape[1] == group.recording.shape[2]:
+        whole = np.isfinite(values).all(axis=1)
+        values[whole] -= values[whole, slice(*baseline)].mean(axis=1, keepdims=True)
+
+
+def _keep_beyond_the_rail(
+    values: np.ndarray, start: int, group: Group, row: int, found: Findings
+) -> None:
+    """A clipped sample lay at least as far out as its rail.
+
+    A fill that is nowhere near the rail stays, since the sample then was a glitch and no peak.
+    """
+    stop, margin = start + len(values), round(_LEVEL_SECONDS * group.sensors.sfreq)
+    clipped = spans.union(*(found[cause] for cause in ("railed", "clipped") if cause in found))
+    if not len(spans.within(clipped, start, stop)):
+        return
+    around = group.read(max(start - margin, 0), min(stop + margin, group.length), row)
+    if np.isfinite(around).any():
+        centre = np.nanmedian(around)
+        stored = group.recording.source.read([group.picks[row]], start, stop)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            reach = (values - centre) / (stored - centre)
+        is_short = spans.to_mask(clipped, start, stop) & (reach > _NEAR_THE_RAIL) & (reach < 1)
+        np.copyto(values, stored, where=is_short)
+
+
+def _why_unrepairable(model: GroupModel, row: int) -> str:
+    if model.sensors.kind in HEART_KINDS:
+        return "unrepairable: it is dead; that needs a history, or standard names for several leads"
+    if model.sensors.located[row]:
+        return "unrepairable: it is dead, and no working channel has a position; give positions"
+    return "unrepairable: it is dead, and has neither a position nor a history; give one of them"
+
+
+def _samples_by_damage(model: GroupModel, group: Group, row: int, filled: Spans) -> dict[str, int]:
+    if group.dead[row]:
+        samples = {CHANNEL if model.dead[row] else KNOWN_CHANNEL: spans.total(filled)}
+    else:
+        dark = spans.total(spans.intersection(filled, group.dark))
+        samples = {SPAN: spans.total(filled) - dark, BLACKOUT: dark}
+    return {damage: count for damage, count in samples.items() if count}

@@ -1,0 +1,183 @@
+"""Cut a group's gaps into chunks, fill those, and join them without seams.
+
+Every method runs through here, whether it repairs a file, checks itself or enters a benchmark.
+"""
+
+from collections.abc import Generator, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfill.core import blocks, progress, spans, threads, workers
+from jaxfill.core.spans import Spans
+from jaxfill.engine.fill.fallback import ChunkFill, ChunkFiller
+from jaxfill.engine.fit.model import GroupModel
+from jaxfill.engine.read.group import Group
+from jaxfill.methods.base import Boundary, Method, Request
+from jaxfill.numerics.batching import on_accelerator
+from jaxfill.numerics.signals import Signal
+
+# With many channels or a high rate, a chunk may have so many times the usual number of values, to
+# be of a usual length.
+_MOST_EXCESS, _USUAL_SECONDS = 1.5, 30.0
+_LEAST_SECONDS = 8.0  # of a chunk, however many values that takes
+# Less work than this is done before a worker process has started. The samples are one channel's.
+_SAMPLES_FOR_WORKERS, _CHUNKS_FOR_WORKERS = 1 << 20, 8
+_FADE_SECONDS = 1.0
+_LEVEL_SECONDS = 4.0  # on each side of a gap, from which its level is taken
+
+
+class _Chunk(NamedTuple):
+    """The samples from `start` to `stop` are filled, and those from `low` to `high` are read."""
+
+    start: int
+    stop: int
+    low: int
+    high: int
+    segment: tuple[int, int]
+
+
+class _Task(NamedTuple):
+    signal: Signal
+    requests: list[Request]
+    kept: tuple[int, int]  # the samples of the signal whose fill is used
+
+
+def fill(
+    model: GroupModel,
+    group: Group,
+    requests: Sequence[Request],
+    skipped: Spans,
+    with_trust: bool = True,
+) -> Generator[tuple[int, list[ChunkFill]], None, None]:
+    """Each chunk's start and a fill of its `group.damaged` rows for each request, in order.
+
+    Gaps within `skipped` stay NaN.
+    """
+    chunks = _chunks(model.method, group, spans.difference(spans.union(*group.gaps), skipped))
+    fade = max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
+
+    def read(chunk: _Chunk) -> _Task:
+        wanted = spans.difference(spans.as_spans([chunk.start, chunk.stop + fade]), skipped)
+        signal = group.read(chunk.low, chunk.high)
+        place: dict[str, Any] = {
+            "start": chunk.low,
+            "wanted": spans.to_mask(wanted, chunk.low, chunk.high),
+            "boundary": _boundary(group, chunk, signal),
+            "companions": group.read_companions(chunk.low, chunk.high),
+        }
+        kept = chunk.start - chunk.low, chunk.stop + fade - chunk.low
+        return _Task(signal, [replace(request, **place) for request in requests], kept)
+
+    in_order, filler = threads.in_order, ChunkFiller(model, group.damaged, group.dead, with_trust)
+    if is_worth_workers(model.method, [chunk.high - chunk.low for chunk in chunks]):
+        in_order, filler = workers.in_order, filler.for_another_process()
+    fills = in_order(partial(_filled, filler), map(read, chunks))
+    tails: list[ChunkFill] = []
+    reached = None
+    for (start, stop, _, _, segment), wholes in zip(chunks, fills, strict=True):
+        progress.report("Filling", start / group.length)
+        bodies = [whole.cut(0, stop - start) for whole in wholes]
+        if start == reached != segment[0]:
+            for tail, body in zip(tails, bodies, strict=True):
+                _fade_in(tail, body)
+        tails, reached = [whole.cut(stop - start, stop - start + fade) for whole in wholes], stop
+        yield start, bodies
+
+
+def fill_in_memory(
+    model: GroupModel, group: Group, estimate: str = "mean", seed: int = 0
+) -> tuple[Signal, Signal | None]:
+    """The estimates and their std for a whole group, with NaN wherever there is none."""
+    values = np.full((len(group.picks), group.length), np.nan)
+    std = values.copy() if model.method.has_std else None
+    with progress.muted():
+        requests = [Request(estimate, seed)]
+        for start, (part,) in fill(model, group, requests, spans.as_spans(), with_trust=False):
+            where = group.damaged, slice(start, start + part.values.shape[1])
+            values[where] = part.values
+            if std is not None and part.std is not None:
+                std[where] = part.std
+    return values, std
+
+
+def _filled(filler: ChunkFiller, task: _Task) -> list[ChunkFill]:
+    """The fills are copies, so that their context takes no memory while they wait."""
+    return [deepcopy(fill.cut(*task.kept)) for fill in filler.fills(task.signal, task.requests)]
+
+
+def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
+    """Whether chunks of these lengths should go to processes, and not to threads."""
+    is_long = sum(lengths) >= _SAMPLES_FOR_WORKERS and len(lengths) >= _CHUNKS_FOR_WORKERS
+    return is_long and method.is_gil_bound and not on_accelerator()
+
+
+def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
+    sfreq, (shortest, longest) = group.sensors.sfreq, method.chunk_seconds
+    samples, wished = blocks.VALUES_AT_ONCE / len(group.picks), method.context_seconds * sfreq
+    affordable = np.clip(_USUAL_SECONDS * sfreq, samples, _MOST_EXCESS * samples)
+    most = max(round(min(max(affordable, _LEAST_SECONDS * sfreq), longest * sfreq)), 1)
+    least = min(round(shortest * sfreq), most)
+    # The context shrinks with the chunk, or it would be most of what is read.
+    context = max(round(np.clip(samples / 2, wished / 2, wished)), 2)
+    chunks = []
+    for first, last in group.segments.tolist():
+        for start, stop in _runs(spans.within(gaps, first, last).tolist(), least, most, context):
+            size = min(max(stop - start + 2 * context, least), last - first)
+            # Near an end of the segment, the room that is missing there is taken on the other side.
+            low = int(np.clip((start + stop - size) // 2, first, last - size))
+            if stop - start + 2 * context >= least:
+                low = max(start - context, first)
+                size = min(stop + context, last) - low
+            chunks.append(_Chunk(start, stop, low, low + size, (first, last)))
+    return chunks
+
+
+def _runs(gaps: Sequence[list[int]], least: int, most: int, context: int) -> list[list[int]]:
+    """Gathers gaps that would read the same samples. Only a gap longer than `most` is cut."""
+    runs: list[list[int]] = []
+    for start, stop in gaps:
+        length = stop - runs[-1][0] if runs else np.inf
+        if length <= least or (length <= most + 2 * context and start - runs[-1][1] < 2 * context):
+            runs[-1][1] = stop
+        else:
+            edges = np.linspace(start, stop, -(-(stop - start) // most) + 1).astype(int)
+            runs += [list(pair) for pair in pairwise(edges.tolist())]
+    return runs
+
+
+def _fade_in(earlier: ChunkFill, later: ChunkFill) -> None:
+    length = min(earlier.values.shape[1], later.values.shape[1])
+    share = np.linspace(1, 0, length)
+    for old, new in ((earlier.values, later.values), (earlier.std, later.std)):
+        if old is not None and new is not None:
+            new[:, :length] += share * np.nan_to_num(old[:, :length] - new[:, :length])
+
+
+def _boundary(group: Group, chunk: _Chunk, signal: Signal) -> Boundary:
+    line, level = np.full((2, len(signal), 2), np.nan)
+    for side, time in enumerate((chunk.low, chunk.high - 1)):
+        for row in np.flatnonzero(np.isnan(signal[:, time - chunk.low]) & ~group.dead).tolist():
+            line[row, side], level[row, side] = _across_gap(group, row, time, chunk.segment)
+    return Boundary(line, level)
+
+
+def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:
+    """At `time` in a gap: the line between its edge samples, and between the levels beside it."""
+    gaps, reach = group.gaps[row], max(round(_LEVEL_SECONDS * group.sensors.sfreq), 1)
+    start, stop = gaps[np.searchsorted(gaps[:, 1], time, side="right")].tolist()
+    sides = []
+    if start > segment[0]:
+        before = group.read(max(start - reach, segment[0]), start, row)[0]
+        sides.append((start - 1, before[-1], np.nanmean(before)))
+    if stop < segment[1]:
+        after = group.read(stop, min(stop + reach, segment[1]), row)[0]
+        sides.append((stop, after[0], np.nanmean(after)))
+    if not sides:
+        return np.nan, np.nan
+    times, samples, levels = zip(*sides, strict=True)
+    return float(np.interp(time, times, samples)), float(np.interp(time, times, levels))

@@ -1,0 +1,115 @@
+"""Fill one chunk by a fitted method, and by simpler ones where it has no answer or a poor one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfill.engine.fit.model import GroupModel
+from jaxfill.methods import table, trust
+from jaxfill.methods.base import KRIGING, Fill, HeartFill, Missing, Request
+from jaxfill.methods.calibration import damage_masks
+from jaxfill.numerics.signals import Signal
+
+
+@dataclass(frozen=True)
+class ChunkFill:
+    values: Signal  # NaN where no method had an answer
+    std: Signal | None
+    filled_by: dict[str, Missing]  # by the name of each method, the samples that it filled
+    beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
+    unsure: Missing | None  # as in `HeartFill`
+    trust: trust.Terms | None
+
+    def cut(self, start: int, stop: int) -> "ChunkFill":
+        """It keeps the beats outside the stretch too."""
+        std, unsure, terms = (
+            None if each is None else each[..., start:stop]
+            for each in (self.std, self.unsure, self.trust)
+        )
+        masks = {name: mask[:, start:stop] for name, mask in self.filled_by.items()}
+        beats = self.beats - [start, 0]
+        return ChunkFill(self.values[:, start:stop], std, masks, beats, unsure, terms)
+
+
+@dataclass(frozen=True)
+class ChunkFiller:
+    """Fills `rows`, outside which no sample may be missing. `dead` channels have none at all."""
+
+    model: GroupModel
+    rows: Int[np.ndarray, " row"]
+    dead: Bool[np.ndarray, " channel"]
+    with_trust: bool
+
+    def for_another_process(self) -> "ChunkFiller":
+        """With the fallbacks that a fill may call fitted now, and without the others."""
+        model = self.model
+        names = {*model.substitutes, *(check.used for check in model.checks)} - {model.method.name}
+        fitted = {name: model.fallback_params[name] for name in names}
+        return replace(self, model=replace(model, fallback_params=fitted))
+
+    def fills(self, signal: Signal, requests: Sequence[Request]) -> Iterator[ChunkFill]:
+        missing = np.isnan(signal)
+        own = self.model.method.fill_each(self.model.params, signal, missing, requests)
+        for request, fill in zip(requests, own, strict=True):
+            yield self._completed(fill, signal, missing, request)
+
+    def _completed(
+        self, own: Fill, signal: Signal, everywhere: Missing, request: Request
+    ) -> ChunkFill:
+        model, rows, dead = self.model, self.rows, self.dead[self.rows]
+        missing, blackout = everywhere[rows], everywhere.all(axis=0)
+        damages = damage_masks(missing, dead, model.dead[rows], blackout)
+        values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
+        unfilled = missing & (True if request.wanted is None else request.wanted)
+        heart = own if isinstance(own, HeartFill) else None
+        unsure = None if heart is None or heart.unsure is None else heart.unsure[rows] & unfilled
+        if unsure is not None:
+            unfilled &= ~unsure
+
+        def take(name: str, fill: Fill, where: Missing) -> None:
+            offered = np.asarray(fill.values)[rows]
+            where = where & unfilled & np.isfinite(offered)
+            np.copyto(values, offered, where=where)
+            unfilled[where] = False
+            filled_by[name] = where | filled_by.get(name, False)
+
+        def fall_back(name: str, where: Missing) -> None:
+            if (wanted := (where & unfilled).any(axis=0)).any():
+                plain = replace(request, estimate="mean", wanted=wanted)
+                params = model.fallback_params[name]
+                take(name, table.METHODS[name]().fill(params, signal, everywhere, plain), where)
+
+        for check in model.checks:
+            if check.used != model.method.name:
+                fall_back(check.used, damages[check.damage])
+        if heart:
+            take(KRIGING, own, heart.kriged[rows])
+        take(model.method.name, own, missing)
+        for name in model.substitutes:
+            fall_back(name, missing)
+        if model.substitutes and (unfilled[dead] & blackout).any():
+            # Neither space nor time alone reaches a dead channel during a blackout.
+            partly, in_time = signal.copy(), table.IN_TIME
+            partly[rows] = np.where(missing, values, signal[rows])
+            take(in_time.name, in_time.fill(None, partly, np.isnan(partly)), missing)
+
+        std, terms, is_draw = None, None, request.estimate == "sample"
+        if own.std is not None:
+            std = model.calibration.scaled(np.asarray(own.std, float)[rows], damages, rows)
+            std *= 2**0.5 if is_draw else 1  # a draw and the truth each lie one std from the mean
+        if self.with_trust and std is None:
+            terms = trust.of_known_errors(self._checked_errors(damages))
+        elif self.with_trust and std is not None:
+            excess = None if heart is None or heart.excess is None else heart.excess[rows]
+            filled, bars = np.where(missing, values, signal[rows]), np.where(missing, std, 0)
+            terms = trust.of_error_bars(filled, bars, model.sensors.sfreq, is_draw, excess)
+        beats = heart.beats if heart else np.zeros((0, 2))
+        return ChunkFill(values, std, filled_by, beats, unsure, terms)
+
+    def _checked_errors(self, damages: dict[str, Missing]) -> Signal:
+        errors = np.full(next(iter(damages.values())).shape, np.nan)
+        for check in self.model.checks:
+            np.copyto(errors, check.errors_by_channel[self.rows, None], where=damages[check.damage])
+        return errors

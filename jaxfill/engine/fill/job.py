@@ -1,0 +1,197 @@
+"""Fit and fill one recording, group by group, and again for each draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxfill.core import runtime, spans, threads
+from jaxfill.core.errors import InputError
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.core.notes import Note, coded
+from jaxfill.core.recording import Recording
+from jaxfill.core.spans import Spans
+from jaxfill.detect import Findings, faults, spread_by_reference
+from jaxfill.detect.causes import OVERRULED
+from jaxfill.engine.fill import apply
+from jaxfill.engine.fill.account import Account
+from jaxfill.engine.fill.apply import Target
+from jaxfill.engine.fill.store import FillStore
+from jaxfill.engine.fit import choice, fitting, reuse
+from jaxfill.engine.fit.cohort import Cohort
+from jaxfill.engine.fit.evidence import History
+from jaxfill.engine.fit.model import Check, GroupModel, Model
+from jaxfill.engine.plan import Plan
+from jaxfill.engine.read.group import Group, repairable, with_companions
+from jaxfill.engine.write.beats import ObservedBeats
+from jaxfill.engine.write.notes import on_spread
+from jaxfill.engine.write.result import Result
+from jaxfill.engine.write.summary import summarise
+from jaxfill.engine.write.trials import Trials
+
+_DRAWS_AT_ONCE = 16  # share the work on a chunk, and hold their fills of it in memory
+
+Checks = list[tuple[GroupModel, Check]]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One group of channels, and what fills it."""
+
+    group: Group
+    plan: Plan
+    model: GroupModel | None
+
+    def for_draws(self) -> "_Part":
+        """Without the rivals' fits, which cannot draw and hold on to the evidence."""
+        model = self.model if self.plan.method.can_sample else None
+        if model is not None:
+            model = replace(model.without_rivals(), fallback_params={})
+        return _Part(self.group, replace(self.plan, estimate="sample"), model)
+
+
+@dataclass
+class Job:
+    recording: Recording
+    distrusted: Sequence[Findings]  # what no fill may draw on
+    findings: Sequence[Findings]  # what is repaired and reported
+    plans: dict[str, Plan]
+    settings: dict[str, Any]
+    other_inputs: Sequence[Path]
+    n_jobs: int | None
+    notes: list[Note]
+
+    def __post_init__(self) -> None:
+        self._groups = repairable(self.recording, self.distrusted)
+        self._observed = ObservedBeats(self._groups, self.n_jobs)
+        self._parts: list[_Part] = []
+        self._spread_noise = spread_by_reference(self.recording, self.findings)
+        self._unchecked: list[int] = []
+        self._unsure: dict[int, Spans] = {}
+
+    def fitted_here(self, history: History, cohort: Cohort) -> Result:
+        choice.check_feasible(self._groups, self.plans)
+        plans = [self.plans[group.sensors.kind] for group in self._groups]
+        methods, notes = choice.choose([p.method for p in plans], self._groups, plans[0].seed)
+        parts, self.notes = [], [*self.notes, *notes]
+        for alone, asked, method in zip(self._groups, plans, methods, strict=True):
+            group, own = with_companions(alone, self._groups, method), replace(asked, method=method)
+            parts.append(_Part(group, own, fitting.for_own_gaps(group, own, history, cohort)))
+            self.notes += coded("cohort", cohort.notes_on(parts[-1].model))
+        self.notes += coded("cohort", cohort.notes)
+        return self._first(parts)
+
+    def by_model(self, model: Model) -> Result:
+        layout, parts = reuse.layout(model, self.recording), []
+        groups = [Group.to_repair(self.recording, picks, self.distrusted) for picks in layout]
+        for fitted, alone in zip(model.groups, groups, strict=True):
+            group = with_companions(alone, groups, fitted.method)
+            own = self.plans[group.sensors.kind]
+            usable, misfit = reuse.suited(fitted, group) if len(group.damaged) else (fitted, None)
+            usable = usable.without_rivals() if own.is_draw else usable
+            parts.append(_Part(group, own, None if group.dead.all() else usable))
+            if misfit:
+                self.notes.append(misfit)
+                self._unchecked += group.picks
+        return self._first(parts)
+
+    def draws(self, count: int) -> list[Result]:
+        """The first ones are the same whatever the `count`."""
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(
+                f"The number of draws must be a whole number, 1 or more, not {count!r}."
+            )
+        rngs = (np.random.default_rng([self.settings["seed"], 4, at]) for at in range(count))
+        seeds, results = [int(rng.integers(1 << 31)) for rng in rngs], []
+        with runtime.repairing, threads.limited(self.n_jobs):
+            for first in range(0, count, _DRAWS_AT_ONCE):
+                targets, checks = self._filled(self._parts, seeds[first : first + _DRAWS_AT_ONCE])
+                results += [self._result(self._parts, target, checks) for target in targets]
+        return results
+
+    def _first(self, parts: Sequence[_Part]) -> Result:
+        self._parts = [part.for_draws() for part in parts]
+        least = next(iter(self.plans.values())).min_confidence
+        for part in parts if least else ():
+            if part.group.sensors.kind in HEART_KINDS and not part.plan.method.rates_beats:
+                raise InputError(
+                    "min_confidence needs the default method, which knows each beat's."
+                )
+        [target], checks = self._filled(parts, [self.settings["seed"]])
+        # The trust in a fill is known only once it is made, so the others are made again.
+        neural = (part.group for part in parts if least and not part.plan.method.rates_beats)
+        for pick in (pick for group in neural for pick in group.picks):
+            if len(unsure := target.accounts[pick].less_trusted_than(least)):
+                self._unsure[pick] = unsure
+        if self._unsure:
+            [target], checks = self._filled(parts, [self.settings["seed"]])
+        return self._result(parts, target, checks)
+
+    def _account(self, pick: int) -> Account:
+        """With the reasons of the gaps that are not to be filled."""
+        recording, found = self.recording, self.findings[pick]
+        channel, withheld = recording.channels[pick], found.get(OVERRULED, spans.as_spans())
+        epoch = recording.shape[2] if len(recording.layout or ()) == 3 else None
+        account = Account(faults(found), channel.n_samples, epoch, withheld)
+        if channel.is_kept:
+            account.withhold("it is named in `keep`", spans.as_spans([0, channel.n_samples]))
+        if pick in self._unsure:
+            least = self.plans[channel.kind].min_confidence
+            reason = f"its fill would be less sure than min_confidence ({least:g})"
+            account.withhold(reason, self._unsure[pick])
+        return account
+
+    def _filled(self, parts: Sequence[_Part], seeds: Sequence[int]) -> tuple[list[Target], Checks]:
+        every = range(len(self.findings))
+        targets = [Target(list(map(self._account, every)), FillStore(), seed) for seed in seeds]
+        checks = [
+            (part.model, check)
+            for part in parts
+            for check in apply.apply(part.model, part.group, part.plan, targets)
+            if part.model
+        ]
+        for target in targets:
+            # A fill may bring back the noise that the other channels hold of its own.
+            for picks, most in ((self._unchecked, np.nan), (self._spread_noise, 0.0)):
+                for account in (target.accounts[pick] for pick in picks):
+                    account.most_trust, account.spread = most, None
+        return targets, checks
+
+    def _result(self, parts: Sequence[_Part], target: Target, checks: Checks) -> Result:
+        plans = {part.group.sensors.kind: part.plan for part in parts}
+        recording, accounts = self.recording, target.accounts
+        for channel, account in zip(recording.channels, accounts, strict=True):
+            account.leave(
+                "the model was fitted without a sample of this channel"
+                if channel.kind in REPAIRED_KINDS
+                else f"{channel.kind} channels pass through unchanged; `kind` overrules that"
+            )
+        used = {g.sensors.kind: self.plans[g.sensors.kind] for g in self._groups} | plans
+        settings = self.settings | {"estimate": {kind: own.estimate for kind, own in used.items()}}
+        trials = Trials.of(recording, [group.picks for group in self._groups], accounts)
+        notes = [*self.notes, *on_spread(recording, self._spread_noise)]
+        summary = summarise(
+            recording, self.findings, accounts, checks, settings, self._groups, trials, notes
+        )
+        # A result keeps only a method that it can use again, since another may not be picklable.
+        unable = [own.method.name for own in used.values() if not own.method.can_sample]
+        return Result(
+            recording,
+            target.store,
+            accounts,
+            summary,
+            all(own.method.has_std for own in used.values()),
+            self.other_inputs,
+            self.n_jobs,
+            self._observed,
+            trials,
+            partial(_refuse_draws, unable[0]) if unable else self.draws,
+        )
+
+
+def _refuse_draws(method: str, count: int) -> NoReturn:
+    raise InputError(f"{method} cannot draw samples. Use the default method.")

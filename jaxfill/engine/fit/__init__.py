@@ -1,0 +1,1 @@
+"""Step 3: a fitted and checked model of each group, or a stored one laid over it."""

@@ -1,0 +1,115 @@
+"""From groups of channels to calibrated models: gather evidence, fit, and check."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxfill.core import holdout, progress, threads
+from jaxfill.core.labels import NEURAL_KINDS
+from jaxfill.engine.fit import evidence, misfit
+from jaxfill.engine.fit.cohort import Cohort, person_of
+from jaxfill.engine.fit.evidence import History
+from jaxfill.engine.fit.model import GroupModel
+from jaxfill.engine.fit.self_check import SelfCheck
+from jaxfill.engine.plan import Plan
+from jaxfill.engine.read.group import Group
+from jaxfill.methods import table
+from jaxfill.methods.base import Evidence, Method
+from jaxfill.numerics.signals import observed_mean
+
+
+def for_own_gaps(group: Group, plan: Plan, history: History, cohort: Cohort) -> GroupModel | None:
+    """A model that is checked on the group's own damage. None if there is nothing to fill."""
+    rng = np.random.default_rng([plan.seed, 0])
+    shapes = evidence.gap_shapes(group, group.longer_than(plan.max_gap), rng)
+    if group.dead.all() or not (group.dead.any() or any(shapes)):
+        return None
+    return _checked([group], plan, history, cohort, shapes, for_reuse=False)
+
+
+def for_reuse(groups: Sequence[Group], plan: Plan, history: History, cohort: Cohort) -> GroupModel:
+    """A model of the same channels in several recordings, checked on every kind of damage."""
+    live = np.flatnonzero(~np.all([group.dead for group in groups], axis=0))
+    shapes = evidence.usual_gap_shapes(
+        groups[0].sensors, live, np.random.default_rng([plan.seed, 0])
+    )
+    return _checked(groups, plan, history, cohort, shapes, for_reuse=True)
+
+
+def unchecked(method: Method, known: Evidence) -> GroupModel:
+    """As the papers' protocols need it."""
+    known = method.screen(known)
+    return _model(method, known, method.fit(known))
+
+
+def _checked(
+    groups: Sequence[Group],
+    plan: Plan,
+    history: History,
+    cohort: Cohort,
+    shapes: Sequence[Sequence[holdout.GapShape]],
+    for_reuse: bool,
+) -> GroupModel:
+    progress.report("Fitting and checking the method", 0)
+    method, (excerpts, companions) = plan.method, evidence.excerpts_of_all(groups)
+    earlier = evidence.history_excerpts(groups[0], history)
+    people = cohort.people(method, groups[0]) if method.needs_cohort(excerpts) else []
+    known = Evidence(groups[0].sensors, excerpts, earlier, shapes[0], plan.seed, people)
+    known = method.screen(known)
+    if check := SelfCheck.of(method, known, shapes, for_reuse):
+        # A model for reuse is also checked on a later stretch, which its own fit must not lack.
+        fit = partial(Method.fit_with_trial, method) if for_reuse else method.fit_with_trial
+        params, trial_params = fit(known, check.known)
+        trial = _model(method, check.known, trial_params)
+        checks = check.checks(trial, companions, plan.may_fall_back)
+    else:
+        params, checks = method.fit(known), ()
+    model = replace(_model(method, known, params), checks=checks)
+    if not for_reuse:
+        return model
+    described = groups if method.uses_cohort and known.sensors.kind in NEURAL_KINDS else ()
+    return replace(
+        model,
+        fallback_params=dict(model.fallback_params),
+        correlations=misfit.measure(excerpts, known.sensors.sfreq),
+        people=tuple(filter(None, threads.in_order(partial(person_of, method), described))),
+    )
+
+
+def _model(method: Method, known: Evidence, params: Any) -> GroupModel:
+    """With the simpler methods that may have to stand in for it."""
+    # A method with error bars leaves only what is beyond repair, and a substitute would have none.
+    substitutes = [] if method.has_std else table.substitutes(known.sensors)
+    return GroupModel(
+        method,
+        known.sensors,
+        np.isnan(observed_mean(known.excerpts)),
+        params,
+        tuple(each.name for each in substitutes),
+        _FittedOnDemand([*substitutes, *table.rivals(known.sensors)], known),
+    )
+
+
+class _FittedOnDemand(Mapping[str, Any]):
+    """Parameters by the method's name. Most repairs need no fallback, and need not fit one."""
+
+    def __init__(self, methods: Sequence[Method], evidence: Evidence) -> None:
+        self._methods, self._evidence = {method.name: method for method in methods}, evidence
+        self._params: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def __getitem__(self, name: str) -> Any:
+        with self._lock:
+            if name not in self._params:
+                self._params[name] = self._methods[name].fit(self._evidence)
+            return self._params[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._methods)
+
+    def __len__(self) -> int:
+        return len(self._methods)

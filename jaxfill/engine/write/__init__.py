@@ -1,0 +1,1 @@
+"""Step 5: the result, with its summary, notes and tables."""

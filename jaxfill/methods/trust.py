@@ -1,0 +1,77 @@
+"""How far to trust a fill. Verdicts, notes and `explained` all follow from this.
+
+    trust = 1 - expected squared error / variance of the signal
+
+The signal's variance is that of the fill and of its error together, or the channel's usual one if
+that is more. A gap with restored beats has the confidence of its least sure beat instead.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.signals import Signal
+
+# The least trust that is good, and that is fair: as a share of the variance, and of beats.
+GOOD, FAIR = 0.7, 0.3
+GOOD_BEATS, FAIR_BEATS = 0.8, 0.5
+
+_Z80 = 1.2816
+_WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.
+_LOUDEST = 4.0  # A second counts for at most so many ordinary ones.
+
+# The squared error, the variance, and the usual variance. They are added up over a gap.
+Terms = Float[np.ndarray, "3 channel time"]
+Sums = Float[np.ndarray, "3 gap"]
+
+
+def verdict(trust: float | None, of_beats: bool = False) -> str:
+    good, fair = (GOOD_BEATS, FAIR_BEATS) if of_beats else (GOOD, FAIR)
+    if trust is None or np.isnan(trust):
+        return "unknown"
+    return "good" if trust >= good else "fair" if trust >= fair else "poor"
+
+
+def of_error_bars(
+    filled: Signal, std: Signal, sfreq: float, is_draw: bool, excess: Signal | None
+) -> Terms:
+    """`std` is zero where observed. `excess` is that of `HeartFill`."""
+    error = std**2 / (1 + is_draw)  # a draw's std is that of two errors
+    variance = (filled - slow_part(filled, sfreq)) ** 2
+    if not is_draw and excess is None:  # only the mean lacks the error's variance
+        variance += error
+    is_known, size = np.isfinite(variance), max(round(sfreq), 1)
+    variance[~is_known] = 0
+    seconds = np.arange(0, filled.shape[1], size)
+    counts = np.add.reduceat(is_known, seconds, axis=1, dtype=float)
+    power = np.add.reduceat(variance, seconds, axis=1) / counts.clip(1)
+    usual = np.ma.median(np.ma.array(power, mask=counts == 0), axis=1).filled(0)[:, None]
+    usual = np.where(usual > 0, usual, np.inf)
+    weights = np.minimum(_LOUDEST / (power / usual).clip(1e-30), 1)
+    weights = weights.repeat(size, axis=1)[:, : filled.shape[1]]
+    terms = np.empty((3, *filled.shape), np.float32)
+    terms[0] = weights * (error / usual + (0 if excess is None else excess))
+    terms[1], terms[2] = weights * variance / usual, weights * (usual < np.inf)
+    return terms
+
+
+def of_known_errors(errors: Signal) -> Terms:
+    """From squared errors over the variance, for a method without error bars."""
+    return np.stack(np.broadcast_arrays(errors, 1.0, 1.0), dtype=np.float32)
+
+
+def shares(sums: Sums) -> Float[np.ndarray, " gap"]:
+    """NaN where nothing was added up."""
+    variance = np.maximum(sums[1], sums[2])
+    return (1 - sums[0] / np.where(variance > 0, variance, np.nan)).clip(0, 1)
+
+
+def interval(share: float, spread: float) -> tuple[float, float]:
+    """It holds the true share 8 times in 10, if the logit's standard deviation is `spread`."""
+    low, high = special.expit(special.logit(share) + _Z80 * spread * np.array([-1, 1])).tolist()
+    return low, high
+
+
+def is_vague(low: float, high: float) -> bool:
+    return high - low > _WIDEST_RANGE
