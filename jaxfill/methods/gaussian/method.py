@@ -40,7 +40,7 @@ class Gaussian(Method):
     def fit_with_trial(
         self, evidence: Evidence, trial: Evidence
     ) -> tuple[GaussianParams, GaussianParams]:
-        """One fit, without the trial's gaps. Its stand-ins are left out of that fit's covariance."""
+        """One fit, without the trial's gaps. Its stand-ins are left out of the covariance."""
         lost = np.isnan(observed_mean(trial.excerpts))
         stand_ins = lost & np.isfinite(observed_mean(evidence.excerpts))
         pairs = zip(evidence.excerpts, trial.excerpts, strict=True)

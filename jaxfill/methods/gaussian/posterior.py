@@ -7,7 +7,6 @@ nothing, and an accelerator only the work on each window. `gaussian_fill` traces
 from dataclasses import replace
 from typing import Any
 
-import array_api_extra as xpx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,12 +193,12 @@ def posterior(
         std = _interleave(predictors, rows(std, predictors[measured]), others[1])
     if params.chains is not None:
         values = constraints.enforce(params.chains, values, missing)
-    for relations, chosen in ((params.constraints, measured), (params.chains, slice(None))):
+    for relations, chosen in ((params.constraints, measured), (params.chains, measured | True)):
         if relations is not None and outliers is not None:
             seen = namespace(signal).where(outliers[chosen], signal[chosen], np.nan)
             known = values[chosen], missing[chosen], seen
             restored = constraints.restore(relations, *known, params.spectral.trend.sfreq)
-            values = xpx.at(values, chosen).set(restored)
+            values = _interleave(chosen, restored, values[~chosen])
     return values, std
 
 
