@@ -10,12 +10,13 @@ Processes for Machine Learning, 2006, chapter 5). Each model carries it back to 
 compiling an automatic derivative would take many times as long as the whole fit.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 Covariances = Float[np.ndarray, "band channel channel"]
+Channels = Bool[np.ndarray, " channel"]
 Parameters = dict[str, np.ndarray]
 Shapes = Mapping[str, tuple[int, ...]]
 # From a symmetric gradient with respect to the covariances, that with respect to the parameters.
@@ -32,12 +33,12 @@ def most_probable(
     build: Build,
     shapes: Shapes,
     empirical: Covariances,
-    observed: Bool[np.ndarray, " channel"],
+    observed: Channels,
     samples: Float[np.ndarray, " band"],
-) -> Covariances:
-    """`build` near the parameters that best explain the `observed` block of `empirical`.
+) -> tuple[Covariances, list[Parameters]]:
+    """The mean of `build` over the last iterates of a fit to the `observed` block, and those.
 
-    The best ones overfit. So the steps are few and long, and the last models are averaged.
+    The optimum overfits. So the steps are few and long, and the last models are averaged.
 
     A dense array gets a composite likelihood (Varin, Reid and Firth, 2011), which spares the large
     inverses. Each step sorts its channels by their likeness to a random one, so that neighbours
@@ -48,10 +49,11 @@ def most_probable(
     pooled = np.tensordot(samples, empirical, 1)
     likeness = pooled / np.sqrt(pooled.diagonal().clip(1e-30))
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
-    theta, mean, square = np.zeros((3, ends[-1]))
+    (theta, mean, square), iterates = np.zeros((3, ends[-1])), []
     for step in range(1, _STEPS + 1):
         parts = zip(shapes.items(), np.split(theta, ends[:-1]), strict=True)
-        model, pull_back = build({name: part.reshape(shape) for (name, shape), part in parts})
+        iterates.append({name: part.reshape(shape) for (name, shape), part in parts})
+        model, pull_back = build(iterates[-1])
         if step > _STEPS - _AVERAGED_STEPS:
             total += model
         if step == _STEPS:
@@ -70,7 +72,11 @@ def most_probable(
         square += (1 - _SQUARE_DECAY) * (gradient**2 - square)
         size = np.sqrt(square / (1 - _SQUARE_DECAY**step)) + 1e-8
         theta = theta - _LEARNING_RATE * mean / (1 - _MEAN_DECAY**step) / size
-    return np.asarray(total / _AVERAGED_STEPS, float)
+    return total / _AVERAGED_STEPS, iterates[-_AVERAGED_STEPS:]
+
+
+def mean_model(build: Build, iterates: Iterable[Parameters]) -> Covariances:
+    return np.asarray(np.mean([build(theta)[0] for theta in iterates], axis=0, dtype=float))
 
 
 def _block(matrices: Covariances, places: np.ndarray, size: int) -> np.ndarray:
@@ -80,11 +86,22 @@ def _block(matrices: Covariances, places: np.ndarray, size: int) -> np.ndarray:
 def fit_mixture(
     parts: Float[np.ndarray, "part band channel channel"],
     empirical: Covariances,
-    observed: Bool[np.ndarray, " channel"],
+    observed: Channels,
     band_weights: Float[np.ndarray, " band"],
-) -> Covariances:
+) -> tuple[Covariances, list[Parameters]]:
     """The positive combination of `parts` and diagonal noise that best explains `empirical`."""
     return most_probable(*mixture(parts), empirical, observed, _MIXTURE_SAMPLES * band_weights)
+
+
+def mixture_without(
+    unseen: Channels,
+    parts: Float[np.ndarray, "part band channel channel"],
+    iterates: Iterable[Parameters],
+) -> Covariances:
+    """A fitted mixture of other `parts`, with the noise of the `unseen` channels at its prior."""
+    own = ("channel_noise", "noise_in_band")
+    reset = (theta | {name: theta[name] * ~unseen for name in own} for theta in iterates)
+    return mean_model(mixture(parts)[0], reset)
 
 
 def mixture(parts: Float[np.ndarray, "part band channel channel"]) -> tuple[Build, Shapes]:

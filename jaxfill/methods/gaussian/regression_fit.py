@@ -49,7 +49,7 @@ def fit(evidence: Evidence, measured: Channels, fitted: Fitted) -> Regression:
     in_history = np.zeros_like(measured) if history is None else history[1]
     empirical = prior.embed(empirical, measured)
     band_weights = prior.weigh_bands(empirical, counts, informative)
-    joint = prior.joint_covariances(empirical, band_weights, informative, sensors, history)
+    joint, _ = prior.joint_covariances(empirical, band_weights, informative, sensors, history)
     kriging, error_covariance = prior.conditional(joint, ~measured, informative)
     # A position or a history relates a target to the predictors only if some of them have one too.
     related = np.any([has & (has & informative).any() for has in (sensors.located, in_history)], 0)
