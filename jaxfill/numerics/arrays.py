@@ -1,8 +1,10 @@
 """Tools for functions that run on NumPy arrays and on traced JAX arrays alike.
 
 Such a function keeps float64 offsets and needs no compilation when the engine calls it on the host,
-and the same lines go through `jit`, `vmap` and `grad`. The two differ only in that the host can
-skip work whose result would not be used.
+and the same lines go through `jit`, `vmap` and `grad`. array-api-compat tells the kinds apart, and
+array-api-extra's `at` updates either. A function branches on `is_lazy_array` only for what the
+array API lacks: control flow, rules of differentiation, and shapes that depend on values, by which
+the host skips the rows and instants that have no gap.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from array_api_compat import array_namespace, is_lazy_array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxfill.numerics.linalg import solve_small
@@ -25,12 +28,26 @@ _VALUES_AT_ONCE = 1 << 18
 
 def namespace(array: AnyArray) -> Any:
     """`numpy` or `jax.numpy`, whichever the array belongs to."""
-    return np if isinstance(array, np.ndarray) else jnp
+    return array_namespace(array, use_compat=False)  # NumPy 2 needs no wrappers.
 
 
 def may_have_any(mask: Bool[AnyArray, "..."]) -> bool:
     """False only if the mask is known to be all False. A JAX array's values are not known."""
-    return not isinstance(mask, np.ndarray) or bool(mask.any())
+    return is_lazy_array(mask) or bool(mask.any())
+
+
+def possibly_true(mask: Bool[AnyArray, " index"]) -> np.ndarray | slice:
+    """An index of the True entries, or of all entries if their values are not known."""
+    return slice(None) if is_lazy_array(mask) or mask.all() else np.flatnonzero(mask)
+
+
+def if_any(
+    mask: Bool[AnyArray, "..."], then: Callable[[], AnyArray], otherwise: Callable[[], AnyArray]
+) -> AnyArray:
+    """Evaluates only one of the two functions, as `jax.lax.cond` does."""
+    if is_lazy_array(mask):
+        return jax.lax.cond(mask.any(), then, otherwise)
+    return then() if mask.any() else otherwise()
 
 
 def row_blocks(array: Shaped[np.ndarray, "row time"]) -> list[slice]:
@@ -50,7 +67,7 @@ def replace_rows(
 
     With `in_place`, the host may overwrite the array.
     """
-    if not isinstance(array, np.ndarray):
+    if is_lazy_array(array):
         return jnp.where(rows[:, None], function(*arguments), array)
     if rows.any():
         array = array if in_place else array.copy()
@@ -70,7 +87,7 @@ def solve_each(
     matrices: Float[AnyArray, "batch n n"], right: Float[AnyArray, "batch n"]
 ) -> Float[AnyArray, "batch n"]:
     """Solves many small positive definite systems."""
-    if isinstance(right, np.ndarray):
+    if not is_lazy_array(right):
         return np.linalg.solve(matrices, right[..., None])[..., 0]
     # Implicit differentiation saves storing every step of the elimination.
     return jax.lax.custom_linear_solve(

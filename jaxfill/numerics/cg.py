@@ -7,7 +7,7 @@ one more solve and no stored iterations.
 from collections.abc import Callable
 
 import jax
-import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -45,7 +45,7 @@ def conjugate_gradients(
     def ratio(above: AnyArray, below: AnyArray) -> AnyArray:
         return xp.where(below > _TINY, above / xp.maximum(below, _TINY), 0.0)
 
-    def goes_on(state: tuple[AnyArray, ...]) -> AnyArray:
+    def unconverged(state: tuple[AnyArray, ...]) -> AnyArray:
         return (state[0] < steps) & (state[4] > target).any()
 
     def advance(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
@@ -62,9 +62,9 @@ def conjugate_gradients(
     norm = dot(residual, direction)
     target = tolerance**2 * norm
     state: tuple[AnyArray, ...] = xp.int32(0), xp.zeros_like(residual), residual, direction, norm
-    if xp is not np:
-        return jax.lax.while_loop(goes_on, advance, state)[1]
-    while goes_on(state):
+    if is_lazy_array(residual):
+        return jax.lax.while_loop(unconverged, advance, state)[1]
+    while unconverged(state):
         state = advance(state)
     return state[1]
 
@@ -97,7 +97,7 @@ def solve_within(
             axis=axis,
         )
 
-    if xp is np:
+    if not is_lazy_array(right):
         return solve(within * right, steps, tolerance)
     traced = jax.jit(solve)  # The forward and the transposed solve then share one tracing.
     return within * jax.lax.custom_linear_solve(

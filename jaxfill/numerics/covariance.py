@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
 
 from jaxfill.numerics.arrays import AnyArray, namespace
@@ -58,7 +59,7 @@ def conditional_change(
             axis=0,
         )
 
-    if not isinstance(right, np.ndarray):
+    if is_lazy_array(right):
         return solve(precision, missing, right)
     needed, change = missing & (right != 0), np.zeros_like(right)
     if len(times := np.flatnonzero(needed.any(axis=0))):

@@ -14,6 +14,7 @@ from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
@@ -55,7 +56,7 @@ def fit_knots(
     xp, length = namespace(signal), signal.shape[1]
     intervals = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_INTERVALS)
     origin: AnyArray | float
-    if isinstance(signal, np.ndarray):
+    if not is_lazy_array(signal):
         origin, (gram, moments) = 0.0, _normal_equations_on_host(signal, intervals)
     else:
         # Sums in float32 would lose the signal under a large offset.
@@ -78,7 +79,7 @@ def fit_knots(
 
 def evaluate(knots: Knots, length: int) -> Samples:
     """The spline at each of `length` samples."""
-    if isinstance(knots, np.ndarray):
+    if not is_lazy_array(knots):
         drift = np.empty((len(knots), length))
         for knot, (times, hats) in enumerate(_intervals(length, knots.shape[1] - 1)):
             np.matmul(knots[:, knot : knot + 2], hats, out=drift[:, times])
@@ -96,7 +97,7 @@ def evaluate_at(
 
 def subtract(signal: Samples, knots: Knots, unit: ArrayLike, dtype: np.dtype) -> Samples:
     """`(signal - evaluate(knots)) / unit` as `dtype`."""
-    if not isinstance(signal, np.ndarray):
+    if is_lazy_array(signal):
         return ((signal - evaluate(knots, signal.shape[1])) / unit).astype(dtype)
     # One interval at a time stays within the processor's cache.
     rest = np.empty(signal.shape, dtype)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -49,7 +50,7 @@ def _nearest_observed(missing: Mask) -> tuple[Indices, Indices]:
     xp, length = namespace(missing), missing.shape[1]
     time = xp.arange(length, dtype=np.int32)
     before, after = xp.where(missing, -1, time), xp.where(missing, length, time)
-    if xp is np:
+    if not is_lazy_array(missing):
         return np.maximum.accumulate(before, 1), np.minimum.accumulate(after[:, ::-1], 1)[:, ::-1]
     return jax.lax.cummax(before, axis=1), jax.lax.cummin(after, axis=1, reverse=True)
 

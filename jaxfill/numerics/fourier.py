@@ -7,6 +7,7 @@ Real weights and gains then need no complex arithmetic, which is slow on a CPU.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from array_api_compat import is_lazy_array
 from jaxtyping import Float
 from scipy import fft
 
@@ -14,7 +15,7 @@ from jaxfill.numerics.arrays import AnyArray, namespace
 
 
 def transform(signal: Float[AnyArray, "*row time"]) -> Float[AnyArray, "*row part"]:
-    if isinstance(signal, np.ndarray):
+    if not is_lazy_array(signal):
         return fft.rfft(signal).view(signal.dtype)
     spectra = jnp.fft.rfft(signal)
     return jnp.stack([spectra.real, spectra.imag], axis=-1).reshape(*signal.shape[:-1], -1)
@@ -22,7 +23,7 @@ def transform(signal: Float[AnyArray, "*row time"]) -> Float[AnyArray, "*row par
 
 def inverse(parts: Float[AnyArray, "*row part"]) -> Float[AnyArray, "*row time"]:
     """The signal, whose length is even."""
-    if isinstance(parts, np.ndarray):
+    if not is_lazy_array(parts):
         return fft.irfft(np.ascontiguousarray(parts).view(np.result_type(parts, np.complex64)))
     return jnp.fft.irfft(jax.lax.complex(parts[..., ::2], parts[..., 1::2]))
 

@@ -9,16 +9,17 @@ It is the preconditioner of the conjugate gradients, and its diagonal gives the 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfill.methods.gaussian.spectrum import Rows, Spectrum
 from jaxfill.numerics import fourier
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace
+from jaxfill.numerics.arrays import AnyArray, if_any, may_have_any, namespace
 from jaxfill.numerics.edges import edge_distances
 
 Window = Float[AnyArray, "row time"]
@@ -26,13 +27,6 @@ Window = Float[AnyArray, "row time"]
 _TILES = 64  # Within each of these parts of a window, the set of missing channels counts as fixed.
 _EDGE_SECONDS = 0.02  # the time constant of the change from a gap's edge to its depth
 _RIDGE = 1e-5  # on a precision of unit diagonal
-
-
-def if_any(mask: Bool[AnyArray, "..."], function: Callable[[], AnyArray], like: Window) -> Window:
-    """`function()` if the mask has a True, and else zeros at no cost."""
-    if isinstance(like, np.ndarray):
-        return function() if mask.any() else np.zeros_like(like)
-    return jax.lax.cond(mask.any(), function, lambda: jnp.zeros_like(like))
 
 
 def approximate_covariance(
@@ -80,8 +74,9 @@ def approximate_covariance(
         return within * (spectrum.components @ (deep + beside * rotated))
 
     def for_both(residual: AnyArray) -> AnyArray:
-        in_gaps = if_any(in_gap, lambda: for_gaps(residual), like=residual)
-        return in_gaps + if_any(in_blackout, lambda: for_blackouts(residual), like=residual)
+        zeros = partial(xp.zeros_like, residual)
+        in_gaps = if_any(in_gap, lambda: for_gaps(residual), zeros)
+        return in_gaps + if_any(in_blackout, lambda: for_blackouts(residual), zeros)
 
     distances = edge_distances(in_blackout[:1], power.dtype)
     floor = in_blackout * _gap_variance(spectrum.forecast_variance, *distances)
@@ -135,7 +130,7 @@ def _tile_covariances(
     # Most tiles lack the same channels as the one before, and need no new inverse.
     is_new = xp.diff(lost, axis=0, prepend=False).any(axis=1)
     first = eye, xp.diag(eye)
-    if xp is not np:
+    if is_lazy_array(missing):
         return jax.lax.scan(next_tile, first, (lost, is_new))[1]
     covariances, variances = (
         np.concatenate([[before], new])[is_new.cumsum()]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from array_api_compat import is_lazy_array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import ndimage
@@ -125,7 +126,7 @@ def _mix_windows(
     ramp = int(np.argmax(taper == 1))
 
     def one(window: AnyArray) -> AnyArray:
-        if not isinstance(window, np.ndarray):
+        if is_lazy_array(window):
             spectra = fourier.transform(window * taper)
             return fourier.inverse(((weights @ spectra) * gains[:, None]).sum(axis=0))
         # The window is a copy, and the taper is one but for its ends.

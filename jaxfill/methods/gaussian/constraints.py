@@ -10,6 +10,7 @@ floors on the spectrum blur them. To keep a repaired recording at its true rank,
 from collections.abc import Sequence
 
 import numpy as np
+from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
@@ -81,7 +82,7 @@ def enforce(
     violation = null.T @ xp.nan_to_num((filled - constraints.mean) / constraints.scale)
     least_ridge = max(_LEAST_RIDGE, 100 * float(np.finfo(filled.dtype).eps))
     ridge = xp.diag(_RIDGE_PER_VARIANCE * constraints.variance + least_ridge)
-    if isinstance(missing, np.ndarray):
+    if not is_lazy_array(missing):
         # On the host, the instants that lack the same channels share a factorisation.
         change = np.zeros_like(filled)
         for times in times_by_pattern(missing, np.count_nonzero(missing, axis=0) > 0):

@@ -13,7 +13,7 @@ from jaxfill.methods.gaussian import bands as filter_bank
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Instants, widen
 from jaxfill.numerics import drift
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, replace_rows
+from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, possibly_true, replace_rows
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
 from jaxfill.numerics.pytrees import pytree
 
@@ -88,7 +88,7 @@ def fill(
     variance = xp.broadcast_to(band_variance.sum(axis=0)[:, None], signal.shape)
     variance = replace_rows(variance, partial, reduce_near_edges, variance, missing)
     if may_have_any(is_filled := predictor_std.max(axis=1) > 0):
-        rows = is_filled if xp is np else slice(None)
+        rows = possibly_true(is_filled)
         # The errors of filled predictors pass through the weights, averaged over the bands.
         shares = band_variance[1:] / band_variance[1:].sum(axis=0).clip(1e-30)
         weights = xp.einsum("bt,btp->tp", shares, model.weights[1:]) / model.unit

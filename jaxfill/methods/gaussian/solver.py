@@ -12,16 +12,14 @@ draw (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
 from collections.abc import Callable
 from functools import partial
 
-import jax
-import jax.numpy as jnp
-import numpy as np
+import array_api_extra as xpx
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.gaussian.approximation import approximate_covariance, if_any, level_inflation
+from jaxfill.methods.gaussian.approximation import approximate_covariance, level_inflation
 from jaxfill.methods.gaussian.spectrum import Precision, Rows, Spectrum, at_resolution
 from jaxfill.methods.gaussian.windows import coarsen, end_taper
-from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.arrays import AnyArray, if_any, namespace, possibly_true
 from jaxfill.numerics.batching import compiled_off_the_host, for_each
 from jaxfill.numerics.cg import solve_within
 from jaxfill.numerics.covariance import conditional_change
@@ -56,7 +54,7 @@ def initial_guess(
             steps = xp.where(after_gap & before_gap, steps / 2, steps)
             return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, decay)
 
-        return _in_damaged_rows(fill, missing, known, needs_all_rows=False)
+        return _in_damaged_rows(fill, missing.any(axis=1), known)
 
     return for_each(one, windows)
 
@@ -102,7 +100,9 @@ def solve(
 
     def fill(rows: Rows) -> AnyArray:
         right = -precision.times(guess, rows, _ALL)
-        right += if_any(noise != 0, lambda: precision.colour(noise, rows), like=right)
+        right += if_any(
+            noise != 0, lambda: precision.colour(noise, rows), lambda: xp.zeros_like(right)
+        )
         precondition, variance = approximate_covariance(spectrum, missing, blackout, rows, sfreq)
         change = solve_within(
             missing[rows],
@@ -115,23 +115,17 @@ def solve(
         return xp.stack([change, variance])
 
     unchanged = xp.zeros((2, *guess.shape), guess.dtype)
-    return _in_damaged_rows(fill, missing, unchanged, needs_all_rows=blackout.any())
+    return _in_damaged_rows(fill, missing.any(axis=1) | blackout.any(), unchanged)
 
 
 def _in_damaged_rows(
-    function: Callable[[Rows], AnyArray],
-    missing: Mask,
-    whole: AnyArray,
-    needs_all_rows: bool | AnyArray,
+    function: Callable[[Rows], AnyArray], damaged: Bool[AnyArray, " channel"], whole: AnyArray
 ) -> AnyArray:
-    """`whole`, with what `function` gives for a set of rows that includes all those with a gap.
+    """`whole`, with what `function` gives for a set of rows that includes the `damaged` ones.
 
-    As a rule few rows have a gap, which saves the host most of the work. It overwrites `whole`.
+    On the host, `whole` is overwritten.
     """
-    if not isinstance(whole, np.ndarray):
-        return jax.lax.cond(jnp.any(missing), lambda: function(_ALL), lambda: whole)
-    if needs_all_rows:
-        return function(_ALL)
-    if len(rows := np.flatnonzero(missing.any(axis=1))):
-        whole[..., rows, :] = function(rows)
-    return whole
+    rows, xp = possibly_true(damaged), namespace(whole)
+    return if_any(
+        damaged, lambda: xpx.at(whole)[..., rows, :].set(function(rows), xp=xp), lambda: whole
+    )

@@ -10,11 +10,13 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import array_api_extra as xpx
 import jax
 import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxfill.methods.gaussian import robust, solver, spectrum_fit
 from jaxfill.methods.gaussian import trend as trends
@@ -22,7 +24,14 @@ from jaxfill.methods.gaussian.spectrum import Spectrum
 from jaxfill.methods.gaussian.trend import Trend
 from jaxfill.methods.gaussian.windows import Instants, Windows, widen
 from jaxfill.numerics import drift
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, pad_rows, replace_rows
+from jaxfill.numerics.arrays import (
+    AnyArray,
+    may_have_any,
+    namespace,
+    pad_rows,
+    possibly_true,
+    replace_rows,
+)
 from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
 from jaxfill.numerics.drift import Anchors, Samples
 from jaxfill.numerics.pytrees import pytree
@@ -160,11 +169,11 @@ def _guess(
     xp = namespace(signal)
     missing = xp.isnan(signal)
     # An instant's guess reads no other instant but those at the edges of its gap.
-    times = _beside(missing.any(axis=0), wanted) if xp is np else np.arange(signal.shape[1])
+    times = possibly_true(_with_edges(missing.any(axis=0), wanted))
     split = trends.split(trend, signal, precision.dtype, anchors, times)
-    if not len(times):
+    if not split.residual.size:
         return signal, split.level_std
-    guess = windows.shortened_to(len(times)).apply(
+    guess = windows.shortened_to(split.residual.shape[1]).apply(
         partial(solver.initial_guess, precision, trend.sfreq),
         [pad_rows(split.residual, len(precision))],
     )[: len(signal)]
@@ -174,21 +183,19 @@ def _guess(
         values = drift.evaluate(knots, own.shape[1])
         if trend.hum_hz:
             values += hum_weights @ split.hum_waves
-        if xp is not np:
-            return xp.where(gaps, values + scale * guess, own)
-        values[:, times] += scale * guess
-        np.copyto(own, values, where=gaps)
-        return own
+        return xp.where(gaps, xpx.at(values)[:, times].add(scale * guess, xp=xp), own)
 
     parts = signal, missing, guess, trend.scale, split.knots, split.hum_weights
     guessed = replace_rows(signal, missing.any(axis=1), merged, *parts, in_place=True)
     return guessed, split.level_std
 
 
-def _beside(damaged: Instants, wanted: Instants | None) -> Int[np.ndarray, " instant"]:
+def _with_edges(
+    damaged: Bool[AnyArray, " time"], wanted: Instants | None
+) -> Bool[AnyArray, " time"]:
     """The damaged instants that are wanted, and the one to each side."""
-    chosen = np.pad(damaged if wanted is None else damaged & wanted, 1)
-    return np.flatnonzero(chosen[:-2] | chosen[1:-1] | chosen[2:])
+    chosen = namespace(damaged).pad(damaged if wanted is None else damaged & wanted, 1)
+    return chosen[:-2] | chosen[1:-1] | chosen[2:]
 
 
 def _solve(
@@ -225,4 +232,4 @@ def _solve(
     parts = guess, trend.scale, change
     filled = replace_rows(guess, missing.any(axis=1), changed, *parts, in_place=True)
     # The variance depends on the gaps' places alone, and its root has no derivative at zero.
-    return filled, variance if xp is np else jax.lax.stop_gradient(variance)
+    return filled, jax.lax.stop_gradient(variance) if is_lazy_array(variance) else variance

@@ -19,7 +19,7 @@ from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import observed_mean
 
 _LEAST_SCALE = 1e-9  # of a channel's mean, and of the largest deviation in any channel
-_FEW = 3  # If one instant in so many is wanted, it pays to leave out the others.
+_SPARSE = 3  # If one instant in so many is wanted, it pays to leave out the others.
 _TINY_SCALE = 1e-30  # in the signal's unit; float32 can still divide by it
 
 
@@ -82,9 +82,9 @@ def split(
     signal: Samples,
     dtype: Any,
     anchors: Anchors | None = None,
-    times: Int[np.ndarray, " instant"] | None = None,
+    times: Int[np.ndarray, " instant"] | slice = slice(None),
 ) -> Split:
-    """The residual is of this `dtype`. With `times`, it is that of those instants alone."""
+    """The residual is of this `dtype`. It covers only the given `times`."""
     xp = namespace(signal)
     knots = drift.fit_knots(signal, trend.sfreq, trend.knot_seconds, anchors)
     unknown, std = xp.isnan(knots), xp.zeros_like(trend.mean)
@@ -97,9 +97,9 @@ def split(
         knots = xp.where(unknown, trend.mean, knots)
     # Hum is fitted to all channels in one unit.
     unit = trend.scale.max() if trend.hum_hz else trend.scale
-    if times is not None and not trend.hum_hz and _FEW * len(times) < signal.shape[1]:
+    if not (isinstance(times, slice) or trend.hum_hz) and _SPARSE * len(times) < signal.shape[1]:
         rest = signal.take(times, axis=1) - drift.evaluate_at(knots, signal.shape[1], times)
-        residual, times = (rest / unit).astype(dtype), None
+        residual, times = (rest / unit).astype(dtype), slice(None)
     else:
         residual = drift.subtract(signal, knots, unit, dtype)
     weights, waves = [xp.zeros((len(signal), 0), dtype)], [xp.zeros((0, signal.shape[1]), dtype)]
@@ -110,5 +110,5 @@ def split(
         waves.append(wave)
     if trend.hum_hz:
         residual *= (unit / trend.scale).astype(dtype)
-    residual = residual if times is None else residual.take(times, axis=1)
+    residual = residual[:, times] if isinstance(times, slice) else residual.take(times, axis=1)
     return Split(knots, unit * xp.hstack(weights), xp.vstack(waves), residual, std)

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
@@ -105,7 +106,7 @@ class Windows:
         """
         length, weight = signals[0].shape[-1], _plateau(self.size, self.margin, self._fade)
         starts = self._starts(length)
-        if masks := [mask for mask in needed if isinstance(mask, np.ndarray)]:
+        if masks := [mask for mask in needed if not (mask is None or is_lazy_array(mask))]:
             kept = windows.touching(starts, weight, np.all(masks, axis=0))
             starts = kept if len(kept) else starts[:1]
         values_each = signals[0].size // length * self.size
