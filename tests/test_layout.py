@@ -130,3 +130,15 @@ def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     packages = {name.removesuffix(".__init__") for name in modules() if "__init__" in name}
     assert set(listed) == packages
+
+
+def test_the_engine_names_no_method():
+    shared = {"base", "calibration", "migrations", "surprise", "table", "trust"}
+    found = {
+        (module, name)
+        for module, source in modules().items()
+        if module.startswith("jaxfill.engine.")
+        for name in imports(source)
+        if name.startswith("jaxfill.methods.") and name.split(".")[2] not in shared
+    }
+    assert not found

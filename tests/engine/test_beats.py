@@ -10,7 +10,7 @@ from support import channel, during, heart, write_wfdb
 
 import jaxfill
 from jaxfill import cli
-from jaxfill.engine import learn
+from jaxfill.engine.fit import fitting
 from jaxfill.report import prose
 
 SFREQ = 100
@@ -65,7 +65,7 @@ def test_an_intact_heart_has_beats_and_an_eeg_has_none(sinus, eeg):
 
 
 def test_draws_differ_fit_nothing_and_survive_pickling(sinus, result, monkeypatch):
-    monkeypatch.setattr(learn, "_learned", None)
+    monkeypatch.setattr(fitting, "_checked", None)
     draws = pickle.loads(pickle.dumps(result)).draws(3)
     np.testing.assert_array_equal(result.draws(1)[0].data, draws[0].data)
     assert not np.array_equal(draws[0].data, draws[1].data)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,7 +13,8 @@ from support import blackouts, channel, dead, heart, scattered, write_edf
 import jaxfill
 from jaxfill import InputError, cli
 from jaxfill.evaluation.metrics import coverage, nmse
-from jaxfill.methods.base import Fill, Method
+from jaxfill.methods.base import Method
+from jaxfill.methods.gaussian import Gaussian, spectral
 from jaxfill.methods.table import METHODS
 
 HALF = 2400
@@ -33,7 +35,7 @@ def later(eeg):
 
 
 def misfits(result):
-    return [note for note in result.summary["notes"] if "suits" in note]
+    return [note for note in result.summary["coded_notes"] if note["code"] == "misfit"]
 
 
 def test_applying_a_model_fits_nothing_and_any_channel_may_be_missing(
@@ -152,18 +154,50 @@ def test_a_reference_stays_and_another_channel_of_zeros_is_dead(eeg):
     )
 
 
-def test_a_method_whose_fit_returns_a_function_is_applied_but_not_stored(eeg, tmp_path):
-    class Ones(Method):
-        name = "ones"
+def test_a_model_that_suits_badly_widens_its_bars_by_the_misfit(eeg, model, later):
+    truth = later[0] + eeg.data.std() * np.random.default_rng(0).normal(size=later[0].shape)
+    result = jaxfill.repair(truth, bads=["Cz"], method=model)
+    assert misfits(result)
+    assert 0.8 < coverage(result.data, result.std, truth, result.filled) < 0.98
 
-        def fit(self, evidence):
-            return lambda chunk: Fill(np.ones(chunk.signal.shape))
 
-    model = jaxfill.fit(eeg.data, 160, method=Ones())
-    assert (jaxfill.repair(eeg.data, bads=["4"], method=model).data[4] == 1).all()
-    with pytest.raises(InputError, match="cannot be stored"):
-        model.save(tmp_path / "model")
-    assert not list(tmp_path.iterdir())
+@pytest.mark.parametrize("reference", ["own", "average"])
+def test_the_pure_function_gives_the_fill_and_the_bars_of_a_repair(eeg, later, reference):
+    def referenced(signal):
+        return signal - signal.mean(axis=0) * (reference == "average")
+
+    model = jaxfill.fit(
+        referenced(eeg.data[:, :HALF]), 160, ch_names=eeg.ch_names, method="gaussian"
+    )
+    signal, missing = later[0][:, :1600].copy(), dead(eeg, "Cz")[:, :1600]
+    missing[3, 900:1000] = missing[:, 1300:1310] = True
+    signal[eeg.ch_names.index("C3"), 400:560] += 30 * signal.std() * np.sin(np.arange(160) / 3)
+    signal = referenced(signal)
+    expected = jaxfill.repair(signal, mask=missing, method=model, detect="marked")
+    values, std = jax.jit(jaxfill.functional.gaussian_fill)(model.params, signal, missing)
+    assert nmse(np.asarray(values), expected.data, missing) < 1e-3
+    np.testing.assert_allclose(std, expected.std, rtol=0.02)
+    if reference == "own":  # where an exact relation does not cancel the artifact
+        plain = jaxfill.functional.gaussian_fill(model.params, signal, missing, robust=False)[0]
+        assert nmse(np.asarray(plain), signal, missing) > 2 * nmse(expected.data, signal, missing)
+
+
+def test_an_ordinary_repair_fits_once(eeg, monkeypatch):
+    monkeypatch.setattr(spectral, "fit", fit := mock.Mock(wraps=spectral.fit))
+    missing = dead(eeg, "Cz") | scattered(eeg.data.shape, count=10)
+    result = jaxfill.repair(eeg.data, 160, ch_names=eeg.ch_names, mask=missing)
+    assert {check["damage"] for check in result.summary["checks"]} == {"channel", "span"}
+    assert fit.call_count == 1
+
+
+def test_stand_ins_that_are_left_out_score_as_under_a_fit_without_them(eeg, monkeypatch):
+    def error():
+        result = jaxfill.repair(eeg.data, 160, ch_names=eeg.ch_names, bads=["Cz"])
+        return result.summary["checks"][0]["errors"]["gaussian"]
+
+    left_out = error()
+    monkeypatch.setattr(Gaussian, "fit_with_trial", Method.fit_with_trial)
+    assert left_out == pytest.approx(error(), rel=0.05)
 
 
 def test_a_stored_model_is_checked_and_never_replaced_unasked(model, tmp_path):
@@ -177,7 +211,7 @@ def test_a_stored_model_is_checked_and_never_replaced_unasked(model, tmp_path):
     (folder / "params.npz").write_bytes(content)
     with pytest.raises(InputError, match="damaged"):
         jaxfill.load(folder)
-    (folder / "fitted.json").write_text('{"format_version": 2}')
+    (folder / "fitted.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="Upgrade"):
         jaxfill.load(folder)
 

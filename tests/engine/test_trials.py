@@ -7,11 +7,12 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import as_raw, dead, during, heart, repair, scattered, write_edf
+from support import as_raw, blackouts, channel, dead, during, heart, repair, scattered, write_edf
 
 import jaxfill
 from jaxfill import InputError
 from jaxfill.core import spans
+from jaxfill.core.errors import listing
 from jaxfill.numerics.drift import slow_part
 
 QUICK = {"method": "spline"}
@@ -208,3 +209,18 @@ def test_spans_are_cut_and_summed():
     assert spans.split_every(rows, 4).tolist() == [[0, 4], [6, 8], [8, 12], [12, 13]]
     assert spans.cut(rows, 3).tolist() == [[0, 2], [2, 4], [6, 8], [8, 10], [10, 13]]
     assert spans.sums(np.arange(7.0), rows).tolist() == [6, 6, 0]
+
+
+@pytest.mark.parametrize("method", ["gaussian", "spline"])
+def test_explained_the_verdicts_and_the_notes_follow_from_the_gaps_trust(eeg, method):
+    missing = blackouts(eeg.data.shape, length=100, every=1200) | dead(eeg, "Cz")
+    missing[3, 100:400] = True
+    result = repair(eeg, missing, method=method)
+    said = {note["code"]: note["text"] for note in result.summary["coded_notes"]}
+    for name, gaps in result.gaps.query("outcome == 'filled'").groupby("channel"):
+        explained = channel(result, name)["explained"]
+        assert explained == pytest.approx(np.average(gaps.trust, weights=gaps.duration))
+        assert (gaps.verdict == "poor").tolist() == (gaps.trust < 0.3).tolist()
+    poor = [c["name"] for c in result.summary["channels"] if c["explained"] < 0.3]
+    assert poor
+    assert listing(poor) in said["poor_fill"]

@@ -10,7 +10,7 @@ import pytest
 
 import jaxfill
 from jaxfill.cli import main
-from jaxfill.engine.fit.reuse import MISFIT
+from jaxfill.core import notes
 from jaxfill.report import concerns, page, study_page
 
 FIRST = Path(__file__).parents[1] / "stored/1"
@@ -122,6 +122,6 @@ def test_a_misfit_and_conditions_that_differ_are_reasons():
     events = np.c_[100 * np.arange(10), np.zeros(10, int), 1 + np.arange(10) % 2]
     epochs = mne.EpochsArray(data, mne.create_info(NAMES, 100, "eeg"), events)
     summary = jaxfill.repair(epochs, method="linear").summary
-    summary["notes"].append(f"{MISFIT} the eeg of this recording badly. Fit again.")
+    summary = notes.added(summary, [notes.Note("misfit", "Whatever its words, it counts. Fit.")])
     [found] = concerns.of_study([{"input": "a", "summary": summary}])
-    assert [concern.text[:15] for concern in found[:2]] == [MISFIT, "The conditions "]
+    assert [concern.text[:15] for concern in found[:2]] == ["Whatever its wo", "The conditions "]

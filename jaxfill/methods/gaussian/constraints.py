@@ -9,6 +9,7 @@ floors on the spectrum blur them. To keep a repaired recording at its true rank,
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
@@ -16,7 +17,7 @@ from scipy import ndimage
 
 from jaxfill.methods.gaussian.electrodes import Electrodes
 from jaxfill.methods.spatial import times_by_pattern
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, solve_each
+from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, replace_rows, solve_each
 from jaxfill.numerics.drift import Samples
 from jaxfill.numerics.pytrees import pytree
 
@@ -97,25 +98,31 @@ def enforce(
 
 def restore(
     constraints: Constraints,
-    filled: Float[np.ndarray, "channel time"],
-    missing: Bool[np.ndarray, "channel time"],
-    outliers: Float[np.ndarray, "channel time"],
+    filled: Samples,
+    missing: Bool[AnyArray, "channel time"],
+    outliers: Samples,
     sfreq: float,
-) -> Float[np.ndarray, "channel time"]:
+) -> Samples:
     """Enforces the relations on the `missing` entries with the `outliers` back in their places.
 
     An artifact that was there before the re-referencing keeps to the relations, and these then give
     the true value. One that breaks them would be copied, which shows as an absurdly large fill.
     """
-    is_outlier = np.isfinite(outliers)
+    xp, width = namespace(filled), max(round(sfreq), 1) | 1
+    is_outlier = xp.isfinite(outliers)
     lost = missing & ~is_outlier & is_outlier.any(axis=0)
-    rows = lost.any(axis=1)
-    exact = enforce(constraints, np.where(is_outlier, outliers, filled), lost)[rows]
-    centre, width = np.median(filled[rows], axis=1, keepdims=True), max(round(sfreq), 1)
-    before, after = (
-        ndimage.maximum_filter1d(np.abs(x - centre), width) for x in (filled[rows], exact)
-    )
-    is_sound = after <= np.maximum(before, _ABSURD * constraints.scale[rows])
-    restored = filled.copy()
-    restored[rows] = np.where(is_sound, exact, filled[rows])
-    return restored
+    exact = enforce(constraints, xp.where(is_outlier, outliers, filled), lost)
+
+    def where_sound(filled: AnyArray, exact: AnyArray, scale: AnyArray) -> AnyArray:
+        centre = xp.median(filled, axis=1, keepdims=True)
+        before, after = (_running_maximum(abs(x - centre), width) for x in (filled, exact))
+        return xp.where(after <= xp.maximum(before, _ABSURD * scale), exact, filled)
+
+    return replace_rows(filled, lost.any(axis=1), where_sound, filled, exact, constraints.scale)
+
+
+def _running_maximum(values: Samples, width: int) -> Samples:
+    if isinstance(values, np.ndarray):
+        return ndimage.maximum_filter1d(values, width)
+    constant = jax.lax.stop_gradient(values)
+    return jax.lax.reduce_window(constant, -np.inf, jax.lax.max, (1, width), (1, 1), "SAME")

@@ -11,7 +11,7 @@ from jaxfill.methods.calibration import CHANNEL, Calibration
 from jaxfill.methods.gaussian import cohort, constraints, electrodes, regression_fit, spectral
 from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
-from jaxfill.methods.gaussian.prior import Channels
+from jaxfill.methods.gaussian.regression_fit import Moments
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.surprise import Expectation
 from jaxfill.numerics.signals import Signal, observed_mean
@@ -35,26 +35,30 @@ class Gaussian(Method):
     follows_recording = True
 
     def fit(self, evidence: Evidence) -> GaussianParams:
-        return _fit(evidence, None, False)[0]
+        return _fit(evidence)[0]
 
     def fit_with_trial(
         self, evidence: Evidence, trial: Evidence
     ) -> tuple[GaussianParams, GaussianParams]:
-        """One fit, without the trial's gaps. Its stand-ins are left out of the covariance."""
+        """One fit of the process, without the trial's gaps.
+
+        The stand-ins are left out of its moments. Only the few parameters of the spatial prior are
+        fitted again without them, since those would flatter the check by up to a third.
+        """
         lost = np.isnan(observed_mean(trial.excerpts))
         stand_ins = lost & np.isfinite(observed_mean(evidence.excerpts))
         pairs = zip(evidence.excerpts, trial.excerpts, strict=True)
         shown = [np.where(stand_ins[:, None], whole, part) for whole, part in pairs]
-        # A field cannot forget a position, and only a measured channel is part of the covariance.
-        measured, is_placed = spectral.well_observed(shown), trial.sensors is evidence.sensors
-        if stand_ins.any() and not (
-            is_placed and measured[stand_ins].all() and (measured & ~lost).any()
-        ):
+        measured = spectral.well_observed(shown)
+        if not (measured & ~lost).any():
             return super().fit_with_trial(evidence, trial)
-        forgets = not trial.remembered[stand_ins].any()
-        return _fit(
-            replace(evidence, excerpts=shown), stand_ins if stand_ins.any() else None, forgets
-        )
+        params, moments = _fit(replace(evidence, excerpts=shown))
+        if moments is None or not stand_ins.any():
+            return params, params
+        regression = regression_fit.fit(trial, moments, ~measured | stand_ins)
+        # A relation that was found with the stand-ins does not hold without them.
+        unseen = tuple(stand_ins.tolist())
+        return params, replace(params, constraints=None, regression=regression, stand_ins=unseen)
 
     def fill(
         self, params: GaussianParams, signal: Signal, missing: Missing, request: Request = Request()
@@ -115,30 +119,23 @@ class Gaussian(Method):
         return f"The cohort has a weight of {share:.0%} in the fill of the lost channels."
 
 
-def _fit(
-    evidence: Evidence, stand_ins: Channels | None, forgets_history: bool
-) -> tuple[GaussianParams, GaussianParams]:
-    """The parameters, and those under which the `stand_ins` were never observed."""
+def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
+    """With the moments of the regression, if a channel needs one."""
     windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
     measured = spectral.well_observed(evidence.excerpts)
     parts = [excerpt[measured] for excerpt in evidence.excerpts]
-    fitted, own, trial = spectral.fit(parts, windows), None, None
-    if not measured.all():
-        own, trial = regression_fit.fit(evidence, measured, fitted, stand_ins, forgets_history)
+    fitted = spectral.fit(parts, windows)
+    moments = None if measured.all() else Moments.of(evidence, measured, fitted)
     scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
     params = GaussianParams(
         tuple(measured.tolist()),
         fitted.model,
         constraints.find(parts, scale),
-        own,
+        None if moments is None else regression_fit.fit(evidence, moments, ~measured),
         constraints.of_chains(cap, evidence.excerpts, measured, float(np.median(scale))),
         Moment.of(evidence.sensors, evidence.expectation),
     )
-    if stand_ins is None:
-        return params, params
-    # A relation that was found with the stand-ins does not hold without them.
-    unseen = tuple(stand_ins.tolist())
-    return params, replace(params, constraints=None, regression=trial, stand_ins=unseen)
+    return params, moments
 
 
 def _white_noise(

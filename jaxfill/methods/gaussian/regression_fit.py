@@ -31,77 +31,50 @@ _LEAST_CHANNELS_FOR_OFFSETS = 3
 Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
 
 
-class _Moments(NamedTuple):
-    """Of the measured channels."""
+class Moments(NamedTuple):
+    """Of the measured channels in each band, and of the history."""
 
+    fitted: Fitted
     bands: Bands
     unit: float
     measured: Channels
-    informative: Channels  # those of them that vary
     mean: Float[np.ndarray, " predictor"]
     covariances: Covariances  # with zeros for the other channels
-    band_weights: Float[np.ndarray, " band"]
+    counts: Float[np.ndarray, " band"]  # of independent samples
+    history: tuple[Covariances, Channels] | None
+
+    @classmethod
+    def of(cls, evidence: Evidence, measured: Channels, fitted: Fitted) -> "Moments":
+        model, filled, sample_weights = fitted
+        bands, scale = filter_bank.suited_to(model), model.trend.scale
+        mean, unit = observed_mean(filled), float(np.median(scale[scale > 1e-6 * scale.max()]))
+        standard = [(signal - mean[:, None]) / unit for signal in filled]
+        empirical, counts = filter_bank.covariances(bands, standard, sample_weights)
+        history = prior.history_covariances([part / unit for part in evidence.history], bands)
+        whole = prior.embed(empirical, measured)
+        return cls(fitted, bands, unit, measured, mean, whole, counts, history)
 
 
-def fit(
-    evidence: Evidence,
-    measured: Channels,
-    fitted: Fitted,
-    stand_ins: Channels | None = None,
-    forgets_history: bool = False,
-) -> tuple[Regression, Regression | None]:
-    """Learns from positions, history, a cohort and own samples. `fitted` is of the `measured`.
+def fit(evidence: Evidence, moments: Moments, targets: Channels) -> Regression:
+    """Learns from positions, history, a cohort and own samples.
 
-    The second regression also predicts the `stand_ins`, as if they had never been observed.
+    A measured channel among the `targets` is left out of the moments, and gets no weight.
     """
-    model, filled, sample_weights = fitted
-    bands, scale = filter_bank.suited_to(model), model.trend.scale
-    mean, unit = observed_mean(filled), float(np.median(scale[scale > 1e-6 * scale.max()]))
-    standard = [(signal - mean[:, None]) / unit for signal in filled]
-    empirical, counts = filter_bank.covariances(bands, standard, sample_weights)
-    informative = measured.copy()
-    informative[measured] = prior.varying(filled)
-    empirical = prior.embed(empirical, measured)
-    history = prior.history_covariances([part / unit for part in evidence.history], bands)
-    in_history = np.zeros_like(measured) if history is None else history[1]
-    band_weights, joints = np.ones(len(counts)), (empirical, empirical)
-    if informative.any():
-        band_weights = prior.weigh_bands(empirical, counts, informative)
-        joints = prior.joint_covariances(
-            *(empirical, band_weights, informative, evidence.sensors, history),
-            unseen=stand_ins,
-            forget_history=forgets_history,
-        )
-    moments = _Moments(bands, unit, measured, informative, mean, empirical, band_weights)
-    own = _kriged(evidence, fitted, moments, joints[0], ~measured, in_history)
-    if stand_ins is None:
-        return own, None
-    excerpts = [np.where(stand_ins[:, None], np.nan, x) for x in evidence.excerpts]
-    forgotten, trial = stand_ins & forgets_history, replace(evidence, excerpts=excerpts)
-    trial = replace(trial, history=[np.where(forgotten[:, None], np.nan, x) for x in trial.history])
-    targets = ~measured | stand_ins
-    return own, _kriged(trial, fitted, moments, joints[1], targets, in_history & ~forgotten)
-
-
-def _kriged(
-    evidence: Evidence,
-    fitted: Fitted,
-    moments: _Moments,
-    joint: Covariances,
-    targets: Channels,
-    in_history: Channels,
-) -> Regression:
-    """Its weights are on all measured channels, and zero on those that are `targets` too."""
-    bands, unit, measured, informative, mean, empirical, band_weights = moments
-    sensors, given, is_read = evidence.sensors, informative & ~targets, ~targets[measured]
+    fitted, bands, unit, measured, mean, empirical, counts, history = moments
+    sensors, given, is_read = evidence.sensors, ~targets, ~targets[measured]
+    given[measured] &= prior.varying(fitted.filled)
     samples = [excerpt[targets] for excerpt in evidence.excerpts]
     has_samples = np.isfinite(observed_mean(samples))
-    weights = np.zeros((len(joint), len(has_samples), len(mean)))
+    weights = np.zeros((len(counts), len(has_samples), len(mean)))
     if not given.any():
         errors = np.zeros((*weights.shape[:2], len(has_samples)))
         level = np.nan_to_num(observed_mean(samples))
         return Regression(bands, unit, level, weights, errors, has_samples)
 
+    in_history = evidence.remembered & (history is not None and history[1])
+    band_weights = prior.weigh_bands(empirical, counts, given)
+    history = history and (history[0], in_history)
+    joint, _ = prior.joint_covariances(empirical, band_weights, given, sensors, history)
     kriging, error_covariance = prior.conditional(joint, targets, given)
     # A position or a history relates a target to the predictors only if some of them have one too.
     related = np.any([has & (has & given).any() for has in (sensors.located, in_history)], 0)
