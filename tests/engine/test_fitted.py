@@ -182,11 +182,11 @@ def test_the_pure_function_gives_the_fill_and_the_bars_of_a_repair(eeg, later, r
         assert nmse(np.asarray(plain), signal, missing) > 2 * nmse(expected.data, signal, missing)
 
 
-def test_an_ordinary_repair_fits_once(eeg, monkeypatch):
+def test_a_repair_of_dead_channels_fits_once(eeg, monkeypatch):
     monkeypatch.setattr(spectral, "fit", fit := mock.Mock(wraps=spectral.fit))
-    missing = dead(eeg, "Cz") | scattered(eeg.data.shape, count=10)
+    missing = dead(eeg, "Cz", "P3")
     result = jaxfill.repair(eeg.data, 160, ch_names=eeg.ch_names, mask=missing)
-    assert {check["damage"] for check in result.summary["checks"]} == {"channel", "span"}
+    assert {check["damage"] for check in result.summary["checks"]} == {"channel"}
     assert fit.call_count == 1
 
 

@@ -40,21 +40,21 @@ class Gaussian(Method):
     def fit_with_trial(
         self, evidence: Evidence, trial: Evidence
     ) -> tuple[GaussianParams, GaussianParams]:
-        """One fit of the process, without the trial's gaps.
+        """A trial of dead channels shares the process, and leaves its stand-ins out of that.
 
-        The stand-ins are left out of its moments. Only the few parameters of the spatial prior are
-        fitted again without them, since those would flatter the check by up to a third.
+        Only the few parameters of the spatial prior are fitted again, since they would flatter the
+        check by up to a third. Hidden spans need a second fit: the spectrum of the repair would know
+        them, and one without them fills a short recording up to a fifth worse.
         """
         lost = np.isnan(observed_mean(trial.excerpts))
         stand_ins = lost & np.isfinite(observed_mean(evidence.excerpts))
         pairs = zip(evidence.excerpts, trial.excerpts, strict=True)
-        shown = [np.where(stand_ins[:, None], whole, part) for whole, part in pairs]
-        measured = spectral.well_observed(shown)
-        if not (measured & ~lost).any():
+        hides_spans = any((np.isnan(part) != np.isnan(whole))[~lost].any() for whole, part in pairs)
+        measured = spectral.well_observed(evidence.excerpts)
+        if hides_spans or measured.all() or not (measured & ~lost).any():
             return super().fit_with_trial(evidence, trial)
-        params, moments = _fit(replace(evidence, excerpts=shown))
-        if moments is None or not stand_ins.any():
-            return params, params
+        params, moments = _fit(evidence)
+        assert moments
         regression = regression_fit.fit(trial, moments, ~measured | stand_ins)
         # A relation that was found with the stand-ins does not hold without them.
         unseen = tuple(stand_ins.tolist())

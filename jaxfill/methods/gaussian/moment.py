@@ -13,7 +13,7 @@ from jaxfill.methods import surprise
 from jaxfill.methods.base import Missing, Sensors
 from jaxfill.methods.surprise import Assessment, Expectation
 from jaxfill.numerics import geometry
-from jaxfill.numerics.coarse import Cells
+from jaxfill.numerics.coarse import Cells, quantile
 from jaxfill.numerics.leave_one_out import error_weights
 from jaxfill.numerics.pytrees import pytree
 from jaxfill.numerics.signals import Signal
@@ -21,7 +21,8 @@ from jaxfill.numerics.signals import Signal
 _THRESHOLD = 2 * surprise.THRESHOLD  # Each false alarm takes a predictor from the fill.
 _MOST_CHANNELS = 0.5  # What more of them share at an instant is likely in the lost one too.
 _BESIDE_SECONDS = 1.0
-_MISFIT = 1.5  # a median leave-one-out error, over that at the fit
+# A misfit is a median leave-one-out error of so many times that at the fit, for so many cells.
+_MISFIT, _MISFIT_CELLS = 1.5, 41
 # The squared error of a lost channel grows with these powers of what its neighbours show. They are
 # the coefficients of a regression on scalp EEG of six caps.
 _SURPRISE, _LOUDNESS, _HISS = 0.25, 0.35, 0.25
@@ -40,7 +41,9 @@ class Moment:
     def of(cls, sensors: Sensors, expectation: Expectation | None) -> "Moment | None":
         return None if expectation is None else cls(expectation, _nearness(sensors, expectation))
 
-    def assess(self, signal: Signal, rows: Int[np.ndarray, " row"]) -> tuple[Missing, Signal]:
+    def assess(
+        self, signal: Signal, rows: Int[np.ndarray, " row"]
+    ) -> tuple[Missing, Float[np.ndarray, "row time"]]:
         """The outliers, and the factors on the std of `rows`. The signal has NaN in its gaps."""
         seen = surprise.assess(self.expectation, signal, _THRESHOLD)
         factors = _std_factors(np.asarray(self.nearness)[rows], seen, rows, signal.shape[1])
@@ -78,9 +81,9 @@ def _std_factors(
     own = np.log(((seen.surprise[rows] + seen.hiss[rows]) / 2).clip(_LEAST, _MOST))
     logs = around + _OWN_SHARE * _nearby_mean(own - around)
     # Where the whole cap is predicted worse than at the fit, so is a lost channel.
-    errors = seen.surprise[np.isfinite(seen.surprise)]
-    if len(errors) and (misfit := np.median(errors)) > _MISFIT:
-        logs += (np.log(misfit) - np.median(logs, axis=1, keepdims=True)).clip(0)
+    misfit = _bridged(np.log(quantile(seen.surprise, 0.5, axis=0).clip(_LEAST))[None])[0]
+    misfit = ndimage.median_filter(misfit, _MISFIT_CELLS, mode="reflect")
+    logs = np.where(misfit > np.log(_MISFIT), np.maximum(logs, misfit), logs)
     centres, times = (np.arange(logs.shape[1]) + 0.5) * seen.size, np.arange(length)
     return np.array([np.interp(times, centres, row) for row in np.exp(logs / 2)])
 
