@@ -4,10 +4,11 @@ BIN := .venv/bin
 READY := .venv/.ready
 DEMO_READY := .venv/.demo-ready
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(PINS),-c $(PINS))
+CUDA ?= cuda
 PEERS := build/peers
 ARTIFACT_PEERS := build/artifact-peers
 
-.PHONY: demo test lint wheel accuracy bench bench-artifacts
+.PHONY: demo test lint wheel newest accuracy bench bench-gpu bench-artifacts
 
 demo: $(DEMO_READY)
 	$(BIN)/jaxfill demo --out demo
@@ -29,11 +30,22 @@ lint: $(READY)
 wheel: $(READY)
 	.ci/wheel
 
+newest:
+	.ci/newest
+
 accuracy: $(READY)
 	$(BIN)/python benchmarks/accuracy "$(JAXFILL_DATA)" $(TABLES)
 
 bench: $(READY) $(PEERS)/.ready
 	$(BIN)/python benchmarks/speed "$(JAXFILL_DATA)" $(PEERS)/bin/python $(ROWS)
+
+bench-gpu: $(READY) $(PEERS)/.ready $(if $(REHEARSE),,.venv/.$(CUDA)-extra)
+	$(BIN)/python benchmarks/speed/gpu.py $(ROWS) --data "$(JAXFILL_DATA)" \
+		--peers $(PEERS)/bin/python --out build/gpu.jsonl $(if $(REHEARSE),--rehearse)
+
+.venv/.$(CUDA)-extra: $(READY)
+	$(INSTALL) -e ".[$(CUDA)]"
+	touch $@
 
 $(PEERS)/.ready: benchmarks/speed/peers.txt
 	$(PYTHON) -m venv $(PEERS)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def command(*arguments: object) -> None:
-    subprocess.run([sys.executable, "-m", "jaxfill", *map(str, arguments)], check=True)
+    subprocess.run([sys.executable, "-P", "-m", "jaxfill", *map(str, arguments)], check=True)
 
 
 def trained(out: Path, config: str, name: str, *flags: str, checkpoint: str = "best") -> Path:

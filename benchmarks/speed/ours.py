@@ -1,7 +1,7 @@
 """Our side of each row. A function runs in a process of its own, and times itself."""
 
 import contextlib
-import importlib
+import os
 import time
 from typing import Any
 
@@ -9,24 +9,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from measure import serve, timed
+from measure import serve, timed, timed_steps
 
 import jaxfill
 from jaxfill.core.runtime import reuse_freed_memory
 
 Facts = dict[str, Any]
 
-_LENGTH = 1000
-
 
 def device() -> Facts:
     first = jax.devices()[0]
-    return {"seconds": 0, "name": f"{jax.device_count()} x {first.device_kind} ({first.platform})"}
+    about = (
+        f"Device: {jax.device_count()} x {first.device_kind} ({first.platform}), on a host of "
+        f"{os.cpu_count()} cores, with JAX {jax.__version__}."
+    )
+    return {"seconds": 0, "platform": first.platform, "about": about}
 
 
 def optspace(source: str, out: str, rank: str) -> Facts:
     signal, method = np.load(source), jaxfill.methods.OptSpace(rank=int(rank), iterations=50)
     return _timed_repair(out, signal, 160, kind="eeg", method=method)
+
+
+def optspace_alone(source: str, out: str, rank: str) -> Facts:
+    """The paper's algorithm, from the host's memory back to it."""
+    from jaxfill.methods.optspace import optspace_denoise
+
+    signal, last = np.load(source), Facts()
+    facts = timed(lambda: last.update(model=optspace_denoise(signal, rank=int(rank))), repeats=1)
+    np.save(out, last["model"].astype(signal.dtype))
+    return facts
 
 
 def artifacts(source: str, out: str) -> Facts:
@@ -63,73 +75,89 @@ def matrix_product() -> Facts:
     return facts | {"rate": 2 * len(square) ** 3 / facts["seconds"]}
 
 
-def _config(name: str) -> Any:
+def _experiment(name: str, *changes: str) -> Any:
+    """On random data, unless the changes name a data set."""
     reuse_freed_memory()  # as `jaxfill train` does
-    return importlib.import_module(f"jaxfill.configs.{name}").get_config()
+    from jaxfill.configs import loading
+    from jaxfill.training import synthetic
 
-
-def pulse_network(config: Any, length: int) -> Any:
-    from jaxfill.core.corpus import Layout, Participant
-    from jaxfill.models.network import Network
-
-    layout = Layout("ecg", 100.0, length, "own", (Participant("all", ("I",), (None,), (1.0,)),))
-    return Network(config.model.to_dict(), layout, config.precision, config.remat)
-
-
-def pulse_batch(size: int, length: int) -> Any:
-    from jaxfill.models.batch import Batch
-
-    signal = np.random.default_rng(0).uniform(-1, 1, (size, 1, length)).astype(np.float32)
-    arrays: Any = signal, signal > 1, np.zeros(size, np.int32), np.zeros((size, 1, 3), np.float32)
-    return Batch(*arrays)
+    return synthetic.experiment(loading.load(name, [f"--config.{each}" for each in changes]))
 
 
 def bdc_forward() -> Facts:
     """One window of five minutes, at the network's own 100 Hz."""
-    network = pulse_network(_config("bdc_mimic_ecg"), 30_000)
-    weights, batch = jax.jit(network.init)(jax.random.key(0)), pulse_batch(1, 30_000)
-    impute = jax.jit(network.impute)
+    from jaxfill.training import synthetic
+
+    experiment = _experiment("bdc_mimic_ecg", f"batch_size={jax.device_count()}")
+    weights = jax.jit(experiment.network.init)(jax.random.key(0))
+    batch = jax.tree.map(lambda x: x[:1], synthetic.batch(experiment))
+    impute = jax.jit(experiment.network.impute)
     return timed(lambda: jax.block_until_ready(impute(weights, batch)), repeats=2)
 
 
-def pulse_step(name: str, size: str, shared: str) -> Facts:
-    """Leaves weights, an input and our output in `shared`, for the peer to reproduce."""
-    from jaxfill.training.sharding import Placement
-    from jaxfill.training.step import Steps
+def step(name: str, shared: str, *changes: str) -> Facts:
+    """Leaves the weights, an input and our output in `shared`, for the peer to reproduce."""
+    from jaxfill.training import machine, synthetic
 
-    config, placement = _config(name), Placement(False, jax.devices()[:1])
-    network, batch = pulse_network(config, _LENGTH), pulse_batch(int(size), _LENGTH)
-    steps = Steps(config, network, placement, total=100)
-    state, rows = steps.init({}), placement.put_rows((batch, np.zeros(int(size), np.int8)))
+    experiment = _experiment(name, *changes)
+    steps, batch = experiment.steps, synthetic.batch(experiment)
+    state = steps.init({})
+    rows = experiment.placement.put_rows((batch, np.zeros(len(batch.signal), np.int8)))
 
-    def step() -> None:
+    def train() -> None:
         nonlocal state
-        state = jax.block_until_ready(steps.train(state, *rows)[0])
+        state = steps.train(state, *rows, steps.draw)[0]
 
-    facts = timed(step, repeats=5)
-    missing = np.random.default_rng(1).random(batch.signal.shape) < 0.3
-    # BDC's norm counts observed samples only, and PyTorch's all. So it is compared without gaps.
-    missing &= name != "bdc"
-    signal = np.where(missing, 0, batch.signal)[:1], missing[:1]
-    with jax.default_matmul_precision("highest"):
-        output = jax.jit(lambda weights: network.bind(weights)(*signal))(state.weights)
-    arrays: Any = {"signal": signal[0], "missing": signal[1], "output": output, "size": int(size)}
-    np.savez(shared, **arrays, **state.weights)
-    # Only the matrix products count: forward, and twice that backward.
-    kernels = sum(w.size for key, w in state.weights.items() if key.endswith("kernel"))
-    attention = 2 * config.model.get("layers", 0) * _LENGTH * config.model.width
-    return facts | {"flops": 6 * int(size) * _LENGTH * (kernels + attention)}
+    facts = timed_steps(train, lambda: jax.block_until_ready(state), jax.default_backend() == "cpu")
+    facts["device_bytes"] = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+    weights, counts = jax.device_get(state.weights), experiment.selection.layout.counts
+    np.savez(shared, **_example(experiment, weights, batch), **weights)
+    facts |= machine.facts(experiment)
+    # The layers of a participant with few channels are padded, and the padding is never trained.
+    stacked = sum(weights[name][0, 0].size for name in experiment.network.own_layers)
+    facts["parameters"] -= stacked * (max(counts) * len(counts) - sum(counts))
+    return facts | {
+        "flops": steps.flops,
+        "options": experiment.config.model.to_dict(),
+        "counts": counts,
+        "window": batch.signal.shape[2],
+    }
+
+
+def _example(experiment: Any, weights: Any, batch: Any) -> Facts:
+    """In plain float32, whatever the step computed in."""
+    from jaxfill.models import backend, cnnae_loss
+    from jaxfill.models.network import Network
+
+    network = Network(experiment.config.model.to_dict(), experiment.selection.layout)
+    people = len(network.layout.counts)
+    batch = jax.tree.map(lambda x: x[:people], batch)  # a window of each
+    if network.name == "brits":  # BDC's norm counts observed samples only, and PyTorch's all.
+        batch = batch.without(np.random.default_rng(1).random(batch.signal.shape) < 0.3)
+
+    def outputs(weights: Any, batch: Any) -> Facts:
+        model = network.bind(weights)
+        if not network.own_layers:
+            return {"output": model(batch.signal, batch.missing)}
+        found = model(batch)
+        each = jax.vmap(
+            lambda *one: cnnae_loss.cnnae_loss(*jax.tree.map(lambda x: x[None], one))[0]
+        )
+        return {"output": found.mean, "losses": each(found, batch)}
+
+    with backend.using(backend.Backend(jax.default_backend())):
+        found: Facts = jax.jit(outputs)(weights, batch)
+    return found | {"signal": batch.signal, "missing": batch.missing}
 
 
 def _ragged(data: str) -> tuple[Any, Any]:
     from jaxfill.training import batches
-    from jaxfill.training.experiment import Experiment
 
-    config = _config("m_cnnae")
-    config.data.path = data
-    config.batch_size += -config.batch_size % jax.device_count()
-    experiment = Experiment(config)
-    return experiment, batches.training(experiment.selection, config, 0, experiment.share)
+    size = 24 + -24 % jax.device_count()
+    experiment = _experiment("m_cnnae", f"data.path={data}", f"batch_size={size}")
+    return experiment, batches.training(
+        experiment.selection, experiment.config, 0, experiment.share
+    )
 
 
 def ragged_step(data: str) -> Facts:
@@ -143,7 +171,7 @@ def ragged_step(data: str) -> Facts:
         batch = next(stream)
         rows = experiment.placement.put_rows((batch, np.zeros(len(batch.signal), np.int8)))
         waits.append(time.perf_counter() - start)
-        state, terms = experiment.steps.train(state, *rows)
+        state, terms = experiment.steps.train(state, *rows, experiment.steps.draw)
         losses.append(float(terms["loss"]))
 
     with contextlib.closing(stream):
@@ -165,9 +193,10 @@ def ragged_loop(data: str) -> Facts:
 
     @jax.jit
     def gradient(weights: Any, own: Any, keys: Any) -> Any:
-        return jax.value_and_grad(
-            lambda w: steps._sums(steps._loss, w, own, keys, True)[0]["loss"]
-        )(weights)
+        def loss(weights: Any) -> Any:
+            return steps._sums(steps._loss, weights, steps.draw, own, keys, True)[0]["loss"]
+
+        return jax.value_and_grad(loss)(weights)
 
     @jax.jit
     def update(weights: Any, moments: Any, parts: Any) -> Any:

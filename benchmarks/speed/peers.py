@@ -1,9 +1,11 @@
 """The peers' side of each row, run in their own environment as their manuals show."""
 
+import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measure import seconds_of, serve, timed
+from measure import seconds_of, serve, timed_steps
 
 Facts = dict[str, Any]
 
@@ -14,7 +16,7 @@ _EPOCH_SECONDS = 2
 def gemelli(source: str, out: str, rank: str) -> Facts:
     from gemelli.optspace import OptSpace
 
-    signal, models = np.load(source), []
+    signal, models = np.load(source).astype(float), []
 
     def complete() -> None:
         for block in np.split(signal, signal.shape[1] // 120, axis=1):
@@ -55,28 +57,69 @@ def autoreject(source: str, out: str) -> Facts:
     return {"seconds": seconds}
 
 
-def torch_bdc(shared: str) -> Facts:
+def torch_bdc(shared: str, ours: str, form: str, attention_dropout: str) -> Facts:
+    """The plain form is eager float32, as PyTorch has it. The others are compiled bfloat16."""
     import torch
     from torch_bdc import Bdc
 
-    given = _tensors(shared)
-    model = Bdc().to(given["signal"].device)
-    model.take(given)
-    difference = _difference(model.eval()(given["signal"]), given["output"])
-    signal = given["signal"].repeat(int(given["size"]), 1, 1)
+    facts = json.loads(ours)
+    given, is_fast = _tensors(shared, facts), form != "plain"
+    options = facts["options"] | {"attention_dropout": float(attention_dropout)}
+    model = Bdc(options, form, given["signal"]).to(given["signal"].device)
+    names = {name: name.replace("encoder.", "").replace("query_key.", "") for name in given}
+    model.load_state_dict(_as_state({names[name]: array for name, array in given.items()}))
+    difference = _difference(_exactly(model, given["signal"]), given["output"])
+    signal = given["signal"].repeat(facts["batch_size"], 1, 1)
 
     def loss() -> Any:
         hidden = (torch.rand_like(signal[..., ::5]) < 0.3).repeat_interleave(5, dim=2)
-        return ((model(signal * ~hidden) - signal) * hidden).square().sum()
+        hidden = hidden[..., : signal.shape[2]]
+        with torch.autocast(signal.device.type, torch.bfloat16, enabled=is_fast):
+            estimate = model(signal * ~hidden)
+        return ((estimate - signal) * hidden).square().sum() / len(signal)
 
-    return _timed_steps(model, loss) | {"difference": difference}
+    # Without `fullgraph`, what cannot be compiled would silently run eagerly.
+    step = torch.compile(loss, dynamic=False, fullgraph=True) if is_fast else loss
+    return _timed_steps(model, step, fuses=is_fast) | {"difference": difference}
 
 
-def pypots(shared: str) -> Facts:
+def torch_cnnae(shared: str, ours: str, form: str) -> Facts:
+    """Eager, and with the arithmetic of our step. `form` is "loop" or "joined"."""
+    import torch
+    from torch_cnnae import MultiCnnae, losses, own_layers
+
+    facts = json.loads(ours)
+    given, counts = _tensors(shared, facts), facts["counts"]
+    device, people = given["signal"].device, list(enumerate(counts))
+    model = MultiCnnae(facts["options"], counts, form == "joined").to(device)
+    model.load_state_dict(_as_state(given) | own_layers(given, counts))
+    signals = [given["signal"][person, None, :count] for person, count in people]
+    differences = []
+    for (person, count), (heads, code) in zip(people, _exactly(model, signals), strict=True):
+        differences += [
+            _difference(heads[0, 0], given["output"][person, :count]),
+            _difference(losses(heads, code, signals[person]), given["losses"][person]),
+        ]
+    size, is_half = facts["batch_size"], "bfloat16" in facts["arithmetic"]
+    truths = [x.repeat(len(range(i, size, len(counts))), 1, 1) for i, x in enumerate(signals)]
+    torch.set_float32_matmul_precision("high" if "TF32" in facts["arithmetic"] else "highest")
+
+    def loss() -> Any:
+        shown = [x * (torch.rand_like(x[..., :1]) > 0.075) for x in truths]
+        with torch.autocast(device.type, torch.bfloat16, enabled=is_half):
+            outputs = model(shown)
+        pairs = zip(outputs, truths, strict=True)
+        return sum(losses(x.float(), code.float(), y).sum() for (x, code), y in pairs) / size
+
+    return _timed_steps(model, loss, fuses=True) | {"difference": max(differences)}
+
+
+def pypots(shared: str, ours: str) -> Facts:
     import torch
     from pypots.imputation import BRITS
 
-    given = _tensors(shared)
+    facts = json.loads(ours)
+    given = _tensors(shared, facts)
     signal, seen = given["signal"].mT, 1.0 * ~given["missing"].mT
     width = len(given["forward.decay.bias"])
     model = BRITS(signal.shape[1], 1, width, device=signal.device, verbose=False).model
@@ -94,7 +137,7 @@ def pypots(shared: str) -> Facts:
         return {"forward": direction(signal, seen, size), "backward": backward}
 
     difference = _difference(model(inputs(1))["reconstruction"].mT, given["output"])
-    batch = inputs(int(given["size"]))
+    batch = inputs(facts["batch_size"])
     facts = _timed_steps(model, lambda: model(batch, calc_criterion=True)["loss"])
     return facts | {"difference": difference}
 
@@ -117,30 +160,66 @@ def _take_direction(rits: Any, ours: dict[str, Any]) -> None:
     rits.load_state_dict(rits.state_dict() | theirs)
 
 
-def _tensors(path: str) -> dict[str, Any]:
+def _tensors(path: str, ours: Facts) -> dict[str, Any]:
+    """On the kind of device that our step had."""
     import torch
 
-    device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    device = "cuda" if ours["platform"] == "gpu" else "cpu"
+    if ours["platform"] != "cpu" and not torch.cuda.is_available():
+        raise RuntimeError(f"PyTorch {torch.__version__} finds no GPU. Install its CUDA build.")
+    torch.manual_seed(0)
     return {name: torch.as_tensor(array, device=device) for name, array in np.load(path).items()}
+
+
+def _as_state(ours: dict[str, Any]) -> dict[str, Any]:
+    """The weights of our layers, with PyTorch's names and order of axes."""
+
+    def turned(array: Any) -> Any:
+        if array.ndim == 4:  # (group, tap, in, out)
+            return array.permute(0, 3, 2, 1).flatten(0, 1)
+        return array.permute(list(reversed(range(array.ndim))))
+
+    return {
+        name.replace("kernel", "weight").replace("scale", "weight"): turned(array)
+        for name, array in ours.items()
+        if "." in name
+    }
+
+
+def _exactly(model: Any, inputs: Any) -> Any:
+    """Without the TF32 that PyTorch's convolutions have by default."""
+    import torch
+
+    with torch.no_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        return model.eval()(inputs)
 
 
 def _difference(theirs: Any, ours: Any) -> float:
     return float(((theirs - ours).abs().max() / ours.abs().max()).detach())
 
 
-def _timed_steps(model: Any, loss: Any) -> Facts:
+def _timed_steps(model: Any, loss: Callable[[], Any], fuses: bool = False) -> Facts:
     import torch
 
-    adam = torch.optim.Adam(model.train().parameters(), 1e-3)
+    weights = list(model.train().parameters())
+    adam, is_cpu = torch.optim.Adam(weights, 1e-3, fused=fuses or None), weights[0].is_cpu
+    torch.backends.cudnn.benchmark = True
+    if not is_cpu:
+        torch.cuda.reset_peak_memory_stats()
 
     def step() -> None:
         adam.zero_grad()
-        value = loss()
-        value.backward()
+        loss().backward()
         adam.step()
-        value.item()  # waits for a GPU
 
-    return timed(step, repeats=3)
+    facts: Facts = timed_steps(step, (torch.cpu if is_cpu else torch.cuda).synchronize, is_cpu)
+    if not all(weight.isfinite().all() for weight in weights):
+        raise ArithmeticError("the peer's weights are no longer finite")
+    return facts | {
+        "parameters": sum(weight.numel() for weight in weights),
+        "device_bytes": 0 if is_cpu else torch.cuda.max_memory_allocated(),
+        "torch": torch.__version__,
+    }
 
 
 if __name__ == "__main__":

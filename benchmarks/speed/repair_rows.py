@@ -1,5 +1,6 @@
 """The rows on repair: each makes its input, runs us and the peer, and compares the results."""
 
+import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import recordings
-from measure import HERE, Bench, Row, Run, middle, process
+from measure import HERE, JAXFILL, Bench, Failure, Row, Run, middle
 from recordings import EEG_SFREQ, RUN_SECONDS
 
 import jaxfill
@@ -15,7 +16,7 @@ from jaxfill.numerics.signals import Z90
 
 _BLOCK = 120
 _PEER_BLOCKS = {8: 80, 20: 10}  # by rank: about half a minute of its time
-_LEAST_OPTSPACE_RATIO = 60
+_LEAST_OPTSPACE_RATIO, _LEAST_RATIO_OF_A_GPU = 60, 1000
 _MOST_MEGABYTES = {"long": 500, "dense": 1200}
 _COVERAGE = 0.85, 0.95
 _IMPORTS = "import jax, mne.io, scipy.signal"
@@ -23,27 +24,75 @@ _IMPORTS = "import jax, mne.io, scipy.signal"
 
 def repair_command(source: Path, *flags: str) -> list[object]:
     out = source.with_stem("fixed")
-    return [sys.executable, "-m", "jaxfill", "repair", source, "--out", out, "--overwrite", *flags]
+    return [*JAXFILL, "repair", source, "--out", out, "--overwrite", *flags]
 
 
 def optspace(bench: Bench) -> Iterator[Row]:
     """Ten minutes, in which each row of a block loses a run of 12 samples."""
     parts = [recordings.two_caps(bench.data, first) for first in range(0, 10, 2)]
     truth = np.concatenate([recordings.high_passed(part, EEG_SFREQ) for part in parts], axis=1)
+    return _against_gemelli(bench, truth, "optspace", "OptSpace", _LEAST_OPTSPACE_RATIO)
+
+
+def many_blocks(bench: Bench) -> Iterator[Row]:
+    """Two minutes, repeated with other gaps."""
+    blocks = 20 if bench.is_rehearsal else 10_000
+    part = recordings.high_passed(recordings.two_caps(bench.data, 0), EEG_SFREQ).astype(np.float32)
+    truth = part.take(np.arange(blocks * _BLOCK), axis=1, mode="wrap")
+    work = f"OptSpace on {blocks:,} blocks"
+    return _against_gemelli(bench, truth, "optspace_alone", work, _LEAST_RATIO_OF_A_GPU)
+
+
+def _against_gemelli(
+    bench: Bench, truth: np.ndarray, function: str, work: str, least_ratio: float
+) -> Iterator[Row]:
     blocks = truth.shape[1] // _BLOCK
-    starts = np.random.default_rng(0).integers(_BLOCK, size=(len(truth), blocks, 1))
-    hidden = ((np.arange(_BLOCK) - starts) % _BLOCK < 12).reshape(truth.shape)
+    starts = np.random.default_rng(0).integers(_BLOCK, size=(len(truth), blocks))
+    runs = (np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]) % _BLOCK < 12
+    hidden = runs[starts].reshape(truth.shape)
     everything, sample, out = (bench.scratch / f"{name}.npy" for name in ("all", "some", "out"))
-    np.save(everything, np.where(hidden, np.nan, truth))
-    for rank, count in _PEER_BLOCKS.items():
+    np.save(everything, damaged := np.where(hidden, np.nan, truth))
+    for rank, most in _PEER_BLOCKS.items():
+        count = 2 if bench.is_rehearsal else most
         some = (np.arange(truth.shape[1]) // _BLOCK) % (blocks // count) == 0
-        np.save(sample, np.where(hidden, np.nan, truth)[:, some])
-        ours = bench.ours("optspace", everything, out, rank).scaled(1 / blocks)
-        error = _error(np.load(out)[:, some], truth[:, some], hidden[:, some])
+        np.save(sample, damaged[:, some])
+        ours = bench.ours(function, everything, out, rank).scaled(1 / blocks)
+        error = _error(np.load(out, mmap_mode="r")[:, some], truth[:, some], hidden[:, some])
         peer = bench.peer("gemelli", sample, out, rank).scaled(1 / count)
-        theirs = _error(np.load(out), truth[:, some], hidden[:, some])
-        work, holds = f"OptSpace, a block at rank {rank}", error <= 1.05 * theirs
-        yield Row(work, "gemelli", ours, peer, _LEAST_OPTSPACE_RATIO, _versus(error, theirs), holds)
+        theirs = math.nan if peer.failure else _error(np.load(out), truth[:, some], hidden[:, some])
+        names = f"{work}, a block at rank {rank}", f"gemelli, on {count} of them"
+        yield Row(*names, ours, peer, least_ratio, _versus(error, theirs), error <= 1.05 * theirs)
+
+
+def two_minutes_on_both(bench: Bench) -> Iterator[Row]:
+    yield _on_both(bench, "two minutes", RUN_SECONDS / 3600, 1 if bench.is_rehearsal else 5)
+
+
+def ten_hours_on_both(bench: Bench) -> Iterator[Row]:
+    length, hours, turns = ("six minutes", 0.1, 1) if bench.is_rehearsal else ("ten hours", 10, 2)
+    yield _on_both(bench, length, hours, turns)
+
+
+def _on_both(bench: Bench, length: str, hours: float, turns: int) -> Row:
+    """The same command with and without the accelerator. Its first two minutes are scored."""
+    source, (truth, names) = bench.scratch / "in.edf", recordings.eeg_run(bench.data, 2)
+    bads = recordings.write_eeg(bench.data, source, hours, dropouts=True)
+
+    def start_of(path: Path) -> np.ndarray:
+        return jaxfill.read(path).source.read(range(len(truth)), 0, truth.shape[1])
+
+    gaps = np.isin(names, bads)[:, None] | (np.abs(start_of(source) - truth) > 1e-6)
+    command, cache = repair_command(source, "--bads", ",".join(bads)), bench.empty_cache()
+    commands, firsts, errors = (command, ["env", "JAX_PLATFORMS=cpu", *command]), [], []
+    for words in commands:
+        firsts.append(bench.process(*words, cache=cache)[0])
+        fill = recordings.high_passed(start_of(source.with_stem("fixed")), EEG_SFREQ)
+        errors.append(_error(fill, recordings.high_passed(truth, EEG_SFREQ), gaps))
+    ours, peer = _in_turns(bench, turns, *commands, cache=cache)
+    ours = replace(ours, compile_seconds=max(firsts[0].seconds - ours.seconds, 0))
+    # The two may differ by rounding.
+    work, holds = f"`jaxfill repair` of {length}", errors[0] <= 1.001 * errors[1]
+    return Row(work, "This host's CPU", ours, peer, 1, _versus(*errors), holds)
 
 
 def dead_channels(bench: Bench) -> Iterator[Row]:
@@ -75,12 +124,14 @@ def short_file(bench: Bench) -> Iterator[Row]:
         yield Row(f"Two minutes of EDF, {work}", "Imports", ours, imports, 1 / most, "", True)
 
 
-def _in_turns(bench: Bench, turns: int, *commands: Sequence[object]) -> list[Run]:
-    """A slow spell of the machine then meets them all. Each turn starts with an empty cache."""
+def _in_turns(
+    bench: Bench, turns: int, *commands: Sequence[object], cache: Path | None = None
+) -> list[Run]:
+    """A slow spell of the machine then meets them all. By default, a turn's cache starts empty."""
     runs = []
     for _ in range(turns):
-        cache = bench.empty_cache()
-        runs.append([process(*words, cache=cache)[0] for words in commands])
+        own = cache or bench.empty_cache()
+        runs.append([bench.process(*words, cache=own)[0] for words in commands])
     return [middle(own) for own in zip(*runs, strict=True)]
 
 
@@ -119,6 +170,8 @@ def bad_spans(bench: Bench) -> Iterator[Row]:
     ours = bench.ours("artifacts", source, out)
     fill = np.load(out)
     peer = bench.peer("autoreject", source, out)
+    if peer.failure:
+        raise Failure(peer.failure)
     # Over all samples that autoreject keeps, so that a miss and a false alarm both count.
     kept = np.isfinite(np.load(out)) & np.isfinite(fill)
     lost = np.sum(truth[bad & kept] ** 2)

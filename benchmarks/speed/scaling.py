@@ -3,7 +3,6 @@
 python benchmarks/speed/scaling.py
 """
 
-import importlib
 import math
 import os
 import re
@@ -12,40 +11,24 @@ import sys
 
 import jax
 
-from jaxfill.core.corpus import Layout, Participant
-from jaxfill.models.batch import Batch
-from jaxfill.models.network import Network
-from jaxfill.training import cpu
-from jaxfill.training.sharding import Placement
-from jaxfill.training.step import Steps
+from jaxfill.configs import loading
+from jaxfill.training import synthetic
 
 # Assumed of one device: round figures for a TPU v4 or an A100 at a third of its peak.
 FLOPS_PER_SECOND, BYTES_PER_SECOND = 100e12, 50e9
-# Windows for each device, samples in a window, and each participant's channels.
-MODELS = {"bdc": (8, 1000, [1]), "m_cnnae": (24, 400, list(range(126, 66, -5)))}
+WINDOWS = {"bdc": 8, "m_cnnae": 24}  # for each device
 _EXCHANGE = re.compile(
     r"= (.*?) (all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)(?:-start)?\("
 )
 
 
 def compiled_step(name: str, is_sharded: bool) -> jax.stages.Compiled:
-    each, length, counts = MODELS[name]
-    people = tuple(
-        Participant(f"p{i}", tuple(map(str, range(n))), (None,) * n, (1.0,) * n)
-        for i, n in enumerate(counts)
-    )
-    config = importlib.import_module(f"jaxfill.configs.{name}").get_config()
-    network = Network(config.model.to_dict(), Layout("eeg", 100.0, length, "own", people))
-    steps = Steps(config, network, Placement(is_sharded), total=100)
-    shape = (each * jax.device_count(), max(counts), length)
-    fields = [
-        (shape, "float32"),
-        (shape, "bool"),
-        (shape[:1], "int32"),
-        ((*shape[:2], 3), "float32"),
-    ]
-    batch = Batch(*(jax.ShapeDtypeStruct(*field) for field in fields))  # type: ignore[arg-type]
-    lowered = steps.train.lower(steps.abstract, batch, jax.ShapeDtypeStruct(shape[:1], "int8"))
+    config = loading.load(name)
+    config.per_device_batch_size, config.shard_parameters = WINDOWS[name], is_sharded
+    experiment = synthetic.experiment(config)
+    steps, batch = experiment.steps, synthetic.batch(experiment)
+    requests = jax.ShapeDtypeStruct(batch.participant.shape, "int8")
+    lowered = steps.train.lower(steps.abstract, batch, requests, steps.draw)
     # The compiler counts no FLOPs in what it hands to a library.
     step: jax.stages.Compiled = lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""})
     return step
@@ -82,7 +65,6 @@ def row(name: str, is_sharded: bool) -> str:
 
 if __name__ == "__main__":
     if "JAX_NUM_CPU_DEVICES" in os.environ:
-        cpu._may_be_cut = lambda network: False  # as on an accelerator
         for name, is_sharded in (("bdc", False), ("m_cnnae", False), ("m_cnnae", True)):
             print(row(name, is_sharded), flush=True)
     else:
@@ -90,4 +72,5 @@ if __name__ == "__main__":
         print("|---" * 6 + "|", flush=True)
         for count in ("8", "64"):
             simulated = {"JAX_NUM_CPU_DEVICES": count, "JAX_PLATFORMS": "cpu"}
+            simulated["JAXFILL_REHEARSE"] = "gpu"
             subprocess.run([sys.executable, __file__], env=os.environ | simulated, check=True)
