@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import Bench, Row, Run, serve
+from measure import JAXFILL, Bench, Row, Run, serve
 
 _TARGET = 10_000  # windows a second
 _DELAY = 0.03  # seconds for each request
@@ -60,7 +60,7 @@ def _prepared(bench: Bench) -> Iterator[tuple[str, Path]]:
     for config, (builder, source) in _SETS.items():
         data = bench.scratch / f"input-{config}"
         flags = "--source", bench.data / source, "--data_dir", data
-        bench.process(sys.executable, "-m", "jaxfill", "prepare", builder, *flags)
+        bench.process(*JAXFILL, "prepare", builder, *flags)
         yield config, data
 
 

@@ -24,7 +24,7 @@ MODELS, RUNS = "models", "runs"
 # These do not say what is learned. The trainer fills in the classes.
 _IDLE_KEYS = (
     "log_every checkpoint_every checkpoint_minutes keep_checkpoints stall_minutes shard_parameters "
-    "remat data.path data.threads data.workers model.classes"
+    "remat fused_attention data.path data.threads data.workers model.classes"
 )
 _SECOND_DIGEST = re.compile(r"_[0-9a-f]{8}-([0-9a-f]{8})$")
 
