@@ -6,7 +6,6 @@ import math
 import os
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +31,7 @@ from jaxfill.training.step import State
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Summary:
     ending: str  # "finished", "interrupted" or "diverged"
     step: int
     latest: int | None  # checkpoints
@@ -56,7 +55,7 @@ class _Run:
     report_progress: Callable[[], None]
 
 
-def train(config: ConfigDict, folder: str | os.PathLike[str], profile: bool = False) -> Outcome:
+def train(config: ConfigDict, folder: str | os.PathLike[str], profile: bool = False) -> Summary:
     """Trains, from the latest checkpoint in `folder` if there is one."""
     with contextlib.ExitStack() as stack:
         report_progress = stack.enter_context(watchdog.watching(config.stall_minutes))
@@ -84,7 +83,7 @@ def train(config: ConfigDict, folder: str | os.PathLike[str], profile: bool = Fa
             ending, step = _run(
                 _Run(experiment, saver, log, halt, report_progress), state, position
             )
-    return Outcome(ending, step, stored.latest, stored.best)
+    return Summary(ending, step, stored.latest, stored.best)
 
 
 def _first_state(experiment: Experiment, stored: Checkpoints) -> tuple[State, int]:
@@ -237,7 +236,6 @@ def _validate(
         sums.append(steps.score(weights, rows, index, steps.draw))
         jax.block_until_ready(sums[-2:-1])  # one batch ahead, as in training
         run.report_progress()
-    totals: Counter[str] = Counter()
-    for each in sums:
-        totals.update(_on_host(each))
+    found = list(map(_on_host, sums))
+    totals = {name: sum(each[name] for each in found) for name in found[0]} if found else {}
     return {f"validation_{name}": mean for name, mean in figures.means(totals).items()}

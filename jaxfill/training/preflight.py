@@ -152,10 +152,11 @@ def _arguments(experiment: Experiment, batch: Batch) -> tuple[Any, ...]:
 def _awake(state: State) -> State:
     """On the host. An output layer that starts from zero would pass no gradient to the others."""
     rng, state = np.random.default_rng(0), jax.device_get(state)
-    for name, array in state.weights.items():
+    weights: dict[str, Any] = state.weights
+    for name, array in weights.items():
         if array.ndim > 1 and array.dtype == np.float32 and not array.any():
             spread = 0.3 / math.sqrt(max(array.shape))
-            state.weights[name] = rng.normal(0, spread, array.shape).astype(np.float32)
+            weights[name] = rng.normal(0, spread, array.shape).astype(np.float32)
     return state
 
 

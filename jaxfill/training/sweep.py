@@ -70,14 +70,14 @@ def grid(varied: Sequence[str]) -> list[Run]:
 
 def record(folder: Place, run: Run, config: str, code: int) -> dict[str, Any]:
     """Stores how a run ended, with its best validation. `config` is a digest of its config."""
-    workdir, lines = folder / RUNS / run.name, []
+    workdir, lines = folder / RUNS / run.name, list[str]()
     # A run that was refused may have met another experiment's results in its folder.
     if code != 2 and METRICS in buckets.names_in(workdir):
         with buckets.explained(workdir):
             lines = (workdir / METRICS).read_text().splitlines(keepends=True)
     logged = [json.loads(line) for line in lines if line.endswith("\n")]
     validated = [line for line in logged if "validation_loss" in line]
-    best = min(validated, key=lambda line: line["validation_loss"], default={})
+    best: dict[str, Any] = min(validated, key=lambda line: line["validation_loss"], default={})
     stored = {
         "config": config,
         "status": ENDINGS.get(code, "crashed"),
