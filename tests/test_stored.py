@@ -22,8 +22,8 @@ import jaxfill
 from jaxfill import cli
 from jaxfill.data_pipelines.prepared import open_corpus
 from jaxfill.evaluation import protocols, provenance, results
+from jaxfill.evaluation.benchmark import Settings
 from jaxfill.evaluation.metrics import nmse
-from jaxfill.evaluation.trial import Settings
 from jaxfill.io import exported
 from jaxfill.models.batch import Batch
 from jaxfill.models.opening import open_network

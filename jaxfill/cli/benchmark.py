@@ -69,7 +69,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         raise InputError(f"{arguments[0]} takes no {listing(foreign)}.")
     reuse_freed_memory()
     from jaxfill.evaluation import results
-    from jaxfill.evaluation.trial import Settings
+    from jaxfill.evaluation.benchmark import Settings
     from jaxfill.io import buckets
 
     logging.getLogger("absl").setLevel(logging.ERROR)
@@ -87,8 +87,8 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     )
     out = paths.local(values.out).absolute()
     with cached_compilations(), progress_bar(in_logs=True):
-        trial = protocols.run(settings, out, values.methods)
+        bench = protocols.run(settings, out, values.methods)
     print(
-        f"{results.write(trial)}\n\nWrote {results.CSV}, {results.MARKDOWN} and plots to "
+        f"{results.write(bench)}\n\nWrote {results.CSV}, {results.MARKDOWN} and plots to "
         f"{values.out}."
     )

@@ -12,8 +12,8 @@ from jaxfill.configs import base, loading
 from jaxfill.core import paths, progress
 from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.evaluation import contestants, kept_models, provenance, sources
+from jaxfill.evaluation.benchmark import Benchmark
 from jaxfill.evaluation.contestants import Contestant, Fill
-from jaxfill.evaluation.trial import Trial
 from jaxfill.io import buckets, exported
 from jaxfill.io.buckets import Place
 from jaxfill.methods.table import METHODS
@@ -24,19 +24,21 @@ Prepare = Callable[[], Place]  # gives the prepared data set to train on
 
 
 def enter(
-    trial: Trial,
+    bench: Benchmark,
     specs: Sequence[str],
     own: Mapping[str, Fill] | None = None,
     prepare: Prepare | None = None,
 ) -> list[Contestant]:
     """`own` are the protocol's baselines."""
-    entered = [_enter(trial, spec, own or {}, prepare) for spec in specs]
+    entered = [_enter(bench, spec, own or {}, prepare) for spec in specs]
     if twice := [name for name, count in Counter(c.name for c in entered).items() if count > 1]:
         raise InputError(f"Two methods are called {listing(twice)}. Rename or drop one.")
     return entered
 
 
-def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | None) -> Contestant:
+def _enter(
+    bench: Benchmark, spec: str, own: Mapping[str, Fill], prepare: Prepare | None
+) -> Contestant:
     if buckets.is_remote(spec):
         return contestants.from_folder(spec)
     paths.refuse_address(spec, buckets.TAKEN)
@@ -48,7 +50,7 @@ def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | 
         return contestants.from_folder(spec)
     head = spec.partition(":")[0]
     if head in loading.shipped() or spec.endswith(".py"):
-        return _from_config(trial, spec, prepare)
+        return _from_config(bench, spec, prepare)
     if ":" in spec:
         return contestants.from_callable(spec)
     if "/" not in spec:
@@ -56,10 +58,10 @@ def _enter(trial: Trial, spec: str, own: Mapping[str, Fill], prepare: Prepare | 
     return contestants.from_folder(spec)
 
 
-def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant:
+def _from_config(bench: Benchmark, spec: str, prepare: Prepare | None) -> Contestant:
     if prepare is None:
         raise InputError(
-            f"{trial.settings.protocol} has no training data for {spec}. Train it with `jaxfill "
+            f"{bench.settings.protocol} has no training data for {spec}. Train it with `jaxfill "
             "train`, and name its export."
         )
     config = loading.load(spec)
@@ -70,19 +72,19 @@ def _from_config(trial: Trial, spec: str, prepare: Prepare | None) -> Contestant
 
     @functools.cache
     def model(who: str) -> Path:
-        return trained(trial, spec, data, {"data.participants": who} if is_personal else {})
+        return trained(bench, spec, data, {"data.participants": who} if is_personal else {})
 
     name = Path(spec).name.removesuffix(".py")
     return contestants.from_exports(name, lambda who: model(who if is_personal else ""))
 
 
-def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
+def trained(bench: Benchmark, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
     """The export of a config, trained on the training split unless the trial's folder has it."""
     from jaxfill.data_pipelines.prepared import description
     from jaxfill.training import export, loop
 
     config, data = loading.load(spec), prepare()
-    config.update_from_flattened_dict({"seed": trial.settings.seed, **changes})
+    config.update_from_flattened_dict({"seed": bench.settings.seed, **changes})
     who, head = config.data.participants, spec.partition(":")[0]
     wanted = kept_models.Wanted(
         plain(config),
@@ -90,10 +92,10 @@ def trained(trial: Trial, spec: str, prepare: Prepare, changes: Mapping[str, obj
         [file for file in _files(config) if isinstance(file, Path)],
         _digest(config),
         description(data)["identity"],
-        isinstance(data, Path) and data.is_relative_to((trial.out / sources.OWN).resolve()),
+        isinstance(data, Path) and data.is_relative_to((bench.out / sources.OWN).resolve()),
     )
-    name = kept_models.name_of(trial.out, "_".join(filter(None, [Path(head).stem, who])), wanted)
-    model, workdir = trial.out / kept_models.MODELS / name, trial.out / kept_models.RUNS / name
+    name = kept_models.name_of(bench.out, "_".join(filter(None, [Path(head).stem, who])), wanted)
+    model, workdir = bench.out / kept_models.MODELS / name, bench.out / kept_models.RUNS / name
     if not model.exists():
         config.data.path = str(data)
         with progress.paused(f"Training {spec} {who}".strip()):

@@ -14,8 +14,8 @@ from jaxfill.detect import survey
 from jaxfill.engine.read import inputs
 from jaxfill.engine.read.group import Group
 from jaxfill.evaluation import sources
+from jaxfill.evaluation.benchmark import Benchmark
 from jaxfill.evaluation.contestants import Contestant
-from jaxfill.evaluation.trial import Trial
 from jaxfill.io import exported
 from jaxfill.io.buckets import Place
 from jaxfill.methods.base import Sensors
@@ -67,27 +67,27 @@ class Cohort:
     prepare: Callable[[], Place]  # the data set that models train on, with the same split
 
 
-def find(trial: Trial, around_events: bool) -> Cohort:
+def find(bench: Benchmark, around_events: bool) -> Cohort:
     """With `around_events`, a window is centred on an onset and labelled "move" or "rest"."""
-    if folder := sources.holding(trial.data, f"S[0-9]*/S*{_TEST_RUN}.edf"):
+    if folder := sources.holding(bench.data, f"S[0-9]*/S*{_TEST_RUN}.edf"):
         names = sorted(file.parent.name for file in folder.glob(f"S[0-9]*/S*{_TEST_RUN}.edf"))
-        names = names[: trial.count(len(names), 2)]
+        names = names[: bench.count(len(names), 2)]
         return Cohort(
             "EEG Motor Movement/Imagery (Schalk et al.); runs 3 and 7 train, and run 11 tests",
             names,
             lambda name: _from_eegmmidb(folder / name, around_events),
             lambda: sources.prepare(
-                trial, "recordings", folder, test=_TEST_RUN, participants=names
+                bench, "recordings", folder, test=_TEST_RUN, participants=names
             ),
         )
-    found = sources.prepared(trial.data, ("eeg", "ieeg"))
+    found = sources.prepared(bench.data, ("eeg", "ieeg"))
     if len(found) != 1:
         there = (
             f"several data sets ({listing(found)})"
             if found
             else "neither eegmmidb nor a prepared data set of EEG"
         )
-        raise InputError(f"{trial.data} holds {there}. Name one with --data.")
+        raise InputError(f"{bench.data} holds {there}. Name one with --data.")
     corpus = sources.open_prepared(found[0])
     names = [
         n
@@ -98,7 +98,7 @@ def find(trial: Trial, around_events: bool) -> Cohort:
         raise InputError(f"Nobody in {found[0]} has both a training and a test recording.")
     return Cohort(
         f"the data set {'/'.join(found[0].parts[-3:-1])}, on its own split",
-        names[: trial.count(len(names), 2)],
+        names[: bench.count(len(names), 2)],
         lambda name: _from_corpus(corpus, name),
         lambda: found[0],
     )

@@ -13,8 +13,8 @@ from jaxfill.core import spans
 from jaxfill.core.corpus import Corpus
 from jaxfill.core.errors import InputError
 from jaxfill.evaluation import sources
+from jaxfill.evaluation.benchmark import Benchmark
 from jaxfill.evaluation.metrics import Missing
-from jaxfill.evaluation.trial import Trial
 from jaxfill.io import guards, patterns
 from jaxfill.io.buckets import Place
 from jaxfill.numerics.resampling import resample
@@ -85,12 +85,12 @@ def extended(shape: tuple[int, ...], share: float, rng: np.random.Generator) -> 
     return (start <= time) & (time < start + size)
 
 
-def find(trial: Trial) -> list[Task]:
-    tasks = [*_published(trial), *_bidmc(trial), *_prepared(trial)]
+def find(bench: Benchmark) -> list[Task]:
+    tasks = [*_published(bench), *_bidmc(bench), *_prepared(bench)]
     if not tasks:
         raise InputError(
-            f"{trial.data} holds neither bidmc, nor PulseImpute's published outputs, nor a "
-            f"prepared data set of ECG or PPG to test on. Check --data. {' '.join(trial.notes)}"
+            f"{bench.data} holds neither bidmc, nor PulseImpute's published outputs, nor a "
+            f"prepared data set of ECG or PPG to test on. Check --data. {' '.join(bench.notes)}"
         )
     return tasks
 
@@ -112,9 +112,9 @@ def _published_signals(path: Path) -> dict[str, np.ndarray]:
     return {key: array[:, None] for key, array in stored.items()}
 
 
-def _published(trial: Trial) -> Iterator[Task]:
+def _published(bench: Benchmark) -> Iterator[Task]:
     for name in _PUBLISHED:
-        if folder := sources.holding(trial.data, f"{name}.npz"):
+        if folder := sources.holding(bench.data, f"{name}.npz"):
             path = folder / f"{name}.npz"
             stored = _published_signals(path)
             cases = [
@@ -130,18 +130,18 @@ def _published(trial: Trial) -> Iterator[Task]:
                 f"published {name}",
                 kind,
                 kind.upper(),
-                trial.count(len(cases), 2),
+                bench.count(len(cases), 2),
                 cases.__getitem__,
             )
 
 
-def _bidmc(trial: Trial) -> Iterator[Task]:
-    folder = sources.holding(trial.data, "bidmc[0-9][0-9].hea")
+def _bidmc(bench: Benchmark) -> Iterator[Task]:
+    folder = sources.holding(bench.data, "bidmc[0-9][0-9].hea")
     found = sorted(folder.glob("bidmc[0-9][0-9].hea")) if folder else []
     headers = [header for header in found if int(header.stem[-2:]) >= FIRST_BIDMC_TEST]
 
     def task(kind: str) -> Task:
-        rows = _patterns(trial, kind)
+        rows = _patterns(bench, kind)
 
         def case(index: int) -> Case:
             recording = io.read(headers[index])
@@ -151,49 +151,49 @@ def _bidmc(trial: Trial) -> Iterator[Task]:
                 :, :FIVE_MINUTES
             ]
             return Case(
-                truth, _mask(rows[int(trial.rng("bidmc", kind, index).integers(len(rows)))], truth)
+                truth, _mask(rows[int(bench.rng("bidmc", kind, index).integers(len(rows)))], truth)
             )
 
-        return Task(f"bidmc {kind}", kind, _BIDMC_NAMES[kind], trial.count(len(headers), 1), case)
+        return Task(f"bidmc {kind}", kind, _BIDMC_NAMES[kind], bench.count(len(headers), 1), case)
 
     return (task(kind) for kind in _BIDMC_NAMES if headers)
 
 
-def _prepared(trial: Trial) -> Iterator[Task]:
-    for folder in sources.prepared(trial.data, ("ecg", "ppg")):
+def _prepared(bench: Benchmark) -> Iterator[Task]:
+    for folder in sources.prepared(bench.data, ("ecg", "ppg")):
         corpus, name = sources.open_prepared(folder), " ".join(folder.parts[-3:-1])
         layout = corpus.layout
         shape = layout.sfreq, layout.window, max(layout.counts), layout.scaling
         if shape == (SFREQ, FIVE_MINUTES, 1, "own"):
-            yield _curated(trial, corpus, name)
+            yield _curated(bench, corpus, name)
         else:
-            yield from _own(trial, corpus, name)
+            yield from _own(bench, corpus, name)
 
 
-def _curated(trial: Trial, corpus: Corpus, name: str) -> Task:
+def _curated(bench: Benchmark, corpus: Corpus, name: str) -> Task:
     kind, windows = corpus.layout.kind, corpus.windows["test"]
-    rows = _patterns(trial, kind)
+    rows = _patterns(bench, kind)
 
     def case(index: int) -> Case:
         truth = windows[index].signal.astype(float)
         return Case(truth, _mask(rows[index // 4 % len(rows)], truth))  # the paper's pairing
 
     return Task(
-        name, kind, kind.upper(), trial.count(len(windows), 1), case, SFREQ, corpus.identity
+        name, kind, kind.upper(), bench.count(len(windows), 1), case, SFREQ, corpus.identity
     )
 
 
-def _own(trial: Trial, corpus: Corpus, name: str) -> Iterator[Task]:
+def _own(bench: Benchmark, corpus: Corpus, name: str) -> Iterator[Task]:
     """Methods get the signals as they are stored. All channels lose the same moments."""
     layout, runs = corpus.layout, _runs(corpus)
     if not runs:
-        trial.note(f"{name} has no unbroken test signal of {_SHORTEST_SECONDS:g} s.")
+        bench.note(f"{name} has no unbroken test signal of {_SHORTEST_SECONDS:g} s.")
         return
-    count = trial.count(len(runs), 2)
+    count = bench.count(len(runs), 2)
     losses: dict[str, Callable[..., Missing]] = {"transient": _packets, "extended": _long_gaps}
-    if trial.settings.patterns or _patterns_file(trial, layout.kind):
-        losses["wearable"] = partial(_excerpt, _patterns(trial, layout.kind))
-    trial.note(
+    if bench.settings.patterns or _patterns_file(bench, layout.kind):
+        losses["wearable"] = partial(_excerpt, _patterns(bench, layout.kind))
+    bench.note(
         f"{name}: {count} test signals at {layout.sfreq:g} Hz, joined from consecutive windows "
         f"up to five minutes. Transient loss is {_SHARE:.0%} in packets of "
         f"{_PACKET_SECONDS:g} s, and extended loss one gap of {_SHARE:.0%} in every "
@@ -204,7 +204,7 @@ def _own(trial: Trial, corpus: Corpus, name: str) -> Iterator[Task]:
         who, rows = runs[index * len(runs) // count]
         windows = sources.windows_at(corpus, "test", rows)
         truth = np.concatenate([window.signal for window in windows], axis=1).astype(float)
-        lost = losses[loss](truth.shape[1], layout.sfreq, trial.rng(name, loss, rows.start))
+        lost = losses[loss](truth.shape[1], layout.sfreq, bench.rng(name, loss, rows.start))
         names = layout.participants[layout.names.index(who)].ch_names
         return Case(truth, lost.repeat(len(truth), axis=0), {}, names, who)
 
@@ -254,23 +254,23 @@ def _excerpt(
     return np.zeros((1, length), bool)
 
 
-def _patterns_file(trial: Trial, kind: str) -> Path | None:
+def _patterns_file(bench: Benchmark, kind: str) -> Path | None:
     """From --patterns, or else from in or beside the data."""
-    name, given = f"missing_{kind}_test.csv", trial.settings.patterns
+    name, given = f"missing_{kind}_test.csv", bench.settings.patterns
     if given and Path(given).is_file():
         return Path(given)
-    roots: list[tuple[Place, int]] = [(trial.data, 3), (trial.data.parent / "pulseimpute", 2)]
+    roots: list[tuple[Place, int]] = [(bench.data, 3), (bench.data.parent / "pulseimpute", 2)]
     for root, depth in [(Path(given), 3)] if given else roots:
         if folder := sources.holding(root, name, depth):
             return folder / name
     return None
 
 
-def _patterns(trial: Trial, kind: str) -> Sequence[patterns.Pattern]:
-    if file := _patterns_file(trial, kind):
+def _patterns(bench: Benchmark, kind: str) -> Sequence[patterns.Pattern]:
+    if file := _patterns_file(bench, kind):
         return patterns.read(file)
     raise InputError(
-        f"There is no missing_{kind}_test.csv in {trial.settings.patterns or trial.data}. Name its "
+        f"There is no missing_{kind}_test.csv in {bench.settings.patterns or bench.data}. Name its "
         "folder with --patterns."
     )
 

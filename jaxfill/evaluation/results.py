@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfill.evaluation.trial import Trial
+from jaxfill.evaluation.benchmark import Benchmark
 from jaxfill.io import atomic
 from jaxfill.report import benchmark_figures
 from jaxfill.report.study_table import as_text
@@ -15,28 +15,28 @@ CSV, MARKDOWN = "results.csv", "results.md"
 COLUMNS = ("table", "condition", "method", "metric", "value", "low", "high", "units")
 
 
-def write(trial: Trial) -> str:
+def write(bench: Benchmark) -> str:
     """Returns the tables."""
-    rows = pd.DataFrame([(*row[:-1], *row.estimate) for row in trial.rows], columns=list(COLUMNS))
+    rows = pd.DataFrame([(*row[:-1], *row.estimate) for row in bench.rows], columns=list(COLUMNS))
     cells = rows.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
-    atomic.write_text(trial.out / CSV, cells.to_csv(index=False, float_format="%.6g"))
-    quick = " This was a quick run, which shows only that it works." * trial.settings.quick
+    atomic.write_text(bench.out / CSV, cells.to_csv(index=False, float_format="%.6g"))
+    quick = " This was a quick run, which shows only that it works." * bench.settings.quick
     parts = [
-        f"# {trial.settings.protocol}",
+        f"# {bench.settings.protocol}",
         f"In brackets, 95% bootstrap intervals.{quick}",
-        *trial.notes,
+        *bench.notes,
     ]
     figures = {}
     for title, own in rows.groupby("table", sort=False):
         parts += [f"## {title}", _table(own)]
         figures[str(title)] = benchmark_figures.of_table(str(title), own)
     links = []
-    for title, figure in (figures | trial.figures).items():
+    for title, figure in (figures | bench.figures).items():
         name = re.sub(r"\W+", "_", title.lower()).strip("_") + ".png"
-        with atomic.appearing_whole(trial.out / name) as scratch:
+        with atomic.appearing_whole(bench.out / name) as scratch:
             figure.savefig(scratch, format="png", dpi=100)
         links.append(f"![{title}]({name})")
-    atomic.write_text(trial.out / MARKDOWN, "\n\n".join([*parts, "## Plots", *links]) + "\n")
+    atomic.write_text(bench.out / MARKDOWN, "\n\n".join([*parts, "## Plots", *links]) + "\n")
     return "\n\n".join(parts)
 
 

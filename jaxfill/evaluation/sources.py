@@ -11,7 +11,7 @@ from jaxfill.core import progress
 from jaxfill.core.corpus import Corpus, Window
 from jaxfill.core.errors import InputError
 from jaxfill.evaluation import provenance
-from jaxfill.evaluation.trial import Trial
+from jaxfill.evaluation.benchmark import Benchmark
 from jaxfill.io import atomic
 from jaxfill.io.buckets import Place
 from jaxfill.numerics.signals import Signal
@@ -52,11 +52,11 @@ def open_prepared(folder: Place) -> Corpus:
     return corpus
 
 
-def prepare(trial: Trial, dataset: str, source: Path, **options: Any) -> Place:
+def prepare(bench: Benchmark, dataset: str, source: Path, **options: Any) -> Place:
     """Runs a builder into the trial's folder, unless the same code has run it."""
     from jaxfill.data_pipelines import builder_class
 
-    folder, code = trial.out / OWN, provenance.code_digest()
+    folder, code = bench.out / OWN, provenance.code_digest()
     if not ((folder / _STAMP).is_file() and (folder / _STAMP).read_text() == code):
         if folder.is_symlink():
             folder.unlink()  # What it points to is not the benchmark's own.

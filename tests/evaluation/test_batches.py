@@ -15,10 +15,10 @@ import pytest
 import jaxfill
 from jaxfill.evaluation import batches, contestants
 from jaxfill.evaluation.batches import Batched, together
+from jaxfill.evaluation.benchmark import Benchmark, Settings
 from jaxfill.evaluation.contestants import Context, Problem
 from jaxfill.evaluation.protocols import diagnosis, pulse
 from jaxfill.evaluation.pulse_tasks import Case, Task
-from jaxfill.evaluation.trial import Settings, Trial
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.models import program
 from jaxfill.models.wiring import batch_of
@@ -143,14 +143,14 @@ def test_pulse_sends_its_signals_together_and_resumes_by_the_unit(runs, tmp_path
 
     # The stored network knows only EEG, which has no beats to detect.
     task = Task("task", "eeg", "Cz", 7, case, sfreq=32)
-    monkeypatch.setattr(pulse.pulse_tasks, "find", lambda trial: [task])
+    monkeypatch.setattr(pulse.pulse_tasks, "find", lambda bench: [task])
     monkeypatch.setitem(pulse.DETECTORS, "eeg", {})
     monkeypatch.setattr(batches, "MOST_SIGNALS", 4)
 
     def rows():
-        trial = Trial(Settings("pulse", str(tmp_path)), tmp_path)
-        pulse.run(trial, [str(EXPORTS / "bdc")])
-        return trial.rows
+        bench = Benchmark(Settings("pulse", str(tmp_path)), tmp_path)
+        pulse.run(bench, [str(EXPORTS / "bdc")])
+        return bench.rows
 
     first = rows()
     assert runs == [4, 3]

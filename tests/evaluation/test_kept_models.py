@@ -11,7 +11,7 @@ import pytest
 
 from jaxfill.configs import base, loading
 from jaxfill.evaluation import contestants, entries, provenance
-from jaxfill.evaluation.trial import Settings, Trial
+from jaxfill.evaluation.benchmark import Benchmark, Settings
 from jaxfill.io import versioned
 from jaxfill.training import export, loop
 from jaxfill.training.config import plain
@@ -56,8 +56,8 @@ class Folder:
         versioned.write(model / "model.json", 1, {"config": config})
 
     def model(self, spec="smoke", **changes):
-        trial = Trial(Settings("neural", "data"), self.out)
-        return entries.trained(trial, str(spec), lambda: self.data, changes).name
+        bench = Benchmark(Settings("neural", "data"), self.out)
+        return entries.trained(bench, str(spec), lambda: self.data, changes).name
 
     def rename(self, old, new):
         for part in ("models", "runs"):
@@ -172,13 +172,13 @@ def test_a_result_is_redone_with_other_weights(tmp_path):
     for who in ("ann", "bob"):
         shutil.copytree(FIRST / "exports/bdc", tmp_path / f"of_{who}")
     (tmp_path / "mine.py").write_text(f"import jaxfill\nnet = jaxfill.load('{tmp_path}/of_ann')\n")
-    trial = Trial(Settings("neural", "data"), tmp_path / "out")
+    bench = Benchmark(Settings("neural", "data"), tmp_path / "out")
 
     def results(value):
         exports = contestants.from_folder(f"{tmp_path}/of_{{participant}}")
         hers = contestants.from_callable(f"{tmp_path}/mine.py:net")
         work = [(exports, "ann"), (exports, "bob"), (hers, "ann")]
-        return [trial.by(each, [who], lambda _: {"x": value}, [who])["x"] for each, who in work]
+        return [bench.by(each, [who], lambda _: {"x": value}, [who])["x"] for each, who in work]
 
     assert results(1) == results(2) == [1, 1, 1]
     retrain(tmp_path / "of_ann")

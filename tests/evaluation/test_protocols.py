@@ -14,8 +14,8 @@ import jaxfill
 from jaxfill.cli import main
 from jaxfill.data_pipelines import ptbxl_table
 from jaxfill.evaluation import people, pulse_tasks, sources
+from jaxfill.evaluation.benchmark import Benchmark, Settings
 from jaxfill.evaluation.protocols import diagnosis, pulse
-from jaxfill.evaluation.trial import Settings, Trial
 from jaxfill.training.beats_weights import sources as weights_sources
 
 
@@ -193,13 +193,13 @@ def test_pulse_reads_a_bucket_and_needs_no_patterns(bucket, tmp_path, capsys):
 
 
 def test_diagnosis_trains_a_bdc_unless_it_is_quick(tmp_path, monkeypatch):
-    def enter(trial, specs, **_):
+    def enter(bench, specs, **_):
         raise LookupError(*specs)
 
     monkeypatch.setattr(diagnosis.entries, "enter", enter)
     for quick in (False, True):
         with pytest.raises(LookupError) as entered:
-            diagnosis.run(Trial(Settings("diagnosis", str(tmp_path), quick), tmp_path), ())
+            diagnosis.run(Benchmark(Settings("diagnosis", str(tmp_path), quick), tmp_path), ())
         assert ("bdc_small" in entered.value.args) != quick
 
 
@@ -272,7 +272,7 @@ def test_no_patient_or_test_day_is_on_both_sides_of_a_split(data_dir, tmp_path):
     assert not patients(seen) & patients(range(pulse_tasks.FIRST_BIDMC_TEST, 43))
 
     cohort = people.find(
-        Trial(Settings("decoding", str(data_dir), most=1), tmp_path), around_events=True
+        Benchmark(Settings("decoding", str(data_dir), most=1), tmp_path), around_events=True
     )
     person, corpus = cohort.open("S001"), sources.open_prepared(cohort.prepare())
     assert {w.recording for w in person.test} == {"S001R11"}

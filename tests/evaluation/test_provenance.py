@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jaxfill.evaluation import provenance, sources
-from jaxfill.evaluation.trial import Settings, Trial
+from jaxfill.evaluation.benchmark import Benchmark, Settings
 
 STUDY = Path(__file__).parents[1] / "stored/1/study"
 
 
 @pytest.fixture
 def trial(tmp_path):
-    return Trial(Settings("neural", "data"), tmp_path)
+    return Benchmark(Settings("neural", "data"), tmp_path)
 
 
 @pytest.fixture
@@ -42,12 +42,12 @@ def test_the_digest_follows_source_and_weights_but_not_their_place(tmp_path):
     assert digest("checkout", "configs") == digest()
 
 
-def test_a_result_of_other_code_is_replaced_under_its_name(trial, change_code):
+def test_a_result_of_other_code_is_replaced_under_its_name(bench, change_code):
     def result(value):
-        return trial.once(["unit"], lambda: {"score": value})
+        return bench.once(["unit"], lambda: {"score": value})
 
     assert result(1) == result(2) == {"score": 1}
-    (file,) = (trial.out / "finished").iterdir()
+    (file,) = (bench.out / "finished").iterdir()
     change_code()
     assert result(3) == result(4) == {"score": 3}
     np.savez(file, score=5)  # The first release stored no digest.
@@ -55,9 +55,9 @@ def test_a_result_of_other_code_is_replaced_under_its_name(trial, change_code):
     assert list(file.parent.iterdir()) == [file]
 
 
-def test_other_code_prepares_the_data_again(trial, change_code):
+def test_other_code_prepares_the_data_again(bench, change_code):
     def prepare():
-        return sources.prepare(trial, "recordings", STUDY, seconds=0.5)
+        return sources.prepare(bench, "recordings", STUDY, seconds=0.5)
 
     (mark := prepare() / "mark").touch()
     assert prepare() == mark.parent

@@ -12,17 +12,17 @@ from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import REPAIRED_KINDS
 
 if TYPE_CHECKING:
-    from jaxfill.evaluation.trial import Settings, Trial
+    from jaxfill.evaluation.benchmark import Benchmark, Settings
 
 PROTOCOLS = ("neural", "decoding", "pulse", "diagnosis", "surrogate", "erp")
 DESCRIPTION = "benchmark.json"
 FORMAT_VERSION = 1  # of the output folder as a whole
 
 
-def run(settings: "Settings", out: Path, methods: Sequence[str] = ()) -> "Trial":
+def run(settings: "Settings", out: Path, methods: Sequence[str] = ()) -> "Benchmark":
     """Without `methods`, the protocol's own choice."""
     from jaxfill.evaluation import sources
-    from jaxfill.evaluation.trial import Trial
+    from jaxfill.evaluation.benchmark import Benchmark
     from jaxfill.io import buckets
 
     require_choice("protocol", settings.protocol, PROTOCOLS)
@@ -40,11 +40,11 @@ def run(settings: "Settings", out: Path, methods: Sequence[str] = ()) -> "Trial"
         raise InputError(f"There is no folder {settings.data}. Check --data.")
     protocol = importlib.import_module(f"{__name__}.{settings.protocol}")
     _claim(out, json.loads(json.dumps(asdict(settings))))
-    trial = Trial(settings, out)
-    protocol.run(trial, methods)
-    if not trial.rows:
-        raise InputError(f"Nothing could be scored. {' '.join(trial.notes)}")
-    return trial
+    bench = Benchmark(settings, out)
+    protocol.run(bench, methods)
+    if not bench.rows:
+        raise InputError(f"Nothing could be scored. {' '.join(bench.notes)}")
+    return bench
 
 
 def _claim(out: Path, settings: dict[str, object]) -> None:

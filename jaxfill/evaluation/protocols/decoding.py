@@ -13,10 +13,10 @@ from sklearn.ensemble import RandomForestClassifier
 from jaxfill.core.corpus import Window
 from jaxfill.core.errors import InputError
 from jaxfill.evaluation import entries, neural, people
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.numerics.signals import Signal
 
 SHARES, MASKS, FOLDS = (0.5, 0.7, 0.9), 5, 3
@@ -26,34 +26,34 @@ _TABLE = "Move against rest"
 Accuracy = Callable[[Sequence[Signal]], float]
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
-    cohort = people.find(trial, around_events=True)
-    trained = () if trial.settings.quick else ("m_cnnae_small",)
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
+    cohort = people.find(bench, around_events=True)
+    trained = () if bench.settings.quick else ("m_cnnae_small",)
     contestants = entries.enter(
-        trial, methods or (*_UNTRAINED, *trained), neural.BASELINES, cohort.prepare
+        bench, methods or (*_UNTRAINED, *trained), neural.BASELINES, cohort.prepare
     )
-    trial.note(
+    bench.note(
         f"Data: {cohort.description}. The forests learn from intact data, and only the test loses "
         f"electrodes. Intervals resample the {len(cohort.names)} participants."
     )
     scores: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
     for name in in_turn("Participants", cohort.names):
         person = _labelled(cohort.open(name)).known_to(contestants)
-        accuracy, unit = _decoder(trial, person), (name, person.sensors.names)
-        intact = trial.once(unit, functools.partial(_intact, person, accuracy))
+        accuracy, unit = _decoder(bench, person), (name, person.sensors.names)
+        intact = bench.once(unit, functools.partial(_intact, person, accuracy))
         for share in SHARES:
             condition = f"{share:.0%} missing"
             scores[condition, "intact"][name] = float(intact["accuracy"])
             for each in contestants:
-                work = functools.partial(_score, trial, person, accuracy, share)
-                if found := trial.by(each, (*unit, share), work, [name]):
+                work = functools.partial(_score, bench, person, accuracy, share)
+                if found := bench.by(each, (*unit, share), work, [name]):
                     scores[condition, each.name][name] = float(found["accuracy"].mean())
     for (condition, method), own in scores.items():
-        trial.add(_TABLE, condition, method, "accuracy", bootstrap(list(own.values())))
+        bench.add(_TABLE, condition, method, "accuracy", bootstrap(list(own.values())))
     for (condition, method), own in scores.items():
         if (zeroed := scores.get((condition, "zero"))) and method != "zero":
             gains = [round(own[name] - zeroed[name], 9) for name in own]
-            trial.add("Gain over zero filling", condition, method, "accuracy", bootstrap(gains))
+            bench.add("Gain over zero filling", condition, method, "accuracy", bootstrap(gains))
 
 
 def _labelled(person: Person) -> Person:
@@ -69,13 +69,13 @@ def _labelled(person: Person) -> Person:
     return replace(person, training=training, test=test)
 
 
-def _decoder(trial: Trial, person: Person) -> Accuracy:
+def _decoder(bench: Benchmark, person: Person) -> Accuracy:
     """The mean accuracy on the test windows of three forests, each without a fold of the others."""
 
     @functools.cache
     def forests() -> list[Any]:
         features, moves = _features([w.signal for w in person.training]), _moves(person.training)
-        folds = trial.rng(person.name).permutation(len(moves)) % FOLDS
+        folds = bench.rng(person.name).permutation(len(moves)) % FOLDS
         settings = {"max_depth": 9, "class_weight": "balanced", "random_state": 1337}
         return [
             RandomForestClassifier(240, **settings).fit(
@@ -96,12 +96,12 @@ def _intact(person: Person, accuracy: Accuracy) -> Arrays:
 
 
 def _score(
-    trial: Trial, person: Person, accuracy: Accuracy, share: float, contestant: Contestant
+    bench: Benchmark, person: Person, accuracy: Accuracy, share: float, contestant: Contestant
 ) -> Arrays:
     truths, history = ([w.signal for w in own] for own in (person.test, person.training))
-    context, found = Context(person.sensors, history, person.name, trial.settings.seed), []
-    for draw in range(1 if trial.settings.quick else MASKS):
-        hidden = neural.draw_hidden(len(truths[0]), share, trial.rng(person.name, share, draw))[
+    context, found = Context(person.sensors, history, person.name, bench.settings.seed), []
+    for draw in range(1 if bench.settings.quick else MASKS):
+        hidden = neural.draw_hidden(len(truths[0]), share, bench.rng(person.name, share, draw))[
             :, None
         ]
         fills = contestant.attempt(truths, [hidden] * len(truths), context)

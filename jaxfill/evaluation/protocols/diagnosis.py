@@ -12,10 +12,10 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import find_one
 from jaxfill.evaluation import detectors, entries, metrics, pulse_tasks, sources
 from jaxfill.evaluation.batches import MOST_SIGNALS, Batched
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context, digest_of
 from jaxfill.evaluation.intervals import Estimate, bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import SFREQ, normalised_like
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io import exported
 from jaxfill.io.buckets import Place
 from jaxfill.methods.base import Sensors
@@ -56,49 +56,49 @@ class _Classifier:
         return np.asarray(chances.reshape(len(signals), len(starts), -1).max(axis=1))
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
-    folder = cache(partial(_prepared, trial))
-    trained = () if trial.settings.quick else (_BDC,)
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
+    folder = cache(partial(_prepared, bench))
+    trained = () if bench.settings.quick else (_BDC,)
     one_lead, twelve = (
-        entries.enter(trial, methods or own, prepare=folder)
+        entries.enter(bench, methods or own, prepare=folder)
         for own in ((*_ONE_LEAD_METHODS, *trained), _TWELVE_LEAD_METHODS)
     )
     corpus = sources.open_prepared(folder())
-    count = trial.count(len(corpus.windows["test"]), 24)
+    count = bench.count(len(corpus.windows["test"]), 24)
     records = list(sources.windows_of(corpus, "test", most=count))
-    spec = trial.settings.classifier or "xresnet_small"
-    changes = {"steps": _QUICK_STEPS, "optimiser.warmup_steps": 10} if trial.settings.quick else {}
+    spec = bench.settings.classifier or "xresnet_small"
+    changes = {"steps": _QUICK_STEPS, "optimiser.warmup_steps": 10} if bench.settings.quick else {}
     is_export = Path(spec).is_dir()
     classify = _Classifier(
-        Path(spec) if is_export else entries.trained(trial, spec, folder, changes)
+        Path(spec) if is_export else entries.trained(bench, spec, folder, changes)
     )
-    trial.note(
+    bench.note(
         f"Data: {count} test records of {'/'.join(folder().parts[-3:-1])}. The classifier is "
         f"{Path(spec).name}, on lead {classify.lead}. A macro AUC covers the classes that the "
         "records hold. "
         "Intervals resample the records."
     )
-    _one_lead(trial, corpus, records, classify, one_lead)
-    _twelve_leads(trial, corpus, records[::_TWELVE_LEAD_SHARE], twelve)
+    _one_lead(bench, corpus, records, classify, one_lead)
+    _twelve_leads(bench, corpus, records[::_TWELVE_LEAD_SHARE], twelve)
 
 
-def _prepared(trial: Trial) -> Place:
+def _prepared(bench: Benchmark) -> Place:
     found = [
-        path for path in sources.prepared(trial.data, ("ecg",)) if "ptbxl" in path.parts[-3:-1]
+        path for path in sources.prepared(bench.data, ("ecg",)) if "ptbxl" in path.parts[-3:-1]
     ]
     if len(found) > 1:
-        raise InputError(f"{trial.data} holds several data sets. Name one of: {listing(found)}.")
+        raise InputError(f"{bench.data} holds several data sets. Name one of: {listing(found)}.")
     if found and sources.open_prepared(found[0]).layout.sfreq != SFREQ:
         raise InputError(f"{found[0]} is not at 100 Hz. Prepare it with --config official_100.")
     if found:
         return found[0]
-    if source := sources.holding(trial.data, "ptbxl_database.csv"):
-        return sources.prepare(trial, "ptbxl", source, config="official_100")
-    raise InputError(f"{trial.data} holds no PTB-XL, neither its files nor prepared. Check --data.")
+    if source := sources.holding(bench.data, "ptbxl_database.csv"):
+        return sources.prepare(bench, "ptbxl", source, config="official_100")
+    raise InputError(f"{bench.data} holds no PTB-XL, neither its files nor prepared. Check --data.")
 
 
 def _one_lead(
-    trial: Trial,
+    bench: Benchmark,
     corpus: Corpus,
     records: Sequence[Window],
     classify: _Classifier,
@@ -112,35 +112,35 @@ def _one_lead(
     def attempt(
         draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
     ) -> Arrays:
-        fills, masks = _filled(trial, part, (classify.lead,), draw, contestant)
+        fills, masks = _filled(bench, part, (classify.lead,), draw, contestant)
         errors = []
         for record, fill, missing in zip(part, fills, masks, strict=True):
             pair = normalised_like(np.array([fill, record.signal]), record.signal, "ecg")
             errors.append(metrics.squared_error(pair[0], pair[1], missing))
         return {"chances": classify(fills), "error": errors}
 
-    shares = SHARES[2:3] if trial.settings.quick else SHARES
+    shares = SHARES[2:3] if bench.settings.quick else SHARES
     for loss, share in in_turn("One lead", [(loss, share) for loss in LOSSES for share in shares]):
         table, condition, draw = f"{loss} loss", f"{share:.0%}", partial(LOSSES[loss], share=share)
         unit = corpus.identity, classify.identity, loss, share
         for each in contestants:
-            if found := _in_parts(trial, each, unit, records, partial(attempt, draw)):
-                trial.add(table, condition, each.name, "MSE", bootstrap(found["error"], pooled))
+            if found := _in_parts(bench, each, unit, records, partial(attempt, draw)):
+                bench.add(table, condition, each.name, "MSE", bootstrap(found["error"], pooled))
                 for metric, estimate in _aucs(found["chances"], truth, classify.classes).items():
-                    trial.add(table, condition, each.name, metric, estimate)
+                    bench.add(table, condition, each.name, metric, estimate)
         for metric, estimate in clean.items():
-            trial.add(table, condition, "clean", metric, estimate)
+            bench.add(table, condition, "clean", metric, estimate)
 
 
 def _twelve_leads(
-    trial: Trial, corpus: Corpus, records: Sequence[Window], contestants: Sequence[Contestant]
+    bench: Benchmark, corpus: Corpus, records: Sequence[Window], contestants: Sequence[Contestant]
 ) -> None:
     names = corpus.layout.participants[0].ch_names
 
     def attempt(
         draw: Callable[..., np.ndarray], part: Sequence[Window], contestant: Contestant
     ) -> Arrays:
-        fills, masks = _filled(trial, part, names, draw, contestant)
+        fills, masks = _filled(bench, part, names, draw, contestant)
         errors, peaks = [], []
         for record, fill, missing in zip(part, fills, masks, strict=True):
             errors.append(metrics.squared_error(fill, record.signal, missing))
@@ -155,32 +155,32 @@ def _twelve_leads(
     for condition in in_turn("Twelve leads", list(TWELVE_LEADS)):
         work = partial(attempt, TWELVE_LEADS[condition])
         for each in contestants:
-            if found := _in_parts(trial, each, (corpus.identity, condition), records, work):
-                add = partial(trial.add, "Twelve leads", condition, each.name)
+            if found := _in_parts(bench, each, (corpus.identity, condition), records, work):
+                add = partial(bench.add, "Twelve leads", condition, each.name)
                 add("RMSE, mV", bootstrap(found["error"], lambda sums: pooled(sums) ** 0.5))
                 add("lost peaks recovered", bootstrap(found["peaks"], pooled))
 
 
 def _filled(
-    trial: Trial,
+    bench: Benchmark,
     records: Sequence[Window],
     names: tuple[str, ...],
     draw: Callable[..., np.ndarray],
     contestant: Contestant,
 ) -> tuple[list[Signal], list[np.ndarray]]:
     masks = [
-        draw(record.signal.shape, rng=trial.rng(record.recording)) & np.isfinite(record.signal)
+        draw(record.signal.shape, rng=bench.rng(record.recording)) & np.isfinite(record.signal)
         for record in records
     ]
     context = Context(
-        Sensors("ecg", SFREQ, names, np.full((len(names), 3), np.nan)), seed=trial.settings.seed
+        Sensors("ecg", SFREQ, names, np.full((len(names), 3), np.nan)), seed=bench.settings.seed
     )
     cases = [(record.signal, mask, context) for record, mask in zip(records, masks, strict=True)]
     return contestant.repaired(cases), masks
 
 
 def _in_parts(
-    trial: Trial,
+    bench: Benchmark,
     contestant: Contestant,
     unit: tuple[object, ...],
     records: Sequence[Window],
@@ -188,7 +188,7 @@ def _in_parts(
 ) -> Arrays | None:
     parts = []
     for first in range(0, len(records), MOST_SIGNALS):
-        part = trial.by(
+        part = bench.by(
             contestant, (*unit, first), partial(work, records[first : first + MOST_SIGNALS])
         )
         if part is None:

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import find_one
 from jaxfill.evaluation import entries, filtered, sources
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context, built_in
 from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import Missing, correlation
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.methods.optspace import optspace_denoise
 from jaxfill.numerics.signals import Signal
 from jaxfill.report import benchmark_figures
@@ -59,20 +59,20 @@ class _Study:
         return {"kept": kept, "traces": epochs[:, self.cluster].mean(axis=1), "apart": apart}
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
-    contestants = entries.enter(trial, methods or _METHODS, {"optspace_whole_block": _whole_block})
-    if sources.prepared(trial.data, ("eeg",)) and not (trial.data / "eeglab").is_dir():
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
+    contestants = entries.enter(bench, methods or _METHODS, {"optspace_whole_block": _whole_block})
+    if sources.prepared(bench.data, ("eeg",)) and not (bench.data / "eeglab").is_dir():
         raise InputError(
-            f"{trial.data} is a prepared data set, which keeps no onsets. Name the folder of the "
+            f"{bench.data} is a prepared data set, which keeps no onsets. Name the folder of the "
             "recordings."
         )
-    (readers,) = filtered.find(trial.data, ("eeglab",)).values()
+    (readers,) = filtered.find(bench.data, ("eeglab",)).values()
     found: dict[tuple[str, str], list[Arrays]] = defaultdict(list)
-    for read in in_turn("Recordings", readers[: trial.count(len(readers), 1)]):
-        study = _study(trial, next(read()))
+    for read in in_turn("Recordings", readers[: bench.count(len(readers), 1)]):
+        study = _study(bench, next(read()))
         recording = study.recording
         added = _added_damage(
-            recording.bad.shape, recording.sensors.sfreq, trial.rng(recording.name)
+            recording.bad.shape, recording.sensors.sfreq, bench.rng(recording.name)
         )
         for condition, bad in {
             "as recorded": recording.bad,
@@ -82,22 +82,22 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
             clean = study.cut(bad)[:, ~bad.all(axis=1)].sum(axis=(1, 2)) == 0
             spline = Contestant(_SPLINE, filtered.spline_of_whole_channels)
             own = {
-                _REJECTION: trial.once(
-                    (*unit, _REJECTION), partial(_by_trial, trial, study, bad, clean, spline)
+                _REJECTION: bench.once(
+                    (*unit, _REJECTION), partial(_by_trial, bench, study, bad, clean, spline)
                 ),
-                _SPLINE: trial.by(
+                _SPLINE: bench.by(
                     spline,
                     unit,
                     partial(
                         _by_trial,
-                        trial,
+                        bench,
                         study,
                         bad,
                         study.cut(bad).any(axis=2).mean(axis=1) <= _MOST_BAD,
                     ),
                 ),
                 **{
-                    c.name: trial.by(c, unit, partial(_continuous, trial, study, bad))
+                    c.name: bench.by(c, unit, partial(_continuous, bench, study, bad))
                     for c in contestants
                 },
             }
@@ -106,12 +106,12 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
                     found[condition, name].append(
                         {**measures, "response": study.during(RESPONSE), "times": study.times}
                     )
-    _report(trial, found)
+    _report(bench, found)
 
 
-def _study(trial: Trial, recording: Filtered) -> _Study:
+def _study(bench: Benchmark, recording: Filtered) -> _Study:
     sensors, counts = recording.sensors, Counter(event.description for event in recording.events)
-    wanted = trial.settings.events or [name for name, _ in counts.most_common(1)]
+    wanted = bench.settings.events or [name for name, _ in counts.most_common(1)]
     offsets = np.arange(*(round(seconds * sensors.sfreq) for seconds in EPOCH))
     onsets = [round(e.onset * sensors.sfreq) for e in recording.events if e.description in wanted]
     samples = np.array(onsets, int)[:, None] + offsets
@@ -121,11 +121,11 @@ def _study(trial: Trial, recording: Filtered) -> _Study:
             f"{recording.name} has {len(samples)} events of {listing(wanted) or 'any name'}. Its "
             f"events are: {listing(counts) or 'none'}. Choose with --events."
         )
-    named = [find_one(name, list(sensors.names)) for name in trial.settings.channels]
+    named = [find_one(name, list(sensors.names)) for name in bench.settings.channels]
     cluster = named or sorted(
         np.argsort(sensors.positions[:, 1])[: len(sensors.names) // 4].tolist()
     )
-    trial.note(
+    bench.note(
         f"The response to {listing(wanted)}, averaged over "
         f"{listing(sensors.names[row] for row in cluster)}."
     )
@@ -154,25 +154,25 @@ def _whole_block(signals: Sequence[Signal], context: Context) -> list[Signal]:
 
 
 def _by_trial(
-    trial: Trial, study: _Study, bad: Missing, kept: np.ndarray, contestant: Contestant
+    bench: Benchmark, study: _Study, bad: Missing, kept: np.ndarray, contestant: Contestant
 ) -> Arrays:
     epochs, masks = study.cut(study.recording.signal), study.cut(bad)
     if kept.any():
-        context = Context(study.recording.sensors, seed=trial.settings.seed)
+        context = Context(study.recording.sensors, seed=bench.settings.seed)
         epochs[kept] = contestant.attempt(list(epochs[kept]), list(masks[kept]), context)
     return study.measures(epochs, kept)
 
 
-def _continuous(trial: Trial, study: _Study, bad: Missing, contestant: Contestant) -> Arrays:
-    context = Context(study.recording.sensors, seed=trial.settings.seed)
+def _continuous(bench: Benchmark, study: _Study, bad: Missing, contestant: Contestant) -> Arrays:
+    context = Context(study.recording.sensors, seed=bench.settings.seed)
     (signal,) = contestant.attempt([study.recording.signal], [bad], context)
     return study.measures(study.cut(signal), study.cut(bad).mean(axis=(1, 2)) <= _MOST_BAD)
 
 
-def _report(trial: Trial, found: dict[tuple[str, str], list[Arrays]]) -> None:
+def _report(bench: Benchmark, found: dict[tuple[str, str], list[Arrays]]) -> None:
     traces: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]] = defaultdict(dict)
     for (condition, method), parts in found.items():
-        add = partial(trial.add, "Evoked response", condition, method)
+        add = partial(bench.add, "Evoked response", condition, method)
         usable = [part for part in parts if len(part["traces"]) > 1]
         amplitudes = [part["traces"][:, part["response"]].mean(axis=1) for part in usable]
         add("share of trials kept", _over([part["kept"] for part in parts], np.mean))
@@ -187,12 +187,12 @@ def _report(trial: Trial, found: dict[tuple[str, str], list[Arrays]]) -> None:
                 else np.array([p["traces"].mean(axis=0) for p in alike])
             )
             traces[condition][method] = usable[0]["times"], each
-    trial.note(
+    bench.note(
         "The amplitude and its standard error are those of 250 to 450 ms, in units of global field "
         "power. Variability is the correlation distance between two trials' maps at 400 to 600 ms. "
         "Intervals resample the recordings, or the trials of a single one."
     )
-    trial.figures["evoked responses"] = benchmark_figures.responses(traces)
+    bench.figures["evoked responses"] = benchmark_figures.responses(traces)
 
 
 def _over(by_recording: Sequence[np.ndarray], statistic: Callable[[np.ndarray], Any]) -> Estimate:

@@ -12,10 +12,10 @@ from jaxtyping import Float
 from jaxfill.core import labels
 from jaxfill.evaluation import entries, neural, people, sources
 from jaxfill.evaluation.batches import Batched
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context, Fill, built_in, spread_sample
 from jaxfill.evaluation.intervals import bootstrap
 from jaxfill.evaluation.people import Person
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.io.buckets import Place
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import Gaussian
@@ -36,17 +36,17 @@ _RECONSTRUCTION, _IMPUTATION = (
 _SPECTROGRAM, _SWEEP = "Spectrograms of hidden electrodes", "Number of neighbours"
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
-    cohort = people.find(trial, around_events=False)
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
+    cohort = people.find(bench, around_events=False)
     strangers = _without_history(cohort.names, lambda name: cohort.open(name).known_to(contestants))
-    more = () if trial.settings.quick else (*strangers, "cnnae_small", "m_cnnae_small")
+    more = () if bench.settings.quick else (*strangers, "cnnae_small", "m_cnnae_small")
     contestants: list[Contestant] = entries.enter(
-        trial, methods or (*_UNTRAINED, *more), {**neural.BASELINES, **strangers}, cohort.prepare
+        bench, methods or (*_UNTRAINED, *more), {**neural.BASELINES, **strangers}, cohort.prepare
     )
     sweep = [
         Contestant(f"{count} nearest", neural.nearest_neighbours(count)) for count in NEIGHBOURS
     ]
-    trial.note(
+    bench.note(
         f"Data: {cohort.description}. Intervals resample the {len(cohort.names)} participants."
     )
     scores: dict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
@@ -57,8 +57,8 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
         for share in SHARES:
             condition = f"{share:.0%} missing"
             for each in (*contestants, *sweep):
-                work = partial(_score, trial, person, share)
-                if not (found := trial.by(each, (name, person.sensors.names, share), work, [name])):
+                work = partial(_score, bench, person, share)
+                if not (found := bench.by(each, (name, person.sensors.names, share), work, [name])):
                     continue
                 hidden, spatial = found["hidden"], each in sweep
                 parts = (
@@ -80,9 +80,9 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
         for each in contestants:
             if each.export_of and len(code := _codes(each.export_of(name), person)):
                 codes[each.name][name] = code
-    _report(trial, scores, {name: np.concatenate(parts) for name, parts in scatter.items()})
+    _report(bench, scores, {name: np.concatenate(parts) for name, parts in scatter.items()})
     for name, by_person in codes.items():
-        trial.figures[f"code of {name}"] = benchmark_figures.codes(name, by_person)
+        bench.figures[f"code of {name}"] = benchmark_figures.codes(name, by_person)
 
 
 def _without_history(names: Sequence[str], opened: Callable[[str], Person]) -> dict[str, Fill]:
@@ -105,16 +105,16 @@ def _without_history(names: Sequence[str], opened: Callable[[str], Person]) -> d
     }
 
 
-def _score(trial: Trial, person: Person, share: float, contestant: Contestant) -> Arrays:
+def _score(bench: Benchmark, person: Person, share: float, contestant: Contestant) -> Arrays:
     """By mask and electrode. One that is handed back as it was given has no score."""
     sensors = person.sensors
     truths, history = (
         sources.stretches(own, sensors.sfreq) for own in (person.test, person.training)
     )
-    context = Context(sensors, history, person.name, trial.settings.seed, bare=True)
+    context = Context(sensors, history, person.name, bench.settings.seed, bare=True)
     truth, found = neural.windows(truths), defaultdict(list)
-    for draw in range(MASKS if share and not trial.settings.quick else 1):
-        hidden = neural.draw_hidden(len(sensors.names), share, trial.rng(person.name, share, draw))
+    for draw in range(MASKS if share and not bench.settings.quick else 1):
+        hidden = neural.draw_hidden(len(sensors.names), share, bench.rng(person.name, share, draw))
         estimate = neural.windows(
             contestant.attempt(truths, [hidden[:, None]] * len(truths), context)
         )
@@ -151,30 +151,30 @@ def _codes(folder: Place, person: Person) -> Float[np.ndarray, "window code"]:
 
 
 def _report(
-    trial: Trial,
+    bench: Benchmark,
     scores: dict[tuple[str, str, str], dict[str, float]],
     scatter: dict[str, np.ndarray],
 ) -> None:
     for table in (_IMPUTATION, _RECONSTRUCTION, _SPECTROGRAM, _SWEEP):
         for (own, condition, method), by_person in scores.items():
             if own == table:
-                trial.add(
+                bench.add(
                     table, condition, method, "correlation", bootstrap(list(by_person.values()))
                 )
     condition = f"{SHARES[-1]:.0%} missing"
     for method in scatter:
         for name, value in scores[_IMPUTATION, condition, method].items():
-            trial.add(
+            bench.add(
                 f"Imputation by participant, {condition}",
                 name,
                 method,
                 "correlation",
                 bootstrap([value]),
             )
-    trial.note(
+    bench.note(
         "A method that hands visible electrodes back unchanged has no reconstruction. The sweep "
         "scores reconstruction at 0%, and imputation otherwise."
     )
-    trial.figures["spectrogram against time series"] = benchmark_figures.scatter(
+    bench.figures["spectrogram against time series"] = benchmark_figures.scatter(
         scatter, f"time series correlation, {condition}", "spectrogram correlation"
     )

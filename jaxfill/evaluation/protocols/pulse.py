@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from jaxfill.evaluation import batches, detectors, entries, metrics, pulse_tasks, sources
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context
 from jaxfill.evaluation.intervals import bootstrap, pooled
 from jaxfill.evaluation.pulse_tasks import FIVE_MINUTES, SFREQ, Case, Task, normalised_like
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.methods.base import Sensors
 from jaxfill.numerics.resampling import rate_ratio, resample
 from jaxfill.numerics.signals import Signal
@@ -24,11 +24,11 @@ _METHODS = ("mean", "linear", "fft", "beats", "beats:mode")
 _SCORES = ("precision", "sensitivity", "F1")
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
-    sets = sources.prepared(trial.data, ("ecg", "ppg"))
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
+    sets = sources.prepared(bench.data, ("ecg", "ppg"))
     prepare = (lambda: sets[0]) if len(sets) == 1 else None
-    contestants = entries.enter(trial, methods or _METHODS, prepare=prepare)
-    for task in pulse_tasks.find(trial):
+    contestants = entries.enter(bench, methods or _METHODS, prepare=prepare)
+    for task in pulse_tasks.find(bench):
         found: dict[str, list[Arrays]] = defaultdict(list)
         # A unit of work is as many signals as a network takes together, on any machine.
         values = task.channels * FIVE_MINUTES * task.sfreq / SFREQ
@@ -37,31 +37,31 @@ def run(trial: Trial, methods: Sequence[str]) -> None:
             cases = [task.case(i) for i in range(first, min(first + size, task.count))]
             unit, people = (task.name + task.identity, first), {c.participant for c in cases}
             for each in contestants:
-                if scores := trial.by(each, unit, partial(_attempt, trial, task, cases), people):
+                if scores := bench.by(each, unit, partial(_attempt, bench, task, cases), people):
                     found[each.name].append(scores)
             for name in cases[0].published:
                 fills = [np.where(c.missing, c.published[name], c.truth) for c in cases]
                 found[f"authors' {name}"].append(
-                    trial.once((*unit, name), partial(score, task.kind, cases, fills))
+                    bench.once((*unit, name), partial(score, task.kind, cases, fills))
                 )
         for name, parts in found.items():
             _report(
-                trial,
+                bench,
                 task,
                 name,
                 {key: np.concatenate([p[key] for p in parts]) for key in parts[0]},
             )
-    trial.note(
+    bench.note(
         "Intervals resample the signals. A beat counts if the same detector finds it within 20 ms "
         "in the clean signal. Rows of the authors score the outputs that they published."
     )
 
 
-def _attempt(trial: Trial, task: Task, cases: Sequence[Case], contestant: Contestant) -> Arrays:
+def _attempt(bench: Benchmark, task: Task, cases: Sequence[Case], contestant: Contestant) -> Arrays:
     def context(case: Case) -> Context:
         names = case.ch_names or (task.channel,)
         sensors = Sensors(task.kind, task.sfreq, names, np.full((len(names), 3), np.nan))
-        return Context(sensors, participant=case.participant, seed=trial.settings.seed)
+        return Context(sensors, participant=case.participant, seed=bench.settings.seed)
 
     fills = contestant.repaired([(case.truth, case.missing, context(case)) for case in cases])
     return score(task.kind, cases, fills, task.sfreq)
@@ -96,12 +96,12 @@ def score(
     return {name: np.array(values) for name, values in found.items()}
 
 
-def _report(trial: Trial, task: Task, method: str, found: Arrays) -> None:
-    trial.add(task.table, task.name, method, "MSE", bootstrap(found["error"], pooled))
+def _report(bench: Benchmark, task: Task, method: str, found: Arrays) -> None:
+    bench.add(task.table, task.name, method, "MSE", bootstrap(found["error"], pooled))
     for detector in DETECTORS[task.kind]:
         for place, name in enumerate(_SCORES):
             estimate = bootstrap(found[detector], partial(_beat_score, place))
-            trial.add(task.table, task.name, method, f"{name}, {detector}", estimate)
+            bench.add(task.table, task.name, method, f"{name}, {detector}", estimate)
 
 
 def _beat_score(place: int, counts: np.ndarray) -> float:

@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from jaxfill.evaluation import entries, filtered
+from jaxfill.evaluation.benchmark import Arrays, Benchmark, in_turn
 from jaxfill.evaluation.contestants import Contestant, Context, Problem
 from jaxfill.evaluation.filtered import Filtered
 from jaxfill.evaluation.intervals import Estimate, bootstrap
 from jaxfill.evaluation.metrics import correlation
-from jaxfill.evaluation.trial import Arrays, Trial, in_turn
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.optspace.blocks import complete_blocks
 from jaxfill.numerics.linalg import pad_time
@@ -73,30 +73,30 @@ class Library:
         return truth, masks & np.isfinite(truth)
 
 
-def run(trial: Trial, methods: Sequence[str]) -> None:
+def run(bench: Benchmark, methods: Sequence[str]) -> None:
     own = {_RIVAL: filtered.spline_of_whole_channels, "optspace_whole_block": _whole_block}
     chosen = (
         methods
         or ("optspace_whole_block", "spline", "optspace", "gaussian")[
-            : 2 if trial.settings.quick else None
+            : 2 if bench.settings.quick else None
         ]
     )
-    contestants = entries.enter(trial, list(dict.fromkeys([_RIVAL, *chosen])), own)
-    found = filtered.find_prepared(trial.data) or filtered.find(trial.data, ("eegmmidb", "eeglab"))
-    for name, readers in list(found.items())[: 1 if trial.settings.quick else None]:
-        readers = readers[: 6 if trial.settings.quick else None]
+    contestants = entries.enter(bench, list(dict.fromkeys([_RIVAL, *chosen])), own)
+    found = filtered.find_prepared(bench.data) or filtered.find(bench.data, ("eegmmidb", "eeglab"))
+    for name, readers in list(found.items())[: 1 if bench.settings.quick else None]:
+        readers = readers[: 6 if bench.settings.quick else None]
         recordings = [each for read in in_turn(f"Reading {name}", readers) for each in read()]
         sensors = recordings[0].sensors
         alike = [each for each in recordings if each.sensors.names == sensors.names]
         if len(alike) < len(recordings):
-            trial.note(
+            bench.note(
                 f"{len(recordings) - len(alike)} recordings of {name} are left out, since their "
                 "channels differ from the first's."
             )
-        _grid(trial, name, alike)
+        _grid(bench, name, alike)
         if (library := Library.of(alike, LENGTHS[-1])).is_usable:
-            _against_spline(trial, name, sensors, library, contestants)
-    trial.note(
+            _against_spline(bench, name, sensors, library, contestants)
+    bench.note(
         "Figures are medians over blocks, and intervals resample the blocks. The distance is the "
         "error's norm over the truth's. What OptSpace cannot determine counts as zero. Under three "
         "hidden entries have no correlation, and are left out."
@@ -128,36 +128,36 @@ def _whole_block(signals: Sequence[Signal], context: Context) -> list[Signal]:
     return list(_completed(np.array(signals), RANKS[-1], context.seed))
 
 
-def _grid(trial: Trial, name: str, recordings: Sequence[Filtered]) -> None:
-    lengths, ranks = (LENGTHS[:3:2], RANKS[::4]) if trial.settings.quick else (LENGTHS, RANKS)
-    draws, cells, severity = trial.count(DRAWS, 6), {}, []
+def _grid(bench: Benchmark, name: str, recordings: Sequence[Filtered]) -> None:
+    lengths, ranks = (LENGTHS[:3:2], RANKS[::4]) if bench.settings.quick else (LENGTHS, RANKS)
+    draws, cells, severity = bench.count(DRAWS, 6), {}, []
 
     def fit(library: Library, length: int, rank: int) -> Arrays:
         # Every rank gets the same surrogates.
-        drawn = [library.draw(q, draws, trial.rng(name, length, q)) for q in QUINTILES]
+        drawn = [library.draw(q, draws, bench.rng(name, length, q)) for q in QUINTILES]
         truth, hidden = (np.concatenate(parts) for parts in zip(*drawn, strict=True))
-        models = _completed(np.where(hidden, np.nan, truth), rank, trial.settings.seed)
-        rng = trial.rng(name, length, rank)
+        models = _completed(np.where(hidden, np.nan, truth), rank, bench.settings.seed)
+        rng = bench.rng(name, length, rank)
         each = [scores(*triple, rng) for triple in zip(models, truth, hidden, strict=True)]
         return {"scores": np.reshape(each, (len(QUINTILES), draws, 3, 3))}
 
     for length in in_turn(f"Grid on {name}", lengths):
         library = Library.of(recordings, length)
         if not library.is_usable:
-            trial.note(f"{name} has too few good or bad blocks of {length} samples.")
+            bench.note(f"{name} has too few good or bad blocks of {length} samples.")
             continue
         severity.append([np.mean(masks) for masks in library.bad])
         for rank in ranks:
-            cells[length, rank] = trial.once(
+            cells[length, rank] = bench.once(
                 (name, length, rank), partial(fit, library, length, rank)
             )["scores"]
     if cells:
         shares = ", ".join(f"{share:.1%}" for share in np.mean(severity, axis=0))
-        trial.note(f"In {name}, the quintiles of bad blocks have {shares} of their entries bad.")
-        _report_grid(trial, name, cells)
+        bench.note(f"In {name}, the quintiles of bad blocks have {shares} of their entries bad.")
+        _report_grid(bench, name, cells)
 
 
-def _report_grid(trial: Trial, name: str, cells: dict[tuple[int, int], np.ndarray]) -> None:
+def _report_grid(bench: Benchmark, name: str, cells: dict[tuple[int, int], np.ndarray]) -> None:
     everything = np.array(list(cells.values()))  # cell, quintile, draw, entries, score
 
     def median(values: np.ndarray) -> Estimate:
@@ -166,7 +166,7 @@ def _report_grid(trial: Trial, name: str, cells: dict[tuple[int, int], np.ndarra
     for place, which in enumerate(ENTRIES):
         r, distance, shuffled = np.moveaxis(everything[..., place, :], -1, 0)
         add = partial(
-            trial.add, f"Whole grid on {name}", f"{which} entries", "optspace_whole_block"
+            bench.add, f"Whole grid on {name}", f"{which} entries", "optspace_whole_block"
         )
         add("r", median(r))
         add("distance", median(distance))
@@ -175,11 +175,11 @@ def _report_grid(trial: Trial, name: str, cells: dict[tuple[int, int], np.ndarra
         add("share above chance", bootstrap(r[np.isfinite(r)] > chance))
         if which != "observed":
             for q in QUINTILES:
-                trial.add(
+                bench.add(
                     f"Severity on {name}", f"Q{q + 1}", f"{which} entries", "r", median(r[:, q])
                 )
             for (length, rank), own in zip(cells, r, strict=True):
-                trial.add(
+                bench.add(
                     f"Grid on {name}, {which} entries",
                     str(length),
                     f"rank {rank}",
@@ -193,20 +193,24 @@ def _report_grid(trial: Trial, name: str, cells: dict[tuple[int, int], np.ndarra
         for place, which in ((0, "all"), (2, "hidden"))
         for q in QUINTILES
     }
-    trial.figures[f"grid by severity on {name}"] = benchmark_figures.grids(
+    bench.figures[f"grid by severity on {name}"] = benchmark_figures.grids(
         maps, "block length", "rank", "median r"
     )
 
 
 def _against_spline(
-    trial: Trial, name: str, sensors: Sensors, library: Library, contestants: Sequence[Contestant]
+    bench: Benchmark,
+    name: str,
+    sensors: Sensors,
+    library: Library,
+    contestants: Sequence[Contestant],
 ) -> None:
-    count = min(PAIRS, len(QUINTILES) * trial.count(DRAWS, 6))
-    truth, hidden = library.draw(_PAIRED_QUINTILE, count, trial.rng(name, "pairs"))
-    context = Context(sensors, seed=trial.settings.seed)
+    count = min(PAIRS, len(QUINTILES) * bench.count(DRAWS, 6))
+    truth, hidden = library.draw(_PAIRED_QUINTILE, count, bench.rng(name, "pairs"))
+    context = Context(sensors, seed=bench.settings.seed)
 
     def attempt(contestant: Contestant) -> Arrays:
-        rng = trial.rng(name, "shuffles")
+        rng = bench.rng(name, "shuffles")
         # Each on its own: two surrogates may share a block, and one would show the other's gaps.
         problems = [Problem([x], [mask], context) for x, mask in zip(truth, hidden, strict=True)]
         fills = (fill for (fill,) in contestant.attempts(problems))
@@ -216,12 +220,12 @@ def _against_spline(
 
     found: dict[str, np.ndarray] = {}
     for each in in_turn(f"Against the spline on {name}", contestants):
-        if own := trial.by(each, (name, "pairs"), attempt):
+        if own := bench.by(each, (name, "pairs"), attempt):
             found[each.name] = own["r"]
     for method, r in found.items():
         for place in (0, 2):
             add = partial(
-                trial.add, f"Against the spline on {name}", f"{ENTRIES[place]} entries", method
+                bench.add, f"Against the spline on {name}", f"{ENTRIES[place]} entries", method
             )
             known = np.isfinite(r[:, place])
             gains = (r - found[_RIVAL])[known, place]

@@ -45,7 +45,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Trial:
+class Benchmark:
     settings: Settings
     out: Path
     rows: list[Row] = field(default_factory=list)
