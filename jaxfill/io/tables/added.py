@@ -38,6 +38,12 @@ class NewColumns:
         """A line of titles gets the new names, and one of units repeats those of their likes."""
         layout, is_titled = source.layout, False
         names = [(recording.channels[like].name, channel.name) for channel, like in recording.added]
+        for _, name in names:
+            if name.encode(layout.encoding, "replace").decode(layout.encoding) != name:
+                raise InputError(
+                    f"The encoding of {source.path.name} cannot hold the name {name!r}. Save that "
+                    "table as UTF-8, or choose another name."
+                )
         for number, line in enumerate(layout.preamble):
             body = line.strip("\ufeff\r\n")
             text = body.lstrip("#% ")

@@ -48,7 +48,7 @@ class Facts:
 
 def facts(lines: Sequence[str]) -> Facts:
     found, previous = Facts(), ""
-    for at, line in enumerate(text.readable(line[:4000]) for line in lines):
+    for at, line in enumerate(text.normalised(line[:4000]) for line in lines):
         if rate := _RATE.search(line.lower()) or _HERTZ.search(line.lower()):
             value = float(re.sub(r"^(\d\d?),(\d00)$", r"\1\2", rate[1]).replace(",", "."))
             found.sfreq = found.sfreq or value * (1000 if rate.groups()[-1] == "k" else 1) or None
@@ -119,7 +119,7 @@ def _trimmed(row: list[str], width: int) -> list[str]:
 
 
 def _title(cell: str) -> str:
-    title = text.readable(cell).strip()
+    title = text.normalised(cell).strip()
     if title.startswith("'") and title[1:].lstrip().startswith(_FORMULA):
         return title[1:]
     return title[1:-1] if len(title) > 1 and title[0] == title[-1] == "'" else title
@@ -128,9 +128,7 @@ def _title(cell: str) -> str:
 def as_text(title: str) -> str:
     """A title that no spreadsheet takes for a formula. The reader removes the apostrophe."""
     title = " ".join(title.splitlines()).strip()
-    return (
-        f"'{title}" if text.decode(title.encode(errors="replace")).startswith(_FORMULA) else title
-    )
+    return f"'{title}" if text.normalised(title).startswith(_FORMULA) else title
 
 
 def is_unit(word: str) -> bool:

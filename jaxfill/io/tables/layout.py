@@ -1,6 +1,5 @@
 """Where a table's rows begin, and how they are written."""
 
-import codecs
 import csv
 import itertools
 import re
@@ -12,6 +11,7 @@ from typing import TextIO
 
 from jaxfill.core.errors import InputError
 from jaxfill.io.tables import cells, header
+from jaxfill.io.text import encoding_of_file, open_text
 
 _DELIMITERS = "\t;|, "
 _SAMPLE_LINES = 600
@@ -34,12 +34,6 @@ class Layout:
     @property
     def width(self) -> int:
         return len(self.sample[0])
-
-
-def open_text(path: Path, encoding: str, mode: str = "r") -> TextIO:
-    """Bytes that are no UTF-8, and line ends, come through unchanged."""
-    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
-    return path.open(mode, encoding=encoding, errors=errors, newline="")  # type: ignore[return-value]
 
 
 def lines_of(file: TextIO) -> Iterator[str]:
@@ -67,7 +61,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def sniff(path: Path) -> Layout:
-    encoding = _encoding(path)
+    encoding = encoding_of_file(path)
     with open_text(path, encoding) as file:
         lines = list(itertools.islice(lines_of(file), _SAMPLE_LINES))
         if sum(map(_has_digit, lines)) < _SAMPLE_LINES / 4:  # it may begin with a long loss
@@ -94,18 +88,6 @@ def sniff(path: Path) -> Layout:
 
 def _has_digit(text: str) -> bool:
     return bool(re.search(r"\d", text))
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(400)
-    for encoding, order, zeros in (
-        ("utf-16-le", codecs.BOM_UTF16_LE, head[1::2]),
-        ("utf-16-be", codecs.BOM_UTF16_BE, head[::2]),
-    ):
-        if head.startswith(order) or zeros.count(0) > 0.8 * len(zeros) > 0:
-            return encoding
-    return "utf-8"
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -10,7 +10,7 @@ from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.io.tables.clocks import Clock
 from jaxfill.io.tables.columns import Columns
 from jaxfill.io.tables.survey import Survey, Tally
-from jaxfill.io.text import readable
+from jaxfill.io.text import normalised
 
 
 def classify(
@@ -59,7 +59,7 @@ def by_row(columns: Columns, found: Survey, texts: list[int]) -> dict[int, list[
         is_flag = tally.rests_at_zero and columns.kind(index) not in REPAIRED_KINDS
         if (is_sparse and (index in texts or is_marker)) or is_flag or is_line:
             for row, text in tally.remarks.items():
-                said.setdefault(row, []).append(readable(text))
+                said.setdefault(row, []).append(normalised(text))
     return said
 
 

@@ -15,7 +15,8 @@ from jaxfill.io import guards
 from jaxfill.io.binary import BinarySource, Matrix
 from jaxfill.io.tables import cells
 from jaxfill.io.tables.columns import Columns
-from jaxfill.io.tables.layout import Layout, lines_of, open_text, split
+from jaxfill.io.tables.layout import Layout, lines_of, split
+from jaxfill.io.text import open_text
 
 _CELLS_AT_ONCE = 1 << 18
 _MOST_WORDS = 64  # different ones that are counted in a column

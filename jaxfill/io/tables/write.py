@@ -12,9 +12,10 @@ from jaxfill.core.recording import Repaired
 from jaxfill.io import units, writing
 from jaxfill.io.tables import cells, header, inserted
 from jaxfill.io.tables.added import NewColumns
-from jaxfill.io.tables.layout import open_text, split
+from jaxfill.io.tables.layout import split
 from jaxfill.io.tables.source import TableSource
 from jaxfill.io.tables.survey import entries
+from jaxfill.io.text import open_text
 
 _ROWS_AT_ONCE = 1 << 13
 
