@@ -11,18 +11,18 @@ import gc
 import importlib.util
 import os
 import platform
+import re
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxfill.core.errors import InputError
+from jaxfill.core import settings
 
 CACHE_MB, LIMIT_BLAS = "JAXFILL_CACHE_MB", "JAXFILL_LIMIT_BLAS"
 
-_DEFAULT_CACHE_MB = 500
+_DEFAULT_CACHE_BYTES = 500e6
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # from malloc.h
-_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 
 
 @functools.cache
@@ -67,54 +67,41 @@ def cached_compilations() -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
-    before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
-    if "://" in str(before[_FOLDER]):
+    given = jax.config.values["jax_compilation_cache_dir"]
+    if "://" in str(given):
         # JAX would hand XLA the address for its autotuning cache, and XLA opens only local files.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    most_bytes = 1e6 * _setting(CACHE_MB, _DEFAULT_CACHE_MB)
-    if before[_FOLDER] or not most_bytes or not (folder := _cache_folder()):
+    most_bytes = settings.megabytes(CACHE_MB, _DEFAULT_CACHE_BYTES)
+    if given or not most_bytes or not (folder := _cache_folder(os.environ.get("XDG_CACHE_HOME"))):
         yield
         return
-    jax.config.update(_FOLDER, str(folder))
-    jax.config.update(_LEAST_SECONDS, 0.0)
-    changed_before = _changed_at(folder)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
+    ours = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": most_bytes,
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    with contextlib.ExitStack() as stack:
+        stack.callback(compilation_cache.reset_cache)
+        for name, value in ours.items():
+            stack.callback(jax.config.update, name, jax.config.values[name])
             jax.config.update(name, value)
-        compilation_cache.reset_cache()
-        if _changed_at(folder) != changed_before:
-            prune(folder, most_bytes)
+        yield
 
 
-def prune(folder: Path, most_bytes: float) -> None:
-    """Deletes the compiled programs that were used longest ago, until the rest fit."""
-    # Another process may be pruning too, and then leaves the cache small enough itself.
-    with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-        total = 0
-        for status, path in sorted(entries, key=lambda e: -max(e[0].st_atime, e[0].st_mtime)):
-            total += status.st_size
-            if total > most_bytes:
-                path.unlink()
+@functools.cache
+def _cache_folder(above: str | None) -> Path | None:
+    """None if it cannot be written or locked, where JAX would warn at every compilation."""
+    import filelock
 
-
-def _changed_at(folder: Path) -> int:
-    return folder.stat().st_mtime_ns if folder.exists() else 0
-
-
-def _setting(name: str, default: float) -> float:
-    text = os.environ.get(name, "").strip()
-    if text and not text.replace(".", "", 1).isdecimal():
-        raise InputError(f"{name} is {text!r}. Set it to a number, or to 0 to switch that off.")
-    return float(text or default)
-
-
-def _cache_folder() -> Path | None:
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfill"
+        folder = Path(above or Path.home() / ".cache") / "jaxfill"
         folder.mkdir(parents=True, exist_ok=True)
+        # Under a size limit, JAX stores nothing more once a program lacks its time of last use.
+        # Those of an unlimited cache do, and so may that of a killed process.
+        with filelock.FileLock(folder / ".lockfile", timeout=10, fallback_to_soft=False):
+            names = {path.name for path in folder.iterdir()}
+            for name in {re.sub("-cache$", "-atime", name) for name in names} - names:
+                (folder / name).touch()
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
@@ -129,7 +116,7 @@ class _Repairs:
     def __enter__(self) -> None:
         with self._lock:
             if not self._running:
-                limits_blas = _setting(LIMIT_BLAS, 1)
+                limits_blas = settings.number(LIMIT_BLAS, 1)
                 self._stack.enter_context(cached_compilations())
                 # Between small products, BLAS's idle threads would spin on the cores that we need.
                 if limits_blas:

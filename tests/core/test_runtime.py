@@ -1,3 +1,5 @@
+import errno
+import fcntl
 import os
 import re
 import subprocess
@@ -7,9 +9,11 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 import threadpoolctl
 
+import jaxfill
 from jaxfill import InputError
 from jaxfill.core import runtime, threads
 
@@ -75,16 +79,6 @@ def test_the_compiled_programs_suit_accelerators_and_threads(first_run):
     assert all(shape.count("x") == 2 for shape in factorisations)
 
 
-def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
-    (tmp_path / "file").touch()
-    program = """
-import jaxfill, numpy as np
-signal = np.sin(np.arange(400) / 5)
-print(jaxfill.repair(signal, 100, mask=np.arange(400) == 200, method="fft").filled.sum())
-"""
-    assert run(program, XDG_CACHE_HOME=tmp_path / "file") == "1\n"
-
-
 def test_threads_keep_the_order_read_little_ahead_and_pass_errors_on(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     second_done, read = threading.Event(), []
@@ -141,15 +135,35 @@ def test_the_cache_and_the_blas_limit_can_be_switched_off(own_cache, monkeypatch
     assert own_cache.exists() == (switch == "1")
 
 
-def test_the_cache_keeps_to_its_size_by_dropping_the_oldest(own_cache, monkeypatch):
-    monkeypatch.setenv(runtime.CACHE_MB, "0.25")
+def test_a_cache_from_before_the_limit_takes_new_programs_and_keeps_to_its_size(own_cache):
     own_cache.mkdir()
-    os.utime(own_cache, (0, 0))
-    with runtime.repairing:
-        for age in range(5):
-            (path := own_cache / f"{age}-cache").write_bytes(bytes(100_000))
-            os.utime(path, (1000 - age,) * 2)
-    assert sorted(path.name for path in own_cache.iterdir()) == ["0-cache", "1-cache"]
+    for name in "abcde":
+        (own_cache / f"{name}-cache").write_bytes(bytes(100_000))
+    program = """
+import jax
+from jaxfill.core import runtime
+with runtime.cached_compilations():
+    jax.jit(lambda x: x + 1)(1.0)
+assert jax.config.values["jax_compilation_cache_max_size"] == -1
+"""
+    run(program, JAXFILL_CACHE_MB=0.25)
+    kept = sorted(path.name[:3] for path in own_cache.glob("*-cache"))
+    assert kept == ["d-c", "e-c", "jit"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cache_that_cannot_be_written_is_no_error(own_cache):
+    own_cache.touch()
+    signal, mask = np.sin(np.arange(400) / 5), np.arange(400) == 200
+    assert jaxfill.repair(signal, 100, mask=mask, method="fft").filled.sum() == 1
+    with runtime.cached_compilations():
+        assert not jax.config.values["jax_compilation_cache_dir"]
+
+
+def test_a_cache_that_cannot_be_locked_is_not_used(own_cache, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks")))
+    with runtime.cached_compilations():
+        assert not jax.config.values["jax_compilation_cache_dir"]
 
 
 def test_xla_is_not_handed_a_bucket_for_its_autotuning_cache():
@@ -157,8 +171,8 @@ def test_xla_is_not_handed_a_bucket_for_its_autotuning_cache():
 from jax._src import compiler
 from jaxfill.core import runtime
 def folder():
-    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
-    return repr(options.xla_gpu_per_fusion_autotune_cache_dir)
+    options = compiler.get_compile_options(1, 1)  # which owns the memory of its parts
+    return repr(options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir)
 print(folder())
 with runtime.cached_compilations():
     print(folder())
