@@ -5,7 +5,6 @@ process that writes one holds a lock on it, so what a killed process has left ca
 """
 
 import contextlib
-import fcntl
 import hashlib
 import os
 import re
@@ -15,6 +14,8 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeVar
+
+import filelock
 
 from jaxfill.core import paths, settings
 from jaxfill.core.errors import InputError
@@ -39,7 +40,7 @@ def opened(
     with _explained(address):
         whole = _path(address, version)
         while True:
-            with _alone_in(whole.parent):
+            with _folder_lock(whole.parent):
                 if whole.exists() and whole.stat().st_size == version.size:
                     whole.touch()
                     return opener(str(whole))
@@ -51,17 +52,17 @@ def opened(
             try:
                 _fetch(address, version, part)
             except BaseException:
-                with _alone_in(whole.parent):
+                with _folder_lock(whole.parent):
                     Path(part.name).unlink()
                 raise
-            with _alone_in(whole.parent):
+            with _folder_lock(whole.parent):
                 return opener(str(Path(part.name).replace(whole)))
 
 
 def discard(address: str, version: Version) -> None:
     with _explained(address):
         whole = _path(address, version)
-        with _alone_in(whole.parent):
+        with _folder_lock(whole.parent):
             whole.unlink(missing_ok=True)
 
 
@@ -84,12 +85,9 @@ def _folder() -> Path:
     return folder
 
 
-@contextlib.contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
+def _folder_lock(folder: Path) -> filelock.BaseFileLock:
     """Copies are begun, named, opened and deleted only under this lock."""
-    with (folder / "lock").open("a") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+    return filelock.FileLock(folder / "lock", poll_interval=0.005)
 
 
 def _claim(whole: Path, size: int) -> BinaryIO | None:
@@ -114,18 +112,14 @@ def _claim(whole: Path, size: int) -> BinaryIO | None:
             path.unlink()
             excess -= found[path].st_size
     file = part.open("wb")
-    fcntl.flock(file, fcntl.LOCK_EX)
+    filelock.lock_descriptor(file.fileno())
     file.truncate(size)  # so that others count it in full
     return file
 
 
 def _is_being_written(part: Path) -> bool:
     with part.open("ab") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
+        return not filelock.lock_descriptor(file.fileno(), blocking=False)
 
 
 def _fetch(address: str, version: Version, part: BinaryIO) -> None:

@@ -1,7 +1,6 @@
 """A workdir belongs to one experiment, and to one run at a time."""
 
 import contextlib
-import fcntl
 import json
 import uuid
 from collections.abc import Callable, Iterator
@@ -9,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import filelock
 from ml_collections import ConfigDict
 
 from jaxfill.core.errors import InputError, listing
@@ -22,7 +22,7 @@ EXPERIMENT = "experiment.json"
 CHECKPOINTS, TENSORBOARD = "checkpoints", "tensorboard"
 METRICS, STARTS = "metrics.jsonl", "starts.jsonl"
 _LOCK = ".lock"
-# These say how long, where and how loudly a run goes, and may change when it resumes.
+# These say how long and where a run goes and how often it logs, and may change when it resumes.
 _FREE_KEYS = (
     "steps epochs log_every validate_every checkpoint_every checkpoint_minutes keep_checkpoints "
     "shard_parameters remat optimiser.accumulate adversarial.steps data.path data.threads "
@@ -58,7 +58,7 @@ def claimed(
         if isinstance(workdir, Path):
             try:
                 workdir.mkdir(parents=True, exist_ok=True)
-                _lock(stack.enter_context((workdir / _LOCK).open("w")), workdir)
+                _lock(workdir, stack)
             except OSError as error:
                 raise InputError(f"Cannot write to {workdir}: {error.strerror}.") from error
         confirm = (lambda: None) if isinstance(workdir, Path) else _take_over(workdir)
@@ -91,13 +91,15 @@ def _require_lock(workdir: Place, own: bytes) -> None:
             )
 
 
-def _lock(file: Any, workdir: Path) -> None:
+def _lock(workdir: Path, stack: contextlib.ExitStack) -> None:
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        stack.enter_context(filelock.FileLock(workdir / _LOCK, timeout=0, fallback_to_soft=False))
+    except filelock.Timeout:
         raise InputError(f"Another run is using {workdir}. Stop it, or choose another.") from None
+    except PermissionError:
+        raise
     except OSError:
-        pass  # some cluster file systems have no locks
+        pass  # some cluster file systems have no locks, and a lease would refuse a requeued job
 
 
 def _require_same(workdir: Place, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

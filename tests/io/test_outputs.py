@@ -191,11 +191,13 @@ def test_two_runs_that_overwrite_leave_no_mixture(results, monkeypatch, file_sys
 
 
 def test_the_lock_of_a_killed_run_is_taken_over(results, monkeypatch, file_system):
-    Path(swap.LOCK).touch()
-    Path(f"{swap.LOCK}-held").mkdir()
-    monkeypatch.setattr(swap, "_ABANDONED_SECONDS", 0)
+    monkeypatch.setattr(swap, "_LEASE_SECONDS", 0.1)
+    with swap.locked(Path(swap.LOCK)):
+        left = contents()
+    for path, content in left.items():
+        path.write_bytes(content)
     results[0].save("f.edf")
-    assert holds("f.edf", results[0])
+    assert left and holds("f.edf", results[0]) and names() == ["f.edf"]
 
 
 def test_outputs_with_one_stem_each_keep_their_masks(results):
