@@ -15,7 +15,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.runtime import release_freed_memory
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 _DEFAULT_JOBS = 2  # each holds a chunk, and more would take over a gigabyte
 _jobs: ContextVar[int | None] = ContextVar("jobs", default=None)
@@ -45,7 +45,7 @@ def limited(n_jobs: int | None) -> Iterator[None]:
         _jobs.reset(token)
 
 
-def in_order(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+def in_order(function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
     """`map` on several threads, which reads only one item ahead of them.
 
     Pools never nest: within `function`, this is a plain `map`.
@@ -62,27 +62,27 @@ def consume_behind(function: Callable[[Item], object], items: Iterable[Item]) ->
 
 
 def _pipelined(
-    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
-) -> Iterator[Outcome]:
+    function: Callable[[Item], Output], items: Iterable[Item], threads: int
+) -> Iterator[Output]:
     rest = iter(items)
     first = list(islice(rest, 2))
-    is_worth_it, items = jobs() > 1 and len(first) > 1, _handed_over(first, rest)
-    if not is_worth_it:
+    is_parallel, items = jobs() > 1 and len(first) > 1, _chained(first, rest)
+    if not is_parallel:
         yield from map(function, items)
         return
     # JAX keeps these settings for each thread. Detection does not load JAX at all.
     jax = sys.modules.get("jax")
     device = jax and jax.config.values["jax_default_device"]
 
-    def as_the_caller(item: Item) -> Outcome:
+    def with_callers_settings(item: Item) -> Output:
         _jobs.set(1)
         with jax.default_device(device) if jax else contextlib.nullcontext():
             return function(item)
 
     with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Outcome]] = deque()
+        running: deque[Future[Output]] = deque()
         for item in items:
-            running.append(pool.submit(copy_context().run, as_the_caller, item))
+            running.append(pool.submit(copy_context().run, with_callers_settings, item))
             if len(running) > threads:
                 yield running.popleft().result()
         while running:
@@ -90,8 +90,8 @@ def _pipelined(
     release_freed_memory()
 
 
-def _handed_over(first: list[Item], rest: Iterator[Item]) -> Iterator[Item]:
-    """Keeps no item once it is taken, since an item may be a large chunk."""
+def _chained(first: list[Item], rest: Iterator[Item]) -> Iterator[Item]:
+    """Unlike `itertools.chain`, it keeps no item that was taken, which may be a large chunk."""
     while first:
         yield first.pop(0)
     yield from rest

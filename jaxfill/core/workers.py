@@ -1,179 +1,140 @@
 """Worker processes, for long work whose many short NumPy calls would wait for Python's lock.
 
-A worker can change only the speed. It gets work once it has reproduced our first outcome bit for
-bit, and whatever it fails at is done here, where an error can be raised.
+They come from joblib's executor, loky, which does not run the user's script again.
+`joblib.Parallel` itself would run ahead of its consumer without bound, and keep its workers.
 
-A pool of `multiprocessing` would run the user's script again, and the loss of one worker breaks a
-pool of loky. So a worker is a plain child process, which ends when its input does.
+Workers can change only the speed. They get items once one has reproduced our first output bit for
+bit, and whatever they fail at is done here, where an error can be raised.
 """
 
 import contextlib
+import gc
 import os
 import pickle
-import subprocess
+import shutil
+import signal
 import sys
-import zlib
+import tempfile
+import threading
+import time
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any
 
 from jaxfill.core import runtime, threads
-from jaxfill.core.threads import Item, Outcome
+from jaxfill.core.threads import Item, Output
 
 _QUEUED = 2  # items of a worker, so that it has work while this process is busy with its own
+_JAX_SETTINGS = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_compilation_cache_max_size")
+
+_function: Callable[[Any], Any]  # set in a worker
 
 
-def in_order(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+def in_order(function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
     """As `threads.in_order`, but each job after the first is a process on the CPU.
 
-    The function must be pure, and give arrays. It and the items must be picklable, and there must
-    be an item. This process works alone until a worker is ready.
+    The function must be pure. It and the items must be picklable, and there must be an item.
+    This process works alone until a worker is ready, and takes an item whenever all have enough.
     """
+    count = threads.jobs() - 1
     # In a program that embeds Python, the executable is that program.
-    if threads.jobs() == 1 or not Path(sys.executable or "").name.lower().startswith("python"):
+    if not count or not Path(sys.executable or "").name.lower().startswith("python"):
         yield from threads.in_order(function, items)
         return
-    rest, workers = iter(items), list[_Worker]()
-    with contextlib.ExitStack() as stack:
-        first = next(rest)
-        trial = pickle.dumps((function, first), protocol=5)
-        with contextlib.suppress(OSError):  # the system may grant no more processes
-            for _ in range(threads.jobs() - 1):
-                workers.append(stack.enter_context(contextlib.closing(_Worker(trial))))
-        outcome = function(first)
-        expected = _fingerprint(outcome)
-        yield outcome
-        del first, trial, outcome  # each is as large as a chunk
-        yield from _shared(function, rest, workers, expected)
+    rest, due = iter(items), deque[tuple[Any, Future[Any]]]()  # an item only if a worker has it
 
-
-def _shared(
-    function: Callable[[Item], Outcome],
-    items: Iterator[Item],
-    workers: Sequence["_Worker"],
-    expected: int,
-) -> Iterator[Outcome]:
-    """This process takes an item too, whenever every worker has enough."""
-    due: deque[tuple[Any, Future[Outcome]]] = deque()  # with the item, if a worker may fail at it
-
-    def next_outcome() -> Outcome:
+    def next_output() -> Output:
         item, future = due.popleft()
-        return function(item) if future.exception() else future.result()
+        if future.exception():
+            return function(item)
+        return future.result() if item is None else _load_and_delete(future.result())
 
-    for item in items:
-        free = [each for each in workers if each.is_sound(expected) and each.queued < _QUEUED]
-        if free:
-            due.append((item, min(free, key=lambda each: each.queued).submit(item)))
-        else:
-            due.append((None, Future()))
-            due[-1][1].set_result(function(item))
-        while due and (due[0][1].done() or len(due) > 2 * _QUEUED * len(workers) + 1):
-            yield next_outcome()
-    while due:
-        yield next_outcome()
-
-
-class _Worker:
-    def __init__(self, trial: bytes) -> None:
-        path = os.pathsep.join(str(Path(folder).absolute()) for folder in sys.path)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            # XLA sizes its pool of threads by NPROC, and a worker has one core.
-            env=os.environ | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu", "NPROC": "1"},
-            start_new_session=True,  # Ctrl-C is for us to handle
-        )
-        self._in = cast(IO[bytes], self._process.stdin)
-        self._out = cast(IO[bytes], self._process.stdout)
-        self._thread, self._asked = ThreadPoolExecutor(1), list[Future[Any]]()
-        self._trial = self.submit((_jax_settings(), trial))
-
-    @property
-    def queued(self) -> int:
-        self._asked = [future for future in self._asked if not future.done()]
-        return len(self._asked)
-
-    def is_sound(self, expected: int) -> bool:
-        """Whether it runs, and its trial gave this fingerprint."""
-        if not self._trial.done() or self._trial.exception():
-            return False
-        if self._trial.result() != expected:
-            self._process.kill()
-            return False
-        return self._process.poll() is None
-
-    def submit(self, item: Any) -> Future[Any]:
-        self._asked.append(self._thread.submit(self._ask, item))
-        return self._asked[-1]
-
-    def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        self._thread.shutdown(cancel_futures=True)
-        for pipe in (self._in, self._out):
-            with contextlib.suppress(OSError):
-                pipe.close()
-
-    def _ask(self, item: Any) -> Any:
-        try:
-            _send(item, self._in)
-            return pickle.load(self._out)
-        except Exception:
-            # The pipes are out of step, so no later answer could be trusted.
-            self._process.kill()
-            self._process.wait()
-            self._out.close()
-            raise
+    with contextlib.ExitStack() as stack:
+        item, trial = next(rest), Future[str]()
+        with contextlib.suppress(Exception):  # the system may grant no process, semaphore or file
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxfill-")))
+            pool = _pool(function, count, folder)
+            stack.callback(pool.shutdown, kill_workers=True)
+            trial = pool.submit(_hash_of_output, item)
+        output = function(item)
+        expected = _hash(output)
+        yield output
+        del output
+        for number, item in enumerate(rest):
+            is_ready = trial.done() and not trial.exception() and trial.result() == expected
+            future = None
+            if is_ready and sum(not each.done() for _, each in due) < _QUEUED * count:
+                with contextlib.suppress(BrokenExecutor):
+                    future = pool.submit(_store_output, item, folder / str(number))
+            due.append((item, future) if future else (None, Future()))
+            if not future:
+                due[-1][1].set_result(function(item))
+            while due and (due[0][1].done() or len(due) > 2 * _QUEUED * count + 1):
+                yield next_output()
+        while due:
+            yield next_output()
 
 
-def _send(value: Any, pipe: IO[bytes]) -> None:
-    pickle.dump(value, pipe, protocol=5)  # which copies no array
-    pipe.flush()
-
-
-def _fingerprint(outcome: Any) -> int:
-    """A checksum of its arrays."""
-    buffers: list[pickle.PickleBuffer] = []
-    pickle.dumps(outcome, protocol=5, buffer_callback=buffers.append)
-    checksum = 0
-    for buffer in buffers:
-        checksum = zlib.crc32(buffer.raw(), checksum)
-    return checksum
-
-
-def _jax_settings() -> dict[str, Any]:
+def _pool(function: Callable[[Any], Any], count: int, folder: Path) -> Any:
     import jax
+    from joblib.externals import loky
 
-    names = "jax_enable_x64", "jax_compilation_cache_dir"
-    return {name: jax.config.values[name] for name in names} | {
-        # It must add nothing to the cache while we may be reading that.
+    (folder / "function").write_bytes(pickle.dumps(function))
+    settings = {name: jax.config.values[name] for name in _JAX_SETTINGS} | {
+        # A worker must add nothing to the cache while we may be reading that.
         "jax_persistent_cache_min_compile_time_secs": float("inf"),
         "jax_cpu_enable_async_dispatch": False,  # no core is free for another thread
     }
+    return loky.ProcessPoolExecutor(
+        count,
+        initializer=_set_up_worker,
+        initargs=(os.getpid(), folder, settings),
+        env={"JAX_PLATFORMS": "cpu", "NPROC": "1"},  # XLA sizes its pool of threads by NPROC
+    )
 
 
-def _serve() -> None:
+def _set_up_worker(parent: int, folder: Path, settings: dict[str, Any]) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(1)
+
+    global _function
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
+    warnings.simplefilter("ignore")
     runtime.reuse_freed_memory()
-    source, sink = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that nothing that is printed can mix with the outcomes
+    if os.name == "posix":  # on Windows, a launcher may stand between the two
+        threading.Thread(target=end_with_parent, daemon=True).start()
     import jax
 
-    settings, trial = pickle.load(source)
     for name, value in settings.items():
         jax.config.update(name, value)
-    function, item = pickle.loads(trial)
-    del trial
-    with runtime.repairing:
-        _send(_fingerprint(function(item)), sink)
-        del item
-        with contextlib.suppress(EOFError):
-            while True:
-                _send(function(pickle.load(source)), sink)
+    _function = pickle.loads((folder / "function").read_bytes())
+    runtime.repairing.__enter__()
+    gc.freeze()  # without psutil, loky collects garbage every second
 
 
-if __name__ == "__main__":
-    _serve()
+def _hash_of_output(item: Any) -> str:
+    return _hash(_function(item))
+
+
+def _hash(output: Any) -> str:
+    import joblib
+
+    return str(joblib.hash(output))
+
+
+def _store_output(item: Any, path: Path) -> Path:
+    """Not through loky's pipe, which waits forever for a worker that is killed while it sends."""
+    path.write_bytes(pickle.dumps(_function(item), protocol=5))
+    return path
+
+
+def _load_and_delete(path: Path) -> Any:
+    output = pickle.loads(path.read_bytes())
+    path.unlink()
+    return output
