@@ -172,7 +172,8 @@ from jax._src import compiler
 from jaxfill.core import runtime
 def folder():
     options = compiler.get_compile_options(1, 1)  # which owns the memory of its parts
-    return repr(options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir)
+    debug = options.executable_build_options.debug_options
+    return repr(debug.xla_gpu_per_fusion_autotune_cache_dir)
 print(folder())
 with runtime.cached_compilations():
     print(folder())

@@ -55,14 +55,10 @@ def makers(fault=None, items=range(12), n_jobs=2):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 3])
-def test_each_job_after_the_first_is_a_process(n_jobs, started):
-    others = makers(n_jobs=n_jobs)
+def test_each_job_after_the_first_is_a_process_that_may_print(n_jobs, started):
+    others = makers("prints", n_jobs=n_jobs)
     assert len(started) == n_jobs - 1
     assert others <= {worker.pid for worker in started} and bool(others) == bool(started)
-
-
-def test_a_worker_may_print(started):
-    assert makers("prints")
 
 
 @pytest.mark.parametrize("fault", ["other code", "dies", "raises"])

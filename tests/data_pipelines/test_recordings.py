@@ -84,7 +84,7 @@ def test_memory_does_not_grow_with_a_recording_s_length(eeg, tmp_path, monkeypat
     monkeypatch.setattr(shards, "_LEAST_BYTES", 1 << 20)
     monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 1 << 17)
     peaks = []
-    for repeats in (8, 8, 48):  # the first pays for imports
+    for repeats in (1, 8, 48):  # the first pays for imports
         put(tmp_path, f"{len(peaks)}/a.edf", eeg, np.tile(eeg.data, repeats))
         tracemalloc.start()
         prepare("recordings", tmp_path / f"{len(peaks)}", tmp_path / f"data{len(peaks)}")

@@ -73,7 +73,9 @@ def test_only_what_is_damaged_is_made_again(study, expected, tmp_path, monkeypat
     assert work_of_resuming(study, tmp_path, expected, monkeypatch) == ["stage", "write"]
 
 
-@pytest.mark.parametrize("damage", ["cut", "zeros"])
+@pytest.mark.parametrize(
+    ("bucket", "damage"), [("gs", "cut"), ("s3", "zeros")], indirect=["bucket"]
+)
 def test_so_it_is_in_a_bucket(study, expected, bucket, monkeypatch, damage):
     stop_before_the_end(study, bucket, monkeypatch)
     for part in (".train", SHARD):
@@ -87,6 +89,7 @@ def test_a_report_that_was_cut_short_counts_as_none(study, expected, tmp_path, m
     assert work_of_resuming(study, tmp_path, expected, monkeypatch) == ["stage"]
 
 
+@pytest.mark.parametrize("bucket", ["s3"], indirect=True)
 def test_a_finished_set_is_kept_only_if_it_is_whole(study, expected, bucket, tmp_path, monkeypatch):
     for root in (tmp_path, bucket):
         prepare("recordings", study, root, **OPTIONS)
