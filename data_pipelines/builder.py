@@ -1,7 +1,7 @@
 """The TFDS builder that all data sets share: plan tasks, stage them, and write shards in order.
 
-TFDS's usual way shuffles through a buffer of a gigabyte, cannot resume, and ends by renaming a
-folder, which a bucket cannot do. So this one writes shard by shard, and TFDS's description last.
+It is no `GeneratorBasedBuilder`, which starts every shard again after a stop, and ends by renaming
+a folder, which a bucket cannot do. This one writes shard by shard, and TFDS's description last.
 """
 
 import abc

@@ -25,7 +25,7 @@ from jaxfill.data_pipelines.remote import Unreachable
 from jaxfill.io import atomic, buckets
 from jaxfill.io.buckets import Place
 
-# These tell of the machine or of a network mount, and not of a file.
+# These are faults of the machine or of a network mount, and not of a file.
 _OUTAGES = {
     *(errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO),
     *(errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT, errno.ECONNABORTED, errno.ECONNRESET),
@@ -175,7 +175,7 @@ def _write_windows(task: Task, writer: records.Writer) -> Report:
     sums = np.zeros((2, 2, len(task.participant.ch_names)))
     windows = task.windows(tally)
     while True:
-        # Only the reading is forgiven: a full disk is no fault of the file.
+        # Only a failure to read skips the file: a full disk is no fault of the file.
         failure = Tally()
         with failure.skipping(task.name):
             found = next(windows, None)

@@ -138,7 +138,7 @@ def write(
 
 
 def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
-    """What belongs to an earlier output at `path`, and would tell of other samples."""
+    """What belongs to an earlier output at `path`, and would describe other samples."""
     return [*formats.files_of(path), *MASKS.of(path, inputs), *REPORT.of(path, inputs)]
 
 

@@ -1,6 +1,7 @@
-"""What every reader checks before it believes a file. `docs/formats.md` states the limits."""
+"""What every reader checks before it trusts a file. `docs/formats.md` states the limits."""
 
 import contextlib
+import importlib.util
 import math
 import warnings
 from collections.abc import Iterable, Iterator
@@ -38,6 +39,15 @@ def check_fits_memory(shape: Iterable[float]) -> None:
         raise InputError(
             f"This form is held in memory, and {values:g} values exceed the limit of "
             f"{MOST_VALUES_IN_MEMORY:g}. Use EDF, BDF, BrainVision, FIF, NWB or WFDB"
+        )
+
+
+def require_installed(*packages: str) -> None:
+    """Some readers are not installed with jaxfill."""
+    absent = [name for name in packages if importlib.util.find_spec(name) is None]
+    if absent:
+        raise InputError(
+            f"that needs {' and '.join(absent)}. Install with `pip install {' '.join(absent)}`"
         )
 
 
@@ -83,7 +93,7 @@ def library(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Stamps:
-    """Samples are read long after the header, so their files must not change in between."""
+    """Sizes and times of change. Samples are read long after the header, so these must stay."""
 
     known: dict[Path, tuple[int, int] | None]
 

@@ -17,7 +17,7 @@ ENDING = "_masks.npz"
 
 
 def owner(path: Path) -> str | None:
-    """The extension of the output that these masks tell of.
+    """The extension of the output that these masks belong to.
 
     It is "" for those of the first release, which name none, and None for any other file.
     """

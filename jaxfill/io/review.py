@@ -23,7 +23,7 @@ ENDINGS = ("marks.tsv", "marks.csv")  # such a file in a study's folder is no re
 _NEEDED = ("channel", "onset", "duration")
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 _IN_SECONDS = re.compile(r"[\s_]*[(\[]\s*(s|sec|seconds)\s*[)\]]$")
-_SWALLOWED = re.compile(r"[\r\n].*\d\s*[\t;,|]\s*(\d|inf)")  # an onset and a duration in a cell
+_ROW_IN_CELL = re.compile(r"[\r\n].*\d\s*[\t;,|]\s*(\d|inf)")  # after an open quote
 _BLANK = ("", "n/a", "nan")
 
 _Row = tuple[str, Mapping[str, str]]  # where it stands, and its cells by title
@@ -134,7 +134,7 @@ def _rows(lines: Sequence[tuple[int, list[str]]], titles: list[str], path: Path)
     for number, row in lines:
         place = f"Line {number} of {path}"
         is_remark = row and row[0].startswith("#") and not cells.SPREADSHEET_ERROR.match(row[0])
-        if any(_SWALLOWED.search(cell) for cell in row):
+        if any(_ROW_IN_CELL.search(cell) for cell in row):
             raise InputError(
                 f"{place} has a quote that is not closed, and hides the rows after it."
             )

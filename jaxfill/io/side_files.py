@@ -18,7 +18,7 @@ _SIGNATURE = re.compile(rb"<!-- jaxfill output: (\.[\w.]+) -->")
 @dataclass(frozen=True)
 class SideFile:
     ending: str
-    # The extension that a file names; "" for one of the first release, and None for a stranger's.
+    # The extension that a file names; "" for one of the first release, and None if it is not ours.
     owner: Callable[[Path], str | None]
 
     def names(self, output: Path) -> tuple[Path, Path]:
@@ -30,13 +30,13 @@ class SideFile:
         return second if self._owners(usual, output, inputs) - {output} else usual
 
     def of(self, output: Path, inputs: Collection[Path] = ()) -> list[Path]:
-        """The files that tell of this output, beyond doubt."""
+        """The files that certainly belong to this output."""
         usual, second = self.names(output)
         found = [usual] if self._owners(usual, output, inputs) == {output} else []
         return found + [second] * (self.owner(second) == extension(output))
 
     def is_in_doubt(self, output: Path, inputs: Collection[Path]) -> bool:
-        """Whether a file that names no owner may tell of this output, or of another."""
+        """Whether a file that names no owner may belong to this output, or to another."""
         return {output} < self._owners(self.names(output)[0], output, inputs)
 
     def _owners(self, file: Path, output: Path, inputs: Collection[Path]) -> set[Path]:

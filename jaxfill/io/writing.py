@@ -1,4 +1,9 @@
-"""What the writers share: fills among stored samples, and the account of a conversion."""
+"""What the writers share: fills among stored samples, and the rounding error of a conversion.
+
+An added channel is stored like its template, the recorded channel `like`. `Patcher` writes its
+samples, and `alignment.as_stored` gives its position. Each format extends its own header, because a
+copy keeps the rest of the file as it was, and a conversion would not.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field

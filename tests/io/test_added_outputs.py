@@ -103,6 +103,21 @@ def test_a_table_keeps_its_units_row_and_its_remarks(tmp_path):
     assert np.corrcoef(np.array(new[2:], float), DATA[:2].sum(axis=0))[0, 1] > 0.99
 
 
+def test_an_added_title_has_the_table_s_encoding_or_is_refused(tmp_path):
+    rows = [f"{at / 100},{1e6 * a:.2f},{1e6 * b:.2f}" for at, (a, b) in enumerate(DATA[:2].T)]
+    source = tmp_path / "a.csv"
+    source.write_text("\n".join(["time,C3 [µV],C4 [µV]", *rows]), encoding="cp1252")
+
+    def add(name, out):
+        jaxfill.repair(source, add={name: (0, 0, 0.1)}, method="neighbours").save(tmp_path / out)
+
+    add("Mäß", "b.csv")
+    assert "C4 [µV],Mäß [µV]\n" in (tmp_path / "b.csv").read_text(encoding="cp1252")
+    with pytest.raises(jaxfill.InputError, match="cannot hold the name 'Ж'"):
+        add("Ж", "c.csv")
+    assert not (tmp_path / "c.csv").exists()
+
+
 def test_a_study_comes_to_one_montage_with_true_sidecars(tmp_path):
     study, out = tmp_path / "study", tmp_path / "out"
     for who, names in {"a": NAMES, "b": NAMES[:-1]}.items():

@@ -19,7 +19,7 @@ def coordinates(place: Sequence[float] | np.ndarray, is_ideal: bool = False) -> 
 
 
 def widened(header: str, stored: bytes, recording: Recording) -> str:
-    """Each new line is that of the channel's like, with another number, name and position."""
+    """Each new line is that of the channel's template, with another number, name and position."""
     count, ending = recording.n_stored, "\r\n" if "\r\n" in header else "\n"
     places = alignment.as_stored(recording, stored_positions(stored, count))
     for number, ((channel, like), place) in enumerate(

@@ -5,7 +5,7 @@ the original annotations in one signal, because FieldTrip fails on two.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from jaxfill.core import progress, spans
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.core.threads import consume_behind
-from jaxfill.io.edf import added, convert, marks, plus
+from jaxfill.io.edf import convert, marks, plus
 from jaxfill.io.edf.header import (
     Fields,
     Header,
@@ -31,11 +31,51 @@ from jaxfill.io.edf.header import (
 from jaxfill.io.edf.read import EdfSource
 from jaxfill.io.writing import clipping_notes
 
+_TRANSDUCER = "None: estimated by jaxfill"
+
+
+@dataclass(frozen=True)
+class _Widened(EdfSource):
+    """The file as it would be with a signal of zeros for each channel that was added."""
+
+    file: EdfSource
+
+    def records(self, first: int, last: int) -> np.ndarray:
+        records, at = self.file.records(first, last), self.file.columns[self.file.signals[-1]].stop
+        room = np.zeros((len(records), self.columns[-1].stop - records.shape[1]), records.dtype)
+        return np.hstack([records[:, :at], room, records[:, at:]])
+
+    def annotations(self, first: int, last: int) -> Iterator[bytes]:
+        return self.file.annotations(first, last)
+
+
+def _widened(source: EdfSource, recording: Recording) -> EdfSource:
+    """The new signals follow the last recorded one, each with its template's range and filters."""
+    if not recording.added:
+        return source
+    old, at = source.header.signals, source.signals[-1] + 1
+    new = [
+        old[source.signals[like]] | {"label": channel.name, "transducer": _TRANSDUCER}
+        for channel, like in recording.added
+    ]
+    header = Header(source.header.file, (*old[:at], *new, *old[at:]))
+    signals = [*source.signals, *range(at, at + len(new))]
+    return _Widened(
+        source.path,
+        header,
+        source.n_records,
+        header.columns(),
+        signals,
+        source.stamps,
+        source.onsets,
+        source,
+    )
+
 
 def _copied_source(recording: Recording, width: int) -> EdfSource | None:
     source = recording.stored
     if isinstance(source, EdfSource) and source.header.width == width:
-        return added.widened(source, recording)
+        return _widened(source, recording)
     return None
 
 

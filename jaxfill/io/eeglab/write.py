@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxfill.core import spans
 from jaxfill.core.recording import Recording, Repaired
-from jaxfill.io import guards, writing
-from jaxfill.io.eeglab import added, convert, events
+from jaxfill.io import alignment, guards, writing
+from jaxfill.io.eeglab import convert, events
 from jaxfill.io.eeglab.matlab import RowChanges, Structure, Value
 from jaxfill.io.eeglab.read import MICROVOLT, number, open_structure, sample_file
 
@@ -44,8 +45,8 @@ def write(path: Path, repaired: Repaired) -> list[str]:
     marks, notes = (RowChanges(), []) if is_epochs else _marks(structure, repaired)
     chanlocs = RowChanges()
     if recording.added:
-        changes |= added.fields(structure, recording)
-        chanlocs = added.locations(structure, recording)
+        changes |= _fields_for_added(structure, recording)
+        chanlocs = _added_locations(structure, recording)
     structure.save(path, changes, marks, chanlocs)
     return [*notes, *writing.clipping_notes(recording, patcher.clipped)]
 
@@ -66,3 +67,40 @@ def _marks(structure: Structure, repaired: Repaired) -> tuple[RowChanges, list[s
         f"{left}. The field `{events.TEXT_FIELD}` has the words. A gap holds NaN, but no BAD mark."
     )
     return RowChanges([events.as_numeric(row, codes) for row in added], renamed), [note]
+
+
+def _fields_for_added(structure: Structure, recording: Recording) -> dict[str, Value]:
+    changes: dict[str, Value] = {"nbchan": float(len(recording.channels))}
+    # Without this list, EEGLAB takes a decomposition to be of every channel.
+    if _size(structure.get("icaweights")) and not _size(structure.get("icachansind")):
+        changes["icachansind"] = np.arange(1.0, recording.n_stored + 1)[None]
+    return changes
+
+
+def _added_locations(structure: Structure, recording: Recording) -> RowChanges:
+    """The rows that `chanlocs` gains."""
+    old, count = structure.rows("chanlocs"), recording.n_stored
+    rows: list[dict[str, Value]] = [
+        {"labels": c.name} for c in recording.channels[len(old) : count]
+    ]
+    old = [*old, *rows][:count]
+    stored = np.array(
+        [[-_scalar(r.get("Y")), _scalar(r.get("X")), _scalar(r.get("Z"))] for r in old]
+    )
+    places = alignment.as_stored(recording, stored)
+    for (channel, like), place in zip(recording.added, places, strict=True):
+        same = {key: text for key in ("type", "ref") if isinstance(text := old[like].get(key), str)}
+        rows.append(
+            {"labels": channel.name}
+            | {k: v for k, v in same.items() if v}
+            | convert.coordinates(place)
+        )
+    return RowChanges(rows)
+
+
+def _size(value: Any) -> int:
+    return value.size if isinstance(value, np.ndarray) else 0
+
+
+def _scalar(value: Any) -> float:
+    return float(value.item()) if _size(value) == 1 and value.dtype.kind in "iuf" else np.nan

@@ -50,7 +50,7 @@ def projector_notes(info: mne.Info, recording: Recording) -> list[str]:
 
 
 def _info(info: mne.Info, recording: Recording) -> mne.Info:
-    """Of the added channels alone. Each has the type, unit and reference of its like."""
+    """Of the added channels alone. Each has the type, unit and reference of its template."""
     places = alignment.as_stored(recording, np.array([entry["loc"][:3] for entry in info["chs"]]))
     new = mne.create_info([channel.name for channel, _ in recording.added], info["sfreq"])
     for entry, (_, like), place in zip(new["chs"], recording.added, places, strict=True):

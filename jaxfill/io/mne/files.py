@@ -18,7 +18,7 @@ import numpy as np
 from jaxfill.core import labels
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
-from jaxfill.io import guards, optional, signatures
+from jaxfill.io import guards, signatures
 from jaxfill.io.mne import neuroscan, objects
 
 _PACKAGES = {
@@ -64,7 +64,7 @@ def read_raw(path: Path) -> Recording:
     title = signatures.identify(path) or ""
     if not title and (cause := _UNRECOGNISED.get(path.suffix.lower())):
         raise InputError(cause)
-    optional.require(*_PACKAGES.get(title, ()))
+    guards.require_installed(*_PACKAGES.get(title, ()))
     with mne.use_log_level("error"), _quiet(path):
         raw = neuroscan.read(path) if title == "Neuroscan" else _read(path, title)
         if title == "Nihon Kohden":

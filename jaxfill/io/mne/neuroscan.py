@@ -47,6 +47,6 @@ def _width(content: bytes, count: int, room: int, length: int) -> int:
         return room // length
     frames = np.frombuffer(content, "<i2", len(content) // (2 * count) * count).reshape(-1, count)
     frames = frames.astype(float)
-    # Taken for 16 bits, a frame of 32 makes two. Then a value is nearest to the next but one.
+    # Read as 16 bits, a frame of 32 bits makes two, so frames are most alike at a lag of two.
     one, two = (np.abs(frames[lag:] - frames[:-lag]).mean() for lag in (1, 2))
     return 4 if two < 0.8 * one else 2

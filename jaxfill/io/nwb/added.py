@@ -12,7 +12,7 @@ from jaxfill.io import alignment, guards, hdf5, writing
 from jaxfill.io.nwb.read import CHANNELS, NAME_COLUMNS
 from jaxfill.io.nwb.series import NwbSource, opened
 
-# What an added electrode shares with its like. Of its other properties nothing is known.
+# What an added electrode shares with its template. Of its other properties nothing is known.
 _SHARED = ("group", "group_name", "filtering", "reference")
 
 

@@ -35,7 +35,7 @@ class NewColumns:
         return [*before, *[self.blank] * len(self.signals), *row[self.at :]]
 
     def _title(self, source: TableSource, recording: Recording, columns: list[int]) -> None:
-        """A line of titles gets the new names, and one of units repeats those of their likes."""
+        """A line of titles gets the new names, and one of units repeats their templates' units."""
         layout, is_titled = source.layout, False
         names = [(recording.channels[like].name, channel.name) for channel, like in recording.added]
         for _, name in names:

@@ -29,14 +29,14 @@ class Clock:
 
     @property
     def runs(self) -> bool:
-        """Whether the values bear out the title, as those of `Reaction time` do not."""
+        """Whether the values behave as the title says. Those of `Reaction time` do not."""
         steps = self.steps
         moves = steps[steps != 0]
         if not len(moves) or np.mean(moves > 0) < 0.7:
             return False
         if self.is_counter:
             return bool(np.mean(moves == timeline.counter_cycle(np.cumsum(moves))[1]) > 0.5)
-        # Stamps add up, while the milliseconds of a second fall back again and again.
+        # Timestamps keep rising, while a column of milliseconds wraps every second.
         return bool(np.sum(moves < -np.ptp(np.r_[0, np.cumsum(moves)]) / 2) < 3)
 
     @property

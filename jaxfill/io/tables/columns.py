@@ -29,7 +29,7 @@ class Columns:
     # The columns that may time or count the rows. Their values decide whether they do.
     times: list[int] = field(default_factory=list)
     counters: list[int] = field(default_factory=list)
-    spelt: list[int] = field(default_factory=list)  # the times that are written as text
+    text_times: list[int] = field(default_factory=list)  # the times that are written as text
 
     def name(self, column: int) -> str:
         return name_and_unit(self.titles[column])[0]
@@ -46,10 +46,10 @@ def interpret(layout: Layout) -> Columns:
     for index in range(layout.width):
         name = columns.name(index)
         texts = [row[index] for row in layout.sample[columns.skipped :] if row[index].strip()]
-        is_spelt = sum(bool(cells.TIME_OF_DAY.search(text)) for text in texts) > len(texts) / 2
-        if is_spelt and (is_clock(name) or not name or not columns.kind(index)):
+        is_text_time = sum(bool(cells.TIME_OF_DAY.search(text)) for text in texts) > len(texts) / 2
+        if is_text_time and (is_clock(name) or not name or not columns.kind(index)):
             columns.times.append(index)
-            columns.spelt.append(index)
+            columns.text_times.append(index)
         elif is_clock(name):
             columns.times.append(index)
         elif is_counter(name):

@@ -82,8 +82,8 @@ def titles(
     # Fields such as `sampling:128` may share the line of the titles.
     last = last if len(last) == width else [cell for cell in last if ":" not in cell]
     names = [name_and_unit(cell)[0] for cell in last]
-    is_telling = any(is_clock(name) or labels.kind_of(name) for name in names)
-    if is_telling and len(last) == width and not any(map(cells.is_number, last)):
+    has_known_name = any(is_clock(name) or labels.kind_of(name) for name in names)
+    if has_known_name and len(last) == width and not any(map(cells.is_number, last)):
         rows += [last] * (rows[-1:] != [last] and not any(":" in cell for cell in last))
     if not rows:
         return ()
@@ -92,7 +92,7 @@ def titles(
     row = _trimmed(rows[-1], width)
     if len(row) < width - 1 - width // 4 or len(row) == 1 < width - 1:
         return ()
-    if len(row) > width + 1 and not is_telling:
+    if len(row) > width + 1 and not has_known_name:
         return ()
     numbered = [each[0].strip() for each in body[:3]] == ["1", "2", "3"]
     if len(row) == width - 1 and numbered and not (is_clock(names[0] if names else "")):

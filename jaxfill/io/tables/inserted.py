@@ -1,4 +1,4 @@
-"""The cells of a row that was lost, other than its fills. Clocks go on, and nothing is made up."""
+"""The cells of a row that was lost, other than its fills. Only the clocks are interpolated."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from jaxfill.io.tables import cells
-from jaxfill.io.tables.source import Pace, TableSource, lost_marker
+from jaxfill.io.tables.source import ClockStep, TableSource, lost_marker
 
 
 def text(value: float, digits: int | None, mark: str) -> str:
@@ -44,23 +44,23 @@ class Loss:
 
     def row(self, index: int) -> list[str]:
         row = list(self._still)
-        for column, pace in self._source.paces.items():
+        for column, clock_step in self._source.clock_steps.items():
             if column < len(row) and column in self._stamps:
-                row[column] = self._clock(column, pace, index)
+                row[column] = self._clock(column, clock_step, index)
         return row
 
-    def _clock(self, column: int, pace: Pace, index: int) -> str:
+    def _clock(self, column: int, clock_step: ClockStep, index: int) -> str:
         last, after = self._stamps[column], self._after[column]
-        packet, place = divmod(index, pace.size)
-        if pace.size > 1 and not (self._before[column].strip() and after.strip()):
+        packet, place = divmod(index, clock_step.size)
+        if clock_step.size > 1 and not (self._before[column].strip() and after.strip()):
             # The stamp stands on one row of its packet.
-            if place != (0 if after.strip() else pace.size - 1):
+            if place != (0 if after.strip() else clock_step.size - 1):
                 return ""
             after = ""
-        share = (packet + 1) / (-(-self._count // pace.size) + 1)
-        if column in self._source.columns.spelt:
+        share = (packet + 1) / (-(-self._count // clock_step.size) + 1)
+        if column in self._source.columns.text_times:
             low, high = (_time_of_day(cell) for cell in (last, after))
-            moved = share * ((high - low) % 86400) if after else (packet + 1) * pace.step
+            moved = share * ((high - low) % 86400) if after else (packet + 1) * clock_step.step
             return _later(last, after, moved if moved < 43200 else 0)
         layout = self._source.layout
         low, high = (cells.number(cell, layout.mark) for cell in (last, after))
@@ -68,11 +68,13 @@ class Loss:
         digits = cells.decimals(
             [last, after, *(r[column] for r in layout.sample[:20])], layout.mark
         )
-        moved = share * (high - low) if np.isfinite(high) else (packet + 1) * pace.step
+        moved = share * (high - low) if np.isfinite(high) else (packet + 1) * clock_step.step
         if column in self._source.columns.counters:
-            value = low + (packet + 1) * pace.step
+            value = low + (packet + 1) * clock_step.step
             moved = (
-                pace.low + (value - pace.low) % pace.cycle if value > pace.low else value
+                clock_step.low + (value - clock_step.low) % clock_step.cycle
+                if value > clock_step.low
+                else value
             ) - low
         if re.fullmatch(r"\d{16,24}", last.strip()) and np.isfinite(moved):
             # Nanoseconds exceed a float's digits.

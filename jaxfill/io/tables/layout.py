@@ -158,7 +158,7 @@ def _body(rows: list[list[str]]) -> tuple[int, int, tuple[int, ...]]:
     first = next((at for at, row in enumerate(rows) if is_data(row)), None)
     if first is None or not numeric:
         raise InputError("it has no column of numbers")
-    while first and _is_spoilt_data(rows[first - 1], rows[: first - 1], width, clocks):
+    while first and _is_damaged_row(rows[first - 1], rows[: first - 1], width, clocks):
         first -= 1  # so that its fault is named, and it is not taken for the titles
     if width > 2 and [cell.strip() for cell in rows[first]] in (
         [str(index) for index in range(width)],
@@ -170,7 +170,7 @@ def _body(rows: list[list[str]]) -> tuple[int, int, tuple[int, ...]]:
     return first, width, numeric
 
 
-def _is_spoilt_data(row: list[str], above: list[list[str]], width: int, clocks: list[int]) -> bool:
+def _is_damaged_row(row: list[str], above: list[list[str]], width: int, clocks: list[int]) -> bool:
     """Mostly numbers that are not channel numbers, or digits in every cell right under titles."""
     if len(row) >= width and clocks and all(_is_value(row[i]) and ":" in row[i] for i in clocks):
         return True

@@ -1,4 +1,4 @@
-"""Wireless devices send rows in packets, which may come twice or out of turn."""
+"""Wireless devices send rows in packets, which may come twice or out of order."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from jaxfill.io.tables import timeline
 from jaxfill.io.tables.timeline import Column
 
-_REACH = 1024  # packets between a copy and its original, at most
+_DUPLICATE_WINDOW = 1024  # packets between a copy and its original, at most
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _copies(keys: np.ndarray, sums: np.ndarray, step: float, cycle: float) -> np
         if is_copy[at]:
             continue
         last = last if is_copy[at - 1] else at - 1
-        low = max(at - _REACH, 0)
+        low = max(at - _DUPLICATE_WINDOW, 0)
         same = np.flatnonzero((keys[low:at] == keys[at]) & (sums[low:at] == sums[at]))
         if not len(same):
             continue
@@ -131,7 +131,7 @@ def _copies(keys: np.ndarray, sums: np.ndarray, step: float, cycle: float) -> np
 
 
 def _sorted(places: np.ndarray) -> np.ndarray:
-    """Sorts each stretch whose late packets fit the holes that they left."""
+    """Sorts each stretch in which late packets fill the gaps of the sequence."""
     order = np.arange(len(places))
     crossed = np.maximum.accumulate(places)[:-1] > np.minimum.accumulate(places[::-1])[-2::-1]
     for start, stop in np.flatnonzero(np.diff(np.r_[False, crossed, False])).reshape(-1, 2):

@@ -14,7 +14,7 @@ from jaxfill.io.tables.clocks import Clock, Timeline
 from jaxfill.io.tables.columns import Columns, interpret
 from jaxfill.io.tables.header import name_and_unit
 from jaxfill.io.tables.layout import sniff
-from jaxfill.io.tables.source import Pace, Runs, Signal, TableSource
+from jaxfill.io.tables.source import ClockStep, Runs, Signal, TableSource
 from jaxfill.io.tables.survey import Survey, survey, too_long
 
 _UNIX_TIMES = (1e9, 5e9)  # a smaller stamp counts from another epoch, as Polar's does from 2000
@@ -25,8 +25,8 @@ def read(path: Path, sfreq: float | None) -> Recording:
     guards.check_size(max(layout.width - 8, 1), 1, 1)  # before any work; some columns are clocks
     columns = interpret(layout)
     found = survey(path, layout, columns)
-    if found.tallies[-1].filled == found.tallies[-1].numbers == 1:
-        raise too_long(found.tallies[-1].first_line, layout.width + 1, layout.width)
+    if found.column_counts[-1].filled == found.column_counts[-1].numbers == 1:
+        raise too_long(found.column_counts[-1].first_line, layout.width + 1, layout.width)
     running = _clocks(columns, found)
     picks, texts, notes = remarks.classify(columns, found, running)
     time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
@@ -52,12 +52,14 @@ def read(path: Path, sfreq: float | None) -> Recording:
         )
     samples = np.arange(len(line.rows)) + np.r_[0, np.cumsum(lost)]
     channels, signals = _channels(columns, found, picks, line.sfreq, int(samples[-1]) + 1)
-    paces = {index: _pace(clock, line.rows) for index, clock in running.items()}
+    clock_steps = {index: _clock_step(clock, line.rows) for index, clock in running.items()}
     runs = Runs.of(line.rows, lost)
     spare = [i for i, clock in running.items() if clock is not time and clock is not counter]
     return Recording(
         channels,
-        TableSource(path, layout, columns, signals, paces, found.rows, runs, event_rows, stamps),
+        TableSource(
+            path, layout, columns, signals, clock_steps, found.rows, runs, event_rows, stamps
+        ),
         events=_events(said, event_rows, line, samples),
         breaks=tuple((samples[1:][is_pause] / line.sfreq).tolist()),
         start_time=columns.start_time or _start(columns, running, time, line),
@@ -73,10 +75,10 @@ def read(path: Path, sfreq: float | None) -> Recording:
 def _clocks(columns: Columns, found: Survey) -> dict[int, Clock]:
     """The columns that do time or count the rows. Numbers come before their formatted copies."""
     running = {}
-    for index in sorted([*columns.times, *columns.counters], key=lambda i: i in columns.spelt):
+    for index in sorted([*columns.times, *columns.counters], key=lambda i: i in columns.text_times):
         values = found.rows.read([index], 0, found.rows.matrix.length)[0]
         name, unit = name_and_unit(columns.titles[index])
-        if index in columns.spelt:
+        if index in columns.text_times:
             values, unit = _past_midnight(values), "s"
         clock = Clock(values, unit or name, index in columns.counters)
         if clock.runs:
@@ -107,20 +109,20 @@ def _channels(
         volts, stated = units.volts_per(unit), columns.kinds.get(index, "")
         unit, hint = "V" if volts else unit, "misc" if is_extra else ""
         channels.append(Channel(name or str(place), stated, sfreq, length, unit, hint=hint))
-        rests = found.tallies[index].rests_at_zero
+        rests = found.column_counts[index].rests_at_zero
         signals.append(Signal(index, volts or 1.0, kind == "stim", rests))
     return tuple(channels), signals
 
 
-def _pace(clock: Clock, rows: np.ndarray) -> Pace:
+def _clock_step(clock: Clock, rows: np.ndarray) -> ClockStep:
     values = clock.of(rows)
     if np.isfinite(values).sum() < 2 or len((found := packets.group(values)).keys) < 2:
-        return Pace(1, 0.0)
+        return ClockStep(1, 0.0)
     size = found.size if found.is_even or np.isnan(values).mean() > 0.4 else 1
     if clock.is_counter:
         low, step, cycle = timeline.counter_cycle(found.keys)
-        return Pace(size, step, low, cycle)
-    return Pace(size, float(np.median(np.diff(found.keys))))
+        return ClockStep(size, step, low, cycle)
+    return ClockStep(size, float(np.median(np.diff(found.keys))))
 
 
 def _events(
@@ -140,7 +142,7 @@ def _start(
     columns: Columns, running: dict[int, Clock], time: Clock | None, line: Timeline
 ) -> datetime | None:
     options = [(time, line.unit)] if time else []
-    options += [(running[index], 1.0) for index in columns.spelt if index in running]
+    options += [(running[index], 1.0) for index in columns.text_times if index in running]
     for clock, unit in options:
         values = clock.of(line.rows)
         at = int(np.isfinite(values).argmax())

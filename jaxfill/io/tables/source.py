@@ -21,7 +21,7 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Pace:
+class ClockStep:
     """How a column of times or counts goes on, for the rows that are inserted."""
 
     size: int  # rows that share a value
@@ -57,7 +57,7 @@ class TableSource:
     layout: Layout
     columns: Columns
     signals: list[Signal]
-    paces: dict[int, Pace]  # by column
+    clock_steps: dict[int, ClockStep]  # by column
     rows: BinarySource
     runs: Runs
     event_rows: frozenset[int]  # they hold no sample; any other row that holds none is a copy

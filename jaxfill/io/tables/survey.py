@@ -24,7 +24,7 @@ _MOST_REMARKS = 100_000  # of a column; more are no events
 
 
 @dataclass
-class Tally:
+class ColumnCounts:
     """What the cells of one column hold."""
 
     filled: int = 0
@@ -62,9 +62,9 @@ class Tally:
 @dataclass
 class Survey:
     rows: BinarySource  # every column, with times in text as seconds
-    tallies: list[Tally]
+    column_counts: list[ColumnCounts]
     contents: np.ndarray  # a number for each row, equal where all cells but the clocks are
-    is_bare: np.ndarray  # the row has no number, other than clocks and markers
+    lacks_signal: np.ndarray  # the row has no number, other than clocks and markers
     empty: tuple[int, int]  # how many rows have only empty cells, and the first one's line
 
 
@@ -105,25 +105,25 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
     others = [i for i in range(width) if i not in clocks]
     signals = [i for i in others if columns.kind(i) != "stim"]
     found = ((n, row) for n, _, row in entries(path, layout, columns) if row)
-    tallies, length, empty = [Tally() for _ in range(width)], 0, (0, 0)
-    contents, is_bare, spool = [], [], _Spool()
+    column_counts, length, empty = [ColumnCounts() for _ in range(width)], 0, (0, 0)
+    contents, lacks_signal, spool = [], [], _Spool()
     while batch := list(itertools.islice(found, _CELLS_AT_ONCE // width + 1)):
         lines, rows = zip(*batch, strict=True)
         by_column = [*itertools.zip_longest(*rows, fillvalue=""), *[("",) * len(rows)] * width]
         values, worded = np.empty((width, len(rows))), []
-        for index, (texts, tally) in enumerate(zip(by_column, tallies, strict=False)):
-            if index in columns.spelt:
+        for index, (texts, counts) in enumerate(zip(by_column, column_counts, strict=False)):
+            if index in columns.text_times:
                 values[index] = cells.seconds(texts)
                 unread = itertools.compress(texts, np.isnan(values[index]))
                 words = set(itertools.filterfalse(cells.is_absent, unread))
             else:
                 values[index], words = cells.numbers(texts, layout.mark)
-            tally.add(texts, values[index], words, lines)
-            worded += [(texts, words, tally.remarks)] * bool(words)
-        is_bare.append(np.asarray(np.isnan(values[signals]).all(axis=0)))
+            counts.add(texts, values[index], words, lines)
+            worded += [(texts, words, counts.remarks)] * bool(words)
+        lacks_signal.append(np.asarray(np.isnan(values[signals]).all(axis=0)))
         for texts, words, remarks in worded:
             for at, text in enumerate(texts if len(remarks) < _MOST_REMARKS else ()):
-                if text in words and (not at or text != texts[at - 1] or is_bare[-1][at]):
+                if text in words and (not at or text != texts[at - 1] or lacks_signal[-1][at]):
                     remarks[length + at] = text.strip()
         known = np.nan_to_num(values[others], posinf=0, neginf=0).clip(-1e100, 1e100)
         contents.append(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
@@ -134,7 +134,9 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
     if length < 2:
         raise InputError("it has no rows of numbers")
     stored = spool.source(width, length)
-    return Survey(stored, tallies, np.concatenate(contents), np.concatenate(is_bare), empty)
+    return Survey(
+        stored, column_counts, np.concatenate(contents), np.concatenate(lacks_signal), empty
+    )
 
 
 class _Spool:

@@ -96,7 +96,7 @@ def counter_cycle(counts: Column) -> tuple[float, float, float]:
 
 
 def lost_by_counter(counts: Column, by_time: Losses | None) -> Losses:
-    """The counter tells where and how many. The time adds whole turns, and shows a restart."""
+    """The counter gives each loss modulo its range. The time gives wraps and restarts."""
     low, step, cycle = counter_cycle(counts)
 
     def apart(later: Column, earlier: Column) -> Column:

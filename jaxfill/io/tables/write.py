@@ -41,7 +41,7 @@ def _copy(path: Path, repaired: Repaired, source: TableSource) -> None:
     ending, done, is_open = "\n", 0, False
     with open_text(path, source.layout.encoding, "w") as file:
         for sample, line, row in _in_order(source):
-            file.write(ending * is_open)  # the file's last line came out of turn
+            file.write(ending * is_open)  # the file's last line came out of order
             body = line.rstrip("\r\n")
             ending, is_open = line[len(body) :] or ending, body == line
             if row is not None:
@@ -58,7 +58,7 @@ def _copy(path: Path, repaired: Repaired, source: TableSource) -> None:
                         + line[len(body) :]
                     )
                 previous, done = row, sample + 1
-                stamps |= {i: row[i] for i in source.paces if i < len(row) and row[i].strip()}
+                stamps |= {i: row[i] for i in source.clock_steps if i < len(row) and row[i].strip()}
             elif extra.signals:
                 line = _widened(line, extra, source)
             file.write(line)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Channel, Recording, batches
-from jaxfill.io import guards, optional, units
+from jaxfill.io import guards, units
 from jaxfill.io.xdf import chunks, description, timeline
 from jaxfill.io.xdf.chunks import Spool, Stream
 from jaxfill.io.xdf.timeline import Timeline
@@ -41,7 +41,7 @@ class _XdfSource:
 
 
 def read(path: Path) -> Recording:
-    optional.require("pyxdf")
+    guards.require_installed("pyxdf")
     streams, header, is_damaged = chunks.load(path, description.holds_markers)
     main = _main(streams)
     spool, nominal = main["spool"], description.rate(main)

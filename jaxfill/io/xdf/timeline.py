@@ -68,7 +68,7 @@ def _packet_ends(stamps: np.ndarray, nominal: float) -> np.ndarray:
     early = np.sum(steps[~is_counted] < 1)
     if is_burst.sum() > 0.4 * len(steps) and not is_burst.all():
         return np.flatnonzero(np.r_[~is_burst, True])
-    # Exact stamps also look counted, but their other steps are rare, or are all losses.
+    # Exact stamps also look extrapolated, but their uneven steps are rare, or are all losses.
     if is_counted.sum() > 0.4 * len(steps) and early > max(0.2 * np.sum(~is_counted), 3):
         ends = np.flatnonzero(np.r_[~is_counted, True])
         if np.median(np.diff(ends)) > 1 and np.diff(ends).max() < _CATCH_UP * nominal:
@@ -85,7 +85,7 @@ def _losses(
         return period, after, lost
     window = int(np.clip(_CATCH_UP * nominal / np.diff(rows).mean(), 16, 1 << 16))
     usual = float(np.median(np.diff(times) / np.diff(rows)))
-    # The stated rate may be far off. Each estimate of the period gives better losses, and back.
+    # The stated rate may be far off, so the period and the losses are estimated alternately.
     period = usual if len(rows) > 16 and usual > 0 else period
     for _ in range(3):
         after, lost = _steps((times - times[0]) / period - rows, window)
@@ -115,7 +115,7 @@ def _steps(delay: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
         margin = sizes / np.maximum(_LEAST_SCORE * error, max(_LEAST_STEP * jitter, 0.5))
         # A slow drift also moves the level, but in no one step.
         margin = np.minimum(margin, 3 * changes[after] / np.abs(sizes).clip(0.5))
-        # A false step spoils the levels of its neighbours, so the weakest go first.
+        # A false change point biases its neighbours' levels, so the weakest are removed first.
         is_false = (margin <= 1) & (margin <= np.r_[np.inf, margin[:-1]])
         is_false &= margin < np.r_[margin[1:], np.inf]
         if not is_false.any():
