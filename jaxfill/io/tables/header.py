@@ -48,7 +48,7 @@ class Facts:
 
 def facts(lines: Sequence[str]) -> Facts:
     found, previous = Facts(), ""
-    for at, line in enumerate(text.readable(line[:4000]) for line in lines):
+    for at, line in enumerate(text.normalised(line[:4000]) for line in lines):
         if rate := _RATE.search(line.lower()) or _HERTZ.search(line.lower()):
             value = float(re.sub(r"^(\d\d?),(\d00)$", r"\1\2", rate[1]).replace(",", "."))
             found.sfreq = found.sfreq or value * (1000 if rate.groups()[-1] == "k" else 1) or None
@@ -82,8 +82,8 @@ def titles(
     # Fields such as `sampling:128` may share the line of the titles.
     last = last if len(last) == width else [cell for cell in last if ":" not in cell]
     names = [name_and_unit(cell)[0] for cell in last]
-    is_telling = any(is_clock(name) or labels.kind_of(name) for name in names)
-    if is_telling and len(last) == width and not any(map(cells.is_number, last)):
+    has_known_name = any(is_clock(name) or labels.kind_of(name) for name in names)
+    if has_known_name and len(last) == width and not any(map(cells.is_number, last)):
         rows += [last] * (rows[-1:] != [last] and not any(":" in cell for cell in last))
     if not rows:
         return ()
@@ -92,7 +92,7 @@ def titles(
     row = _trimmed(rows[-1], width)
     if len(row) < width - 1 - width // 4 or len(row) == 1 < width - 1:
         return ()
-    if len(row) > width + 1 and not is_telling:
+    if len(row) > width + 1 and not has_known_name:
         return ()
     numbered = [each[0].strip() for each in body[:3]] == ["1", "2", "3"]
     if len(row) == width - 1 and numbered and not (is_clock(names[0] if names else "")):
@@ -119,7 +119,7 @@ def _trimmed(row: list[str], width: int) -> list[str]:
 
 
 def _title(cell: str) -> str:
-    title = text.readable(cell).strip()
+    title = text.normalised(cell).strip()
     if title.startswith("'") and title[1:].lstrip().startswith(_FORMULA):
         return title[1:]
     return title[1:-1] if len(title) > 1 and title[0] == title[-1] == "'" else title
@@ -128,9 +128,7 @@ def _title(cell: str) -> str:
 def as_text(title: str) -> str:
     """A title that no spreadsheet takes for a formula. The reader removes the apostrophe."""
     title = " ".join(title.splitlines()).strip()
-    return (
-        f"'{title}" if text.decode(title.encode(errors="replace")).startswith(_FORMULA) else title
-    )
+    return f"'{title}" if text.normalised(title).startswith(_FORMULA) else title
 
 
 def is_unit(word: str) -> bool:
