@@ -42,7 +42,7 @@ def conjugate_gradients(
             return xp.vdot(first, second)
         return (first * second).sum(axis=axis, keepdims=True)
 
-    def ratio(above: AnyArray, below: AnyArray) -> AnyArray:
+    def quotient(above: AnyArray, below: AnyArray) -> AnyArray:
         return xp.where(below > _TINY, above / xp.maximum(below, _TINY), 0.0)
 
     def unconverged(state: tuple[AnyArray, ...]) -> AnyArray:
@@ -51,11 +51,11 @@ def conjugate_gradients(
     def advance(state: tuple[AnyArray, ...]) -> tuple[AnyArray, ...]:
         step, solution, residual, direction, norm = state
         image = operator(direction)
-        length = xp.where(norm > target, ratio(norm, dot(direction, image)), 0.0)
+        length = xp.where(norm > target, quotient(norm, dot(direction, image)), 0.0)
         residual = residual - length * image
         preconditioned = precondition(residual)
         new_norm = dot(residual, preconditioned)
-        new_direction = preconditioned + ratio(new_norm, norm) * direction
+        new_direction = preconditioned + quotient(new_norm, norm) * direction
         return step + 1, solution + length * direction, residual, new_direction, new_norm
 
     direction = precondition(residual)

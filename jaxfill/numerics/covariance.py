@@ -21,7 +21,7 @@ from jaxfill.numerics.signals import Signal
 _LEAST_COLUMNS = 4096
 _COLUMNS_PER_CHANNEL = 32
 _TOLERANCE = 1e-4  # of the conjugate gradients, relative to the first residual
-_SETTLED = 3e-3
+_EM_TOLERANCE = 3e-3
 _STEPS_PER_ROUND = 8  # Few are enough, because each round starts from the last one's solution.
 
 
@@ -98,6 +98,9 @@ def covariance_with_gaps(
         covariance[:, rows] = covariance[rows].T
         covariance[block] += deviation @ deviation.T / count + ridge * np.eye(len(deviation))
         # The change is measured against the covariance itself, whose weak directions matter most.
-        if np.linalg.norm(precision @ (covariance - before)) < _SETTLED * len(covariance) ** 0.5:
+        if (
+            np.linalg.norm(precision @ (covariance - before))
+            < _EM_TOLERANCE * len(covariance) ** 0.5
+        ):
             break
     return np.asarray(covariance)

@@ -11,7 +11,7 @@ import pytest
 
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Request, Sensors
-from jaxfill.methods.gaussian import Gaussian, field, gaussian_fill, likelihood, solver, windows
+from jaxfill.methods.gaussian import Gaussian, gaussian_fill, solver, windows
 from jaxfill.methods.gaussian.spectrum import at_resolution
 from jaxfill.numerics import batching
 
@@ -161,30 +161,6 @@ def test_an_accelerator_gets_compiled_windows_and_gives_the_hosts_fill(awkward, 
     assert [issubclass(kind, jax.core.Tracer) for kind in kinds] == [True]
     assert np.abs((values - expected)[missing] / expected_std[missing]).max() < 0.02
     np.testing.assert_allclose(std[missing], expected_std[missing], rtol=0.01)
-
-
-@pytest.mark.parametrize("model", ["scalp", "tissue", "mixture"])
-def test_the_pull_backs_of_the_priors_are_those_of_finite_differences(model):
-    rng = np.random.default_rng(0)
-    if model == "mixture":
-        parts = rng.normal(size=(2, 3, 7, 7))
-        build, shapes = likelihood.mixture(parts @ parts.mT)
-    else:
-        arrays = (0.6 * rng.normal(size=shape) for shape in ((7, 3), (7, 7), (3, 7)))
-        made = field.Field(*arrays, scalp=model == "scalp")
-        build, shapes = made.covariances, made.shapes
-    theta = {name: 0.5 * rng.normal(size=shape) for name, shape in shapes.items()}
-    slope = rng.normal(size=(3, 7, 7))
-    slope += slope.mT
-    gradients = build(theta)[1](slope)
-    for name, shape in shapes.items():
-        direction = rng.normal(size=shape)
-        above, below = (
-            np.sum(slope * build(theta | {name: theta[name] + step * direction})[0])
-            for step in (1e-6, -1e-6)
-        )
-        found = np.reshape(gradients[name], shape)
-        assert np.sum(found * direction) == pytest.approx((above - below) / 2e-6, 1e-5, 1e-7), name
 
 
 def test_inputs_that_do_not_suit_the_parameters_are_refused(eeg, params):

@@ -14,7 +14,7 @@ from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.optspace import completion
 from jaxfill.methods.optspace.blocks import complete_blocks
 from jaxfill.methods.optspace.rank import choose_rank
-from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.methods.optspace.start import estimate_rank, trim
 
 KEY = jax.random.key(0)
@@ -97,7 +97,7 @@ def test_a_noisy_block_keeps_the_published_result(eeg):
     blocks = np.stack(np.hsplit(eeg.data[:16, :1920], 16))
     damaged = np.where(exact_blocks(16, 1)[1], np.nan, blocks)
     np.testing.assert_array_equal(
-        complete_blocks(damaged, 3, 50, 0, list(Outlook)), complete_blocks(damaged, 3, 50, 0)
+        complete_blocks(damaged, 3, 50, 0, list(RankTest)), complete_blocks(damaged, 3, 50, 0)
     )
 
 

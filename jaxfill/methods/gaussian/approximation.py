@@ -56,7 +56,7 @@ def approximate_covariance(
 
     alone = _gap_variance(spectrum.partial_forecast_variance[rows], back, ahead)
     variance = alone * xp.repeat(inflation.T, missing.shape[1] // _TILES, axis=1)
-    # The other channels can only add to what a channel's own samples tell.
+    # Conditioning on the other channels cannot raise the variance.
     ceiling = _gap_variance(spectrum.forecast_variance[rows], back, ahead)
     if not may_have_any(blackout):
         return for_gaps, missing * xp.minimum(variance, ceiling)

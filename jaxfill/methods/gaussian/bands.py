@@ -67,7 +67,7 @@ def covariances(
     bands: Bands, signals: Sequence[np.ndarray], weights: Sequence[np.ndarray]
 ) -> tuple[Float[np.ndarray, "band channel channel"], Float[np.ndarray, " band"]]:
     """Each band's covariance, and the number of independent samples behind it."""
-    channels, passed = len(signals[0]), _passed(bands.gains)
+    channels, passed = len(signals[0]), _pass_bands(bands.gains)
     step = max(round(bands.sfreq / _DRIFT_HZ), 1)
     sums, samples, drifts = np.zeros((len(passed), channels, channels)), 0.0, []
     for signal, weight in zip(signals, weights, strict=True):
@@ -134,14 +134,14 @@ def _mix_windows(
             window[:, end] *= taper[end]
         spectra = fourier.transform(window)
         mixed = np.zeros((weights.shape[1], spectra.shape[1]), spectra.dtype)
-        for weight, gain, at in zip(weights, gains, _passed(gains), strict=True):
+        for weight, gain, at in zip(weights, gains, _pass_bands(gains), strict=True):
             mixed[:, at] += (weight @ spectra[:, at]) * gain[at]
         return fourier.inverse(mixed)
 
     return for_each(one, windows)
 
 
-def _passed(gains: Float[np.ndarray, "filter frequency"]) -> list[slice]:
+def _pass_bands(gains: Float[np.ndarray, "filter frequency"]) -> list[slice]:
     """The frequencies outside which each filter passes nothing."""
     passes = gains > 0
     stops = np.where(passes.any(axis=1), passes.shape[1] - passes[:, ::-1].argmax(axis=1), 0)

@@ -19,7 +19,7 @@ from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.numerics.pytrees import pytree, static
 
 _STEPS = 16
-_SHARED = 0.5  # the weight of all bands together in a band's step, against 1 for its own
+_POOLING = 0.5  # the weight of all bands together in a band's step, against 1 for its own
 _FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-3  # of a channel's mean variance
 
 
@@ -76,7 +76,7 @@ def covariances(
     """The people's mixture, in the unit of `empirical`. `model` adds the channels that one lacks.
 
     The steps are the multiplicative ones of minorisation and maximisation for variance components
-    (Zhou, Hu, Zhou and Lange, 2019). They are few, which keeps the mixture broad.
+    (Zhou, Hu, Zhou and Lange, 2019). Stopping early shrinks the weights towards equal ones.
     """
     count, eye, model = observed.sum(), np.eye(len(observed)), _of_unit_variance(model)
     parts = np.stack([prior.complete(own, known, model) for own, known in people], axis=1)
@@ -90,11 +90,11 @@ def covariances(
     for _ in range(_STEPS):
         mixture = (weights[:, None] @ seen).reshape(target.shape) + noise[:, None] * np.eye(count)
         precision = np.linalg.inv(mixture)
-        spread = precision @ (target / size) @ precision
-        found, expected = ((seen @ x.reshape(len(x), -1, 1))[..., 0] for x in (spread, precision))
+        sandwich = precision @ (target / size) @ precision
+        found, expected = ((seen @ x.reshape(len(x), -1, 1))[..., 0] for x in (sandwich, precision))
         overall = np.average(found / expected, axis=0, weights=band_weights)
-        weights *= np.sqrt((found / expected + _SHARED * overall) / (1 + _SHARED))
-        noise *= np.sqrt(diagonals(spread) / diagonals(precision))
+        weights *= np.sqrt((found / expected + _POOLING * overall) / (1 + _POOLING))
+        noise *= np.sqrt(diagonals(sandwich) / diagonals(precision))
     everywhere = np.median(noise, axis=1, keepdims=True).repeat(len(observed), axis=1)
     everywhere[:, observed] = noise
     return np.asarray(

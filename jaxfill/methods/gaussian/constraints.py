@@ -20,13 +20,13 @@ from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, solve_eac
 from jaxfill.numerics.drift import Samples
 from jaxfill.numerics.pytrees import pytree
 
-_EXACT = 1e-6  # A relation's variance over a channel's is below this, even after 16-bit rounding.
+_MOST_RELATION_VARIANCE = 1e-6  # of a channel's; 16-bit rounding stays below it
 _LEAST_INSTANTS_PER_CHANNEL = 20
 # The ridge spares a channel that is hardly part of any relation.
 _RIDGE_PER_VARIANCE = 10.0
 _LEAST_RIDGE = 1e-9
-_CLOSED = 1e-2  # A chain whose sum has more of a channel's variance is not what its labels say.
-_ABSURD = 8.0  # standard deviations
+_MOST_CHAIN_VARIANCE = 1e-2  # of a channel's; above it, the derivations are mislabelled
+_OUTLIER_STDS = 8.0
 
 
 @pytree("gaussian.constraints")
@@ -45,7 +45,7 @@ def find(excerpts: Sequence[np.ndarray], scale: Float[AnyArray, "channel 1"]) ->
     mean = whole.mean(axis=1, keepdims=True)
     standard = (whole - mean) / scale
     variances, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
-    exact = variances < _EXACT
+    exact = variances < _MOST_RELATION_VARIANCE
     if not exact.any():
         return None
     return Constraints(mean, scale, axes[:, exact], variances[exact].clip(0))
@@ -65,7 +65,7 @@ def of_chains(
     sums = np.hstack([seen.T @ excerpt[measured] for excerpt in excerpts]) / scale
     if (sums := sums[:, np.isfinite(sums).all(axis=0)]).size:
         variance = float(np.median(sums**2, axis=1).max())
-    if variance > _CLOSED:
+    if variance > _MOST_CHAIN_VARIANCE:
         return None
     column = np.ones((len(measured), 1))
     return Constraints(0 * column, scale * column, loops, np.full(loops.shape[1], variance))
@@ -105,7 +105,7 @@ def restore(
     """Enforces the relations on the `missing` entries with the `outliers` back in their places.
 
     An artifact that was there before the re-referencing keeps to the relations, and these then give
-    the true value. One that breaks them would be copied, which shows as an absurdly large fill.
+    the true value. One that breaks them would be copied, which makes the fill an outlier.
     """
     is_outlier = np.isfinite(outliers)
     lost = missing & ~is_outlier & is_outlier.any(axis=0)
@@ -115,7 +115,7 @@ def restore(
     before, after = (
         ndimage.maximum_filter1d(np.abs(x - centre), width) for x in (filled[rows], exact)
     )
-    is_sound = after <= np.maximum(before, _ABSURD * constraints.scale[rows])
+    is_plausible = after <= np.maximum(before, _OUTLIER_STDS * constraints.scale[rows])
     restored = filled.copy()
-    restored[rows] = np.where(is_sound, exact, filled[rows])
+    restored[rows] = np.where(is_plausible, exact, filled[rows])
     return restored

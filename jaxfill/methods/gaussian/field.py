@@ -25,8 +25,8 @@ from jaxfill.methods.gaussian.likelihood import (
     PullBack,
     Shapes,
     diagonals,
+    fit_by_likelihood,
     mean_model,
-    most_probable,
 )
 from jaxfill.numerics import geometry
 
@@ -51,7 +51,7 @@ LEAST_NOISE = 1e-4
 # A dead electrode's noise stays unknown, and a log-normal's mean lies above its median.
 _LOG_DEAD_NOISE = _LOG_NOISE + _LOG_NOISE_STD**2 / 4
 _EXCESS_RIDGE = 1e-3
-_OF_BANDS = {
+_BANDWISE = {
     *("variances", "length_scales", "amplitude", "noise", "noise_level", "common"),
     *("mirror", "eye_variances"),
 }
@@ -61,7 +61,7 @@ _PullBackOfSmoothPart = Callable[[np.ndarray], tuple[tuple[np.ndarray, ...], Par
 
 
 class Hyperprior(NamedTuple):
-    # The samples that a band's covariance counts as. They are few, because the model is rough.
+    # The effective sample size of a band. It is small, because the model is only approximate.
     samples: float
     length_scale: float  # the median of l₁
     log_amplitude_std: float
@@ -141,7 +141,7 @@ def fit(
     log_noise = _log_excess_noise(empirical, observed, incidence, working)
     log_noise += np.where(working, _LOG_NOISE, _LOG_DEAD_NOISE)
     field = Field(positions.astype(np.float32), _smoother(positions), log_noise, scalp)
-    covariances, iterates = most_probable(
+    covariances, iterates = fit_by_likelihood(
         _channel_model(field, incidence, channel_noise),
         field.shapes,
         empirical.astype(np.float32),
@@ -169,7 +169,9 @@ def _channel_model(field: "Field", incidence: np.ndarray, channel_noise: np.ndar
         electrodes, pull_back = field.covariances(theta)
         channels = electrodes if sums is None else sums @ electrodes @ sums.T
         diagonals(channels)[:] += channel_noise
-        return channels, lambda slope: pull_back(slope if sums is None else sums.T @ slope @ sums)
+        return channels, lambda gradient: pull_back(
+            gradient if sums is None else sums.T @ gradient @ sums
+        )
 
     return build
 
@@ -214,7 +216,7 @@ class Field(NamedTuple):
     def covariances(self, theta: Parameters) -> tuple[np.ndarray, PullBack]:
         prior, count = self.prior, len(self.positions)
         theta = theta | {
-            name: theta[name][0] + _BAND_STD * theta[name][1:] for name in _OF_BANDS & set(theta)
+            name: theta[name][0] + _BAND_STD * theta[name][1:] for name in _BANDWISE & set(theta)
         }
         stretch = np.exp(prior.log_stretch_std * theta["stretch"])
         places = self.positions + prior.position_std * self.smoother @ theta["displacement"]
@@ -231,9 +233,9 @@ class Field(NamedTuple):
         field = field + common[..., None].astype(field.dtype)
         diagonals(field)[:] += noise
 
-        def pull_back(slope: np.ndarray) -> Parameters:
-            (of_places, of_variances, of_lengths, of_amplitude), found = to_smooth(slope)
-            of_places, of_noise = of_places[:count], noise * diagonals(slope)
+        def pull_back(gradient: np.ndarray) -> Parameters:
+            (of_places, of_variances, of_lengths, of_amplitude), found = to_smooth(gradient)
+            of_places, of_noise = of_places[:count], noise * diagonals(gradient)
             of_amplitude = of_amplitude[:, :count] + 2 * of_noise
             found |= {
                 "displacement": prior.position_std * self.smoother.T @ (of_places * stretch),
@@ -244,11 +246,11 @@ class Field(NamedTuple):
                 "amplitude": prior.log_amplitude_std * of_amplitude @ self.smoother,
                 "noise": _LOG_NOISE_STD * of_noise,
                 "noise_level": _LOG_VARIANCE_STD * of_noise.sum(axis=1, keepdims=True),
-                "common": _LOG_VARIANCE_STD * common * slope.sum(axis=(1, 2))[:, None],
+                "common": _LOG_VARIANCE_STD * common * gradient.sum(axis=(1, 2))[:, None],
             }
             return found | {
                 name: np.concatenate([[found[name].sum(axis=0)], _BAND_STD * found[name]])
-                for name in _OF_BANDS & set(found)
+                for name in _BANDWISE & set(found)
             }
 
         return field, pull_back
@@ -256,7 +258,7 @@ class Field(NamedTuple):
 
 def _in_tissue(*smooth: np.ndarray) -> tuple[np.ndarray, _PullBackOfSmoothPart]:
     field, pull_back = field_terms.matern_sum(*smooth)
-    return field, lambda slope: (pull_back(slope), {})
+    return field, lambda gradient: (pull_back(gradient), {})
 
 
 def _on_scalp(
@@ -288,10 +290,10 @@ def _on_scalp(
     reference = np.concatenate([of_average.repeat(count) / count, of_sites])
     field, to_unreferenced = field_terms.referenced(brain + eyes, reference, count)
 
-    def pull_back(slope: np.ndarray) -> tuple[tuple[np.ndarray, ...], Parameters]:
-        slope, of_reference = to_unreferenced(slope)
-        of_places, of_weights, of_lengths, of_amplitude = to_brain(slope)
-        through_eyes, of_shift, of_radius, of_eyes = to_eyes(slope)
+    def pull_back(gradient: np.ndarray) -> tuple[tuple[np.ndarray, ...], Parameters]:
+        gradient, of_reference = to_unreferenced(gradient)
+        of_places, of_weights, of_lengths, of_amplitude = to_brain(gradient)
+        through_eyes, of_shift, of_radius, of_eyes = to_eyes(gradient)
         of_places = of_places + through_eyes
         of_weights[0] += mirror * of_weights[2]
         of_lengths[0] += of_lengths[2]

@@ -44,9 +44,9 @@ def matern_sum(
         field += term
     field *= gain
 
-    def pull_back(slope: np.ndarray) -> tuple[np.ndarray, ...]:
+    def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         of_places, (of_weights, of_lengths) = np.zeros_like(places), np.zeros((2, *rates.shape))
-        inner = slope * gain
+        inner = gradient * gain
         for k, other in enumerate(others):
             damped = (inner * decays[k]).reshape(bands, -1)
             of_weights[k] = damped.sum(axis=1) + rates[k] * (damped @ distances[k].ravel())
@@ -54,7 +54,7 @@ def matern_sum(
             of_lengths[k] = curvature * (damped @ squares[k].ravel())
             pulls = (curvature @ damped).reshape(len(places), -1)
             of_places += 2 * (pulls @ other - pulls.sum(axis=1, keepdims=True) * places)
-        return of_places, of_weights, of_lengths, 2 * np.vecdot(slope, field)
+        return of_places, of_weights, of_lengths, 2 * np.vecdot(gradient, field)
 
     return field, pull_back
 
@@ -74,8 +74,8 @@ def eye_dipoles(
     decay = _EYE_MOMENT * squared**-1.5
     dipoles = np.sum(offsets * decay, axis=1).astype(places.dtype)
 
-    def pull_back(slope: np.ndarray) -> tuple[np.ndarray, ...]:
-        along = slope @ dipoles * variances[:, None]
+    def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, ...]:
+        along = gradient @ dipoles * variances[:, None]
         of_dipoles = 2 * along.sum(axis=0)[:, None]
         of_squared = -1.5 * decay / squared * np.sum(of_dipoles * offsets, axis=-1, keepdims=True)
         of_places = np.sum(of_dipoles * decay + 2 * offsets * of_squared, axis=1)
@@ -93,9 +93,9 @@ def referenced(
     cross = field @ reference
     shift = (cross - (cross @ reference)[:, None] / 2)[:, :count]
 
-    def pull_back(slope: np.ndarray) -> tuple[np.ndarray, ...]:
+    def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         of_field = np.zeros_like(field)
-        of_field[:, :count, :count] = slope
+        of_field[:, :count, :count] = gradient
         sums = of_field.sum(axis=2)
         total = sums.sum(axis=1, keepdims=True)
         half = sums - total / 2 * reference

@@ -122,7 +122,7 @@ def _demodulate(
 def _rank_one(
     sums: BlockSums, counts: BlockCounts
 ) -> tuple[Gains, Complex[AnyArray, " block"], Float[AnyArray, " block"]]:
-    """Fits `sums ≈ counts gains envelopeᵀ`. The third result is the evidence for each block."""
+    """Fits `sums ≈ counts gains envelopeᵀ`. The third result is each block's precision."""
     xp = namespace(sums)
     size = xp.maximum(xp.abs(sums.real).max() + xp.abs(sums.imag).max(), 1e-30)
     sums = sums * (1 / size)

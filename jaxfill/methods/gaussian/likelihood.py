@@ -1,4 +1,4 @@
-"""Maximum a posteriori fits of a covariance model `K(θ)` to empirical covariances `S`.
+"""Penalised likelihood fits of a covariance model `K(θ)` to empirical covariances `S`.
 
 Adam (Kingma and Ba, 2015) minimises, over the block of the observed channels and with a standard
 normal prior on `θ`,
@@ -8,6 +8,8 @@ normal prior on `θ`,
 The gradient with respect to `K` is `n / 2 (K⁻¹ - K⁻¹ S K⁻¹)` (Rasmussen and Williams, Gaussian
 Processes for Machine Learning, 2006, chapter 5). Each model carries it back to `θ` by hand, because
 compiling an automatic derivative would take many times as long as the whole fit.
+
+Adam is our own since Optax's would compile, and SciPy's L-BFGS-B predicts dead channels less well.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -29,7 +31,7 @@ _MOST_CHANNELS = 132  # in one group
 _MIXTURE_SAMPLES = 20.0  # `n` of a band of weight 1, in the fit of a mixture
 
 
-def most_probable(
+def fit_by_likelihood(
     build: Build,
     shapes: Shapes,
     empirical: Covariances,
@@ -38,16 +40,15 @@ def most_probable(
 ) -> tuple[Covariances, list[Parameters]]:
     """The mean of `build` over the last iterates of a fit to the `observed` block, and those.
 
-    The optimum overfits. So the steps are few and long, and the last models are averaged.
+    The optimum overfits, under a stronger prior too. Early stopping and averaging regularise it.
 
     A dense array gets a composite likelihood (Varin, Reid and Firth, 2011), which spares the large
-    inverses. Each step sorts its channels by their likeness to a random one, so that neighbours
-    stay together, and cuts them into groups that count as independent.
+    inverses. Each step sorts its channels by their correlation with a random one, so that
+    neighbours stay together, and cuts them into groups that count as independent.
     """
     rows, rng, total = np.flatnonzero(observed), np.random.default_rng(0), np.zeros(empirical.shape)
-    count, weights = -(-len(rows) // _MOST_CHANNELS), (samples / 2).astype(empirical.dtype)
-    pooled = np.tensordot(samples, empirical, 1)
-    likeness = pooled / np.sqrt(pooled.diagonal().clip(1e-30))
+    count, pooled = -(-len(rows) // _MOST_CHANNELS), np.tensordot(samples, empirical, 1)
+    correlation = pooled / np.sqrt(pooled.diagonal().clip(1e-30))  # up to a factor in each row
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
     (theta, mean, square), iterates = np.zeros((3, ends[-1])), []
     for step in range(1, _STEPS + 1):
@@ -58,15 +59,9 @@ def most_probable(
             total += model
         if step == _STEPS:
             break
-        slope = np.zeros(empirical.shape, empirical.dtype)
-        order = rows[np.argsort(likeness[rng.choice(rows), rows])]
-        for some in map(np.sort, np.array_split(order, count)):
-            block = (len(observed) * some[:, None] + some).ravel()
-            own, seen = (_block(each, block, len(some)) for each in (model, empirical))
-            inverse = np.linalg.inv(own)
-            found = (inverse - inverse @ seen @ inverse) * weights[:, None, None]
-            slope.reshape(len(slope), -1)[:, block] = found.reshape(len(slope), -1)
-        pulled = pull_back(slope)
+        order = rows[np.argsort(correlation[rng.choice(rows), rows])]
+        groups = map(np.sort, np.array_split(order, count))
+        pulled = pull_back(covariance_gradient(model, empirical, groups, samples))
         gradient = theta + np.concatenate([np.ravel(pulled[name]) for name in shapes])
         mean += (1 - _MEAN_DECAY) * (gradient - mean)
         square += (1 - _SQUARE_DECAY) * (gradient**2 - square)
@@ -79,8 +74,25 @@ def mean_model(build: Build, iterates: Iterable[Parameters]) -> Covariances:
     return np.asarray(np.mean([build(theta)[0] for theta in iterates], axis=0, dtype=float))
 
 
-def _block(matrices: Covariances, places: np.ndarray, size: int) -> np.ndarray:
-    return matrices.reshape(len(matrices), -1).take(places, axis=1).reshape(-1, size, size)
+def covariance_gradient(
+    model: Covariances,
+    empirical: Covariances,
+    groups: Iterable[np.ndarray],
+    samples: Float[np.ndarray, " band"],
+) -> Covariances:
+    """Of the negative log-likelihood of independent `groups` of channels, with respect to `K`."""
+    bands, channels = empirical.shape[:2]
+    gradient = np.zeros((bands, channels**2), empirical.dtype)
+    weights = (samples / 2).astype(empirical.dtype)[:, None, None]
+    for rows in groups:
+        block = (channels * rows[:, None] + rows).ravel()
+        modelled, seen = (
+            each.reshape(bands, -1).take(block, axis=1).reshape(bands, len(rows), -1)
+            for each in (model, empirical)
+        )
+        inverse = np.linalg.inv(modelled)
+        gradient[:, block] = ((inverse - inverse @ seen @ inverse) * weights).reshape(bands, -1)
+    return gradient.reshape(empirical.shape)
 
 
 def fit_mixture(
@@ -90,7 +102,7 @@ def fit_mixture(
     band_weights: Float[np.ndarray, " band"],
 ) -> tuple[Covariances, list[Parameters]]:
     """The positive combination of `parts` and diagonal noise that best explains `empirical`."""
-    return most_probable(*mixture(parts), empirical, observed, _MIXTURE_SAMPLES * band_weights)
+    return fit_by_likelihood(*mixture(parts), empirical, observed, _MIXTURE_SAMPLES * band_weights)
 
 
 def mixture_without(
@@ -119,9 +131,9 @@ def mixture(parts: Float[np.ndarray, "part band channel channel"]) -> tuple[Buil
             2 * theta["band_noise"] + 2 * theta["channel_noise"] + theta["noise_in_band"] - 6
         )
 
-        def pull_back(slope: np.ndarray) -> Parameters:
-            of_weights = weights * (flat @ slope.reshape(bands, -1, 1))[..., 0]
-            of_noise = noise * diagonals(slope)
+        def pull_back(gradient: np.ndarray) -> Parameters:
+            of_weights = weights * (flat @ gradient.reshape(bands, -1, 1))[..., 0]
+            of_noise = noise * diagonals(gradient)
             return {
                 "part": 2 * of_weights.sum(axis=0),
                 "part_in_band": of_weights,

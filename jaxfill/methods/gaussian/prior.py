@@ -10,7 +10,7 @@ whose weights best explain the observed channels of the present recording.
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import bands as filter_bank
@@ -24,8 +24,8 @@ _HISTORY_SHRINKAGE = 0.5  # the weight of the averaged history, against 1 for th
 _NOISE_SHRINKAGE = 0.5  # the weight of each channel's own noise, against 1 for that history
 _LARGEST_VARIANCE = 1e3  # over a typical channel's, in the fit of the field
 
-Covariances = Float[np.ndarray, "band channel channel"]
-Channels = Bool[np.ndarray, " channel"]
+Covariances = likelihood.Covariances
+Channels = likelihood.Channels
 
 
 def block(
@@ -53,7 +53,7 @@ def conditional(
 def weigh_bands(
     empirical: Covariances, counts: Float[np.ndarray, " band"], observed: Channels
 ) -> Float[np.ndarray, " band"]:
-    """A band counts in a likelihood by its amplitude.
+    """Each band's weight in the likelihood, which is proportional to its amplitude.
 
     The drift and the mains are capped, because they can be huge and say little about the brain.
     """

@@ -1,4 +1,4 @@
-"""Weights for the instants of a signal, so that no short stretch decides a covariance.
+"""Weights for the instants of a signal, so that a covariance is robust to outliers.
 
 Under a multivariate Student-t distribution with `d` degrees of freedom, the most likely covariance
 weights each sample by `1 / (d + m)`, where `m` is its Mahalanobis distance (Lange, Little and
@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 _BLOCK_SECONDS = 0.5
 _INSTANTS = 32  # of a block, at most
-_DEGREES = 2.0
+_DEGREES_OF_FREEDOM = 2.0
 # Weights are capped at their value for this distance. Ordinary signal is then not modulated, which
 # would smear its spectrum.
-_ORDINARY = 2.0
+_FULL_WEIGHT_DISTANCE = 2.0
 _RIDGE = 0.02  # on the covariance of channels of unit size
 _ROUNDS = 4
 
@@ -31,8 +31,8 @@ def weights(residuals: Sequence[np.ndarray], sfreq: float) -> list[Float[np.ndar
             for x, own in zip(residuals, starts, strict=True)
         ]
     )
-    usual = np.sqrt(np.median(np.einsum("ijk,ijk->ij", blocks, blocks) / len(within), axis=1))
-    flat = (blocks[usual > 0] / usual[usual > 0, None, None]).reshape(-1, blocks[0].size)
+    scale = np.sqrt(np.median(np.einsum("ijk,ijk->ij", blocks, blocks) / len(within), axis=1))
+    flat = (blocks[scale > 0] / scale[scale > 0, None, None]).reshape(-1, blocks[0].size)
     # The channels count as independent at first, since an outlier would hide in their covariance.
     found = _from_distances(np.einsum("ij,ij->j", flat, flat), len(within))
     for _ in range(_ROUNDS):
@@ -54,7 +54,8 @@ def _from_distances(
     if not means.any():
         return np.ones(len(means))
     relative = means / np.median(means[means > 0])
-    return np.asarray((_DEGREES + _ORDINARY) / (_DEGREES + relative.clip(_ORDINARY)))
+    weights = 1 / (_DEGREES_OF_FREEDOM + relative.clip(_FULL_WEIGHT_DISTANCE))
+    return np.asarray(weights * (_DEGREES_OF_FREEDOM + _FULL_WEIGHT_DISTANCE))
 
 
 def _between_blocks(

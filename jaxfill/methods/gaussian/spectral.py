@@ -81,8 +81,8 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
 
     def estimate(signals: list[np.ndarray]) -> Fitted:
         parts = residuals(signals)
-        ordinary = robust.weights(parts, windows.sfreq)
-        weights = [fade * np.sqrt(w) for fade, w in zip(fades, ordinary, strict=True)]
+        t_weights = robust.weights(parts, windows.sfreq)
+        weights = [fade * np.sqrt(w) for fade, w in zip(fades, t_weights, strict=True)]
         observed = sum((~m).mean(axis=0) @ w**2 for m, w in zip(missing, weights, strict=True))
         stack, samples = windows.tapered(parts, weights)
         del parts  # The estimate needs several arrays of their size.
@@ -139,8 +139,8 @@ def fill(
 
     if in_gaps is not None:
         for row in np.flatnonzero(missing.any(axis=1)):
-            usual = model.spectrum.partial_forecast_variance[row, -1]
-            variance[row, missing[row] & ~in_gaps] = usual
+            stationary = model.spectrum.partial_forecast_variance[row, -1]
+            variance[row, missing[row] & ~in_gaps] = stationary
     std, parts = xp.zeros(signal.shape, signal.dtype), (variance, model.trend.scale, level_std)
     return values, replace_rows(std, missing.any(axis=1), as_std, *parts, in_place=True)
 

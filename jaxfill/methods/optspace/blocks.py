@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
 
 from jaxfill.methods.optspace.completion import published, refined
-from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.numerics.batching import batched, on_accelerator
 
 Blocks = Float[np.ndarray, "block channel time"]
@@ -48,9 +48,9 @@ def stages(
 
 
 def complete_blocks(
-    blocks: Blocks, rank: int, iterations: int, seed: int, refine: Sequence[Outlook] = ()
+    blocks: Blocks, rank: int, iterations: int, seed: int, refine: Sequence[RankTest] = ()
 ) -> Blocks:
-    """The model of each block by the published algorithm, refined if its outlook is in `refine`."""
+    """Each block's model by the published algorithm, refined if its rank test is in `refine`."""
     descend, finish = stages(rank, iterations, on_accelerator())
     count = blocks_at_once()
     # Any unit must fit into float32.
@@ -59,8 +59,8 @@ def complete_blocks(
     padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
     models = []
     for stack in padded:
-        found, outlooks = descend(stack, np.full(count, seed % 2**31, np.int32))
-        if (promising := np.isin(outlooks, refine)).any():
+        found, rank_tests = descend(stack, np.full(count, seed % 2**31, np.int32))
+        if (promising := np.isin(rank_tests, refine)).any():
             found = finish(stack, found, promising)
         models.append(np.asarray(found.model))
     return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)

@@ -9,8 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.methods.optspace import refinement
-from jaxfill.methods.optspace.descent import descend
-from jaxfill.methods.optspace.loops import Loop, differentiable_loop, fast_loop
+from jaxfill.methods.optspace.descent import Loop, descend, differentiable_loop, fast_loop
 from jaxfill.methods.optspace.start import Count, Matrix, Observed, supported_rank
 from jaxfill.numerics.linalg import full_precision, quotient, safe_norm
 
@@ -51,11 +50,11 @@ class _Problem(NamedTuple):
 def published(
     matrix: Matrix, key: Array, rank: int, iterations: int, loop: Loop = fast_loop
 ) -> tuple[Completion, Int[Array, ""]]:
-    """What the published algorithm gives, and the `refinement.Outlook` for improving on it."""
+    """What the published algorithm gives, and the matrix's `refinement.RankTest`."""
     known, observed, _, rank, used = problem = _Problem.of(matrix, rank)
     found = problem.completion(descend(known, observed, key, rank, used, iterations, loop))
     known, residual = jax.lax.stop_gradient((known, found.residual))
-    return found, refinement.outlook(known, observed, rank, used, residual)
+    return found, refinement.check_rank(known, observed, rank, used, residual)
 
 
 @full_precision
@@ -73,8 +72,8 @@ def refined(
 
 
 def _both(matrix: Array, key: Array, rank: int, iterations: int, loop: Loop) -> Completion:
-    first, outlook = published(matrix, key, rank, iterations, loop)
-    return refined(matrix, first, outlook != int(refinement.Outlook.NO_GAIN), rank, loop)
+    first, rank_test = published(matrix, key, rank, iterations, loop)
+    return refined(matrix, first, rank_test != int(refinement.RankTest.NO_GAIN), rank, loop)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -5,14 +5,14 @@ X and Y start with XᵀX = n I and YᵀY = m I, and take gradient steps on their
 After each step, the small matrix S is solved for.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxfill.methods.optspace.loops import Loop
 from jaxfill.methods.optspace.start import Count, Matrix, Observed, extent, singular_vectors, trim
 from jaxfill.numerics.linalg import quotient, safe_norm
 
@@ -22,11 +22,37 @@ _HALVINGS = 20
 _SOLVER_STEPS = 50  # of conjugate gradients, at most
 _SOLVER_TOLERANCE = 5e-2
 
+# From (unfinished, step, state, most steps) to the last state. JAX cannot differentiate `fast_loop`
+# in reverse.
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any, int], Any]
+
 
 class _Factors(NamedTuple):
     x: Float[Array, "row rank"]
     s: Float[Array, "rank rank"]
     y: Float[Array, "column rank"]
+
+
+def fast_loop(
+    unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, most: int
+) -> Any:
+    return jax.lax.while_loop(
+        lambda counted: (counted[0] < most) & unfinished(counted[1]),
+        lambda counted: (counted[0] + 1, step(counted[1])),
+        (jnp.int32(0), state),
+    )[1]
+
+
+def differentiable_loop(
+    unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, most: int
+) -> Any:
+    """It keeps only the state of each step, and computes the rest again for the gradient."""
+
+    @jax.checkpoint
+    def step_or_wait(state: Any, _: None) -> tuple[Any, None]:
+        return jax.lax.cond(unfinished(state), step, lambda state: state, state), None
+
+    return jax.lax.scan(step_or_wait, state, length=most)[0]
 
 
 def descend(

@@ -15,7 +15,7 @@ from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.optspace.blocks import blocks_at_once, complete_blocks
 from jaxfill.methods.optspace.completion import complete
 from jaxfill.methods.optspace.rank import choose_rank, typical_rank
-from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.numerics import windows
 from jaxfill.numerics.batching import batched
 from jaxfill.numerics.drift import knot_spacing, slow_part
@@ -23,8 +23,8 @@ from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal
 
 # A recording is hardly ever of an exact rank, so a repair spends time on that only if it is shown.
-_REFINED_IN_REPAIR = (Outlook.EXACT,)
-_REFINED_IN_DENOISING = (Outlook.EXACT, Outlook.POSSIBLE)
+_REFINED_IN_REPAIR = (RankTest.EXACT,)
+_REFINED_IN_DENOISING = (RankTest.EXACT, RankTest.POSSIBLE)
 
 
 @pytree("optspace params")
@@ -100,7 +100,7 @@ class OptSpace(Method):
         starts: windows.Starts,
         rank: int,
         seed: Any,
-        refine: tuple[Outlook, ...] = _REFINED_IN_DENOISING,
+        refine: tuple[RankTest, ...] = _REFINED_IN_DENOISING,
     ) -> Float[Any, "channel time"]:
         """The blocks' models, joined with most weight in the middle of each."""
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxfill.core import holdout
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.optspace.blocks import Blocks, complete_blocks
-from jaxfill.methods.optspace.refinement import Outlook
+from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.methods.optspace.start import estimate_rank
 from jaxfill.numerics import windows
 from jaxfill.numerics.drift import knot_spacing, slow_part
@@ -39,7 +39,7 @@ def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
     for rank in sorted({*_RANKS, min(guess, _RANKS[-1])}) if hidden.any() else ():
         if rank > 1 and rank >= min(truth.shape[1:]):
             break
-        models = complete_blocks(trial, rank, iterations, evidence.seed, [Outlook.EXACT])
+        models = complete_blocks(trial, rank, iterations, evidence.seed, [RankTest.EXACT])
         errors[rank] = float(np.sum(((np.nan_to_num(models) - truth) / spread)[hidden] ** 2))
         recent = list(errors.values())[-2:]
         if rank > guess and min(recent) > 1.1 * min(errors.values()):

@@ -20,8 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.methods.optspace.descent import TOLERANCE
-from jaxfill.methods.optspace.loops import Loop
+from jaxfill.methods.optspace.descent import TOLERANCE, Loop
 from jaxfill.methods.optspace.start import Count, Matrix, Observed, extent, singular_vectors
 from jaxfill.numerics.linalg import masked_grams, quotient, safe_norm, solve_small
 
@@ -29,17 +28,17 @@ Scalar = Float[Array, ""]
 
 _EXACT = 1e-5  # a relative noise that rounding explains
 _NEARLY_EXACT = 2e-3  # a relative residual
-_FAR_CLOSER = 0.2  # of the descent's residual
+_LEAST_REDUCTION = 0.2  # of the descent's residual
 _OVERSAMPLING = 1.3  # entries per degree of freedom; with fewer, a close fit proves nothing
 _FIRST_RIDGE = 0.1  # of the largest singular value
 _RIDGE_DECAY = 0.6  # in each sweep
-_SPENT_RIDGE = 0.01  # of the residual's norm; a smaller ridge no longer holds a component back
+_NEGLIGIBLE_RIDGE = 0.01  # of the residual's norm; a smaller ridge no longer holds a component back
 _LEAST_PROGRESS = 0.01  # of the residual in a sweep, for a fit that is not yet good enough
 _SWEEPS = 200
 
 
-class Outlook(enum.IntEnum):
-    """What a cheap test says of a matrix, before any time is spent on refining it."""
+class RankTest(enum.IntEnum):
+    """Whether a matrix has exactly the given rank, judged cheaply from a part without gaps."""
 
     NO_GAIN = 0  # it is noisy, or the descent has converged
     POSSIBLE = 1  # it is nearly of this rank, or its rows share too few columns to tell
@@ -56,13 +55,13 @@ class _State(NamedTuple):
 
 def residual_to_beat(residual: Scalar) -> Scalar:
     """The relative residual below which a fit replaces that of the descent."""
-    return jnp.clip(_FAR_CLOSER * residual, 2 * TOLERANCE, _NEARLY_EXACT)
+    return jnp.clip(_LEAST_REDUCTION * residual, 2 * TOLERANCE, _NEARLY_EXACT)
 
 
-def outlook(
+def check_rank(
     known: Matrix, observed: Observed, rank: int, used: Count, residual: Scalar
 ) -> Int[Array, ""]:
-    """The `Outlook` for beating the descent's `residual`."""
+    """The `RankTest` of a matrix on which the descent left this relative `residual`."""
     rows, columns, entries = extent(observed)
     variance, shared = _noise(known, observed, rank, used)
     noise = jnp.sqrt(quotient(variance * entries, jnp.sum(known**2)))
@@ -73,8 +72,8 @@ def outlook(
     )
     # A submatrix that is nearly square is often nearly singular by chance.
     is_exact = (noise < _EXACT) & (shared >= 1.5 * used + 2)
-    verdict = jnp.where(is_exact, int(Outlook.EXACT), int(Outlook.POSSIBLE))
-    return jnp.where(is_possible, verdict, int(Outlook.NO_GAIN))
+    verdict = jnp.where(is_exact, int(RankTest.EXACT), int(RankTest.POSSIBLE))
+    return jnp.where(is_possible, verdict, int(RankTest.NO_GAIN))
 
 
 def _noise(known: Matrix, observed: Observed, rank: int, used: Count) -> tuple[Scalar, Count]:
@@ -134,7 +133,9 @@ def alternate(
             jnp.linalg.norm(model - before) > precision,
             residual < (1 - _LEAST_PROGRESS) * old.residual,
         )
-        unfinished = (residual > precision) & (is_moving | (old.ridge > _SPENT_RIDGE * residual))
+        unfinished = (residual > precision) & (
+            is_moving | (old.ridge > _NEGLIGIBLE_RIDGE * residual)
+        )
         return _State(x, y, _RIDGE_DECAY * old.ridge, residual, unfinished)
 
     roots = jax.lax.stop_gradient(jnp.sqrt(values.clip(0))) * (jnp.arange(rank) < used)

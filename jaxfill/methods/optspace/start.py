@@ -28,8 +28,8 @@ def trim(observed: Observed, key: Array) -> Observed:
         most = 2 * counts.sum() / jnp.maximum((counts > 0).sum(), 1)
 
         def thinned() -> Array:
-            lots = jnp.where(observed, jax.random.uniform(key, observed.shape, jnp.float32), 2.0)
-            place = jnp.argsort(jnp.argsort(lots, axis=0), axis=0)
+            draws = jnp.where(observed, jax.random.uniform(key, observed.shape, jnp.float32), 2.0)
+            place = jnp.argsort(jnp.argsort(draws, axis=0), axis=0)
             return observed & ((counts <= most) | (place < jnp.ceil(most) - 1))
 
         return jax.lax.cond(jnp.any(counts > most), thinned, lambda: observed)
