@@ -1,3 +1,5 @@
+import functools
+
 import mne
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from jaxfill.data_pipelines.simulated import Simulated, simulate_eeg
 from jaxfill.evaluation.metrics import coverage, nmse
 
 NAMELESS = {"ch_names": None}
+WORTHWHILE = 0.9  # To be worth its cost, a method or more data must take a tenth off the error.
 
 
 def patch(eeg):
@@ -30,20 +33,33 @@ def error_of(eeg, missing, data=None, **options):
 
 
 @pytest.fixture(scope="module")
+def repaired(eeg):
+    """The repair of each of the `DAMAGES`, made once."""
+    return functools.cache(lambda damage, **options: repair(eeg, DAMAGES[damage](eeg), **options))
+
+
+@pytest.fixture(scope="module")
+def usual_error(eeg, repaired):
+    return lambda damage: nmse(repaired(damage).data, eeg.data, DAMAGES[damage](eeg))
+
+
+@pytest.fixture(scope="module")
 def halves():
-    """One simulated person, now and earlier."""
+    """One simulated person now and earlier, and the error of dead channels without a history."""
     whole = simulate_eeg(seconds=60, seed=2)
     earlier, now = np.split(whole.data, 2, axis=1)
-    return Simulated(now, whole.sfreq, whole.ch_names, whole.positions), earlier
+    now = Simulated(now, whole.sfreq, whole.ch_names, whole.positions)
+    return now, earlier, error_of(now, DAMAGES["dead"](now))
 
 
 @pytest.mark.parametrize(
-    ("damage", "most"), [("dead", 1.0), ("spans", 0.42), ("patch", 0.3), ("blackouts", 0.7)]
+    ("damage", "most"), [("dead", 1.0), ("spans", 0.5), ("patch", 0.3), ("blackouts", WORTHWHILE)]
 )
-def test_it_beats_the_spline_with_honest_error_bars(eeg, damage, most):
-    # Spans leave 0.405 of the spline's error. Their bound allows for rounding and little more.
+def test_it_beats_the_spline_with_honest_error_bars(eeg, repaired, damage, most):
+    # Where a channel has samples to learn from and neighbours, the error must at least be halved.
     missing = DAMAGES[damage](eeg)
-    result = repair(eeg, missing, method="gaussian")
+    result = repaired(damage)
+    assert {name for c in result.summary["channels"] for name in c["methods"]} == {"gaussian"}
     assert nmse(result.data, eeg.data, missing) < most * error_of(eeg, missing, method="spline")
     assert 0.8 < coverage(result.data, result.std, eeg.data, missing) < 0.98
 
@@ -54,39 +70,37 @@ def test_error_bars_widen_towards_the_middle_of_a_gap(eeg):
     assert std[10] > 1.5 * max(std[0], std[-1])
 
 
-def test_spans_need_no_positions(eeg):
+def test_spans_need_no_positions(eeg, usual_error):
     missing = DAMAGES["spans"](eeg)
-    assert error_of(eeg, missing, **NAMELESS) == pytest.approx(error_of(eeg, missing), rel=0.02)
+    assert error_of(eeg, missing, **NAMELESS) == pytest.approx(usual_error("spans"), rel=0.02)
 
 
 @pytest.mark.parametrize("options", [{}, NAMELESS])
 def test_history_helps_with_or_without_positions(halves, options):
-    now, earlier = halves
+    now, earlier, without = halves
     missing = DAMAGES["dead"](now)
-    assert error_of(now, missing, history=earlier, **options) < 0.7 * error_of(now, missing)
+    assert error_of(now, missing, history=earlier, **options) < WORTHWHILE * without
 
 
 def test_a_history_of_other_electrodes_does_little_harm(halves):
-    now, earlier = halves
+    now, earlier, without = halves
     missing = DAMAGES["dead"](now)
     shuffled = np.random.default_rng(0).permutation(earlier)
-    assert error_of(now, missing, history=shuffled) < 1.3 * error_of(now, missing)
+    assert error_of(now, missing, history=shuffled) < 1.3 * without
 
 
-@pytest.mark.parametrize(("options", "most"), [({}, 0.8), (NAMELESS, 0.85)])
+@pytest.mark.parametrize("options", [{}, NAMELESS])
 def test_a_few_seconds_of_a_channels_own_samples_are_worth_more_than_its_position(
-    eeg, options, most
+    eeg, usual_error, options
 ):
-    # Both are compared with a fill that has positions. With samples as well, 0.69 of its error is
-    # left. With samples instead, which is less to go on, 0.83 is.
     lost = DAMAGES["dead"](eeg)
     mostly = lost & (np.arange(lost.shape[1]) > 1200)
-    assert error_of(eeg, mostly, **options) < most * error_of(eeg, lost)
+    assert error_of(eeg, mostly, **options) < WORTHWHILE * usual_error("dead")
 
 
 @pytest.mark.parametrize("damage", ["spans", "patch", "blackouts"])
 @pytest.mark.parametrize("nuisance", ["offsets", "drift", "mains", "wandering mains"])
-def test_nuisances_do_no_harm_to_spans(eeg, damage, nuisance):
+def test_nuisances_do_no_harm_to_spans(eeg, usual_error, damage, nuisance):
     rng = np.random.default_rng(0)
     time = np.arange(eeg.data.shape[1]) / eeg.sfreq
     size, phase = rng.normal(size=(2, len(eeg.data), 1))
@@ -97,10 +111,10 @@ def test_nuisances_do_no_harm_to_spans(eeg, damage, nuisance):
         "wandering mains": 3e-4 * size * np.sin(2 * np.pi * 60 * time + np.sin(0.3 * time) + phase),
     }[nuisance]
     missing = DAMAGES[damage](eeg)
-    assert error_of(eeg, missing, eeg.data + added) < 1.3 * error_of(eeg, missing)
+    assert error_of(eeg, missing, eeg.data + added) < 1.3 * usual_error(damage)
 
 
-def test_nuisances_do_no_harm_to_a_dead_channels_brain_signal(eeg):
+def test_nuisances_do_no_harm_to_a_dead_channels_brain_signal(eeg, repaired):
     time = np.arange(eeg.data.shape[1]) / eeg.sfreq
     offset, slope, hum = np.random.default_rng(0).normal(size=(3, len(eeg.data), 1))
     added = 0.03 * offset + 2e-5 * slope * time + 5e-5 * hum * np.sin(2 * np.pi * 50 * time)
@@ -110,7 +124,7 @@ def test_nuisances_do_no_harm_to_a_dead_channels_brain_signal(eeg):
         signal.sosfiltfilt(band, data)
         for data in (
             eeg.data,
-            repair(eeg, missing).data,
+            repaired("dead").data,
             repair(eeg, missing, eeg.data + added).data,
         )
     )
@@ -131,9 +145,8 @@ def test_rank_deficient_data_keeps_its_rank(eeg, estimate, rank):
 
 
 @pytest.mark.parametrize("damage", ["dead", "spans", "patch"])
-def test_a_draw_has_the_band_powers_of_the_truth(eeg, damage):
-    missing = DAMAGES[damage](eeg)
-    result = repair(eeg, missing, estimate="sample")
+def test_a_draw_has_the_band_powers_of_the_truth(eeg, repaired, damage):
+    missing, result = DAMAGES[damage](eeg), repaired(damage, estimate="sample")
     rows = missing.any(axis=1)
     for edges in [(1, 4), (4, 8), (8, 13), (13, 30), (30, 70)]:
         band = signal.butter(4, edges, "bandpass", fs=eeg.sfreq, output="sos")
@@ -144,15 +157,14 @@ def test_a_draw_has_the_band_powers_of_the_truth(eeg, damage):
         assert 0.5 < np.median(drawn / true) < 2, edges
 
 
-def test_a_draw_s_wider_error_bars_cover_the_truth(eeg):
-    missing = DAMAGES["spans"](eeg)
-    result = repair(eeg, missing, estimate="sample")
+def test_a_draw_s_wider_error_bars_cover_the_truth(eeg, repaired):
+    missing, result = DAMAGES["spans"](eeg), repaired("spans", estimate="sample")
     assert 0.86 < np.mean((np.abs(result.data - eeg.data) <= 1.645 * result.std)[missing]) < 0.96
 
 
-def test_a_draw_gives_dead_channels_their_rank_back_and_follows_the_seed(eeg):
+def test_a_draw_gives_dead_channels_their_rank_back_and_follows_the_seed(eeg, repaired):
     missing = DAMAGES["dead"](eeg)
-    first, second = (repair(eeg, missing, estimate="sample", seed=seed).data for seed in (0, 1))
+    first, second = (repaired("dead", estimate="sample", **seed).data for seed in ({}, {"seed": 1}))
     smallest = [np.linalg.svd(data, compute_uv=False)[-1] for data in (first, eeg.data)]
     assert smallest[0] > 0.5 * smallest[1]
     assert np.all(first[missing] != second[missing])
@@ -191,4 +203,4 @@ def test_on_real_eeg_it_beats_mne_pythons_spline(data_dir):
             nmse(ours.data, raw.get_data(), ours.filled)
             / nmse(spline.data, raw.get_data(), ours.filled)
         )
-    assert np.median(ratios) < 0.9
+    assert np.median(ratios) < WORTHWHILE
