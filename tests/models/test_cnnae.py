@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,9 +35,10 @@ def simulated(participants, counts=COUNTS, length=32, seed=0):
     return Batch(np.where(missing, np.nan, signal), missing, np.array(participants), positions)
 
 
-def shaken(model):
-    """The heads start at zero, which would make any two outputs equal."""
-    rng = np.random.default_rng(0)
+@functools.cache
+def shaken(name, dtype):
+    """With random weights, since heads of zeros would make any two outputs equal. It is shared."""
+    model, rng = MODELS[name](dtype=dtype), np.random.default_rng(0)
     params = nnx.state(model, nnx.Param)
     nnx.update(model, jax.tree.map(lambda p: p + 0.1 * rng.normal(size=p.shape), params))
     return model
@@ -75,6 +78,14 @@ def train(model, participants, counts=COUNTS, wrt=nnx.Param, steps=1200):
     nnx.update(model, params)
 
 
+@functools.cache
+def trained(name):
+    """Shared between tests, so it must not be changed."""
+    model = MODELS[name]()
+    train(model, [0, 1] * 8)
+    return model
+
+
 def imputation_error(model, batch):
     miss = predict(model, hide(batch, 2)).mean - batch.signal
     return np.mean(miss[:, 2] ** 2) / batch.signal[:, 2].var()
@@ -83,15 +94,13 @@ def imputation_error(model, batch):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
 def test_training_teaches_it_to_impute_a_hidden_electrode(name):
-    model = MODELS[name]()
-    train(model, [0, 1] * 8)
-    assert imputation_error(model, simulated([0, 1] * 4, seed=1)) < 0.1
+    assert imputation_error(trained(name), simulated([0, 1] * 4, seed=1)) < 0.1
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_any_length_gives_float32_gaussians_that_ignore_what_gaps_hold(name, dtype):
-    model, batch = shaken(MODELS[name](dtype=dtype)), hide(simulated([0, 1], length=29), 2)
+    model, batch = shaken(name, dtype), hide(simulated([0, 1], length=29), 2)
     first = predict(model, batch)
     second = predict(model, batch._replace(signal=np.where(batch.missing, 1e6, batch.signal)))
     assert first.mean.shape == first.step_variance.shape == (2, 8, 29)
@@ -104,7 +113,7 @@ def test_any_length_gives_float32_gaussians_that_ignore_what_gaps_hold(name, dty
 
 @pytest.mark.parametrize("name", ["multi", "coordinates"])
 def test_padding_changes_neither_the_loss_nor_any_gradient(name):
-    model, tight = shaken(MODELS[name]()), simulated([0, 0], counts=(5,))
+    model, tight = shaken(name, jnp.float32), simulated([0, 0], counts=(5,))
     more = ((0, 2), (0, 6), (0, 0))
     padded = Batch(
         np.pad(tight.signal, more, constant_values=np.nan),
@@ -119,7 +128,7 @@ def test_padding_changes_neither_the_loss_nor_any_gradient(name):
 
 
 def test_a_window_is_served_alike_in_any_mix_of_participants():
-    model, mixed = shaken(MODELS["multi"]()), simulated([1, 0, 1])
+    model, mixed = shaken("multi", jnp.float32), simulated([1, 0, 1])
     alone = jax.tree.map(lambda array: array[1:2], mixed)
     as_other = alone._replace(participant=np.array([1]))
     np.testing.assert_allclose(
@@ -130,8 +139,7 @@ def test_a_window_is_served_alike_in_any_mix_of_participants():
 
 @pytest.mark.slow
 def test_a_newcomer_is_fitted_without_changing_anyone_else():
-    model, known = MODELS["multi"](), simulated([0, 1] * 8)
-    train(model, [0, 1] * 8)
+    model, known = nnx.clone(trained("multi")), simulated([0, 1] * 8)
     before = predict(model, known).mean
 
     newcomer = model.add_participant(8, jax.random.key(1))
@@ -142,7 +150,7 @@ def test_a_newcomer_is_fitted_without_changing_anyone_else():
 
 
 def test_the_coordinate_model_follows_the_electrodes_order():
-    model, batch = shaken(MODELS["coordinates"]()), simulated([0, 1])
+    model, batch = shaken("coordinates", jnp.float32), simulated([0, 1])
     reverse = jax.tree.map(lambda array: array[:, ::-1] if array.ndim == 3 else array, batch)
     expected = predict(model, batch).mean[:, ::-1]
     np.testing.assert_allclose(predict(model, reverse).mean, expected, atol=1e-3)
@@ -160,7 +168,7 @@ def test_the_loss_terms_have_their_known_values():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_loss_of_every_channel_reads_as_silence(name):
-    model, batch = shaken(MODELS[name]()), simulated([1])
+    model, batch = shaken(name, jnp.float32), simulated([1])
     dark = predict(model, batch._replace(missing=np.ones_like(batch.missing)))
     silent = predict(model, batch._replace(signal=np.zeros_like(batch.signal)))
     np.testing.assert_allclose(dark.mean, silent.mean, atol=1e-3)

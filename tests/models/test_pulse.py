@@ -75,7 +75,7 @@ def test_a_result_depends_on_neither_batch_nor_gap_content_nor_unit(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
-def test_gradients_are_finite_in_bfloat16_with_remat_and_an_empty_window(name):
+def test_every_weight_gets_a_finite_gradient_with_bfloat16_remat_and_an_empty_window(name):
     net = network(MODELS[name], channels=2, precision="bfloat16", remat=True)
     signal = np.random.default_rng(1).normal(size=(2, 2, 50))
     signal[1], signal[0, :, :5] = np.nan, np.nan
@@ -85,9 +85,11 @@ def test_gradients_are_finite_in_bfloat16_with_remat_and_an_empty_window(name):
         return net.recipe.loss(net.bind(weights), batch, hidden, jax.random.key(0))[0]
 
     gradients = jax.jit(jax.grad(loss))(shaken(net.shapes))
-    for key, gradient in gradients.items():
-        assert np.isfinite(gradient).all()
-        assert gradient.any() or key.startswith("critic.") or "decay" in key or "bias" in key, key
+    assert all(np.isfinite(gradient).all() for gradient in gradients.values())
+    # A transformer normalises its embedding over time, which takes that bias off again.
+    cancelled = {"embed.bias"} if MODELS[name]["name"] == "transformer" else set()
+    critic = {key for key in gradients if key.startswith("critic.")}  # it has a loss of its own
+    assert {key for key, gradient in gradients.items() if not gradient.any()} - cancelled == critic
 
 
 def test_mode_normalisation_reads_the_observed_samples():
