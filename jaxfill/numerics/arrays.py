@@ -36,7 +36,7 @@ def may_have_any(mask: Bool[AnyArray, "..."]) -> bool:
     return is_lazy_array(mask) or bool(mask.any())
 
 
-def possibly_true(mask: Bool[AnyArray, " index"]) -> np.ndarray | slice:
+def possibly_true(mask: Bool[AnyArray, " index"]) -> AnyArray | slice:
     """An index of the True entries, or of all entries if their values are not known."""
     return slice(None) if is_lazy_array(mask) or mask.all() else np.flatnonzero(mask)
 
