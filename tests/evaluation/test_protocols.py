@@ -13,10 +13,13 @@ from support import during, heart, prepare
 import jaxfill
 from jaxfill.cli import main
 from jaxfill.data_pipelines import ptbxl_table
-from jaxfill.evaluation import people, pulse_tasks, sources
+from jaxfill.evaluation import contestants, people, pulse_tasks, sources
 from jaxfill.evaluation.protocols import diagnosis, pulse
 from jaxfill.evaluation.trial import Settings, Trial
+from jaxfill.methods.base import Sensors
 from jaxfill.training.beats_weights import sources as weights_sources
+
+TRUTHS = []  # behind each of `spy.CALLS`: the whole signal, and what was hidden of it
 
 
 def command(protocol, data, out, methods, *flags):
@@ -33,9 +36,14 @@ def command(protocol, data, out, methods, *flags):
     )
 
 
+def forget_calls():
+    spy.CALLS.clear()
+    TRUTHS.clear()
+
+
 def results(protocol, data, out, methods, *flags):
     """Values by table, condition, method and metric."""
-    spy.CALLS.clear()
+    forget_calls()
     assert command(protocol, data, out, methods, *flags) == 0
     rows = pd.read_csv(out / "results.csv", dtype={"condition": str})
     assert not (rows.low > rows.high).any()
@@ -45,13 +53,66 @@ def results(protocol, data, out, methods, *flags):
     return rows.set_index(["table", "condition", "method", "metric"]).value.sort_index()
 
 
-def assert_no_leak():
-    assert any(np.isnan(signal).any() for signal, *_ in spy.CALLS)
-    for signal, owns_its_memory, history, _ in spy.CALLS:
+@pytest.fixture(autouse=True)
+def truths_are_kept(monkeypatch):
+    attempts = contestants.Contestant.attempts
+
+    def keeping(self, problems):
+        if self.name == "peek":
+            for truths, hidden, _ in problems:
+                for truth, mask in zip(truths, hidden, strict=True):
+                    TRUTHS.append((np.array(truth), np.broadcast_to(mask, truth.shape).copy()))
+        return attempts(self, problems)
+
+    monkeypatch.setattr(contestants.Contestant, "attempts", keeping)
+
+
+def occurs(stretch, signal):
+    starts = np.flatnonzero(signal == stretch[0])
+    found = signal.take(starts[:, None] + np.arange(len(stretch)), mode="clip")
+    return (found == stretch).all(axis=1).any()
+
+
+def assert_no_leak(has_history=False):
+    """What is hidden reaches the method neither in its place, nor elsewhere, nor in a history."""
+    searched = 0
+    for call, (truth, hidden) in zip(spy.CALLS, TRUTHS, strict=True):
+        signal, owns_its_memory, history, _ = call
         assert owns_its_memory
+        assert bool(history) == has_history
+        assert np.isnan(signal[hidden]).all()
         row = np.isfinite(signal).sum(axis=1).argmax()
         sample = signal[row, np.isfinite(signal[row])][:50]
         assert all(np.isin(sample, part[row]).mean() < 0.5 for part in history)
+        places = np.flatnonzero(hidden & np.isfinite(truth))
+        for place in places[:: max(len(places) // 5, 1)]:
+            stretch = truth.ravel()[place : place + 30]
+            if len(set(stretch)) >= 10:  # A flat stretch may recur by chance.
+                assert not any(occurs(stretch, given) for given in (signal, *history))
+                searched += 1
+    assert searched
+
+
+@pytest.mark.parametrize("where", ["in its place", "elsewhere", "in the history"])
+def test_a_leak_would_be_noticed(monkeypatch, where):
+    truth, earlier = np.random.default_rng(0).normal(size=(2, 2, 200))
+    hidden = during(truth, 100, (0, 1))
+
+    def attempt():
+        forget_calls()
+        sensors = Sensors("ecg", 100.0, ("I", "II"), np.full((2, 3), np.nan))
+        context = contestants.Context(sensors, [earlier])
+        contestants.from_callable("spy:peek").attempt([truth], [hidden], context)
+
+    attempt()
+    assert_no_leak(has_history=True)
+    if where == "in its place":
+        monkeypatch.setattr(contestants, "_damaged", lambda truth, _: truth)
+    else:
+        (truth if where == "elsewhere" else earlier)[1, 100:] = truth[0, :100]
+    attempt()
+    with pytest.raises(AssertionError):
+        assert_no_leak(has_history=True)
 
 
 def test_neural(data_dir, tmp_path):
@@ -68,7 +129,7 @@ def test_neural(data_dir, tmp_path):
         == hidden["three_neighbours"]
     )
     assert [np.isnan(call[0]).all(axis=1).sum() for call in spy.CALLS] == [0, 6, 13, 32]
-    assert_no_leak()
+    assert_no_leak(has_history=True)
 
 
 @pytest.mark.slow
@@ -91,7 +152,7 @@ def test_neural_trains_a_config_on_prepared_ajile12_and_plots_its_code(tmp_path)
         found["Reconstruction of visible electrodes", "0% missing", "tiny", "correlation"]
     )
     assert (tmp_path / "out" / "code_of_tiny.png").exists()
-    assert_no_leak()
+    assert_no_leak(has_history=True)
 
 
 def test_decoding(data_dir, tmp_path):
@@ -99,7 +160,7 @@ def test_decoding(data_dir, tmp_path):
     assert (found["Gain over zero filling"].xs("peek", level="method") == 0).all()
     accuracy = found["Move against rest", "90% missing"]
     assert accuracy["intact", "accuracy"] > accuracy["zero", "accuracy"]
-    assert_no_leak()
+    assert_no_leak(has_history=True)
 
 
 def test_pulse(data_dir, tmp_path):
