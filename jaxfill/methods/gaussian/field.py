@@ -18,15 +18,12 @@ from jaxtyping import Bool, Float
 
 from jaxfill.methods.gaussian import field_terms
 from jaxfill.methods.gaussian.likelihood import (
-    Build,
-    Channels,
     Covariances,
     Parameters,
     PullBack,
     Shapes,
     diagonals,
     fit_by_likelihood,
-    mean_model,
 )
 from jaxfill.numerics import geometry
 
@@ -48,8 +45,6 @@ _LOG_NOISE_STD = 1.0  # between electrodes
 _LOG_LENGTH_STD = 0.5
 _BAND_STD = 0.5  # of one band's parameters around those that all bands share
 LEAST_NOISE = 1e-4
-# A dead electrode's noise stays unknown, and a log-normal's mean lies above its median.
-_LOG_DEAD_NOISE = _LOG_NOISE + _LOG_NOISE_STD**2 / 4
 _EXCESS_RIDGE = 1e-3
 _BANDWISE = {
     *("variances", "length_scales", "amplitude", "noise", "noise_level", "common"),
@@ -93,76 +88,21 @@ def standard_positions(positions: geometry.Positions, scalp: bool) -> geometry.P
     return standard
 
 
-class FittedField(NamedTuple):
-    covariances: Covariances  # of the channels
-    field: "Field"
-    iterates: list[Parameters]
-    incidence: Float[np.ndarray, "channel electrode"]
-    observed: Channels
-
-    def without(
-        self, unseen: Channels, channel_noise: Float[np.ndarray, "band channel"]
-    ) -> Covariances:
-        """The covariances if the electrodes that only `unseen` channels show had been dead.
-
-        Their own noise and displacement return to the prior mean. The amplitude and the cap's
-        deformation are smooth: they stay at the other electrodes, and are kriged from those.
-        """
-        working = _working(self.incidence, self.observed)
-        kept = _working(self.incidence, self.observed & ~unseen)
-        lost, smoother = working & ~kept, self.field.smoother
-        # It projects onto the directions that change the lost electrodes and no kept one.
-        own = _row_projector(smoother[working]) - _row_projector(smoother[kept])
-
-        def reset(theta: Parameters) -> Parameters:
-            return theta | {
-                "noise": theta["noise"] * ~lost,
-                "own_displacement": theta["own_displacement"] * ~lost[:, None],
-                "displacement": theta["displacement"] - own @ theta["displacement"],
-                "amplitude": theta["amplitude"] - theta["amplitude"] @ own,
-            }
-
-        field = self.field._replace(log_noise=np.where(lost, _LOG_DEAD_NOISE, self.field.log_noise))
-        build = _channel_model(field, self.incidence, channel_noise)
-        return mean_model(build, map(reset, self.iterates))
-
-
 def fit(
     empirical: Covariances,
-    observed: Channels,
+    observed: Bool[np.ndarray, " channel"],
     band_weights: Float[np.ndarray, " band"],
     positions: Float[np.ndarray, "electrode 3"],
     incidence: Float[np.ndarray, "channel electrode"],
     channel_noise: Float[np.ndarray, "band channel"],
     scalp: bool,
-) -> FittedField:
-    """Fits the field to `empirical` covariances with a typical variance of 1."""
-    working = _working(incidence, observed)
+) -> Covariances:
+    """The channels' covariances, from `empirical` ones with a typical variance of 1."""
+    working = (observed[:, None] & (incidence != 0)).any(axis=0)
+    # A dead electrode's noise stays unknown, and a log-normal's mean lies above its median.
     log_noise = _log_excess_noise(empirical, observed, incidence, working)
-    log_noise += np.where(working, _LOG_NOISE, _LOG_DEAD_NOISE)
+    log_noise += _LOG_NOISE + _LOG_NOISE_STD**2 / 4 * ~working
     field = Field(positions.astype(np.float32), _smoother(positions), log_noise, scalp)
-    covariances, iterates = fit_by_likelihood(
-        _channel_model(field, incidence, channel_noise),
-        field.shapes,
-        empirical.astype(np.float32),
-        observed,
-        field.prior.samples * band_weights,
-    )
-    return FittedField(covariances, field, iterates, incidence, observed)
-
-
-def _working(
-    incidence: Float[np.ndarray, "channel electrode"], observed: Channels
-) -> Bool[np.ndarray, " electrode"]:
-    return np.asarray(incidence[observed].any(axis=0))
-
-
-def _row_projector(matrix: Float[np.ndarray, "row white"]) -> Float[np.ndarray, "white white"]:
-    return np.linalg.pinv(matrix) @ matrix
-
-
-def _channel_model(field: "Field", incidence: np.ndarray, channel_noise: np.ndarray) -> Build:
-    """The covariances of the channels, which are sums of electrodes with noise of their own."""
     sums = None if np.array_equal(incidence, np.eye(len(incidence))) else incidence.astype("f4")
 
     def build(theta: Parameters) -> tuple[np.ndarray, PullBack]:
@@ -173,7 +113,8 @@ def _channel_model(field: "Field", incidence: np.ndarray, channel_noise: np.ndar
             gradient if sums is None else sums.T @ gradient @ sums
         )
 
-    return build
+    samples = field.prior.samples * band_weights
+    return fit_by_likelihood(build, field.shapes, empirical.astype(np.float32), observed, samples)
 
 
 class Field(NamedTuple):
@@ -315,7 +256,7 @@ def _variance(log_median: np.ndarray | float, parameter: np.ndarray) -> np.ndarr
 
 def _log_excess_noise(
     empirical: Covariances,
-    observed: Channels,
+    observed: Bool[np.ndarray, " channel"],
     incidence: Float[np.ndarray, "channel electrode"],
     working: Bool[np.ndarray, " electrode"],
 ) -> Float[np.ndarray, "band electrode"]:

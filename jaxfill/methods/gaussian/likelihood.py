@@ -18,7 +18,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 Covariances = Float[np.ndarray, "band channel channel"]
-Channels = Bool[np.ndarray, " channel"]
 Parameters = dict[str, np.ndarray]
 Shapes = Mapping[str, tuple[int, ...]]
 # From a symmetric gradient with respect to the covariances, that with respect to the parameters.
@@ -35,10 +34,10 @@ def fit_by_likelihood(
     build: Build,
     shapes: Shapes,
     empirical: Covariances,
-    observed: Channels,
+    observed: Bool[np.ndarray, " channel"],
     samples: Float[np.ndarray, " band"],
-) -> tuple[Covariances, list[Parameters]]:
-    """The mean of `build` over the last iterates of a fit to the `observed` block, and those.
+) -> Covariances:
+    """`build` near the parameters that best explain the `observed` block of `empirical`.
 
     The optimum overfits, under a stronger prior too. Early stopping and averaging regularise it.
 
@@ -50,11 +49,10 @@ def fit_by_likelihood(
     count, pooled = -(-len(rows) // _MOST_CHANNELS), np.tensordot(samples, empirical, 1)
     correlation = pooled / np.sqrt(pooled.diagonal().clip(1e-30))  # up to a factor in each row
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
-    (theta, mean, square), iterates = np.zeros((3, ends[-1])), []
+    theta, mean, square = np.zeros((3, ends[-1]))
     for step in range(1, _STEPS + 1):
         parts = zip(shapes.items(), np.split(theta, ends[:-1]), strict=True)
-        iterates.append({name: part.reshape(shape) for (name, shape), part in parts})
-        model, pull_back = build(iterates[-1])
+        model, pull_back = build({name: part.reshape(shape) for (name, shape), part in parts})
         if step > _STEPS - _AVERAGED_STEPS:
             total += model
         if step == _STEPS:
@@ -67,11 +65,7 @@ def fit_by_likelihood(
         square += (1 - _SQUARE_DECAY) * (gradient**2 - square)
         size = np.sqrt(square / (1 - _SQUARE_DECAY**step)) + 1e-8
         theta = theta - _LEARNING_RATE * mean / (1 - _MEAN_DECAY**step) / size
-    return total / _AVERAGED_STEPS, iterates[-_AVERAGED_STEPS:]
-
-
-def mean_model(build: Build, iterates: Iterable[Parameters]) -> Covariances:
-    return np.asarray(np.mean([build(theta)[0] for theta in iterates], axis=0, dtype=float))
+    return np.asarray(total / _AVERAGED_STEPS, float)
 
 
 def covariance_gradient(
@@ -98,22 +92,11 @@ def covariance_gradient(
 def fit_mixture(
     parts: Float[np.ndarray, "part band channel channel"],
     empirical: Covariances,
-    observed: Channels,
+    observed: Bool[np.ndarray, " channel"],
     band_weights: Float[np.ndarray, " band"],
-) -> tuple[Covariances, list[Parameters]]:
+) -> Covariances:
     """The positive combination of `parts` and diagonal noise that best explains `empirical`."""
     return fit_by_likelihood(*mixture(parts), empirical, observed, _MIXTURE_SAMPLES * band_weights)
-
-
-def mixture_without(
-    unseen: Channels,
-    parts: Float[np.ndarray, "part band channel channel"],
-    iterates: Iterable[Parameters],
-) -> Covariances:
-    """A fitted mixture of other `parts`, with the noise of the `unseen` channels at its prior."""
-    own = ("channel_noise", "noise_in_band")
-    reset = (theta | {name: theta[name] * ~unseen for name in own} for theta in iterates)
-    return mean_model(mixture(parts)[0], reset)
 
 
 def mixture(parts: Float[np.ndarray, "part band channel channel"]) -> tuple[Build, Shapes]:

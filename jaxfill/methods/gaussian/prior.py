@@ -68,32 +68,19 @@ def joint_covariances(
     observed: Channels,
     sensors: Sensors,
     history: tuple[Covariances, Channels] | None,
-    unseen: Channels | None = None,
-    forget_history: bool = False,
-) -> tuple[Covariances, Covariances | None]:
-    """Extends `empirical`, of which only the `observed` block is valid, to every channel.
-
-    The second result is the same fit as if the `unseen` channels had been dead, or None without
-    them. It lacks what was fitted to them alone, and with `forget_history` their history too.
-    """
+) -> Covariances:
+    """Extends `empirical`, of which only the `observed` block is valid, to every channel."""
     typical = typical_variance(empirical, observed)
     empirical = empirical / typical
-    model, held_out = _field_covariances(empirical, observed, band_weights, sensors, unseen)
+    model = _field_covariances(empirical, observed, band_weights, sensors)
     if history is not None and (history[1] & observed).any():
         past, known = history
         past = past / typical_variance(past, known & observed)
         averaged = _average_over_neighbours(past, band_weights)
-
-        def parts_with(model: Covariances, known: Channels) -> np.ndarray:
-            return np.stack([complete(past, known, model), complete(averaged, known, model), model])
-
-        parts = parts_with(model, known)
-        mixture, iterates = likelihood.fit_mixture(parts, empirical, observed, band_weights)
+        parts = np.stack([complete(past, known, model), complete(averaged, known, model), model])
+        mixture = likelihood.fit_mixture(parts, empirical, observed, band_weights)
         model = _regularise(mixture, parts[1])
-        if unseen is not None and held_out is not None and (known & observed & ~unseen).any():
-            parts = parts_with(held_out, known & ~unseen if forget_history else known)
-            held_out = _regularise(likelihood.mixture_without(unseen, parts, iterates), parts[1])
-    return model * typical, None if held_out is None else held_out * typical
+    return model * typical
 
 
 def history_covariances(
@@ -124,33 +111,22 @@ def typical_variance(covariances: Covariances, rows: Channels) -> Float[np.ndarr
 
 
 def _field_covariances(
-    empirical: Covariances,
-    observed: Channels,
-    band_weights: np.ndarray,
-    sensors: Sensors,
-    unseen: Channels | None,
-) -> tuple[Covariances, Covariances | None]:
-    """The fitted field, and that without the `unseen` channels.
-
-    A channel without a position is independent of the others.
-    """
+    empirical: Covariances, observed: Channels, band_weights: np.ndarray, sensors: Sensors
+) -> Covariances:
+    """The fitted field. A channel without a position is independent of the others."""
     located, scalp, cap = sensors.located, sensors.kind == "eeg", electrodes.of(sensors)
     independent = np.broadcast_to(np.eye(len(located)), empirical.shape)
     if not (observed & located).any():
-        return independent, None if unseen is None else independent
-    loop_noise = np.zeros((len(empirical), 1))
+        return independent
+    # Float32 would lose the other channels beside a huge one. So that is scaled down for the fit,
+    # or gets more noise if it is a derivation, whose gain is fixed by those that share its poles.
+    variances = np.diagonal(empirical, axis1=1, axis2=2)
+    scale = np.sqrt(np.maximum(variances * ~cap.is_derivation / _LARGEST_VARIANCE, 1.0))
+    scales = scale[:, None] * scale[..., None]
+    noise = field.LEAST_NOISE * np.maximum(variances * cap.is_derivation, 1.0)
     if (loops := cap.loops(observed)).size:  # what does not cancel is the channels' own noise
-        loop_noise[:, 0] = np.sum(empirical @ loops * loops, axis=(1, 2)).clip(0) / loops.shape[1]
-
-    def scales_and_noise(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Float32 would lose the other channels beside a huge one. So that is scaled down for the
-        # fit, or gets more noise if it is a derivation, whose gain is fixed by its shared poles.
-        scale = np.sqrt(np.maximum(variances * ~cap.is_derivation / _LARGEST_VARIANCE, 1.0))
-        noise = field.LEAST_NOISE * np.maximum(variances * cap.is_derivation, 1.0)
-        return scale[:, None] * scale[..., None], noise + loop_noise * cap.is_derivation
-
-    variances, both_located = likelihood.diagonals(empirical), located[:, None] & located
-    scales, noise = scales_and_noise(variances)
+        rest = np.sum(empirical @ loops * loops, axis=(1, 2)).clip(0) / loops.shape[1]
+        noise += rest[:, None] * cap.is_derivation
     fitted = field.fit(
         empirical / scales,
         observed & located,
@@ -160,11 +136,7 @@ def _field_covariances(
         noise,
         scalp,
     )
-    model = np.where(both_located, fitted.covariances * scales, independent)
-    if unseen is None:
-        return model, None
-    scales, noise = scales_and_noise(variances * ~unseen)
-    return model, np.where(both_located, fitted.without(unseen, noise) * scales, independent)
+    return np.where(located[:, None] & located, fitted * scales, independent)
 
 
 def _average_over_neighbours(covariances: Covariances, band_weights: np.ndarray) -> Covariances:

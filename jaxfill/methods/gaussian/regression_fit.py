@@ -74,7 +74,7 @@ def fit(evidence: Evidence, moments: Moments, targets: Channels) -> Regression:
     in_history = evidence.remembered & (history is not None and history[1])
     band_weights = prior.weigh_bands(empirical, counts, given)
     history = history and (history[0], in_history)
-    joint, _ = prior.joint_covariances(empirical, band_weights, given, sensors, history)
+    joint = prior.joint_covariances(empirical, band_weights, given, sensors, history)
     kriging, error_covariance = prior.conditional(joint, targets, given)
     # A position or a history relates a target to the predictors only if some of them have one too.
     related = np.any([has & (has & given).any() for has in (sensors.located, in_history)], 0)
