@@ -21,7 +21,6 @@ _Piece = tuple[int, int, int, int]  # its start and stop, within those of its co
 _BLOCK_SECONDS, _CONTEXT_SECONDS = 60.0, 6.0
 _MOST_VALUES = 1 << 22
 _APART_CELLS = 4  # between the pieces of a block, so that no filter reaches from one to the next
-_LOST_SHARE = 0.7  # of a channel, beyond which the rest is not trusted either
 
 
 def find(
@@ -59,7 +58,7 @@ def find(
                 own = flags[:, at + start - low : at + stop - low]
                 for row in np.flatnonzero(own.any(axis=1)).tolist():
                     parts[row][cause].append(start + spans.find(own[row]))
-    return [_settled(own, gaps, first.n_samples) for own, gaps in zip(parts, known, strict=True)]
+    return [_settled(own, gaps) for own, gaps in zip(parts, known, strict=True)]
 
 
 def _flags(
@@ -93,14 +92,10 @@ def _pooled(pieces: list[_Piece], size: float) -> list[list[_Piece]]:
     return blocks
 
 
-def _settled(parts: dict[str, list[Spans]], known: Spans, length: int) -> dict[str, Spans]:
+def _settled(parts: dict[str, list[Spans]], known: Spans) -> dict[str, Spans]:
     found, taken = {}, known
     for cause in [cause for cause in parts if cause not in SUSPECT]:
         found[cause] = spans.difference(spans.union(*parts[cause]), taken)
         taken = spans.union(taken, found[cause])
     suspect = {cause: spans.union(*rows) for cause, rows in parts.items() if cause in SUSPECT}
-    if sum(map(spans.total, found.values())) > _LOST_SHARE * (length - spans.total(known)):
-        main = max(found, key=lambda cause: spans.total(found[cause]))
-        found[main] = spans.union(found[main], spans.complement(taken, length))
-        return found
     return found | suspect

@@ -76,9 +76,7 @@ def _calm(signal: Signal, sfreq: float) -> Signal:
 
 
 def _expected(lead: Series, beats: BeatTimes, kind: str) -> Series:
-    fitted = model.fit(lead, beats, kind)
-    # In a signal of pulses, each may have its own height.
-    gains = fitted.gains if kind == "ppg" else np.ones(len(beats.times))
+    fitted, gains = model.fit(lead, beats, kind), np.ones(len(beats.times))
     return template.render(fitted.template, beats.times, gains, len(lead), beats.stds)
 
 
@@ -113,18 +111,15 @@ def _likeness(
     lead: Series, expected: Series, centres: Float[np.ndarray, " beat"], sfreq: float
 ) -> Series:
     """To the usual QRS complex, at each instant. The tracker may have gone astray in the noise."""
-    at, found = _near(centres, -_QRS, _QRS, sfreq, len(lead)), np.zeros(len(lead))
-    for order in (1, 2):  # the curvature shows a QRS complex under slow noise
-        own, usual = (
-            ndimage.gaussian_filter1d(x, max(_SLOPE_STD * sfreq, 0.8), order=order)
-            for x in (lead, expected)
-        )
-        own, shape = np.nan_to_num(own), np.median(usual[at], axis=0)
-        products = ndimage.correlate1d(own, shape) / (shape @ shape or 1.0)
-        powers = ndimage.correlate1d(own**2, np.ones(len(shape))) / (shape @ shape or 1.0)
-        is_of_its_size = (products > 0.5) & (products < 2)
-        found = np.maximum(found, is_of_its_size * products / np.sqrt(powers.clip(1e-12)))
-    return found
+    own, usual = (
+        ndimage.gaussian_filter1d(x, max(_SLOPE_STD * sfreq, 0.8), order=1)
+        for x in (lead, expected)
+    )
+    own = np.nan_to_num(own)
+    qrs = np.median(usual[_near(centres, -_QRS, _QRS, sfreq, len(lead))], axis=0)
+    gains = ndimage.correlate1d(own, qrs) / (qrs @ qrs or 1.0)
+    powers = ndimage.correlate1d(own**2, np.ones(len(qrs))) / (qrs @ qrs or 1.0)
+    return np.where((gains > 0.5) & (gains < 2), gains / np.sqrt(powers.clip(1e-12)), 0.0)
 
 
 def _disturbed(

@@ -54,6 +54,7 @@ def alone(view: View) -> Bool[np.ndarray, "channel cell"]:
         return np.zeros((rows, count), bool)
     windows = windows.reshape(rows, count // _WINDOW_CELLS, -1).swapaxes(0, 1)
     is_seen = (np.isfinite(windows).mean(axis=2) > 0.3) & np.isfinite(view.level)
+    is_seen &= is_seen.sum(axis=1, keepdims=True) >= LEAST_CHANNELS
     windows = np.nan_to_num(windows)
     windows /= np.linalg.norm(windows, axis=2, keepdims=True).clip(1e-300)
     windows = windows.astype(np.float32)
@@ -62,10 +63,8 @@ def alone(view: View) -> Bool[np.ndarray, "channel cell"]:
     best = np.where(is_seen, (lasting * ~view.linked).max(axis=2), np.nan).T
     if not middle(coarse.quantile(best, 0.5)) > _TOGETHER:
         return np.zeros((rows, count), bool)
-    # Gaps in a channel or in its neighbours would pass for a lack of likeness.
-    is_fair = _median_of_five(is_seen & (is_seen.sum(axis=1, keepdims=True) >= LEAST_CHANNELS))
     owner = (np.arange(count) // _WINDOW_CELLS).clip(max=best.shape[1] - 1)
-    return ((best < _ALONE) & is_fair.T)[:, owner]
+    return (best < _ALONE)[:, owner]
 
 
 def _median_of_five(values: np.ndarray) -> np.ndarray:

@@ -15,13 +15,10 @@ from jaxfill.numerics import coarse
 # These are powers, over the usual one.
 _SMALL = 4.0  # below this, a fill would gain little and might cost a real wave
 _LARGE = 400.0  # below this, a wave on one intracranial contact, or a rhythm in all, is often real
-_BEYOND_THE_BRAIN = 2500.0
 
-_FIELD_LIKENESS, _SLOPE_LIKENESS = 0.8, 0.7  # correlations
+_FIELD_CORRELATION = 0.8
 _FIELD_SIZE = 0.25  # of the amplitude
 _COMMON = 0.93  # of the power
-_OWN = 2.5  # surprise over loudness, when each electrode moves by itself
-_CAP_CHANNELS = 16
 _LEAST_SAMPLES = 5
 
 
@@ -38,12 +35,12 @@ def on_burst(view: View, row: int, wave: Wave, start: int, unrest: float) -> str
         return "mains"
     if shape.is_rhythmic(wave, sfreq):
         return RHYTHMIC
-    if size < _BEYOND_THE_BRAIN and shape.is_transient(wave, sfreq, usual):
+    if shape.is_transient(wave, sfreq, usual):
         is_pop = view.on_scalp and shape.is_pop(wave, sfreq)
         return "pop" if is_pop and not _has_field(view, row, wave, start) else TRANSIENT
     if cause := _noise(view, wave):
         return cause
-    if size < _BEYOND_THE_BRAIN and _has_field(view, row, wave, start):
+    if _has_field(view, row, wave, start):
         return SHARED
     if not view.on_scalp and size < _LARGE:
         return UNUSUAL
@@ -69,19 +66,12 @@ def on_lasting(view: View, row: int, wave: Wave, start: int, suggested: str) -> 
         return suggested
     if _is_shared(view, row, start, start + len(wave)):
         return ""  # as the forehead's channels are, in someone who blinks much
-    if not view.on_scalp:
-        return suggested if size > _LARGE else UNUSUAL
-    # For a few seconds, or far from any other electrode, a sound channel may go its own way.
-    is_throughout = len(wave) > 0.6 * np.isfinite(view.signal[row]).sum()
-    is_on_a_cap = np.isfinite(view.level).sum() >= _CAP_CHANNELS
-    return suggested if size > _SMALL or (is_throughout and is_on_a_cap) else UNUSUAL
+    # A sound channel may be uncorrelated too, for a few seconds or far from the other electrodes.
+    return suggested if size > (_SMALL if view.on_scalp else _LARGE) else UNUSUAL
 
 
 def on_all(view: View, scores: Scores, first: int, last: int) -> str:
-    """For cells in which most channels are very loud.
-
-    A seizure is rhythmic, and a burst after suppression is spread over the head as usual.
-    """
+    """For cells in which most channels are very loud, as in a seizure or after a suppression."""
     loudness = coarse.quantile(scores.loudness[:, first:last], 0.5)
     rows, size = np.argsort(-loudness)[: np.isfinite(loudness).sum()], middle(loudness)
     waves = view.excerpt(rows, first * scores.size, last * scores.size)
@@ -90,14 +80,7 @@ def on_all(view: View, scores: Scores, first: int, last: int) -> str:
     is_rhythmic = np.mean([shape.is_rhythmic(wave, view.sfreq) for wave in waves[:5]]) >= 0.5
     if is_common and (size > _LARGE or not is_rhythmic):
         return "motion"
-    if is_rhythmic:
-        return RHYTHMIC
-    if size > _BEYOND_THE_BRAIN:
-        return "motion"
-    if np.mean([shape.is_transient(wave, view.sfreq) for wave in waves[:5]]) >= 0.5:
-        return TRANSIENT
-    is_own = middle(coarse.quantile(scores.surprise[:, first:last], 0.5)) > _OWN * size
-    return "motion" if view.on_scalp and is_own else SHARED
+    return RHYTHMIC if is_rhythmic else SHARED
 
 
 def _with_new_hum(view: View, row: int, wave: Wave, start: int) -> tuple[Wave, bool]:
@@ -132,11 +115,6 @@ def _has_field(view: View, row: int, wave: Wave, start: int) -> bool:
 def _is_shared(view: View, row: int, start: int, stop: int) -> bool:
     waves = view.excerpt(np.arange(len(view.signal)), start, stop)
     waves -= waves.mean(axis=1, keepdims=True)
-    # Two slow swings are often alike by chance, but their slopes are not.
-    lag = max(round(0.06 * view.sfreq), 1)
-    slopes = waves[:, lag:] - waves[:, :-lag]
-    is_like = ~view.linked[row]
-    for each, least in ((waves, _FIELD_LIKENESS), (slopes, _SLOPE_LIKENESS)):
-        products, sizes = np.abs(each @ each[row]), np.linalg.norm(each, axis=1)
-        is_like &= products > np.maximum(least * sizes, _FIELD_SIZE * sizes[row]) * sizes[row]
-    return bool(is_like.any())
+    products, sizes = np.abs(waves @ waves[row]), np.linalg.norm(waves, axis=1)
+    least = np.maximum(_FIELD_CORRELATION * sizes, _FIELD_SIZE * sizes[row]) * sizes[row]
+    return bool(np.any((products > least) & ~view.linked[row]))
