@@ -1,8 +1,18 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect.causes import CLIPPED_BEATS, KEPT, PADDING, PAUSE, REFERENCE, SUSPECT
-from jaxfill.detect.scan import LEVELS, Findings, faults, survey
-from jaxfill.detect.spread import spread_by_reference
+from jaxfill.detect import effect_size as strength  # noqa: F401
+from jaxfill.detect.causes import (
+    CLIPPED_BEATS,
+    KEPT,
+    PADDING,
+    PAUSE,
+    REFERENCE,
+    SUSPECT,
+    Findings,
+    faults,
+)
+from jaxfill.detect.reference import spread_by_reference
+from jaxfill.detect.scan import LEVELS, survey
 
 __all__ = [
     "CLIPPED_BEATS",

@@ -1,4 +1,8 @@
-"""The causes of findings that other code must tell apart."""
+"""Findings, and those of their causes that other code must tell apart."""
+
+from jaxfill.core.spans import Spans
+
+Findings = dict[str, Spans]  # of one channel, by cause; no sample has two
 
 MARKED, INVALID = "marked", "invalid"  # the recording or the user says so
 CERTAIN = (MARKED, INVALID, "flat", "held", "railed", "clipped")  # faults that need no judgement
@@ -11,3 +15,8 @@ RHYTHMIC, TRANSIENT, SHARED, UNUSUAL = "rhythmic", "transient", "shared", "unusu
 SUSPECT = (RHYTHMIC, TRANSIENT, SHARED, UNUSUAL)
 OVERRULED = "overruled"  # it looks like a fault, and the user keeps it
 KEPT = (CLIPPED_BEATS, PAUSE, OVERRULED, *SUSPECT)  # real signal, as far as anybody knows
+
+
+def faults(found: Findings) -> Findings:
+    kept = (PADDING, REFERENCE, *KEPT)
+    return {cause: rows for cause, rows in found.items() if cause not in kept}

@@ -1,10 +1,10 @@
-"""Channels that are bad for most of a block, so that their own usual level is no measure."""
+"""Channels that are bad for most of a block, found by comparison with the other channels."""
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxfill.detect.causes import UNUSUAL
-from jaxfill.detect.view import View, middle
+from jaxfill.detect.statistics import Statistics, median
 from jaxfill.numerics import coarse
 
 Rows = Bool[np.ndarray, " channel"]
@@ -17,54 +17,55 @@ _ODD_GAIN = 2.8
 _DEPTH_GAIN = 20.0  # a contact in white matter may be ten times as quiet as its neighbour
 _NOISY = 4.0
 _BRIDGED_SHARE = 0.01
-_ALONE, _TOGETHER = 0.45, 0.75  # correlations
+_UNCORRELATED, _CORRELATED = 0.45, 0.75
 _WINDOW_CELLS = 8
 
 
-def find(view: View) -> dict[str, Rows]:
-    if np.isfinite(view.level).sum() < LEAST_CHANNELS:
+def find(stats: Statistics) -> dict[str, Rows]:
+    if np.isfinite(stats.level).sum() < LEAST_CHANNELS:
         return {}
-    gain, odd_gain = _gains(view)
-    hum = view.hum_level / max(middle(view.hum_level), 1e-300)
+    gain, odd_gain = _gains(stats)
+    hum = stats.hum_level / max(median(stats.hum_level), 1e-300)
     # Hum that is about as small as the signal beneath it, or that many have, is a filter's job.
-    is_drowned = view.hum_level > _DROWNED * np.fmin(view.level, middle(view.level))
-    is_rare = view.hum_level > 0.5 * _HUM * coarse.quantile(view.hum_level, 0.7)
-    is_drowned &= view.hum_level > view.fast_level  # broad noise has some power there too
+    is_drowned = stats.hum_level > _DROWNED * np.fmin(stats.level, median(stats.level))
+    is_rare = stats.hum_level > 0.5 * _HUM * coarse.quantile(stats.hum_level, 0.7)
+    is_drowned &= stats.hum_level > stats.fast_level  # broad noise has power at the mains too
     found = {"gain": gain, "mains": is_drowned & is_rare & (hum > _HUM)}
-    if view.on_scalp:
-        found["bridged"] = _bridged(view)
+    if stats.on_scalp:
+        found["bridged"] = _bridged(stats)
     return found | {UNUSUAL: odd_gain | (is_drowned & (hum > _ODD_HUM))}
 
 
-def noisy(view: View) -> Rows:
+def noisy(stats: Statistics) -> Rows:
     """Far larger than the median channel, in the slow or in the fast band."""
-    if np.isfinite(view.level).sum() < LEAST_CHANNELS:
-        return np.zeros(len(view.level), bool)
-    level = middle(view.level)
-    is_rough = view.fast_level > max(_NOISY * middle(view.fast_level), level)
-    return is_rough | (view.level > _NOISY * level)
+    if np.isfinite(stats.level).sum() < LEAST_CHANNELS:
+        return np.zeros(len(stats.level), bool)
+    level = median(stats.level)
+    is_rough = stats.fast_level > max(_NOISY * median(stats.fast_level), level)
+    return is_rough | (stats.level > _NOISY * level)
 
 
-def alone(view: View) -> Bool[np.ndarray, "channel cell"]:
-    """For about 6 s like no other channel, on a scalp where that is unusual."""
-    cells = coarse.slow(view.signal, view.sfreq)
+def uncorrelated(stats: Statistics) -> Bool[np.ndarray, "channel cell"]:
+    """With every other channel for about 6 s, on a scalp where most channels are correlated."""
+    cells = coarse.slow(stats.signal, stats.sfreq)
     rows, count = cells.shape[:2]
     windows = cells[:, : count - count % _WINDOW_CELLS]
-    if not (view.on_scalp and windows.size):
+    if not (stats.on_scalp and windows.size):
         return np.zeros((rows, count), bool)
     windows = windows.reshape(rows, count // _WINDOW_CELLS, -1).swapaxes(0, 1)
-    is_seen = (np.isfinite(windows).mean(axis=2) > 0.3) & np.isfinite(view.level)
+    is_seen = (np.isfinite(windows).mean(axis=2) > 0.3) & np.isfinite(stats.level)
+    # Where the others are lost, a channel has nothing to correlate with.
     is_seen &= is_seen.sum(axis=1, keepdims=True) >= LEAST_CHANNELS
     windows = np.nan_to_num(windows)
     windows /= np.linalg.norm(windows, axis=2, keepdims=True).clip(1e-300)
     windows = windows.astype(np.float32)
-    # A match by chance does not last, nor keep its sign.
+    # A correlation by chance does not last, nor keep its sign.
     lasting = np.abs(_median_of_five(windows @ windows.swapaxes(1, 2)))
-    best = np.where(is_seen, (lasting * ~view.linked).max(axis=2), np.nan).T
-    if not middle(coarse.quantile(best, 0.5)) > _TOGETHER:
+    best = np.where(is_seen, (lasting * ~stats.linked).max(axis=2), np.nan).T
+    if not median(coarse.quantile(best, 0.5)) > _CORRELATED:
         return np.zeros((rows, count), bool)
     owner = (np.arange(count) // _WINDOW_CELLS).clip(max=best.shape[1] - 1)
-    return (best < _ALONE)[:, owner]
+    return (best < _UNCORRELATED)[:, owner]
 
 
 def _median_of_five(values: np.ndarray) -> np.ndarray:
@@ -77,23 +78,26 @@ def _median_of_five(values: np.ndarray) -> np.ndarray:
     return np.minimum(np.maximum(e, np.minimum(one, other)), np.maximum(one, other))
 
 
-def _gains(view: View) -> tuple[Rows, Rows]:
-    """Like its three closest channels, but of another size in both bands: surely, and perhaps."""
-    level, step = view.level, np.where(view.level > 0, view.expectation.step, np.nan)
-    likeness = np.where(np.isfinite(level), view.expectation.correlation, -1)
-    np.fill_diagonal(likeness, -1)
-    closest = np.argsort(-likeness, axis=1)[:, :3]
+def _gains(stats: Statistics) -> tuple[Rows, Rows]:
+    """The channels whose gain is wrong, and those where it may be.
+
+    Each correlates with its three closest channels, but differs in size in both bands.
+    """
+    level, step = stats.level, np.where(stats.level > 0, stats.expectation.step, np.nan)
+    correlation = np.where(np.isfinite(level), stats.expectation.correlation, -1)
+    np.fill_diagonal(correlation, -1)
+    closest = np.argsort(-correlation, axis=1)[:, :3]
     slow, fast = (size / np.median(size[closest], axis=1) for size in (level, step))
     # Two channels that share a focal discharge are like each other, but like no third.
-    is_scaled = (np.sort(likeness, axis=1)[:, -2] > _ALONE) & (
+    is_scaled = (np.sort(correlation, axis=1)[:, -2] > _UNCORRELATED) & (
         np.abs(np.log(slow / fast)) < np.log(2)
     )
     least, most = np.minimum(slow, fast), np.maximum(slow, fast)
     # The neighbours of two channels with a wrong gain are not wrong themselves.
-    overall = level / middle(level)
+    overall = level / median(level)
     high = np.where(is_scaled & (overall > 2), least, 1)
     low = np.where(is_scaled & (overall < 0.5), most, 1)
-    if not view.on_scalp:
+    if not stats.on_scalp:
         return (high > _DEPTH_GAIN) | (low < 1 / _DEPTH_GAIN), high > 2 * _ODD_GAIN
     # Several channels fade together near their reference.
     is_lone = (level < 2 * level[:, None]).sum(axis=1) == 1
@@ -101,14 +105,14 @@ def _gains(view: View) -> tuple[Rows, Rows]:
     return is_wrong, (high > _ODD_GAIN) | (low < 1 / _ODD_GAIN)
 
 
-def _bridged(view: View) -> Rows:
-    """Far closer to another channel than neighbours are. The first of them keeps what both saw."""
-    steps = np.diff(view.signal)
+def _bridged(stats: Statistics) -> Rows:
+    """Far closer to another channel than neighbours are. The first of the two is kept."""
+    steps = np.diff(stats.signal)
     seen = np.isfinite(steps)
-    usable = np.flatnonzero((seen.sum(axis=1) > 0.7 * seen.any(axis=0).sum()) & (view.level > 0))
+    usable = np.flatnonzero((seen.sum(axis=1) > 0.7 * seen.any(axis=0).sum()) & (stats.level > 0))
     known = steps[usable][:, seen[usable].all(axis=0)]
     flags = np.zeros(len(steps), bool)
-    if len(usable) >= LEAST_CHANNELS and known.shape[1] >= view.sfreq:
+    if len(usable) >= LEAST_CHANNELS and known.shape[1] >= stats.sfreq:
         products = known @ known.T
         apart = products.diagonal() + products.diagonal()[:, None] - 2 * products
         np.fill_diagonal(apart, np.inf)

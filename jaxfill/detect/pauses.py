@@ -29,7 +29,7 @@ def among(recording: Recording, pick: int, runs: Spans, gaps: Sequence[Spans]) -
             return False
         verdicts = (_has_beats(recording, at, *seconds, gaps[at]) for at in others)
         beats = next((verdict for verdict in verdicts if verdict is not None), None)
-        return _is_gentle(recording, pick, start, stop, beats is not None) and not beats
+        return not beats and _has_smooth_ends(recording, pick, start, stop, beats is not None)
 
     return runs[np.array([is_pause(*run) for run in runs.tolist()], bool)]
 
@@ -62,8 +62,10 @@ def _has_beats(
     return bool(inside.max() >= _BEAT * np.quantile(around, 0.99))
 
 
-def _is_gentle(recording: Recording, pick: int, start: int, stop: int, has_witness: bool) -> bool:
-    """Whether the signal comes to rest and leaves it without a jump, as it does if it is coarse."""
+def _has_smooth_ends(
+    recording: Recording, pick: int, start: int, stop: int, is_corroborated: bool
+) -> bool:
+    """Whether the signal comes to rest and leaves it without a jump, as a quantised one does."""
     samples, low = _read(recording, pick, start, stop)
     steps = np.abs(np.diff(samples))
     around = np.r_[steps[: start - low], steps[stop - low - 1 :]]
@@ -71,7 +73,7 @@ def _is_gentle(recording: Recording, pick: int, start: int, stop: int, has_witne
     if not around.any():
         return False
     edges = np.r_[steps[: start - low][-1:], steps[stop - low - 1 :][:1]]
-    if has_witness:
+    if is_corroborated:
         return not np.any(edges > np.quantile(around, 0.99))
     is_smooth = len(edges) == 2 and np.all(edges < 1.5 * around[around > 0].min())
     return bool(is_smooth and np.mean(around == 0) > _COARSE)

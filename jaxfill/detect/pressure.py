@@ -4,23 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxfill.core import spans
+from jaxfill.core import blocks, spans
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect.causes import INVALID, MARKED, PADDING
 
 _WINDOWS, _WINDOW_SECONDS = 60, 3.0  # from which the usual pressures are taken
-_PULSING = 0.3  # of the pulse pressure in the better windows
+_PULSING = 0.3  # of the pulse pressure in the windows where that is large
 _ZERO = 0.15  # of the diastolic pressure; even an arrested circulation keeps more
 _FLUSH = 1.6  # times the systolic pressure
 _SHORTEST_SECONDS = {"zeroing": 0.4, "flush": 0.25}  # longer than a beat stays near its peak
 _UNTOUCHED = (MARKED, INVALID, PADDING)
 _BEFORE_SECONDS, _AFTER_SECONDS = 0.2, 0.5  # the tap turns, and the line rings
-_VALUES_AT_ONCE = 1 << 22
 
 
 def find(recording: Recording, pick: int, earlier: dict[str, Spans]) -> dict[str, Spans]:
-    """The `earlier` findings with these. A signal without its true level has neither.
+    """The `earlier` findings with these. A pressure that has lost its offset gets no more.
 
     What is railed during a flush is no clipped peak, so these causes replace those of stuck runs.
     """
@@ -34,8 +33,8 @@ def find(recording: Recording, pick: int, earlier: dict[str, Spans]) -> dict[str
     }
     marked = recording.marked.get(pick, spans.as_spans())
     parts: dict[str, list[Spans]] = {cause: [] for cause in rules}
-    for start in range(0, channel.n_samples, _VALUES_AT_ONCE):
-        stop = min(start + _VALUES_AT_ONCE, channel.n_samples)
+    whole = spans.as_spans([0, channel.n_samples])
+    for _, start, stop, _ in blocks.cut(whole, blocks.VALUES_AT_ONCE):
         samples = recording.source.read([pick], start, stop)
         samples[0, spans.to_mask(marked, start, stop)] = np.nan
         for cause, rule in rules.items():

@@ -5,8 +5,6 @@ import scipy
 from jaxtyping import Float
 from scipy import fft, ndimage
 
-from jaxfill.detect import mains
-
 Wave = Float[np.ndarray, " sample"]
 
 _FRAME_SECONDS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -22,11 +20,11 @@ _MOST_SWINGS = 0.11  # of the energy, below about 1 Hz
 
 
 def is_rhythmic(wave: Wave, sfreq: float) -> bool:
-    return rhythm(wave, sfreq) > _RHYTHMIC
+    return _periodicity(wave, sfreq) > _RHYTHMIC
 
 
-def rhythm(wave: Wave, sfreq: float) -> float:
-    """How like its last cycle each cycle is, up to 1. Short frames let a discharge slow down."""
+def _periodicity(wave: Wave, sfreq: float) -> float:
+    """The peak of the autocorrelation, in frames so short that a discharge may slow down."""
     best = 0.0
     for size in {min(round(seconds * sfreq), len(wave)) for seconds in _FRAME_SECONDS}:
         longest = int(min(size / _CYCLES, sfreq / _SLOWEST)) + 1
@@ -41,11 +39,11 @@ def rhythm(wave: Wave, sfreq: float) -> float:
         lags = np.arange(2 * longest + 1) // 2
         sums = np.cumsum(frames**2, axis=1)
         early, late = sums[:, size - 1 - lags], sums[:, -1:] - np.c_[0 * starts, sums][:, lags]
-        likeness = products[:, : len(lags)] / np.sqrt(early * late).clip(1e-300)
+        correlation = products[:, : len(lags)] / np.sqrt(early * late).clip(1e-300)
         # Steps and sways tug an electrode about once a second, but not in smooth waves.
         trough = np.where(lags < _TUG_SECONDS * sfreq, 0, -0.6)
-        has_turned = np.minimum.accumulate(likeness, axis=1) < trough
-        peaks = np.where(has_turned, likeness, 0).max(axis=1).clip(max=1)
+        has_turned = np.minimum.accumulate(correlation, axis=1) < trough
+        peaks = np.where(has_turned, correlation, 0).max(axis=1).clip(max=1)
         best = max(best, float(peaks @ sums[:, -1] / max(sums[:, -1].sum(), 1e-300)))
     return best
 
@@ -85,19 +83,13 @@ def is_pop(wave: Wave, sfreq: float) -> bool:
     return bool(rise < 0.035 and fall > max(0.09, 5 * rise))
 
 
-def shares(wave: Wave, sfreq: float) -> dict[str, float]:
-    """Of the energy: below 1.5 Hz, above 20 Hz, and at the frequency of the mains."""
+def share_below(wave: Wave, sfreq: float, hertz: float) -> float:
+    """Of the energy."""
     power = np.abs(fft.rfft((wave - wave.mean()) * np.hanning(len(wave) + 2)[1:-1] ** 0.5)) ** 2
-    power /= max(power.sum(), 1e-300)
-    hertz, width = fft.rfftfreq(len(wave), 1 / sfreq), 0.3 + sfreq / len(wave)
-    return {
-        "slow": float(power[hertz < 1.5].sum()),
-        "fast": float(power[hertz > 20].sum()),
-        "mains": max(float(power[np.abs(hertz - f) < width].sum()) for f in mains.FREQUENCIES),
-    }
+    return float(power[fft.rfftfreq(len(wave), 1 / sfreq) < hertz].sum() / max(power.sum(), 1e-300))
 
 
 def is_white(wave: Wave) -> bool:
-    """As an open input is: one sample says next to nothing of the next."""
+    """As the noise of an open input is: its autocorrelation at one sample is near zero."""
     wave = wave - wave.mean()
     return bool(abs(wave[1:] @ wave[:-1]) < 0.25 * (wave @ wave))

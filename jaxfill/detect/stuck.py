@@ -1,16 +1,29 @@
-"""Runs of exactly equal samples that are too long to be chance: flat, held and railed stretches."""
+"""Equal samples that are too many to be chance: flat, held, railed, clipped, or only padding."""
+
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfill.core import spans
+from jaxfill.core.events import PADDING
+from jaxfill.core.recording import Recording, samples_of
 from jaxfill.core.spans import Spans
-from jaxfill.detect.rail import Rail
 
 _SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3
 _LEAST_AT_RAIL = 6  # samples in all
-_NEVER_BY_CHANCE = 7.0  # a channel this rare repeats under one sample in a thousand
+_NEVER_BY_CHANCE = 7.0  # -log of the share of repeated samples: under one in a thousand
+
+_LEVELS = 3  # below the extreme, with which it is compared
+_PILE_UP = 3  # the top level of a sine wave has up to 2.4 times the samples of the next
+_SAME = 1e-6  # of the channel's range; a computed signal repeats its values only to rounding
+_TOP = 0.2  # of the range
+_NEAREST = 1 << 12  # samples below the extreme that are looked at in each chunk
+
+# Some writers hold the last value to the end of one block, and then add another of zeros.
+_MOST_BLOCKS = 2
 
 
 def may_be_stuck(signal: Float[np.ndarray, "channel time"]) -> Bool[np.ndarray, " channel"]:
@@ -32,7 +45,7 @@ class StuckRuns:
         self._values = np.zeros(0)
         self._open = np.nan, 0  # value and start of the run that the last chunk ended in
         self._low, self._high = np.inf, -np.inf
-        self._floor, self._ceiling = Rail(), Rail()
+        self._floor, self._ceiling = _Rail(), _Rail()
         self._seen = self._repeats = self._changes = 0
 
     def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
@@ -102,3 +115,69 @@ class StuckRuns:
 
     def _at_rail(self, values: np.ndarray) -> np.ndarray:
         return (values == self._low) | (values == self._high)
+
+
+class _Rail:
+    """Follows one channel's highest value chunk by chunk. Negate the samples for its lowest.
+
+    Clipping that is too brief to make a run shows as many samples at exactly that value.
+    """
+
+    def __init__(self) -> None:
+        self._value = -np.inf
+        self._hits: list[Spans] = []
+        self._below: Counter[int] = Counter()  # samples at the next levels, by rank
+
+    def feed(
+        self, samples: Float[np.ndarray, " time"], start: int, low: float, high: float
+    ) -> None:
+        """`low` and `high` are the extremes of these samples."""
+        if high > self._value:
+            self._value, self._hits, self._below = high, [], Counter()
+        if high != self._value:
+            return
+        self._hits.append(start + spans.find(samples == high))
+        # As a rule the next levels are near the top, where few samples are.
+        same = _SAME * (high - low)
+        counts = _top_levels(samples[samples > high - _TOP * (high - low)], high, same)
+        if len(counts) <= _LEVELS:
+            counts = _top_levels(samples, high, same)
+        self._below.update(dict(enumerate(counts[:_LEVELS])))
+
+    def clipped(self, repeats_by_chance: bool) -> Spans:
+        """Where the channel is at this value, if that is far more often than at those below."""
+        hits = spans.union(*self._hits)
+        usual = max(self._below.values(), default=np.inf)
+        is_piled_up = spans.total(hits) >= _PILE_UP * usual
+        is_often = len(hits) >= (6 if repeats_by_chance else 3)
+        return hits if is_piled_up and is_often else spans.as_spans()
+
+
+def _top_levels(samples: Float[np.ndarray, " _"], high: float, same: float) -> list[int]:
+    """How many samples lie at each of the levels below `high`, down to one more than is needed."""
+    rest, counts = samples[samples < high], list[int]()
+    rest = np.partition(rest, -_NEAREST)[-_NEAREST:] if len(rest) > _NEAREST else rest
+    while len(rest) and len(counts) <= _LEVELS:
+        lower = rest[rest < rest.max() - same]
+        counts.append(len(rest) - len(lower))
+        rest = lower
+    return counts
+
+
+def padding(recording: Recording, pick: int, stuck: Sequence[Spans]) -> Spans:
+    """The samples of the channel `pick` that were never acquired, and only fill up a file.
+
+    `stuck` has the constant runs of each live channel like it. Recordings that were joined keep
+    their padding, so the end of every segment counts.
+    """
+    channel = recording.channels[pick]
+    declared = [event for event in recording.events if event.description.upper() == PADDING]
+    found = [samples_of(declared, channel)]
+    if stuck and len(recording.layout or ()) != 3:
+        for start, stop in recording.segments(pick).tolist():
+            last = [spans.within(runs, start, stop)[-1:] for runs in stuck]
+            if all(len(run) and run[0, 1] == stop for run in last):
+                onset = max(int(run[0, 0]) for run in last)
+                if stop - onset <= _MOST_BLOCKS * recording.block_seconds * channel.sfreq:
+                    found.append(spans.as_spans([onset, stop]))
+    return spans.union(*found)

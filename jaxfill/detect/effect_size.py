@@ -1,6 +1,6 @@
-"""How strong the evidence for a finding is, on one scale for all the rules that find artifacts.
+"""The evidence for a finding, as an effect size on one scale for all the rules that find artifacts.
 
-It is the size of what the other channels do not explain in the stretch, over its usual size: of the
+It is the root mean square of the channel's residual in the stretch, over its usual one: of the
 waves or of their steps, whichever is greater. A channel that is bad throughout is measured against
 the median channel, and there a size that is far too small counts as well.
 """
@@ -10,22 +10,22 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.core import spans
+from jaxfill.core import blocks, spans
 from jaxfill.core.labels import NEURAL_KINDS
 from jaxfill.core.recording import Recording
-from jaxfill.detect.causes import CERTAIN
-from jaxfill.detect.scan import Findings, faults
-from jaxfill.detect.windows import Flags, Signal
+from jaxfill.detect.artifacts import block_size
+from jaxfill.detect.causes import CERTAIN, Findings, faults
+from jaxfill.numerics import leave_one_out
 from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.signals import Flags, Signal
 
-Strengths = dict[str, Float[np.ndarray, " _spans"]]  # by cause, for each of its spans
+EffectSizes = dict[str, Float[np.ndarray, " _spans"]]  # by cause, for each of its spans
 
-_BLOCK_SECONDS, _MOST_VALUES = 60.0, 1 << 22
 _LEAST_SHARE = 0.2  # of a block, that must be sound to show a channel's usual size
 _RIDGE, _LARGEST = 1e-3, 5.0
 
 
-def of(recording: Recording, findings: Sequence[Findings]) -> list[Strengths]:
+def of(recording: Recording, findings: Sequence[Findings]) -> list[EffectSizes]:
     """It is inf where no judgement was needed, and NaN where nothing shows the usual size."""
     powers = [
         {
@@ -39,8 +39,8 @@ def of(recording: Recording, findings: Sequence[Findings]) -> list[Strengths]:
         judged = spans.union(
             *(rows for p in picks for cause, rows in findings[p].items() if cause not in CERTAIN)
         )
-        size = max(min(_BLOCK_SECONDS * first.sfreq, _MOST_VALUES / len(picks)), 4 * first.sfreq)
-        for start, stop in spans.cut(spans.as_spans([0, first.n_samples]), size).tolist():
+        whole = spans.as_spans([0, first.n_samples])
+        for _, start, stop, _ in blocks.cut(whole, block_size(len(picks), first.sfreq)):
             if not len(spans.within(judged, start, stop)):
                 continue
             signal = recording.source.read(picks, start, stop)
@@ -50,30 +50,30 @@ def of(recording: Recording, findings: Sequence[Findings]) -> list[Strengths]:
             for row, pick in enumerate(picks):
                 for cause in set(findings[pick]) - set(CERTAIN):
                     rows = findings[pick][cause]
-                    sums = np.max([spans.sums(view[row], rows - start) for view in ratios], axis=0)
+                    sums = np.max([spans.sums(each[row], rows - start) for each in ratios], axis=0)
                     powers[pick][cause] += sums / spans.lengths(rows)
     return [{cause: np.sqrt(power.clip(0)) for cause, power in own.items()} for own in powers]
 
 
-def _ratios(signal: Signal, flags: Flags, sfreq: float, are_alike: bool) -> list[Signal]:
+def _ratios(signal: Signal, flags: Flags, sfreq: float, is_neural: bool) -> list[Signal]:
     """Of powers, for each sample: of the waves, and of their steps."""
     signal = np.where(np.abs(signal) < 1e100, signal, np.nan)
     is_sound = (~flags).mean(axis=1) >= _LEAST_SHARE
     hidden = flags & is_sound[:, None]
     waves = np.nan_to_num(signal - slow_part(np.where(hidden, np.nan, signal), sfreq))
-    if are_alike and is_sound.sum() > 2:
+    if is_neural and is_sound.sum() > 2:
         waves -= _predicted(np.where(hidden, 0, waves), is_sound)
     ratios = []
-    for view in (waves**2, np.diff(waves, prepend=waves[:, :1]) ** 2):
+    for squares in (waves**2, np.diff(waves, prepend=waves[:, :1]) ** 2):
         # The median of the seconds, since a heart's signal is quiet between its beats.
-        starts = np.arange(0, view.shape[1], max(round(sfreq), 1))
+        starts = np.arange(0, squares.shape[1], max(round(sfreq), 1))
         counts = np.add.reduceat(~hidden, starts, axis=1)
-        means = np.add.reduceat(np.where(hidden, 0, view), starts, axis=1) / counts.clip(1)
+        means = np.add.reduceat(np.where(hidden, 0, squares), starts, axis=1) / counts.clip(1)
         own = np.ma.median(np.ma.masked_where(counts == 0, means), axis=1).filled(np.nan)
         typical = np.median(own[is_sound]) if is_sound.any() else np.nan
         usual = np.where(is_sound, own, typical)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios.append(np.fmax(view / usual[:, None], ((usual / own) * ~is_sound)[:, None]))
+            ratios.append(np.fmax(squares / usual[:, None], ((usual / own) * ~is_sound)[:, None]))
     return ratios
 
 
@@ -81,9 +81,9 @@ def _predicted(waves: Signal, is_sound: np.ndarray) -> Signal:
     """Each channel by ridge regression on the other sound ones."""
     sizes = np.sqrt(np.mean(waves**2, axis=1, keepdims=True)).clip(1e-300)
     scaled = waves / sizes
-    tame = scaled.clip(-_LARGEST, _LARGEST)
-    products = tame @ tame[is_sound].T / waves.shape[1]
+    clipped = scaled.clip(-_LARGEST, _LARGEST)
+    products = clipped @ clipped[is_sound].T / waves.shape[1]
     precision = np.linalg.inv(products[is_sound] + _RIDGE * np.eye(is_sound.sum()))
     weights = products @ precision
-    weights[is_sound] = np.eye(len(precision)) - precision / precision.diagonal()[:, None]
+    weights[is_sound] = np.eye(len(precision)) - leave_one_out.error_weights(precision)
     return np.asarray(sizes * (weights @ scaled[is_sound]))

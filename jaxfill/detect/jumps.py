@@ -1,32 +1,46 @@
-"""Electrode pops. They are as brief as a spike, and are known by their first edge."""
+"""Glitches and electrode pops. They are as brief as a spike, and are known by their first edge."""
 
 import numpy as np
 from scipy import ndimage
 
-from jaxfill.detect.windows import Block, Flags, Signal
-from jaxfill.numerics import coarse
+from jaxfill.detect import filters, statistics
+from jaxfill.numerics import coarse, glitch
+from jaxfill.numerics.signals import Flags, Signal
 
+_GLITCH_STEPS, _GLITCH_LEVELS = 5.0, 8.0  # times the usual largest step in 0.75 s, and the level
 _POP_STEPS = 10.0  # typical steps
 _LONGEST_POP_SECONDS = 5.0
 
 
-def find(block: Block) -> Flags:
+def glitches(raw: Signal, sfreq: float) -> Flags:
+    """One to five samples that are absurdly far from those around them.
+
+    They are found without a model, because one that is large enough would spoil its fit.
+    """
+    steps, flags = coarse.steps(raw, sfreq), np.zeros(raw.shape, bool)
+    starts = np.arange(0, steps[0].size, 3 * steps.shape[2])
+    peaks = np.fmax.reduceat(steps.reshape(len(raw), -1), starts, axis=1)
+    least = _GLITCH_STEPS * coarse.quantile(peaks, 0.5)
+    if (rows := (np.fmax.reduce(peaks, axis=1) > least) & (least > 0)).any():
+        heights = np.fmax(least[rows], _GLITCH_LEVELS * statistics.level(raw[rows], sfreq))
+        flags[rows] = glitch.find(raw[rows], steps[rows], heights)
+    return flags
+
+
+def pops(raw: Signal, sfreq: float) -> Flags:
     """A step of one channel within 10 ms, after which it stays away, until it has come back."""
-    signal, lag = block.signal, max(round(0.01 * block.sfreq), 1)
-    hold, flags = max(round(0.08 * block.sfreq), 3), np.zeros(signal.shape, bool)
+    signal, missing, flags = filters.centred(raw), np.isnan(raw), np.zeros(raw.shape, bool)
+    lag, hold = max(round(0.01 * sfreq), 1), max(round(0.08 * sfreq), 3)
     steps = np.pad(signal[:, lag:] - signal[:, :-lag], ((0, 0), (lag, 0)))
     some = np.s_[:, :: max(signal.shape[1] // 2000, 1)]
-    usual = coarse.quantile(np.where(block.missing[some], np.nan, np.abs(steps[some])), 0.68)
+    usual = coarse.quantile(np.where(missing[some], np.nan, np.abs(steps[some])), 0.68)
     # Where most steps are zero, the least step of the converter would count as steep.
-    steep = (
-        np.abs(steps) > _POP_STEPS * np.where(usual > 0, usual, np.inf)[:, None]
-    ) & ~block.missing
+    steep = ~missing & (np.abs(steps) > _POP_STEPS * np.where(usual > 0, usual, np.inf)[:, None])
     steep[:, : lag + hold] = steep[:, -hold:] = False
     if not steep.any():
         return flags
-    signs = np.sign(block.smoothed(0.03) - block.smoothed(0.6))
     for row in np.flatnonzero(steep.any(axis=1)).tolist():
-        own, times = None, np.flatnonzero(steep[row])
+        times = np.flatnonzero(steep[row])
         rises = np.take(steps[row], times[:, None] + np.arange(lag), mode="clip")
         sizes = rises[np.arange(len(times)), np.abs(rises).argmax(axis=1)]
         # A burst of noise has thousands of steep steps, of which few follow a calm stretch.
@@ -34,7 +48,7 @@ def find(block: Block) -> Flags:
             0.5 * np.abs(sizes)
         )
         for at, step in zip(times[is_sudden].tolist(), sizes[is_sudden], strict=True):
-            if flags[row, at] or block.missing[row, at - lag - hold : at + lag + hold].any():
+            if flags[row, at] or missing[row, at - lag - hold : at + lag + hold].any():
                 continue
             before, after = (
                 signal[row, at - lag - hold : at - lag + 1],
@@ -45,21 +59,10 @@ def find(block: Block) -> Flags:
             # A blink or a sharp wave takes several such steps, and a spike returns at once.
             stays = np.median(away) > 0.55 and away.min() > 0.3 and away.max() < 1.6
             if stays and shared <= max(len(signal) // 16, 1) + (len(signal) > 8):
-                own = _own_part(signal, signs, row) if own is None else own
-                stop = _end_of_pop(own, at, lag, hold, np.sign(step), block.sfreq)
-                gap = np.flatnonzero(block.missing[row, at:stop])
+                stop = _end_of_pop(signal[row], at, lag, hold, np.sign(step), sfreq)
+                gap = np.flatnonzero(missing[row, at:stop])
                 flags[row, at - lag - 1 : at + gap[0] if len(gap) else stop] = True
     return flags
-
-
-def _own_part(signal: Signal, signs: Signal, row: int) -> np.ndarray:
-    """The channel less the median of the three that are most like it."""
-    if len(signal) < 4:
-        return signal[row]
-    likeness = signs @ signs[row]
-    likeness[row] = -np.inf
-    first, second, third = signal[np.argsort(-likeness)[:3]]
-    return signal[row] - third.clip(np.minimum(first, second), np.maximum(first, second))
 
 
 def _end_of_pop(own: np.ndarray, at: int, lag: int, hold: int, sign: float, sfreq: float) -> int:
