@@ -53,10 +53,8 @@ def find(raw: Signal, sfreq: float, kind: str, names: Sequence[str]) -> dict[str
     def seconds(values: np.ndarray) -> np.ndarray:
         return values[:, : count * size].reshape(len(values), count, size)
 
-    is_observed, heights = (
-        seconds(np.isnan(raw)).mean(axis=2) < 0.3,
-        np.ptp(seconds(signal), axis=2),
-    )
+    is_observed = seconds(np.isnan(raw)).mean(axis=2) < 0.3
+    heights = np.ptp(seconds(signal), axis=2)
     # Two seconds hold a beat, where one may not.
     beats = zip(ndimage.maximum_filter1d(heights, 2, axis=1), is_observed, strict=True)
     usual, large = np.array(

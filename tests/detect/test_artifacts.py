@@ -1,31 +1,15 @@
 import numpy as np
 import pytest
+from detect.flags import faults, masks, near, rows
 from support import during, heart
 
 import jaxfill
-from jaxfill.core import spans
-from jaxfill.detect import faults, survey
-from jaxfill.engine import inputs
 
 NOISE = np.random.default_rng(0).normal(size=30000)
 
 
-def found(data, sfreq=None, level="artifacts", names=None, kind=None):
-    """Masks by cause."""
-    recording = inputs.prepare(data, sfreq, kind, names, None, None, ())
-    findings = [faults(each) for each in survey(recording, level)]
-    length = recording.channels[0].n_samples
-    causes = {cause for each in findings for cause in each}
-    return {
-        cause: np.array(
-            [spans.to_mask(each.get(cause, spans.as_spans()), 0, length) for each in findings]
-        )
-        for cause in causes
-    }
-
-
 def in_eeg(eeg, data, level="artifacts"):
-    return found(data, eeg.sfreq, level, eeg.ch_names)
+    return faults(masks(data, eeg.sfreq, eeg.ch_names, level=level))
 
 
 def test_clean_eeg_with_large_blinks_has_no_fault(eeg):
@@ -47,14 +31,13 @@ def test_each_fault_of_eeg_is_found_and_named_in_any_unit(eeg, unit):
     data[5] = size * NOISE[: data.shape[1]]
     data[9] = data[8] + 1e-3 * size * NOISE[100 : 100 + data.shape[1]]
     data[:, 3000:3400] += 30 * size * np.sin(np.arange(400) / 8) * np.hanning(400) ** 0.3
-    masks = in_eeg(eeg, unit * data + 3)
-    rows = {cause: np.flatnonzero(mask.any(axis=1)).tolist() for cause, mask in masks.items()}
-    assert (rows["pop"], rows["loose"], rows["bridged"]) == ([2], [5], [9])
-    assert masks["pop"][2, 800:940].all()
-    assert masks["pop"].sum() < 250
-    assert (masks["loose"] | masks["motion"])[5].all()
-    assert masks["motion"][0, 3050:3350].all()
-    assert masks["motion"][0].sum() < 700
+    found = in_eeg(eeg, unit * data + 3)
+    assert [rows(found)[cause] for cause in ("pop", "loose", "bridged")] == [[2], [5], [9]]
+    assert found["pop"][2, 800:940].all()
+    assert np.all(found["pop"] <= near(during(data, eeg.sfreq, (5, 6)), eeg.sfreq))
+    assert (found["loose"] | found["motion"])[5].all()
+    assert found["motion"][0, 3050:3350].all()
+    assert np.all(found["motion"] <= near(during(data, eeg.sfreq, (18.75, 21.25)), eeg.sfreq))
 
 
 def test_loose_electrodes_that_share_the_mains_hum_are_all_found(eeg):
@@ -101,10 +84,10 @@ def test_lead_off_and_motion_are_found_but_a_pause_and_flutter_are_not(kind):
     signal[at["motion"]] += 4 * np.hanning(500)
     signal[at["pause"]] = 0.005 * NOISE[:1250]
     signal[at["flutter"]] = np.sin(2 * np.pi * 5 * time)[at["flutter"]]
-    masks = found(signal, 250, kind=kind)
+    found = faults(masks(signal, 250, kind=kind))
     for cause in ("lead-off", "motion"):
-        assert masks[cause][0, at[cause]].mean() > 0.85
-        assert masks[cause].sum() < 1.6 * at[cause].sum()
+        assert found[cause][0, at[cause]].mean() > 0.85
+        assert np.all(found[cause] <= near(at[cause], 250))
 
 
 def test_real_blinks_are_no_faults(data_dir):
@@ -112,7 +95,7 @@ def test_real_blinks_are_no_faults(data_dir):
     front = recording.get_channel("FPz")
     blinking = front - np.median(front) > 150e-6
     assert blinking.sum() > 50
-    assert not any(mask[:, blinking].any() for mask in found(recording).values())
+    assert not any(mask[:, blinking].any() for mask in faults(masks(recording)).values())
 
 
 def test_a_short_burst_of_noise_is_found_in_each_channel_that_has_it(eeg):
@@ -122,4 +105,4 @@ def test_a_short_burst_of_noise_is_found_in_each_channel_that_has_it(eeg):
     loose = in_eeg(eeg, data)["loose"]
     assert loose[4, 1000:1200].all()
     assert loose[12:14, 3000:3200].all()
-    assert loose.sum() < 3 * 260
+    assert np.all(loose <= near(data != eeg.data, eeg.sfreq, 0.25))

@@ -1,22 +1,17 @@
 import numpy as np
 import pytest
 import wfdb
+from detect.flags import masks, near
 from scipy import ndimage
 from support import during, heart
 
 from jaxfill.core import spans
-from jaxfill.detect import survey
-from jaxfill.engine import inputs
 
 SFREQ = 100
 
 
 def found(signal, level="obvious", kind="ecg", sfreq=SFREQ):
-    recording = inputs.prepare(np.atleast_2d(signal), sfreq, kind, None, None, None, ())
-    return [
-        {cause: spans.to_mask(rows, 0, signal.shape[-1]) for cause, rows in own.items()}
-        for own in survey(recording, level)
-    ]
+    return masks(np.atleast_2d(signal), sfreq, kind=kind, level=level)
 
 
 @pytest.fixture
@@ -31,15 +26,15 @@ def ecg():
 def test_a_constant_stretch_is_a_pause_or_a_fault_as_the_other_lead_says(ecg):
     other = 0.5 * ecg
     other[3000:3400], other[1000:1400] = other[3000], other[1000]
-    own = found(np.array([ecg, other]))[1]
-    np.testing.assert_array_equal(spans.find(own["pause"]), [[3000, 3400]])
-    np.testing.assert_array_equal(spans.find(own["held"]), [[1000, 1400]])
+    own = found(np.array([ecg, other]))
+    np.testing.assert_array_equal(spans.find(own["pause"][1]), [[3000, 3400]])
+    np.testing.assert_array_equal(spans.find(own["held"][1]), [[1000, 1400]])
 
 
 def test_alone_only_a_coarse_lead_may_rest_exactly(ecg):
-    assert set(found(np.round(16 * ecg) + 3)[0]) == {"pause"}
+    assert set(found(np.round(16 * ecg) + 3)) == {"pause"}
     ecg[1000:1400] = ecg[1000]
-    assert set(found(ecg)[0]) == {"held"}
+    assert set(found(ecg)) == {"held"}
 
 
 @pytest.mark.parametrize("kind", ["ecg", "ppg"])
@@ -47,9 +42,9 @@ def test_noise_on_top_of_the_beats_is_found(kind):
     signal = heart(kind, 60, SFREQ)[0]
     burst = during(signal, SFREQ, (20, 23))
     noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=6000), 3)
-    flags = found(signal + burst * 2 * signal.std() * noise / noise.std(), "artifacts", kind)[0]
-    assert flags["noise"][burst].mean() > 0.9
-    assert flags["noise"].sum() < 1.4 * burst.sum()
+    flags = found(signal + burst * 2 * signal.std() * noise / noise.std(), "artifacts", kind)
+    assert flags["noise"][0, burst].mean() > 0.9
+    assert np.all(flags["noise"] <= near(burst, SFREQ))
 
 
 @pytest.mark.parametrize(
@@ -63,9 +58,19 @@ def test_no_odd_beat_is_a_fault(data_dir, name, start):
     odd = marks.sample[np.isin(marks.symbol, list("VAFaJjR/f"))] - first
     signal = wfdb.rdrecord(path, first, last).p_signal.T
     assert len(odd) > 10
-    assert not any(mask[odd].any() for mask in found(signal, "artifacts", sfreq=360)[0].values())
+    assert not any(mask[0, odd].any() for mask in found(signal, "artifacts", sfreq=360).values())
 
 
 def test_a_pressure_without_its_level_has_no_zeroing():
     pulse = heart("ppg", 60, SFREQ)[0]
-    assert not found(40 * (pulse - pulse.mean()), kind="abp")[0]
+    assert not found(40 * (pulse - pulse.mean()), kind="abp")
+
+
+def test_zeroing_and_a_flush_are_found_in_a_pressure():
+    pressure = 75 + 40 * heart("ppg", 60, SFREQ)[0]
+    at = {"zeroing": during(pressure, SFREQ, (10, 14)), "flush": during(pressure, SFREQ, (40, 41))}
+    pressure[at["zeroing"]], pressure[at["flush"]] = 0, 300
+    flags = found(pressure, kind="abp")
+    assert set(flags) == set(at)
+    for cause, damage in at.items():
+        assert np.all((damage <= flags[cause]) & (flags[cause] <= near(damage, SFREQ)))

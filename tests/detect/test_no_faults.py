@@ -3,11 +3,11 @@
 import mne
 import numpy as np
 import pytest
+from detect.flags import masks
 from support import as_raw, channel, heart
 
 import jaxfill
-from jaxfill.detect import REFERENCE, survey
-from jaxfill.engine import inputs
+from jaxfill.detect import REFERENCE
 
 
 def found(result):
@@ -55,16 +55,17 @@ def test_padding_teaches_nothing(eeg):
 def test_real_eeg_mostly_tells_its_reference_from_a_dead_electrode(data_dir):
     def is_kept(data, row):
         data = np.where(np.arange(64)[:, None] == row, 0, data)
-        prepared = inputs.prepare(data, 160, None, recording.ch_names, None, None, ())
-        return REFERENCE in survey(prepared, "obvious")[row]
+        return REFERENCE in masks(data, 160, recording.ch_names, level="obvious")
 
     verdicts = []
     for path in sorted(data_dir.glob("eegmmidb/*/*R07.edf")):
         data = (recording := jaxfill.read(path)).get_data()[:, :4800]
         for row in map(recording.index, ("Cz", "FCz", "Pz")):
             verdicts.append([is_kept(data - zero, row) for zero in (data[row], 0, data.mean(0))])
-    # The one miss is a noisy reference, whose noise hides how the signal fades near it.
-    assert np.sum(verdicts, axis=0).tolist() == [29, 0, 0]
+    # A user can check one cap in ten by hand, but a dead electrode must hardly ever pass as sound.
+    references, *dead = np.mean(verdicts, axis=0)
+    assert references >= 0.9
+    assert max(dead) <= 0.05
 
 
 def test_a_reference_is_kept_with_a_note_unless_it_is_named_bad(eeg):

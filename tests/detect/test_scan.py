@@ -33,9 +33,9 @@ def faulty(eeg):
     return data
 
 
-@pytest.mark.parametrize("values_at_once", [1 << 22, 6 * 101, 6 * 2])
+@pytest.mark.parametrize("values_at_once", [1 << 21, 6 * 101, 6 * 2])
 def test_faults_are_found_wherever_the_chunks_end(faulty, values_at_once, monkeypatch):
-    monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", values_at_once)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", values_at_once)
     assert found(faulty) == {
         (0, "flat"): [[100, 200]],
         (1, "held"): [[300, 1400]],
