@@ -1,6 +1,6 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect import effect_size as strength  # noqa: F401
+from jaxfill.detect import effect_size as strength  # noqa: F401 (its callers' name for it)
 from jaxfill.detect.causes import (
     CLIPPED_BEATS,
     KEPT,

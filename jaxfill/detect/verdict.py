@@ -15,6 +15,7 @@ from jaxfill.numerics import coarse
 # These are powers, over the usual one.
 _SMALL = 4.0  # below this, a fill would gain little and might cost a real wave
 _LARGE = 400.0  # below this, a wave on one intracranial contact, or a rhythm in all, is often real
+_BEYOND_THE_BRAIN = 2500.0  # neither a spike nor a blink is so large
 
 _FIELD_CORRELATION = 0.8
 _FIELD_SIZE = 0.25  # of the amplitude
@@ -36,12 +37,12 @@ def on_burst(stats: Statistics, row: int, wave: Wave, start: int, background: fl
         return "mains"
     if shape.is_rhythmic(wave, sfreq):
         return RHYTHMIC
-    if shape.is_transient(wave, sfreq, usual):
+    if size < _BEYOND_THE_BRAIN and shape.is_transient(wave, sfreq, usual):
         is_pop = stats.on_scalp and shape.is_pop(wave, sfreq)
         return "pop" if is_pop and not _has_field(stats, row, wave, start) else TRANSIENT
     if cause := _noise(stats, wave):
         return cause
-    if _has_field(stats, row, wave, start):
+    if size < _BEYOND_THE_BRAIN and _has_field(stats, row, wave, start):
         return SHARED
     if not stats.on_scalp and size < _LARGE:
         return UNUSUAL
@@ -81,7 +82,9 @@ def on_all(stats: Statistics, scores: Scores, first: int, last: int) -> str:
     is_rhythmic = np.mean([shape.is_rhythmic(wave, stats.sfreq) for wave in waves[:5]]) >= 0.5
     if is_common and (size > _LARGE or not is_rhythmic):
         return "motion"
-    return RHYTHMIC if is_rhythmic else SHARED
+    if is_rhythmic:
+        return RHYTHMIC
+    return "motion" if size > _BEYOND_THE_BRAIN else SHARED
 
 
 def _with_new_hum(stats: Statistics, row: int, wave: Wave, start: int) -> tuple[Wave, bool]:

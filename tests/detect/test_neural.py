@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from detect.flags import faults, masks, rows
+from detect.flags import faults, masks, overwritten, rows
 from scipy import ndimage
 
 import jaxfill
@@ -199,3 +199,13 @@ def test_a_quiet_bad_channel_inside_an_average_reference_needs_no_note(eeg, data
 @pytest.mark.parametrize("length", [90, 400, LENGTH])
 def test_few_channels_and_few_samples_have_no_fault(eeg, data, channels, length):
     assert not faults(found(data[:channels, :length], eeg.ch_names[:channels]))
+
+
+@pytest.mark.parametrize("channels", [[8], list(range(32))], ids=["briefly on one", "on all"])
+def test_motion_far_larger_than_any_signal_is_a_fault(eeg, data, channels):
+    when = BURST & (TIME < 10.4) if len(channels) == 1 else BURST
+    sways = ndimage.gaussian_filter1d(np.random.default_rng(1).normal(size=data.shape), 8, axis=1)
+    fade = ndimage.gaussian_filter1d(1.0 * when, 4)
+    data[channels] += 200 * fade * sways[channels] / sways.std()
+    flags = overwritten(found(data, eeg.ch_names), data.shape)
+    assert flags[channels][:, when].mean() > 0.9
