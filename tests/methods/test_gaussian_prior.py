@@ -23,9 +23,7 @@ def joint(eeg, signal, earlier=None, order=slice(None)):
     sensors = Sensors("eeg", eeg.sfreq, tuple(np.array(eeg.ch_names)[order]), eeg.positions[order])
     empirical = covariances((signal * ~DEAD[:, None])[order])
     history = None if earlier is None else (covariances(earlier[order]), np.ones(32, bool))
-    return prior.joint_covariances(
-        empirical, np.ones(BANDS), ~DEAD[order], sensors, history
-    )
+    return prior.joint_covariances(empirical, np.ones(BANDS), ~DEAD[order], sensors, history)
 
 
 def field_in_jax(made, theta, band):
