@@ -20,6 +20,7 @@ from support import metrics
 
 import jaxfill
 from jaxfill import cli
+from jaxfill.adapters import study_log
 from jaxfill.data_pipelines.prepared import open_corpus
 from jaxfill.evaluation import protocols, provenance, results
 from jaxfill.evaluation.benchmark import Settings
@@ -98,15 +99,34 @@ def test_a_study_resumes_without_new_work(copy, capsys):
     pd.testing.assert_frame_equal(new[old.columns], old)
 
 
-@pytest.mark.parametrize("name", ["gaussian", "optspace", "beats"])
-def test_a_fitted_model_fills_as_it_did(name):
-    folder = FIRST.with_name("fitted") / "1"
-    with np.load(folder / f"{name}.npz") as stored:
-        result = jaxfill.repair(stored["damaged"], method=folder / name, estimate="mean")
+@pytest.mark.parametrize("example", ["1/gaussian", "1/optspace", "1/beats", "2/gaussian"])
+def test_a_fitted_model_fills_as_it_did(example):
+    folder = FIRST.with_name("fitted") / example
+    with np.load(folder.with_suffix(".npz")) as stored:
+        result = jaxfill.repair(stored["damaged"], method=folder, estimate="mean")
         gaps = np.isnan(stored["damaged"])
         assert nmse(result.data, stored["filled"], gaps) < 0.01
         if result.std is not None:
             np.testing.assert_allclose(result.std[gaps].mean(), stored["std"], rtol=0.1)
+
+
+def test_a_fitted_model_of_version_1_keeps_what_it_learned_about_artifacts(tmp_path):
+    jaxfill.load(FIRST.with_name("fitted") / "1/gaussian").save(tmp_path / "again")
+    (group,) = jaxfill.load(tmp_path / "again").groups
+    assert np.all(group.method.expectation(group.params).level > 0)
+
+
+def test_the_notes_in_a_log_of_version_1_get_their_codes(copy):
+    path = next(Path("repaired/logs").rglob("*.json"))
+    log = json.loads(path.read_text())
+    log["summary"]["notes"] = [
+        "The model suits the eeg of this recording badly: under it, ...",
+        ".",
+    ]
+    path.write_text(json.dumps(log))
+    found = study_log.read(path)["summary"]
+    assert found["notes"] == log["summary"]["notes"]
+    assert [note["severity"] for note in found["coded_notes"]] == ["serious", "info"]
 
 
 def test_a_table_of_marks_is_repaired():

@@ -10,7 +10,7 @@ from jaxfill.core import spans
 from jaxfill.core.spans import Spans
 
 MOST_SHAPES = 400
-# Of a damaged channel's samples. More would make the trial much harder than the real task.
+# Of a damaged channel's samples. More would make the self-check much harder than the real task.
 HIDDEN_SHARE = 0.08
 
 
@@ -56,7 +56,7 @@ def hide_like(
             shape.rows, min(shape.length, max(int(np.median(totals[shape.rows])) // 5, 1))
         )
         places = [_place(shape, sizes, rng) for _ in range(6)]
-        # A trial gap that touches another gap would be longer than the real one.
+        # A held-out gap that touches another gap would be longer than the real one.
         room = [free[at][shape.rows, max(a - 8, 0) : b + 8].mean() for at, a, b in places]
         at, start, stop = places[int(np.argmax(room))]
         budget[shape.rows] -= free[at][shape.rows, start:stop].sum(axis=1)

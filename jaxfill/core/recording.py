@@ -10,12 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float
 
+from jaxfill.core import blocks
 from jaxfill.core.errors import InputError
 from jaxfill.core.events import FILLED, MISSING, REPAIRED, Event, last_prefix
 from jaxfill.core.labels import REPAIRED_KINDS, find_one
 from jaxfill.core.spans import Spans, as_spans, to_mask, total, union, within
 
-_VALUES_AT_ONCE = 1 << 21
 _EXCUSED_SECONDS = 1.0  # of a loss in a channel that passes through
 
 ADDED = "added"  # the cause of the gap that fills a channel which was never recorded
@@ -174,7 +174,7 @@ class Recording:
 
 def batches(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
     """Stretches that are small enough for memory, at `width` values for each step."""
-    step = max(_VALUES_AT_ONCE // width, 1)
+    step = max(blocks.VALUES_AT_ONCE // width, 1)
     return ((low, min(low + step, stop)) for low in range(start, stop, step))
 
 

@@ -53,18 +53,18 @@ def in_order(function: Callable[[Item], Output], items: Iterable[Item]) -> Itera
         return future.result() if item is None else _load_and_delete(future.result())
 
     with contextlib.ExitStack() as stack:
-        item, trial = next(rest), Future[str]()
+        item, probe = next(rest), Future[str]()
         with contextlib.suppress(Exception):  # the system may grant no process, semaphore or file
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="jaxfill-")))
             pool = _pool(function, count, folder)
             stack.callback(pool.shutdown, kill_workers=True)
-            trial = pool.submit(_hash_of_output, item)
+            probe = pool.submit(_hash_of_output, item)
         output = function(item)
         expected = _hash(output)
         yield output
         del output
         for number, item in enumerate(rest):
-            is_ready = trial.done() and not trial.exception() and trial.result() == expected
+            is_ready = probe.done() and not probe.exception() and probe.result() == expected
             future = None
             if is_ready and sum(not each.done() for _, each in due) < _QUEUED * count:
                 with contextlib.suppress(BrokenExecutor):

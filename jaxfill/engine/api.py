@@ -122,9 +122,7 @@ def repair(
         people = cohorts.opened(cohort, recording, plans, level)
         elsewhere = [each.ch_names for each in ([model] if model else earlier)]
         added.require_known(recording, [*elsewhere, *people.ch_names])
-        findings = survey(recording, level)
-        if model:
-            findings = reuse.with_its_references(model, recording, findings)
+        findings = reuse.surveyed(model, recording, level) if model else survey(recording, level)
         distrusted, findings = review.settled(recording, findings, detect, reviewed)
         others = [path for past in earlier for path in past.files]
         others += [*getattr(chosen, "files", ()), *people.files, *(marks.files if marks else ())]

@@ -79,7 +79,7 @@ def _from_config(bench: Benchmark, spec: str, prepare: Prepare | None) -> Contes
 
 
 def trained(bench: Benchmark, spec: str, prepare: Prepare, changes: Mapping[str, object]) -> Path:
-    """The export of a config, trained on the training split unless the trial's folder has it."""
+    """The export of a config, trained on the training split unless the folder has it."""
     from jaxfill.data_pipelines.prepared import description
     from jaxfill.training import export, loop
 

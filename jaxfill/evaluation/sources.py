@@ -17,7 +17,7 @@ from jaxfill.io.buckets import Place
 from jaxfill.numerics.signals import Signal
 
 PREPARED = "jaxfill_dataset.json"
-OWN = "data"  # in a trial's folder: what its protocol has prepared
+OWN = "data"  # in a benchmark's folder: what its protocol has prepared
 
 _STAMP = "code_digest.txt"
 _LONGEST_STRETCH = 1 << 21  # values
@@ -53,7 +53,7 @@ def open_prepared(folder: Place) -> Corpus:
 
 
 def prepare(bench: Benchmark, dataset: str, source: Path, **options: Any) -> Place:
-    """Runs a builder into the trial's folder, unless the same code has run it."""
+    """Runs a builder into the benchmark's folder, unless the same code has run it."""
     from jaxfill.data_pipelines import builder_class
 
     folder, code = bench.out / OWN, provenance.code_digest()

@@ -127,7 +127,7 @@ class ScalePrior(NamedTuple):
     """What is known, before the self-check, of the factor that makes a method's error bars hold."""
 
     factor: float = 1.0
-    weight: float = 1.0  # in trial gaps
+    weight: float = 1.0  # in held-out gaps
     # For channels that were never observed: how far the logit of one's true trust may lie from
     # what its fill and its std say, as a standard deviation.
     spreads: Float[np.ndarray, " channel"] | None = None
@@ -199,10 +199,10 @@ class Method(abc.ABC):
         history = surprise.screened(evidence.history, evidence.sensors.sfreq)[0]
         return replace(evidence, excerpts=excerpts, history=history, expectation=expectation)
 
-    def fit_with_trial(self, evidence: Evidence, trial: Evidence) -> tuple[Any, Any]:
-        """The parameters for the repair, and others that know nothing of what `trial` lacks."""
-        params, trial_params = threads.in_order(self.fit, [evidence, trial])
-        return params, trial_params
+    def fit_with_held_out(self, evidence: Evidence, held_out: Evidence) -> tuple[Any, Any]:
+        """The parameters for the repair, and others that know nothing of what `held_out` lacks."""
+        params, held_out_params = threads.in_order(self.fit, [evidence, held_out])
+        return params, held_out_params
 
     @abc.abstractmethod
     def fit(self, evidence: Evidence) -> Any:

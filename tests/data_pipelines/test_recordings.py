@@ -82,7 +82,7 @@ def test_beam_and_small_shards_give_the_same_examples(study, tmp_path, monkeypat
 
 def test_memory_does_not_grow_with_a_recording_s_length(eeg, tmp_path, monkeypatch):
     monkeypatch.setattr(shards, "_LEAST_BYTES", 1 << 20)
-    monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 1 << 17)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 1 << 17)
     peaks = []
     for repeats in (1, 8, 48):  # the first pays for imports
         put(tmp_path, f"{len(peaks)}/a.edf", eeg, np.tile(eeg.data, repeats))

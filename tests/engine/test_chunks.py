@@ -23,7 +23,7 @@ def long():
 
 @pytest.fixture
 def use_small_chunks(monkeypatch):
-    return lambda: monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 8 * 4000)
+    return lambda: monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 8 * 4000)
 
 
 @pytest.mark.parametrize(
@@ -76,8 +76,7 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
     use_small_chunks()
     monkeypatch.setattr(store, "_BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr("jaxfill.io.edf.read._WORDS_AT_ONCE", 40000)
-    monkeypatch.setattr("jaxfill.core.recording._VALUES_AT_ONCE", 40000)
-    monkeypatch.setattr("jaxfill.detect.scan._VALUES_AT_ONCE", 40000)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 40000)
     peaks = []
     for repeats in (1, 1, 10):  # the first run compiles
         path = write_edf(tmp_path / "in.edf", long, np.tile(long.data, repeats))
@@ -89,7 +88,7 @@ def test_memory_does_not_grow_with_the_files_length(long, tmp_path, monkeypatch,
 
 
 def test_the_result_does_not_depend_on_the_number_of_threads(eeg, monkeypatch):
-    monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 1)
     monkeypatch.setattr(chunks, "_LEAST_SECONDS", 11.0)
     gaps = scattered(eeg.data.shape) | dead(eeg, "Cz")
     one, many = (repair(eeg, gaps, n_jobs=count) for count in (1, 4))

@@ -196,7 +196,7 @@ def test_stand_ins_that_are_left_out_score_as_under_a_fit_without_them(eeg, monk
         return result.summary["checks"][0]["errors"]["gaussian"]
 
     left_out = error()
-    monkeypatch.setattr(Gaussian, "fit_with_trial", Method.fit_with_trial)
+    monkeypatch.setattr(Gaussian, "fit_with_held_out", Method.fit_with_held_out)
     assert left_out == pytest.approx(error(), rel=0.05)
 
 
@@ -244,3 +244,11 @@ def test_the_command_fits_a_study_and_repairs_one_with_the_model(
 def test_the_transformer_passes_scikit_learn_s_checks():
     results = check_estimator(jaxfill.Repairer(100, method="linear"), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
+
+
+def test_a_model_detects_noise_that_fills_a_short_window(eeg, model):
+    window = eeg.data[:, HALF : HALF + 320].copy()
+    window[8] += np.random.default_rng(0).normal(0, 500e-6, 320)
+    result = jaxfill.repair(window, method=model, detect="artifacts")
+    assert np.flatnonzero(result.filled.any(axis=1)).tolist() == [8]
+    assert nmse(result.data, eeg.data[:, HALF : HALF + 320], result.filled) < 0.5

@@ -98,13 +98,13 @@ def test_a_fill_that_explains_little_is_called_so(eeg):
 
 
 class Overconfident(Gaussian):
-    def fill(self, *arguments):
-        return Fill((own := super().fill(*arguments)).values, own.std / 10)
+    def fill_each(self, *arguments):
+        return (Fill(own.values, own.std / 10) for own in super().fill_each(*arguments))
 
 
 class Misguided(Gaussian):
-    def fill(self, *arguments):
-        return Fill(-(own := super().fill(*arguments)).values, own.std)
+    def fill_each(self, *arguments):
+        return (Fill(-own.values, own.std) for own in super().fill_each(*arguments))
 
 
 def test_the_self_check_calibrates_the_error_bars(eeg):

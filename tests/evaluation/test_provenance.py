@@ -13,7 +13,7 @@ STUDY = Path(__file__).parents[1] / "stored/1/study"
 
 
 @pytest.fixture
-def trial(tmp_path):
+def bench(tmp_path):
     return Benchmark(Settings("neural", "data"), tmp_path)
 
 

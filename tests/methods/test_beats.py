@@ -5,7 +5,6 @@ import pytest
 from support import during, heart
 
 import jaxfill
-from jaxfill.engine.fill import chunks
 from jaxfill.methods.beats import beat_series, hsmm
 
 GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))
@@ -142,7 +141,7 @@ def test_a_pause_of_the_heart_is_kept_but_an_exactly_constant_stretch_is_a_liste
 def test_a_gap_across_two_chunks_is_filled_as_well_and_its_beats_are_listed_once(monkeypatch):
     truth, beats = heart("ecg", 60, 100)
     missing = during(truth, 100, (26, 34))
-    monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 3000)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 3000)
     result = mend(truth, missing)
     np.testing.assert_allclose(listed(result)[0], beats[(beats > 26) & (beats < 34)], atol=0.025)
     assert error(result, truth, missing) < 0.3

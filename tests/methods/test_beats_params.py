@@ -6,7 +6,6 @@ import pytest
 from support import during, heart
 
 import jaxfill
-from jaxfill.engine.fill import chunks
 from jaxfill.evaluation import metrics
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.beats import Beats, leads
@@ -86,7 +85,7 @@ def test_a_window_without_beats_is_kriged_in_every_lead():
 
 def test_a_lead_that_is_lost_for_longer_than_a_chunk_keeps_its_beats(monkeypatch):
     monkeypatch.setattr(Beats, "context_seconds", 5.0)
-    monkeypatch.setattr(chunks, "_VALUES_AT_ONCE", 3000)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 3000)
     truth = three_leads(80)
     result = jaxfill.repair(truth, 100, kind="ecg", mask=lost(truth, 1, 2000))
     assert error(result.data[:, 6000:], truth[:, 6000:], 1) < 0.02

@@ -5,7 +5,6 @@ import pytest
 from support import dead, repair
 
 import jaxfill
-from jaxfill.core import recording
 from jaxfill.engine.write.result import repaired_of
 from jaxfill.report import envelopes, finding_table, findings, maps, prose, views
 
@@ -82,7 +81,7 @@ def test_no_spike_hides_in_a_long_finding(at, monkeypatch):
     data = np.random.default_rng(0).normal(size=(2, 400_000))
     data[0, at] = -80
     result = jaxfill.repair(data, 20, ch_names=["C3", "C4"], bads="C3", method="neighbours")
-    monkeypatch.setattr(recording, "_VALUES_AT_ONCE", 70_001)
+    monkeypatch.setattr("jaxfill.core.blocks.VALUES_AT_ONCE", 70_001)
     shown = views_of(result)
     assert len(shown["All of it"].lanes[0].curves["held"]) == 2 * envelopes.BINS
     for title in ("All of it", "Its largest swing"):

@@ -12,7 +12,7 @@ from jaxfill.engine.read.group import Group
 from jaxfill.methods import table
 from jaxfill.methods.base import Evidence, Method
 
-_TRIAL_SECONDS = 30.0
+_HELD_OUT_SECONDS = 30.0
 _HIDDEN_SHARE = 0.25
 
 
@@ -62,14 +62,14 @@ def choose(
 
 def _best(variants: Sequence[Method], group: Group, seed: int) -> Method:
     truth = max(evidence.excerpts(group), key=lambda excerpt: np.isfinite(excerpt).sum())
-    truth = truth[:, : round(_TRIAL_SECONDS * group.sensors.sfreq)]
+    truth = truth[:, : round(_HELD_OUT_SECONDS * group.sensors.sfreq)]
     live = np.random.default_rng([seed, 3]).permutation(np.flatnonzero(~group.dead))
     hidden = live[: max(round(_HIDDEN_SHARE * len(live)), 1)]
-    trial = truth.copy()
-    trial[hidden] = np.nan
-    known = Evidence(group.sensors, [trial], seed=seed)
+    damaged = truth.copy()
+    damaged[hidden] = np.nan
+    known = Evidence(group.sensors, [damaged], seed=seed)
     fills = np.array(
-        [each.fill(each.fit(known), trial, np.isnan(trial)).values[hidden] for each in variants]
+        [each.fill(each.fit(known), damaged, np.isnan(damaged)).values[hidden] for each in variants]
     )
     # On steps, so that no offset counts. A channel that a variant does not know counts as all lost.
     steps = np.diff(truth[hidden])

@@ -62,10 +62,10 @@ def _checked(
     known = method.screen(known)
     if check := SelfCheck.of(method, known, shapes, for_reuse):
         # A model for reuse is also checked on a later stretch, which its own fit must not lack.
-        fit = partial(Method.fit_with_trial, method) if for_reuse else method.fit_with_trial
-        params, trial_params = fit(known, check.known)
-        trial = _model(method, check.known, trial_params)
-        checks = check.checks(trial, companions, plan.may_fall_back)
+        fit = partial(Method.fit_with_held_out, method) if for_reuse else method.fit_with_held_out
+        params, held_out_params = fit(known, check.known)
+        held_out = _model(method, check.known, held_out_params)
+        checks = check.checks(held_out, companions, plan.may_fall_back)
     else:
         params, checks = method.fit(known), ()
     model = replace(_model(method, known, params), checks=checks)

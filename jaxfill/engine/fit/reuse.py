@@ -11,7 +11,7 @@ from jaxfill.core import labels
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.notes import Note
 from jaxfill.core.recording import Recording
-from jaxfill.detect import REFERENCE, Findings
+from jaxfill.detect import REFERENCE, Findings, survey
 from jaxfill.engine.fit import evidence
 from jaxfill.engine.fit.model import Check, GroupModel, Model
 from jaxfill.engine.read.group import Group
@@ -87,13 +87,19 @@ def layout(model: Model, recording: Recording) -> list[list[int]]:
     return picks
 
 
-def with_its_references(
-    model: Model, recording: Recording, findings: Sequence[Findings]
-) -> list[Findings]:
-    """The fit settled which channel of zeros is the reference. Any other is a dead one."""
+def surveyed(model: Model, recording: Recording, level: str) -> list[Findings]:
+    """Detection with what the model has learned.
+
+    The fit also settled which channel of zeros is the reference. Any other is a dead one.
+    """
+    learned = [
+        (picks, expectation)
+        for picks, group in zip(layout(model, recording), model.groups, strict=True)
+        if (expectation := group.method.expectation(group.params))
+    ]
     references = set(labels.indices_of(model.references, recording.ch_names))
     settled = []
-    for at, found in enumerate(findings):
+    for at, found in enumerate(survey(recording, level, learned)):
         old, new = ("flat", REFERENCE) if at in references else (REFERENCE, "flat")
         settled.append({new if cause == old else cause: rows for cause, rows in found.items()})
     return settled

@@ -36,7 +36,7 @@ class HeldOutErrors:
     variance: Float[np.ndarray, " channel"]
 
     def with_rows(self, other: "HeldOutErrors", rows: Int[np.ndarray, " row"]) -> "HeldOutErrors":
-        """This trial, with these channels as they were in another."""
+        """These errors, with those of these channels taken from another fold."""
         taken = np.isin(np.arange(len(self.variance)), rows)[:, None]
         misses = {
             name: np.where(taken, other.misses[name], own) for name, own in self.misses.items()

@@ -47,7 +47,7 @@ class SelfCheck:
         """For gaps of these `shapes`, and dead channels if there are any. None if none has room.
 
         A model `for_reuse` may lose any channel later. So each is also hidden in turn, in a last
-        stretch of the evidence that the trial's fit does not see.
+        stretch of the evidence that the held-out fit does not see.
         """
         rng = np.random.default_rng([evidence.seed, 2])
         truths, dead = evidence.excerpts, np.isnan(observed_mean(evidence.excerpts))
@@ -77,12 +77,12 @@ class SelfCheck:
         evidence, truths = self._evidence, self._evidence.excerpts
         sfreq = evidence.sensors.sfreq
         variance = observed_mean((x - slow_part(x, sfreq)) ** 2 for x in truths)
-        trial = _trial(model, truths, self._damaged, companions, variance)
+        held_out = _held_out_errors(model, truths, self._damaged, companions, variance)
         missing = np.concatenate([np.isnan(x) for x in self._damaged], axis=1)
         lost, dark = (np.asarray(missing.all(axis=axis)) for axis in (1, 0))
         masks = damage_masks(missing, lost, model.dead, dark)
         prior = partial(model.method.scale_prior, evidence=evidence)
-        checks = [trial.check(k, mask, may_fall_back, prior(k)) for k, mask in masks.items()]
+        checks = [held_out.check(k, mask, may_fall_back, prior(k)) for k, mask in masks.items()]
         if self._cuts is not None:
             pairs = zip(truths, self._cuts, strict=True)
             held_out = [x[:, cut:] for x, cut in pairs if cut < x.shape[1]] or truths
@@ -94,7 +94,7 @@ class SelfCheck:
         return tuple(check for check in checks if check)
 
 
-def _trial(
+def _held_out_errors(
     model: GroupModel,
     truths: Sequence[np.ndarray],
     damaged: Sequence[np.ndarray],
@@ -134,8 +134,8 @@ def _known_channels(
     rows, joined = np.arange(len(model.dead))[:, None], None
     for fold in np.array_split(known, min(_FOLDS, len(known))):
         damaged = [np.where(np.isin(rows, fold) | model.dead[:, None], np.nan, x) for x in truths]
-        trial = _trial(model, truths, damaged, (), variance)
-        joined = joined.with_rows(trial, fold) if joined else trial
+        held_out = _held_out_errors(model, truths, damaged, (), variance)
+        joined = joined.with_rows(held_out, fold) if joined else held_out
     mask = np.isin(rows, known) & np.isfinite(np.hstack(truths))
     return (joined, mask) if joined else None
 

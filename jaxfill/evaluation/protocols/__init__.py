@@ -1,4 +1,4 @@
-"""The papers' experiments. Each is a module with a `run(trial, methods)` that adds its findings."""
+"""The papers' experiments. Each is a module with a `run(bench, methods)` that adds its findings."""
 
 import importlib
 import json

@@ -37,25 +37,25 @@ class Gaussian(Method):
     def fit(self, evidence: Evidence) -> GaussianParams:
         return _fit(evidence)[0]
 
-    def fit_with_trial(
-        self, evidence: Evidence, trial: Evidence
+    def fit_with_held_out(
+        self, evidence: Evidence, held_out: Evidence
     ) -> tuple[GaussianParams, GaussianParams]:
-        """A trial of dead channels shares the process, and leaves its stand-ins out of that.
+        """The check of dead channels shares the process, and leaves its stand-ins out of that.
 
         Only the few parameters of the spatial prior are fitted again, since they would flatter the
-        check by up to a third. Hidden spans need a second fit: the spectrum of the repair would know
-        them, and one without them fills a short recording up to a fifth worse.
+        check by up to a third. Hidden spans need a second fit: the spectrum of the repair would
+        know them, and one without them fills a short recording up to a fifth worse.
         """
-        lost = np.isnan(observed_mean(trial.excerpts))
+        lost = np.isnan(observed_mean(held_out.excerpts))
         stand_ins = lost & np.isfinite(observed_mean(evidence.excerpts))
-        pairs = zip(evidence.excerpts, trial.excerpts, strict=True)
+        pairs = zip(evidence.excerpts, held_out.excerpts, strict=True)
         hides_spans = any((np.isnan(part) != np.isnan(whole))[~lost].any() for whole, part in pairs)
         measured = spectral.well_observed(evidence.excerpts)
         if hides_spans or measured.all() or not (measured & ~lost).any():
-            return super().fit_with_trial(evidence, trial)
+            return super().fit_with_held_out(evidence, held_out)
         params, moments = _fit(evidence)
         assert moments
-        regression = regression_fit.fit(trial, moments, ~measured | stand_ins)
+        regression = regression_fit.fit(held_out, moments, ~measured | stand_ins)
         # A relation that was found with the stand-ins does not hold without them.
         unseen = tuple(stand_ins.tolist())
         return params, replace(params, constraints=None, regression=regression, stand_ins=unseen)

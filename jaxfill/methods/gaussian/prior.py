@@ -10,7 +10,7 @@ whose weights best explain the observed channels of the present recording.
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import bands as filter_bank
@@ -25,7 +25,7 @@ _NOISE_SHRINKAGE = 0.5  # the weight of each channel's own noise, against 1 for 
 _LARGEST_VARIANCE = 1e3  # over a typical channel's, in the fit of the field
 
 Covariances = likelihood.Covariances
-Channels = likelihood.Channels
+Channels = Bool[np.ndarray, " channel"]
 
 
 def block(

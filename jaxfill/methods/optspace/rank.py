@@ -12,7 +12,7 @@ from jaxfill.numerics.drift import knot_spacing, slow_part
 from jaxfill.numerics.signals import observed_mean
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
-_TRIAL_BLOCKS = 32
+_HELD_OUT_BLOCKS = 32
 
 
 def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
@@ -29,17 +29,17 @@ def choose_rank(evidence: Evidence, block: int, iterations: int) -> int:
         [windows.cut(x, windows.grid(x.shape[1], block, block), block, np.nan) for x in centred]
     )
     is_empty = np.isnan(truth).all(axis=(1, 2))
-    truth = truth[np.lexsort((rng.random(len(truth)), is_empty))[:_TRIAL_BLOCKS]]
+    truth = truth[np.lexsort((rng.random(len(truth)), is_empty))[:_HELD_OUT_BLOCKS]]
     hidden = np.array(holdout.hide_like(shapes, list(np.isfinite(truth)), rng, most=2000))
     # Each channel counts alike, so that a few large ones do not decide.
     spread = np.sqrt(observed_mean([part**2 for part in centred]))[:, None].clip(1e-100)
-    trial = np.where(hidden, np.nan, truth)
-    guess = typical_rank(trial)
+    damaged = np.where(hidden, np.nan, truth)
+    guess = typical_rank(damaged)
     errors: dict[int, float] = {}
     for rank in sorted({*_RANKS, min(guess, _RANKS[-1])}) if hidden.any() else ():
         if rank > 1 and rank >= min(truth.shape[1:]):
             break
-        models = complete_blocks(trial, rank, iterations, evidence.seed, [RankTest.EXACT])
+        models = complete_blocks(damaged, rank, iterations, evidence.seed, [RankTest.EXACT])
         errors[rank] = float(np.sum(((np.nan_to_num(models) - truth) / spread)[hidden] ** 2))
         recent = list(errors.values())[-2:]
         if rank > guess and min(recent) > 1.1 * min(errors.values()):
