@@ -143,7 +143,6 @@ class Method(abc.ABC):
     uses_companions: bool = False
     uses_cohort: bool = False
     rates_beats: bool = False  # it gives a `HeartFill`, and leaves gaps under `min_confidence`
-    follows_recording: bool = False  # its error bars widen where a signal is unlike the fit's
     is_gil_bound: bool = False  # its fill gains little from threads, and much from processes
     # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
     context_seconds: float = 6.0

@@ -132,7 +132,10 @@ def test_a_model_of_one_run_serves_a_later_run_of_real_eeg(data_dir):
     assert nmse(result.data, truth, result.filled) < 0.85 * nmse(spline.data, truth, result.filled)
     assert 0.83 < coverage(result.data, result.std, truth, result.filled) < 0.96
     assert not misfits(result)
-    assert misfits(jaxfill.repair(data_dir / "eegmmidb/S006/S006R11.edf", bads=bads, method=model))
+    other = data_dir / "eegmmidb/S006/S006R11.edf"
+    result = jaxfill.repair(other, bads=bads, method=model)
+    assert misfits(result)
+    assert coverage(result.data, result.std, jaxfill.read(other).get_data(), result.filled) > 0.75
 
 
 def test_several_recordings_make_up_for_each_other_s_dead_channels(eeg):

@@ -19,7 +19,10 @@ from jaxfill.engine.plan import Plan
 from jaxfill.engine.read.group import Group
 from jaxfill.methods import table
 from jaxfill.methods.base import Evidence, Method
+from jaxfill.methods.calibration import CHANNEL, KNOWN_CHANNEL
 from jaxfill.numerics.signals import observed_mean
+
+_LEAST_SECONDS_TO_CHECK = 8.0  # of a recording that a fitted model suits badly
 
 
 def for_own_gaps(group: Group, plan: Plan, history: History, cohort: Cohort) -> GroupModel | None:
@@ -38,6 +41,27 @@ def for_reuse(groups: Sequence[Group], plan: Plan, history: History, cohort: Coh
         groups[0].sensors, live, np.random.default_rng([plan.seed, 0])
     )
     return _checked(groups, plan, history, cohort, shapes, for_reuse=True)
+
+
+def recalibrated(model: GroupModel, group: Group) -> GroupModel:
+    """With error bars that are as wide as a self-check on this group asks, if that is wider."""
+    if not model.method.has_std or group.length < _LEAST_SECONDS_TO_CHECK * group.sensors.sfreq:
+        return model
+    excerpts, companions = evidence.excerpts_of_all([group])
+    live, rng = np.flatnonzero(~group.dead), np.random.default_rng(0)
+    shapes = evidence.usual_gap_shapes(group.sensors, live, rng)
+    check = SelfCheck.of(model.method, Evidence(model.sensors, excerpts), shapes, for_reuse=True)
+    here = check.checks(replace(model, checks=()), companions, False) if check else ()
+    scales = replace(model, checks=here).calibration.scales
+    if KNOWN_CHANNEL in scales:  # a channel that the fit never saw is filled no better
+        scales.setdefault(CHANNEL, scales[KNOWN_CHANNEL])
+    checks = [
+        replace(old, std_scales=np.maximum(old.std_scales, scales[old.damage]))
+        if old.std_scales is not None and old.damage in scales
+        else old
+        for old in model.checks
+    ]
+    return replace(model, checks=tuple(checks))
 
 
 def unchecked(method: Method, known: Evidence) -> GroupModel:

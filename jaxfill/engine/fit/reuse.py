@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,8 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.notes import Note
 from jaxfill.core.recording import Recording
 from jaxfill.detect import REFERENCE, Findings, survey
-from jaxfill.engine.fit import evidence
-from jaxfill.engine.fit.model import Check, GroupModel, Model
+from jaxfill.engine.fit import evidence, fitting
+from jaxfill.engine.fit.model import GroupModel, Model
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Sensors
 
@@ -115,18 +114,10 @@ def suited(model: GroupModel, group: Group) -> tuple[GroupModel, Note | None]:
         ratio, base = found.to_own, "of a fit to this recording"
     else:
         return model, None
-    if found.to_fit > 1 and not model.method.follows_recording:
-        model = replace(model, checks=tuple(_widened(c, found.to_fit**0.5) for c in model.checks))
-    return model, Note(
+    return fitting.recalibrated(model, group), Note(
         "misfit",
         f"The model suits the {model.sensors.kind} of this recording badly: under it, the channels "
         f"predict each other with {ratio:.2g} times the squared error {base}. So its "
-        "self-check may not hold, though its error bars widen with that error. Check the unit, the "
-        "reference and the filters, or fit again.",
-    )
-
-
-def _widened(check: Check, factor: float) -> Check:
-    return (
-        check if check.std_scales is None else replace(check, std_scales=factor * check.std_scales)
+        "self-check does not hold, and its error bars widen with the errors that it makes here. "
+        "Check the unit, the reference and the filters, or fit again.",
     )

@@ -85,8 +85,8 @@ class SelfCheck:
         checks = [held_out.check(k, mask, may_fall_back, prior(k)) for k, mask in masks.items()]
         if self._cuts is not None:
             pairs = zip(truths, self._cuts, strict=True)
-            held_out = [x[:, cut:] for x, cut in pairs if cut < x.shape[1]] or truths
-            if known := _known_channels(model, held_out, variance, self._rng):
+            later = [x[:, cut:] for x, cut in pairs if cut < x.shape[1]] or truths
+            if known := _known_channels(model, later, variance, self._rng):
                 errors, mask = known
                 checks.append(
                     errors.check(KNOWN_CHANNEL, mask, may_fall_back, prior(KNOWN_CHANNEL))

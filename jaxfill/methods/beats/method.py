@@ -54,7 +54,6 @@ class Beats(Method):
     can_sample = True
     uses_companions = True
     rates_beats = True
-    follows_recording = True
     is_gil_bound = True
     context_seconds = 45.0
     chunk_seconds = (0.0, 240.0)

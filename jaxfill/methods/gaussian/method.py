@@ -32,7 +32,6 @@ class Gaussian(Method):
     has_std = True
     can_sample = True
     uses_cohort = True
-    follows_recording = True
 
     def fit(self, evidence: Evidence) -> GaussianParams:
         return _fit(evidence)[0]

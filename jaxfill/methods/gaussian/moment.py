@@ -46,7 +46,8 @@ class Moment:
     ) -> tuple[Missing, Float[np.ndarray, "row time"]]:
         """The outliers, and the factors on the std of `rows`. The signal has NaN in its gaps."""
         seen = surprise.assess(self.expectation, signal, _THRESHOLD)
-        factors = _std_factors(np.asarray(self.nearness)[rows], seen, rows, signal.shape[1])
+        misfit = _log_misfit(seen, np.isnan(signal[rows]))
+        factors = _std_factors(np.asarray(self.nearness)[rows], seen, rows, misfit, signal.shape[1])
         return _outliers(seen, signal, self.expectation.sfreq), factors
 
 
@@ -67,6 +68,7 @@ def _std_factors(
     weights: Float[np.ndarray, "row channel"],
     seen: Assessment,
     rows: Int[np.ndarray, " row"],
+    misfit: Float[np.ndarray, " cell"],
     length: int,
 ) -> Float[np.ndarray, "row time"]:
     """About 1 at an ordinary moment."""
@@ -81,11 +83,18 @@ def _std_factors(
     own = np.log(((seen.surprise[rows] + seen.hiss[rows]) / 2).clip(_LEAST, _MOST))
     logs = around + _OWN_SHARE * _nearby_mean(own - around)
     # Where the whole cap is predicted worse than at the fit, so is a lost channel.
-    misfit = _bridged(np.log(quantile(seen.surprise, 0.5, axis=0).clip(_LEAST))[None])[0]
-    misfit = ndimage.median_filter(misfit, _MISFIT_CELLS, mode="reflect")
     logs = np.where(misfit > np.log(_MISFIT), np.maximum(logs, misfit), logs)
     centres, times = (np.arange(logs.shape[1]) + 0.5) * seen.size, np.arange(length)
     return np.array([np.interp(times, centres, row) for row in np.exp(logs / 2)])
+
+
+def _log_misfit(seen: Assessment, missing: Missing) -> Float[np.ndarray, " cell"]:
+    """The median surprise of all channels, smoothed over time."""
+    logs = np.log(quantile(seen.surprise, 0.5, axis=0).clip(_LEAST))
+    # The edge of a gap raises the surprise of the other channels, in its cell and the two beside.
+    edges = np.flatnonzero((missing[:, 1:] != missing[:, :-1]).any(axis=0)) // seen.size
+    logs[(edges[:, None] + np.arange(-1, 2)).clip(0, len(logs) - 1)] = np.nan
+    return np.asarray(ndimage.median_filter(_bridged(logs[None])[0], _MISFIT_CELLS, mode="reflect"))
 
 
 def _nearness(sensors: Sensors, expectation: Expectation) -> Float[np.ndarray, "channel channel"]:
