@@ -21,6 +21,7 @@ _FIELD_CORRELATION = 0.8
 _FIELD_SIZE = 0.25  # of the amplitude
 _COMMON = 0.93  # of the power
 _STEADY_HUM = 0.3  # of the power, in cells of a second
+_CAP_CHANNELS = 16
 _LEAST_SAMPLES = 5
 
 
@@ -68,8 +69,12 @@ def on_lasting(stats: Statistics, row: int, wave: Wave, start: int, suggested: s
         return suggested
     if _is_shared(stats, row, start, start + len(wave)):
         return ""  # as the forehead's channels are, in someone who blinks much
+    if not stats.on_scalp:
+        return suggested if size > _LARGE else UNUSUAL
     # A sound channel may be uncorrelated too, for a few seconds or far from the other electrodes.
-    return suggested if size > (_SMALL if stats.on_scalp else _LARGE) else UNUSUAL
+    is_throughout = len(wave) > 0.6 * np.isfinite(stats.signal[row]).sum()
+    is_on_a_cap = np.isfinite(stats.level).sum() >= _CAP_CHANNELS
+    return suggested if size > _SMALL or (is_throughout and is_on_a_cap) else UNUSUAL
 
 
 def on_all(stats: Statistics, scores: Scores, first: int, last: int) -> str:

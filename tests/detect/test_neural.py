@@ -209,3 +209,9 @@ def test_motion_far_larger_than_any_signal_is_a_fault(eeg, data, channels):
     data[channels] += 200 * fade * sways[channels] / sways.std()
     flags = overwritten(found(data, eeg.ch_names), data.shape)
     assert flags[channels][:, when].mean() > 0.9
+
+
+def test_on_a_cap_a_channel_that_is_never_like_another_is_loose(eeg, data):
+    noise = ndimage.gaussian_filter1d(WHITE, 2)
+    data[8] = 0.7 * data[8].std() * noise / noise.std()
+    assert rows(found(data, eeg.ch_names)) == {"loose": [8]}
