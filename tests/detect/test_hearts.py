@@ -74,3 +74,8 @@ def test_zeroing_and_a_flush_are_found_in_a_pressure():
     assert set(flags) == set(at)
     for cause, damage in at.items():
         assert np.all((damage <= flags[cause]) & (flags[cause] <= near(damage, SFREQ)))
+
+
+def test_a_brief_ventricular_tachycardia_is_kept_without_a_second_lead(data_dir):
+    counts = np.load(data_dir / "wild" / "episodes" / "p215_1.npz")["data"][0]
+    assert not found(counts.astype(float), "artifacts", sfreq=360)
