@@ -15,7 +15,7 @@ from jaxfill.core.errors import InputError, require_choice
 from jaxfill.core.events import Event
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, samples_of
-from jaxfill.detect import LEVELS, SUSPECT, Findings, faults, strength, survey
+from jaxfill.detect import LEVELS, SUSPECT, Findings, effect_size, faults, survey
 from jaxfill.detect.causes import MARKED
 from jaxfill.engine.detect import review
 from jaxfill.engine.read import inputs
@@ -144,13 +144,13 @@ def rows(name: str, recording: Recording, findings: Sequence[Findings], suspect:
         for cause in (cause for cause in SUSPECT if suspect and cause in found):
             listed[-1][cause] = spans.difference(found[cause], gaps)
     table: list[Row] = []
-    for channel, found, strengths in zip(
-        recording.channels, listed, strength.of(recording, listed), strict=True
+    for channel, found, effect_sizes in zip(
+        recording.channels, listed, effect_size.of(recording, listed), strict=True
     ):
         for cause, some in found.items() if not channel.is_kept else ():
             action = KEEP if cause in SUSPECT else REPAIR
             for (start, stop), evidence in zip(
-                some.tolist(), strengths[cause].tolist(), strict=True
+                some.tolist(), effect_sizes[cause].tolist(), strict=True
             ):
                 times = start / channel.sfreq, (stop - start) / channel.sfreq
                 table.append((name, channel.name, *times, cause, round(evidence, 1), action))

@@ -1,6 +1,5 @@
 """From a signal to its gaps."""
 
-from jaxfill.detect import effect_size as strength  # noqa: F401 (its callers' name for it)
 from jaxfill.detect.causes import (
     CLIPPED_BEATS,
     KEPT,

@@ -12,7 +12,7 @@ from jaxfill.core import spans
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import ADDED, Recording, Repaired
 from jaxfill.core.spans import Spans
-from jaxfill.detect import Findings, strength
+from jaxfill.detect import Findings, effect_size
 from jaxfill.detect.causes import CERTAIN, OVERRULED
 
 FILLED, PARTLY, LEFT, KEPT = "filled", "partly filled", "left", "kept"
@@ -110,7 +110,7 @@ def _marks(
         {cause: rows for cause, rows in (own | more).items() if cause != ADDED}
         for own, more in zip(faults, kept, strict=True)
     ]
-    strengths = strength.of(recording, recorded)
+    effect_sizes = effect_size.of(recording, recorded)
     places = gaps.groupby(["channel", "cause"]).indices
     for pick, channel in enumerate(recording.channels):
         for cause, rows in (faults[pick] | kept[pick]).items():
@@ -128,7 +128,7 @@ def _marks(
                 "share": lengths / channel.n_samples,
                 "cause": cause,
                 "outcome": KEPT if cause in kept[pick] else outcome,
-                "evidence": strengths[pick].get(cause, np.inf),
+                "evidence": effect_sizes[pick].get(cause, np.inf),
             }
             parts.append(pd.DataFrame(columns | _judged(rows, own, channel.sfreq)))
     return pd.concat(parts, ignore_index=True)
