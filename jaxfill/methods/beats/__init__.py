@@ -5,19 +5,18 @@ times in a gap are inferred from the rhythm on both sides. `method` runs these s
 
 1. `leads` derives a limb lead from any two others.
 2. `finding` gives one set of beat times for all leads, and for ECG, PPG and pressure together:
-   - `features` turns the signal into slopes and an envelope, whose `peaks` start the search;
-   - `tracking` decodes the beats with the hidden semi-Markov model of `hsmm`, whose intervals
-     follow each other as `rhythm` and `succession` learn it, and whose beats look as
-     `emissions` has it;
+   - `features` turns the signal into slopes and an envelope;
+   - `tracking` decodes the beats with the hidden semi-Markov model of `hsmm`, whose transitions
+     are in `rhythm` and whose emissions are in `emissions`;
    - `alignment` refines the times of the observed beats to a fraction of a sample;
    - `timing` infers the others from the RR intervals, with the Gaussian process of `beat_series`;
-   - `trains` picks or draws whole trains of beats from that process and from `paths`.
+   - `trains` picks or draws whole trains of beats from that process and from the Markov chain.
 3. `channel` fills each lead by itself. `corrector`, a small network, blends four candidate fills:
    - the lead's `template` at those times (`model`), with its residual from `kriging`;
      `ectopy` adds what a beat of another shape has;
    - two from the signal's nearest neighbours in time (`analogues`);
    - `kriging` alone, which is also the whole fill where no beat repeats.
-4. `regression` predicts a lead from the others, and `present` combines it with step 3.
+4. `regression` predicts a lead from the others, and `present` averages that with step 3.
 5. `lead_prior` restores a standard lead of which no sample was ever seen.
 
 Times are in samples unless a name says otherwise. A "period" is the median RR interval. The hidden

@@ -35,7 +35,7 @@ def refine(slopes: Slopes, kinds: list[str], track: Track) -> tuple[PerBeat, Per
         for kind in dict.fromkeys(kinds)
     )
     for other in others:
-        times, variances = _borrow(times, variances, *other)
+        times, variances = _fuse_kinds(times, variances, *other)
     return times, np.where(variances < _MAX_VARIANCE, variances, np.inf)
 
 
@@ -74,7 +74,7 @@ def _normal_equations(
     return gradient, information
 
 
-def _borrow(
+def _fuse_kinds(
     times: PerBeat, variances: PerBeat, other_times: PerBeat, other_variances: PerBeat
 ) -> tuple[PerBeat, PerBeat]:
     """Takes each beat's time from the other kind of signal where that is the more precise."""
@@ -87,8 +87,6 @@ def _borrow(
     delays, delay_variances = beat_series.smoothed(
         delays.clip(centre - limit, centre + limit), variances + other_variances
     )
-    borrowed = other_variances + delay_variances + _DELAY_VARIANCE
-    is_better = borrowed < variances
-    return np.where(is_better, other_times + delays, times), np.where(
-        is_better, borrowed, variances
-    )
+    fused = other_variances + delay_variances + _DELAY_VARIANCE
+    is_better = fused < variances
+    return np.where(is_better, other_times + delays, times), np.where(is_better, fused, variances)

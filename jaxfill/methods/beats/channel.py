@@ -1,4 +1,9 @@
-"""One lead's fill from its own samples: four candidate fills, which the corrector blends."""
+"""One lead's fill from its own samples: four candidate fills, which the corrector blends.
+
+The template (`model`) suits a regular rhythm, the two fills from `analogues` suit beats that differ
+from it, and `kriging` suits short gaps. The blend estimates the posterior mean, in which a beat of
+uncertain time is blurred. The mode and the draws render the template at one train of times instead.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,7 +29,7 @@ _ANALOGUE_DECAYS = (16.0, 4.0)  # steps; an ectopic beat matches others only ove
 _SHARP_STD = {"ecg": 0.015, "ppg": 0.06}  # periods; a time's std that hardly blurs the beat
 
 
-class _Fit(NamedTuple):
+class _TemplateFit(NamedTuple):
     """The lead's model, with the process of its residual."""
 
     model: model.Model
@@ -39,7 +44,7 @@ class _Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kriged:
+class KrigingModel:
     """A standardised lead in which no beat repeats."""
 
     mean: Series
@@ -51,25 +56,25 @@ class Kriged:
         return self.mean + noise, self.variance
 
 
-class Beating:
+class BeatModel:
     """A standardised lead with beats. Its estimates hold where they are `wanted`."""
 
     def __init__(
         self, signal: Series, trains: Trains, sensors: Sensors, wanted: Bool[np.ndarray, " time"]
     ) -> None:
         beats, kind, self._trains = trains.smooth, form(sensors.kind), trains
-        self._difference, odd = None, np.zeros(len(signal))
+        self._difference, ectopic = None, np.zeros(len(signal))
         if kind == "ecg" and trains.ectopic:
             times = trains.likeliest
-            shares = trains.ectopic.shares(times, beats.period)
-            self._difference = ectopy.difference(signal, times, shares, beats.period)
+            probabilities = trains.ectopic.probabilities(times, beats.period)
+            self._difference = ectopy.difference(signal, times, probabilities, beats.period)
             stds = np.interp(times, beats.times, beats.stds)
-            odd = template.render(self._difference, times, shares, len(signal), stds)
+            ectopic = template.render(self._difference, times, probabilities, len(signal), stds)
         # The rest of the model sees usual beats alone.
-        self._usual = signal - odd
+        self._usual = signal - ectopic
         own, self._fit, self._noise = candidates(self._usual, beats, sensors)
         mean, self.variance = corrector.correct(own, kind, wanted)
-        self.mean = mean + odd
+        self.mean = mean + ectopic
         # The correction was made for blurred beats, so it applies only where they are nearly sharp.
         stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
         self._correction = (mean - own.means[0]) / (1 + (stds / _SHARP_STD[kind]) ** 4)
@@ -87,8 +92,8 @@ class Beating:
         rendered = template.render(lead.template, times, gains, length)
         sharp = self._fit.completed(rendered, self._usual)[0] + self._correction
         if self._difference and self._trains.ectopic:
-            shares = self._trains.ectopic.shares(times, beats.period)
-            is_ectopic = shares > (rng.random(len(times)) if rng else 0.5)
+            probabilities = self._trains.ectopic.probabilities(times, beats.period)
+            is_ectopic = probabilities > (rng.random(len(times)) if rng else 0.5)
             sharp += template.render(self._difference, times, 1.0 * is_ectopic, length)
         if rng is None:
             return sharp, self.variance + (sharp - self.mean) ** 2
@@ -98,21 +103,22 @@ class Beating:
 
 def model_of(
     signal: Series, trains: Trains | None, sensors: Sensors, wanted: Bool[np.ndarray, " time"]
-) -> Kriged | Beating:
+) -> KrigingModel | BeatModel:
     if trains is None:
-        return Kriged(*_kriged(signal, sensors.sfreq))
-    return Beating(signal, trains, sensors, wanted)
+        return KrigingModel(*_kriged(signal, sensors.sfreq))
+    return BeatModel(signal, trains, sensors, wanted)
 
 
 def candidates(
     signal: Series, beats: BeatTimes, sensors: Sensors
-) -> tuple[Candidates, _Fit, Series]:
+) -> tuple[Candidates, _TemplateFit, Series]:
     """The candidate fills, the model behind the first, and the variance of its residual alone."""
     missing, max_lag = np.isnan(signal), max(round(_MAX_LAG_PERIODS * beats.period), _MIN_MAX_LAG)
     lead = model.fit(signal, beats, sensors.kind)
     expected, timing_variance = model.expected_beats(lead, beats, len(signal))
     residual = signal - expected - lead.baseline
-    fit = _Fit(lead, model.residual_process(residual, expected, lead, beats, max_lag), max_lag)
+    process = model.residual_process(residual, expected, lead, beats, max_lag)
+    fit = _TemplateFit(lead, process, max_lag)
     mean, noise = fit.completed(expected, signal)
     # Near a gap's edge, the observed samples remove the other errors as they do the residual's.
     unexplained = (noise / (fit.process.kernel[0] * fit.process.scale**2)).clip(0, 1)

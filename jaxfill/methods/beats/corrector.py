@@ -27,7 +27,7 @@ FEATURES = 2 * CANDIDATES + 6
 OUTPUTS = CANDIDATES + 2  # a logit for each candidate, the correction, and the log scale
 DILATIONS = (1, 2, 4, 8, 16, 32, 64, 4, 2, 1)
 TAPS = 3
-# Under motion, one network's guess at a pulse is much a matter of its seed. So two are averaged.
+# Under motion, a network's output for a pulse varies much with its seed. So two are averaged.
 NETWORKS = {"ecg": ("ecg",), "ppg": ("ppg", "ppg_2")}
 
 _RADIUS = sum(DILATIONS)  # steps; of the receptive field

@@ -1,18 +1,23 @@
-"""What the tracker expects to see around a beat: a template of the slopes, and its spread."""
+"""The emissions of the hidden semi-Markov model: the distribution of the slopes around a beat.
+
+    slope[t] ~ Student's t(mean[t - time[k]], scale[t - time[k]])
+
+The heavy tails, and a floor on each beat's log-likelihood, keep an ectopic or an absent beat from
+breaking the path.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxfill.methods.beats import ectopy, hsmm, peaks
-from jaxfill.methods.beats.features import Slopes
-from jaxfill.methods.beats.peaks import Indices
+from jaxfill.methods.beats import ectopy, hsmm
+from jaxfill.methods.beats.features import THRESHOLD, Indices, Slopes, at
 from jaxfill.methods.beats.smoothing import Series, robust_std
 
 # Lengths are in samples at 100 Hz. All of these are empirical.
 _SHAPE_OFFSETS = np.arange(-10, 34)
 _MIN_OBSERVED_ENERGY = 0.3  # of the template, for a beat to count as observed
-# The least score of either side of a beat. One that is absent, in a pause, has the first. One of
-# another shape gains with its envelope.
+# Floors on the log-likelihood ratio of either side of a beat. The first is for a beat that is
+# absent in a pause. That for a beat of another shape rises with the envelope.
 _ABSENT_SCORE, _ECTOPIC_SCORE, _ECTOPIC_GAIN = -12.0, -2.0, 11.0
 _FEW_ECTOPIC = 0.03
 
@@ -33,7 +38,7 @@ def windows_of(
     offsets, intervals = np.arange(-half, half), np.diff(beats)
     first = (hsmm.SHARE_AFTER_BEAT - 1) * np.r_[intervals[0], intervals][:, None] - _OVERLAP
     last = hsmm.SHARE_AFTER_BEAT * np.r_[intervals, intervals[-1]][:, None] + _OVERLAP
-    windows = peaks.at(slopes, beats[:, None] + offsets).clip(-_MAX_SLOPE, _MAX_SLOPE)
+    windows = at(slopes, beats[:, None] + offsets).clip(-_MAX_SLOPE, _MAX_SLOPE)
     return np.where((offsets >= first) & (offsets < last), windows, np.nan)
 
 
@@ -44,10 +49,9 @@ def fit(
     count = np.isfinite(windows).sum(axis=1)
     shrunk = count + _MEAN_PRIOR_BEATS
     means = np.nansum(windows, axis=1) / shrunk
-    # The residuals leave each beat out of its own mean, so that noise is not seen to repeat.
-    residuals = (windows - means[:, None]) * (shrunk / (shrunk - 1).clip(_MEAN_PRIOR_BEATS))[
-        :, None
-    ]
+    # The residuals leave each beat out of its own mean, or noise would seem explained.
+    inflation = shrunk / (shrunk - 1).clip(_MEAN_PRIOR_BEATS)
+    residuals = (windows - means[:, None]) * inflation[:, None]
     residuals = np.where(count[:, None] > 1, residuals, np.nan)
     noise = np.array([max(robust_std(each), _MIN_NOISE) for each in residuals])[:, None]
     prior = (
@@ -61,7 +65,7 @@ def fit(
     scales = np.sqrt(squares / (count + _VARIANCE_PRIOR_BEATS))
     total = np.nansum(np.where(np.isnan(residuals), np.nan, windows) ** 2, axis=2)
     left = np.nansum(np.minimum(residuals**2, windows**2 + 1), axis=2)
-    # Each beat counts alike once it is louder than most, so that no burst of noise decides.
+    # A beat's energy counts only up to the upper quartile, so that no burst of noise dominates.
     weights = 1 / np.maximum(total, np.quantile(total, 0.75, axis=1, keepdims=True)).clip(1e-9)
     total, left = np.vecdot(weights, total), np.vecdot(weights, left)
     explained = (1 - left / total.clip(1e-9)) * (total > 0)
@@ -69,19 +73,18 @@ def fit(
 
 
 def floors(envelope: Series, ectopic_share: float) -> Series:
-    ectopic = _ECTOPIC_SCORE + _ECTOPIC_GAIN * (envelope - peaks.THRESHOLD)
+    """The lowest score of a beat at each instant."""
+    ectopic = _ECTOPIC_SCORE + _ECTOPIC_GAIN * (envelope - THRESHOLD)
     # A lost beat may be an ectopic one too, whose T wave shows after the gap.
     lost = np.log(ectopic_share) if ectopic_share > _FEW_ECTOPIC else _ABSENT_SCORE
-    return np.select(
-        [np.isnan(envelope), envelope > peaks.THRESHOLD], [lost, ectopic], _ABSENT_SCORE
-    )
+    return np.select([np.isnan(envelope), envelope > THRESHOLD], [lost, ectopic], _ABSENT_SCORE)
 
 
 def are_observed(
     slopes: Slopes, beats: Indices, means: hsmm.Emissions
 ) -> Bool[np.ndarray, " beat"]:
     half = means.shape[1] // 2
-    observed = np.isfinite(peaks.at(slopes, beats[:, None] + np.arange(-half, half)))
+    observed = np.isfinite(at(slopes, beats[:, None] + np.arange(-half, half)))
     energy = (observed * means[:, None] ** 2).sum(axis=2)
     shares = energy / (means**2).sum(axis=1, keepdims=True).clip(1e-9)
     return shares.max(axis=0) > _MIN_OBSERVED_ENERGY
@@ -90,12 +93,12 @@ def are_observed(
 def are_ectopic(slopes: Slopes, kinds: list[str], beats: Indices) -> Bool[np.ndarray, " beat"]:
     # A sharp slope depends too much on where the samples fall.
     rows = smooth_slopes(slopes, kinds)
-    windows = peaks.at(rows, beats[:, None] + _SHAPE_OFFSETS).swapaxes(0, 1)
+    windows = at(rows, beats[:, None] + _SHAPE_OFFSETS).swapaxes(0, 1)
     if not len(rows):
         return np.zeros(len(beats), bool)
     return ectopy.find(windows.reshape(len(beats), -1), 1.0 * np.diff(beats, prepend=beats[0]))
 
 
 def smooth_slopes(slopes: Slopes, kinds: list[str]) -> Float[np.ndarray, "lead time"]:
-    """The second of each ECG lead's two."""
+    """Of each ECG lead's two slopes, the smoother one."""
     return slopes[[kind == "ecg" for kind in kinds]][1::2]

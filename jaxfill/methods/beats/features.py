@@ -1,28 +1,31 @@
 """What beats are recognised by, at 100 Hz: the signal's slopes, and an envelope of those.
 
-A slope has no baseline, which would be misjudged beside a gap.
+Slopes need no estimate of the baseline, which would be biased beside a gap.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxfill.methods.beats.smoothing import Series, local_slope, smooth
 from jaxfill.numerics.resampling import rate_ratio, resample
 from jaxfill.numerics.signals import Signal
 
 SFREQ = 100.0  # Hz; beats are found and timed at this rate
+THRESHOLD = 0.45  # of the envelope; a higher peak is likelier a beat than not
 
 # All of these are empirical. The QRS shows best in a sharp slope, and P and T in a smooth one.
 _SLOPE_STDS = {"ecg": (0.7, 3.0), "ppg": (2.0,), "abp": (1.2,)}  # samples
 _SLOPE_QUANTILE = 0.99  # larger slopes are clipped when their scale is measured
 _ENVELOPE_STD = 2.0  # samples
 _ENVELOPE_QUANTILE, _MAX_ENVELOPE = 0.975, 1.2  # the first is scaled to one
-_STRETCH, _MOST_OVER_BEATS = 200, 1.2  # the first is in samples
+_STRETCH = 200  # samples; long enough to hold a beat
+_MAX_SCALE_OVER_PEAK = 1.2  # the envelope's scale, over the typical peak of a stretch
 _SKEW_CLIP = 4.0  # stds; keeps an artifact from deciding a pulse's polarity
 _MAX_CHANNELS = 3
-_OVERLAP_WORTH = 0.01  # of an instant that a chosen channel covers already
+_OVERLAP_WEIGHT = 0.01  # of an instant that a chosen channel covers already
 
 Slopes = Float[np.ndarray, "feature time"]  # in units of their std; NaN where missing
+Indices = Int[np.ndarray, " beat"]  # samples at 100 Hz
 
 
 def form(kind: str) -> str:
@@ -48,7 +51,7 @@ def _widest_cover(observed: Bool[np.ndarray, "channel time"]) -> list[int]:
     """A greedy choice of channels that together observe as much of the time as they can."""
     rows: list[int] = []
     for _ in range(min(_MAX_CHANNELS, observed.any(axis=1).sum())):
-        gain = observed @ np.where(observed[rows].any(axis=0), _OVERLAP_WORTH, 1)
+        gain = observed @ np.where(observed[rows].any(axis=0), _OVERLAP_WEIGHT, 1)
         gain[rows] = -1
         rows.append(int(gain.argmax()))
     return rows
@@ -80,5 +83,11 @@ def envelope(slopes: Slopes, kind: str) -> Series:
     scale = np.nanquantile(heights, _ENVELOPE_QUANTILE)
     # Bursts of noise may reach that quantile. The highest point of most stretches is a beat.
     peaks = np.fmax.reduceat(heights, np.arange(0, len(heights), _STRETCH))
-    scale = min(scale, _MOST_OVER_BEATS * np.nanquantile(peaks, 0.6) or scale)
+    scale = min(scale, _MAX_SCALE_OVER_PEAK * np.nanquantile(peaks, 0.6) or scale)
     return (heights / (scale or 1.0)).clip(max=_MAX_ENVELOPE)
+
+
+def at(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`values[..., times]`, with NaN beyond the ends."""
+    inside = (times >= 0) & (times < values.shape[-1])
+    return np.where(inside, values[..., times.clip(0, values.shape[-1] - 1)], np.nan)

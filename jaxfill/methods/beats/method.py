@@ -21,7 +21,7 @@ from jaxfill.methods.base import (
     Sensors,
 )
 from jaxfill.methods.beats import lead_prior, leads, regression
-from jaxfill.methods.beats.present import Earlier, Present, trains_of
+from jaxfill.methods.beats.present import FitStatistics, LeadEstimates, trains_of
 from jaxfill.methods.beats.regression import Leads, Moments
 from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.pytrees import pytree, static
@@ -107,10 +107,11 @@ class Beats(Method):
         present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
         gaps, own = wanted & present[:, None], None
         if gaps.any():
-            own = Present(sensors, signal, gaps, first.companions, _earlier(params))
-        trains = own.trains if own else None
-        unsure = _unsure(trains, gaps, first.min_confidence) if first.min_confidence else None
-        if unsure is not None:  # nor is a lead that follows from those any surer
+            own = LeadEstimates(sensors, signal, gaps, first.companions, _statistics(params))
+        trains, unsure = own.trains if own else None, None
+        if first.min_confidence:
+            unsure = _low_confidence(trains, gaps, first.min_confidence)
+            # A lead that is derived from such gaps is as uncertain.
             unsure |= missing & unsure[present].all(axis=0)
         for request in requests:
             values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
@@ -146,8 +147,8 @@ def _lead_index(sensors: Sensors) -> leads.LeadIndex:
     return leads.standard_leads(sensors.names) if sensors.kind == "ecg" else {}
 
 
-def _earlier(params: Params) -> Earlier:
-    return Earlier(np.asarray(params.counts), np.asarray(params.variances), params.moments)
+def _statistics(params: Params) -> FitStatistics:
+    return FitStatistics(np.asarray(params.counts), np.asarray(params.variances), params.moments)
 
 
 def _beat_variances(params: Params) -> Float[np.ndarray, "channel 1"]:
@@ -156,8 +157,8 @@ def _beat_variances(params: Params) -> Float[np.ndarray, "channel 1"]:
     return np.where(rest > 0, rest, np.inf)[:, None]
 
 
-def _unsure(trains: Trains | None, gaps: Missing, least: float) -> Missing:
-    """The gaps that get a beat of a lower confidence, or that get none but may hide one."""
+def _low_confidence(trains: Trains | None, gaps: Missing, threshold: float) -> Missing:
+    """The gaps that get a beat under the `threshold`, or that get none but may hide one."""
     if trains is None:
         return gaps.copy()
     found, (times, confidences) = np.zeros_like(gaps), trains.listed(trains.likeliest).T
@@ -166,12 +167,12 @@ def _unsure(trains: Trains | None, gaps: Missing, least: float) -> Missing:
         firsts, lasts = np.searchsorted(times.round(), np.array([starts, stops]))
         empty = 1 - trains.expected_count(1.0 * starts, 1.0 * stops)
         for start, stop, first, last, sure in zip(starts, stops, firsts, lasts, empty, strict=True):
-            row[start:stop] = (confidences[first:last].min() if last > first else sure) < least
+            row[start:stop] = (confidences[first:last].min() if last > first else sure) < threshold
     return found
 
 
 def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads) -> Missing:
-    """Fills in place the leads that only the fit saw. Returns where other leads could tell."""
+    """Fills in place the leads that only the fit saw. Returns where a regression applied."""
     mean, error = regression.predict(values, params.sensors.sfreq, params.moments, absent, variance)
     related = np.isfinite(mean)
     # Nothing here shows such a lead's baseline, so its wander counts as error.

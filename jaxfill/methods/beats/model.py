@@ -79,15 +79,14 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
         weights = timing_weights / (1 + (errors / (_HALF_WEIGHT_ERROR * median_error)) ** 2)
 
     noise = (errors + median_error) / 2 * period / _ERRORS_PER_BEAT
-    gains, gain_stds = _gains(
-        rendered, residual, by_beat, timing_weights, noise, _filling(beats) * (kind != "ecg")
-    )
+    filling = _log_filling_time(beats) * (kind != "ecg")
+    gains, gain_stds = _gains(rendered, residual, by_beat, timing_weights, noise, filling)
     rest = signal - template.render(shape, times, gains, length, beats.stds)
     return Model(shape, gains, gain_stds, *_baseline(rest, beats, by_beat, noise, median_error))
 
 
-def _filling(beats: BeatTimes) -> PerBeat:
-    """How much time the heart had to fill, on which the height of a pulse depends."""
+def _log_filling_time(beats: BeatTimes) -> PerBeat:
+    """The log of the interval before each beat, in periods. A pulse's height grows with it."""
     intervals = np.diff(beats.times, prepend=beats.times[0] - beats.period)
     return np.log((intervals / beats.period).clip(*_FILLING_RANGE))
 

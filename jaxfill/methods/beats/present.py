@@ -1,4 +1,10 @@
-"""The leads that have samples of their own: each from its beats, and from the other leads."""
+"""The leads that are present in a signal, each from its own beats and from the other leads.
+
+    mean = (own / v_own + regressed / v_regressed) / (1 / v_own + 1 / v_regressed)
+
+This is inverse-variance weighting of the estimates of `channel` and of `regression`. It takes their
+errors as independent, since one comes from the beats' times and the other from the leads' geometry.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,13 +22,13 @@ from jaxfill.methods.beats.trains import Times, Trains
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _BRIEF_SECONDS = 2.0  # a lead that is observed for less may not have shown a single beat
-_EDGE_SECONDS = 0.03  # for about this long, the samples at a gap's edge still tell; empirical
+_EDGE_SECONDS = 0.03  # the correlation time of the samples at a gap's edge; empirical
 
 Column = Float[np.ndarray, "channel 1"]
 
 
-class Earlier(NamedTuple):
-    """What the fit saw of each lead."""
+class FitStatistics(NamedTuple):
+    """The statistics of each lead in the evidence that the method was fitted to."""
 
     counts: Int[np.ndarray, " channel"]
     variances: Float[np.ndarray, " channel"]
@@ -36,8 +42,8 @@ def trains_of(given: Signal, sensors: Sensors, companions: Sequence[Companion]) 
     return find_beats(ordered, sensors.sfreq, sensors.kind, companions)
 
 
-class Present:
-    """All that the estimates and the draws of one signal have in common."""
+class LeadEstimates:
+    """The beats, templates and regressions that all estimates and draws of one signal share."""
 
     def __init__(
         self,
@@ -45,7 +51,7 @@ class Present:
         given: Signal,
         gaps: Missing,
         companions: Sequence[Companion],
-        earlier: Earlier,
+        fit: FitStatistics,
     ) -> None:
         sfreq, counts = sensors.sfreq, np.isfinite(given).sum(axis=1)
         signal, self._level, self._scale = _standardised(given)
@@ -54,22 +60,22 @@ class Present:
             row: channel.model_of(signal[row], self.trains, sensors, gaps[row])
             for row in np.flatnonzero(gaps.any(axis=1)).tolist()
         }
-        # The fit knows more than this signal does of a lead that is observed only briefly here.
-        brief = counts < np.minimum(_BRIEF_SECONDS * sfreq, earlier.counts / 2)
-        self._least = np.zeros(signal.shape)
+        # A lead that is observed only briefly here takes its variance and regression from the fit.
+        brief = counts < np.minimum(_BRIEF_SECONDS * sfreq, fit.counts / 2)
+        self._floor = np.zeros(signal.shape)
         for row in np.flatnonzero(brief & (counts > 0)):
-            self._least[row] = _unseen_share(signal[row], sfreq)
+            self._floor[row] = _variance_floor(signal[row], sfreq)
         power = self._scale**2
-        self._power = np.where(brief[:, None], np.fmax(power, earlier.variances[:, None]), power)
-        self._across: tuple[Signal, Signal, Signal] | None = None
+        self._power = np.where(brief[:, None], np.fmax(power, fit.variances[:, None]), power)
+        self._regressed: tuple[Signal, Signal, Signal] | None = None
         if np.count_nonzero(counts) > 1:
             means, variances = regression.predict(signal, sfreq, rows=~brief)
             means, variances = self._level + self._scale * means, self._power * variances
-            stored = regression.predict(given, sfreq, earlier.moments, brief & (counts > 0))
+            stored = regression.predict(given, sfreq, fit.moments, brief & (counts > 0))
             means[brief], variances[brief] = stored[0][brief], stored[1][brief]
             wander = self._power * regression.unseen_baseline_variance(signal, sfreq)
-            self._across = means, variances, wander
-        self.mean, self._variance = self._joined(None, None)
+            self._regressed = means, variances, wander
+        self.mean, self._variance = self._combined(None, None)
 
     def fill(self, request: Request) -> tuple[Signal, Signal, Times]:
         """The estimate and the variance of its error, and the times of its beats."""
@@ -80,23 +86,22 @@ class Present:
             times = self.trains.draw(rng) if rng else self.trains.likeliest
         if request.estimate == "mean":
             return self.mean, self._variance, times
-        return *self._joined(times, rng), times
+        return *self._combined(times, rng), times
 
-    def _joined(
+    def _combined(
         self, times: Times | None, rng: np.random.Generator | None
     ) -> tuple[Signal, Signal]:
-        means, variances = np.zeros(self._least.shape), np.ones(self._least.shape)
+        means, variances = np.zeros(self._floor.shape), np.ones(self._floor.shape)
         for row, lead in self._leads.items():
             means[row], variances[row] = lead.fill(times, rng)
         means = self._level + self._scale * means
-        variances = self._power * np.maximum(variances, self._least)
-        if self._across is None:
+        variances = self._power * np.maximum(variances, self._floor)
+        if self._regressed is None:
             return means, variances
-        # The two estimates are weighted by their precisions.
-        across, across_variances, wander = self._across
-        total = variances + across_variances
+        regressed, regressed_variances, wander = self._regressed
+        total = variances + regressed_variances
         share = np.divide(variances, total, out=np.zeros_like(total), where=total > 0)
-        return means + share * np.nan_to_num(across - means), variances * (1 - share) + wander
+        return means + share * np.nan_to_num(regressed - means), variances * (1 - share) + wander
 
 
 def _standardised(given: Signal) -> tuple[Signal, Column, Column]:
@@ -106,8 +111,8 @@ def _standardised(given: Signal) -> tuple[Signal, Column, Column]:
     return (given - level) / np.where(scale > 0, scale, 1.0), level, scale
 
 
-def _unseen_share(signal: Series, sfreq: float) -> Series:
-    """The least share of a brief lead's variance that its own samples leave unknown.
+def _variance_floor(signal: Series, sfreq: float) -> Series:
+    """A lower bound on the error variance of a briefly observed lead, as a share of its own.
 
     A template that was fitted to part of a beat has a small residual, but says nothing of the rest.
     """

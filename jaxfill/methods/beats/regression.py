@@ -23,7 +23,7 @@ _BASELINE_SECONDS = 0.4  # the std of the Gaussian that separates the baseline f
 _MIN_SECONDS = 1.0  # for which leads must have been observed together
 _RIDGE = 1e-3  # of each predictor's power
 _VARIANCE_INFLATION = 1.2  # since the residual is measured on the samples that were fitted
-_SHARED_BASELINE_RATIO = 0.3  # of a baseline's variance is left, at most, if it follows the others
+_SHARED_BASELINE_RATIO = 0.3  # of a baseline's variance, at most, that the others do not explain
 _MAX_PATTERNS = 200  # of missing leads, for each of which a regression is solved
 _MAX_STORED_PATTERNS = 64
 _MIN_PATTERN_SAMPLES = 8  # the moments of fewer would be little else than the samples
@@ -158,7 +158,8 @@ def _ridge(products: Products) -> tuple[Float[np.ndarray, " lead-1"], float]:
 def _with_baseline(own: Series, detrended: Series, raw: Series, width: float) -> Series:
     """One of two predictions, with the lead's own baseline interpolated across its gaps.
 
-    The `raw` one carries the other leads' wander over. It is taken only if it was seen to fit.
+    The `raw` one carries the other leads' wander over. It is taken only if that explains most of
+    the baseline in the observed samples.
     """
     known = np.isfinite(own - detrended)
     if not known.any():

@@ -18,11 +18,7 @@ from jaxfill.methods.beats.hsmm import SHARE_AFTER_BEAT
 from jaxfill.methods.beats.smoothing import Series, gaussian
 
 # All of these are empirical.
-_EXTENT = {
-    "ecg": (-0.48, 0.72),
-    "ppg": (-0.35, 1.05),
-    "abp": (-0.35, 1.05),
-}  # periods around the beat
+_EXTENT = {"ecg": (-0.48, 0.72), "ppg": (-0.35, 1.05), "abp": (-0.35, 1.05)}  # in periods
 _KNOTS_PER_SAMPLE, _MIN_KNOTS, _MAX_KNOTS = 1.5, 8, {"ecg": 260, "ppg": 50, "abp": 120}
 _POINTS_PER_KNOT = 4  # of the table that holds the template
 _ENOUGH_BEATS = 60  # more are thinned out, since they cost time and add little

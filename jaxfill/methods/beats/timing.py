@@ -25,12 +25,12 @@ _OUTLIER_SHARE = 0.1  # of the outliers' excess variance is added to every inter
 _DRIFT_STD = 0.007  # periods; however steady the rate has been, it may drift by this much
 _DRIFT_BEATS, _DRIFT_EXPONENT = 25, 1.5  # of that drift's powered exponential kernel
 _MARGIN = 1.3  # times the beats expected between an end of the signal and the nearest observed one
-_SURE_COUNT = 3  # the tracker's count of intervals in a span stands up to this
-_EXACT_COUNT = 2  # and up to this, no other count gets any probability
+_SURE_COUNT = 3  # a span with at most so many intervals keeps the tracker's count
+_EXACT_COUNT = 2  # with at most so many, no other count gets any probability
 _COUNT_RANGE = (0.7, 1.4)  # times the tracker's count
 _COUNT_DOF = 6  # of Student's t for a span's length
 _MIN_SPAN_VARIANCE, _MIN_TIME_VARIANCE = 1.0, 1e-3  # squared samples at 100 Hz
-_SILENT_VARIANCE = 9.0  # of the place that the rhythm gives an absent beat
+_ABSENT_VARIANCE = 9.0  # of the place that the rhythm gives an absent beat
 _MIN_PROBABILITY = 0.02  # of a count that is kept
 _OFFSET_STD = 1.0  # beats; of the kernel that smooths the observed beats' offsets from the rhythm
 # The weight of the forward-backward marginals rises between these two irregularities.
@@ -59,9 +59,9 @@ class BeatTimes(NamedTuple):
     grid: Float[np.ndarray, " instant"]
     marginals: Float[np.ndarray, " instant"]
     marginal_weight: float
-    anchors: Positions
+    anchors: Positions  # the observed beats, which bound the spans
     tracked: Positions  # the same beats among the tracker's
-    silent: Bool[np.ndarray, " beat"]  # the rhythm has a place for it, but the leads show a pause
+    absent: Bool[np.ndarray, " beat"]  # the rhythm has a place for it, but the leads show a pause
     count_probabilities: CountProbabilities
 
     def scaled(self, factor: float) -> "BeatTimes":
@@ -76,16 +76,16 @@ class BeatTimes(NamedTuple):
             grid=factor * self.grid,
         )
 
-    def sounding(self) -> "BeatTimes":
-        """Without the silent beats, and so without the numbers that `draw` needs."""
-        kept = ~self.silent
+    def without_absent(self) -> "BeatTimes":
+        """Only for rendering, since `anchors` and `covariance` still count the absent beats."""
+        kept = ~self.absent
         return self._replace(
             times=self.times[kept],
             stds=self.stds[kept],
             probabilities=self.probabilities[kept],
         )
 
-    def every(self) -> Float[np.ndarray, "3 _"]:
+    def components(self) -> Float[np.ndarray, "3 _"]:
         """The time, the std and the probability of the beats of all plausible counts."""
         own = self.times, self.stds, self.probabilities
         return np.c_[np.array(own), [self.other_times, self.other_stds, self.other_probabilities]]
@@ -134,14 +134,14 @@ class _Observed(NamedTuple):
 
 def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> BeatTimes | None:
     """From measured times, whose variance is inf for a lost beat. None if under two are known."""
-    is_silent = track.still[(track.beats + track.padding).clip(0)]
-    variances = np.where(is_silent, _SILENT_VARIANCE, variances)
+    is_absent = track.in_pause[(track.beats + track.padding).clip(0)]
+    variances = np.where(is_absent, _ABSENT_VARIANCE, variances)
     known = np.flatnonzero(np.isfinite(variances))
-    if np.sum(~is_silent[known]) < 2:
+    if np.sum(~is_absent[known]) < 2:
         return None
     counts = np.diff(known)
     observed = _summarised(times[known], variances[known], counts, length)
-    # The tracker may have miscounted a long span, so at first its length must count for nothing.
+    # The tracker may have miscounted a long span, so the kernel is fitted without it.
     uncounted = observed.sums(counts, np.where(counts > _SURE_COUNT, observed.period**2, 0.0))
     kernel = _interval_kernel(observed, uncounted)
     counts, count_probabilities = _recount(uncounted, kernel, np.diff(observed.times))
@@ -159,11 +159,11 @@ def infer(times: PerBeat, variances: PerBeat, track: Track, length: int) -> Beat
         other_probabilities=others[2],
         period=observed.period,
         grid=np.arange(len(track.probabilities)) - track.padding + offset,
-        marginals=track.probabilities * ~track.still,
+        marginals=track.probabilities * ~track.in_pause,
         marginal_weight=float(np.interp(track.irregularity, _IRREGULARITIES, _MARGINAL_WEIGHTS)),
         anchors=anchors,
         tracked=known,
-        silent=np.isin(np.arange(len(means)), anchors[is_silent[known]]),
+        absent=np.isin(np.arange(len(means)), anchors[is_absent[known]]),
         count_probabilities=count_probabilities,
     )
 
@@ -213,7 +213,8 @@ def _posterior(
     )
     times = np.r_[0, np.cumsum(observed.period + deviations)]
     index = np.arange(len(times))
-    times += np.interp(index, positions, _denoised(observed, times[positions]) - times[positions])
+    offsets = _shrunk_times(observed, times[positions]) - times[positions]
+    times += np.interp(index, positions, offsets)
     bridge = _bridge(positions, len(times))
     own = np.interp(index, positions, np.minimum(observed.variances, observed.interval_variance))
     covariance = bridge @ covariance @ bridge.T
@@ -230,7 +231,7 @@ def _bridge(positions: Positions, count: int) -> Float[np.ndarray, "beat interva
     return cumulative - ((1 - share) * cumulative[left] + share * cumulative[right])
 
 
-def _denoised(observed: _Observed, expected: PerBeat) -> PerBeat:
+def _shrunk_times(observed: _Observed, expected: PerBeat) -> PerBeat:
     """The observed times, each shrunk towards the rhythm's as far as it is imprecise."""
     offsets, precision = observed.times - expected, 1 / (observed.variances + _MIN_TIME_VARIANCE)
     local = interpolate_gaps(smooth(offsets, _OFFSET_STD, precision))

@@ -8,33 +8,45 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats import emissions, features, hsmm, peaks
-from jaxfill.methods.beats.features import Slopes, form
-from jaxfill.methods.beats.peaks import Indices
+from jaxfill.methods.beats import emissions, features, hsmm
+from jaxfill.methods.beats.features import THRESHOLD, Indices, Slopes, at, form
 from jaxfill.methods.beats.rhythm import Rhythm
 from jaxfill.methods.beats.smoothing import Series
 from jaxfill.numerics.linalg import pad_time
 
-# Lengths are in samples at 100 Hz. All of these are empirical.
+# Lengths are in samples at 100 Hz. Apart from the range of rates, all of these are empirical.
+_MIN_PERIOD, _MAX_PERIOD = 24, 216  # 250 to 28 beats a minute
 
-_MOST_SKIPPED = 0.05  # of the beats
+# The initial paths, through the envelope's peaks.
+_PERIOD_GUESSES = (80, 130, 50, 35)  # each is the centre of a log-normal prior
+_GUESS_LOG_STD = 0.35
+_CHANGE_LOG_SCALE, _CHANGE_EXPONENT = 0.08, 2.5  # of Student's t for the ratio of two intervals
+_SAME_PERIOD = 0.15  # the log of a ratio
+_SURVEY_LENGTH = 2800
+_FEW_PEAKS = 8
+_PEAK_GAIN = 16  # log-likelihood per unit of the envelope
+_PEAK_WIDTH = 5
+_SKIPPED_HEIGHT, _LATEST_T_WAVE = 0.55, 37
+_MAX_SKIPPED = 0.05  # of the beats
 
+# The decoding.
 _MIN_INTERVAL, _INTERVAL_RANGE = 0.5, 1.1  # periods
 _IRREGULAR = 0.07  # from this irregularity on, the intervals range more widely
 _IRREGULAR_MIN_INTERVAL, _IRREGULAR_RANGE = 0.33, 1.7
 _STATE_COUNTS = (48, 96, 160, 288)  # of intervals; only a few, since each is compiled
 _LAST_BEAT = (0.3, 1.5)  # periods after the signal's end
 _TEMPERING = {"ecg": 0.4, "ppg": 0.25}  # on the log-likelihood, since neighbours are correlated
-_STILL_ENVELOPE, _STILL_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
-_MOST_PENALTY = 0.2  # on a path's score, for its irregularity
+_PAUSE_ENVELOPE, _PAUSE_WIDTH = {"ecg": 0.25, "ppg": 0.08}, 17
+_MAX_PENALTY = 0.2  # on a path's score, for its irregularity
 _ROUNDS = 2
 _CONVERGED_SHARE, _CONVERGED_BEATS = 0.95, 50
 _MIN_EXPLAINED_VARIANCE = 0.15
-# Beats that may lie anywhere explain over half of any smooth noise. So a pulse is doubtful between
-# these shares, and less so the more regular it is.
+# A template at freely chosen times explains over half the variance of any smooth noise. So a
+# pulse's quality rises from 0 to 1 between these shares, with a bonus for a regular rhythm.
 _PULSE_SHARES, _REGULAR, _REGULARITY_GAIN = (0.5, 0.85), 0.1, 1.5
 _MIN_SCORE = 0.04  # per sample; a template that was fitted to noise reaches half of it
 
@@ -44,18 +56,18 @@ class Track(NamedTuple):
     period: float
     irregularity: float  # see `Rhythm`
     probabilities: Series  # of a beat at each sample, from `padding` samples before the first
-    clarity: float  # from 0 to 1: how sure it is that these are the heart's beats, and not motion
+    quality: float  # the probability that these are the heart's beats, and not motion
     padding: int
     is_ectopic: Bool[np.ndarray, " beat"]
     chain: hsmm.Chain  # on that same grid
-    still: Bool[np.ndarray, " instant"]  # where the observed samples show that there is no beat
+    in_pause: Bool[np.ndarray, " instant"]  # where the observed samples show that there is no beat
 
 
 class _Path(NamedTuple):
     score: float  # the log-likelihood ratio against a signal of noise
     period: float  # the mean interval
     beats: Indices
-    observed: Int[np.ndarray, " observed"]  # some of those
+    observed: Int[np.ndarray, " observed"]  # the beats that do not lie in a gap or a pause
     finish: Callable[[], Track]  # works out the rest, which only the best path needs
 
 
@@ -64,7 +76,7 @@ def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
     # The peaks may allow several heart rates, and then the likelihood of the whole signal decides.
     tried = [
         found
-        for period in peaks.periods(envelope)
+        for period in _initial_periods(envelope)
         if (found := _decode(slopes, kinds, envelope, Rhythm.initial(period)))
     ]
     if not tried:
@@ -77,18 +89,18 @@ def track(slopes: Slopes, kinds: list[str], envelope: Series) -> Track | None:
 def _without_doubled(
     slopes: Slopes, kinds: list[str], envelope: Series, tried: list[_Path]
 ) -> list[_Path]:
-    """In bigeminy the likeliest template holds two beats, of which only one would count."""
+    """Drops paths at twice the true period: in bigeminy, a template of two beats fits best."""
     # A ventricular beat is less steep than a usual one, but steeper than a T wave, and large.
     wide = features.envelope(emissions.smooth_slopes(slopes, kinds), "ecg")
     envelope = np.fmax(envelope, np.sqrt(envelope * wide))
     best = max(tried, key=lambda path: path.score)
-    skipped, seen = peaks.skipped(envelope, best.beats), len(best.observed)
-    if skipped <= _MOST_SKIPPED * seen:
+    skipped, seen = _skipped_peaks(envelope, best.beats), len(best.observed)
+    if skipped <= _MAX_SKIPPED * seen:
         return tried
-    period = max(best.period * seen / (seen + skipped), peaks.MIN_PERIOD)
+    period = max(best.period * seen / (seen + skipped), _MIN_PERIOD)
     paths = [*tried, _decode(slopes, kinds, envelope, Rhythm.unknown(period))]
     return [
-        path for path in paths if path and peaks.skipped(envelope, path.beats) < skipped / 2
+        path for path in paths if path and _skipped_peaks(envelope, path.beats) < skipped / 2
     ] or tried
 
 
@@ -101,17 +113,17 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     end = range(*(len(envelope) + round(share * period) for share in _LAST_BEAT))
     tempering = sum(_TEMPERING[form(kind)] for kind in kinds) / len(kinds) / len(kinds) ** 0.5
 
-    loudest = ndimage.maximum_filter1d(np.nan_to_num(envelope, nan=np.inf), _STILL_WIDTH)
-    still = pad_time(loudest < _STILL_ENVELOPE[form(kinds[0])], end.stop, False)
-    hiding = np.cumsum(ndimage.minimum_filter1d(np.isnan(envelope), peaks.MIN_PERIOD), dtype=float)
+    local_peak = ndimage.maximum_filter1d(np.nan_to_num(envelope, nan=np.inf), _PAUSE_WIDTH)
+    in_pause = pad_time(local_peak < _PAUSE_ENVELOPE[form(kinds[0])], end.stop, False)
+    lost_so_far = np.cumsum(ndimage.minimum_filter1d(np.isnan(envelope), _MIN_PERIOD), dtype=float)
     intervals = _intervals(period, rhythm.correlation == 0)
-    beats = peaks.path_through(envelope, rhythm.transitions(intervals), intervals)
-    observed = peaks.at(envelope, beats) > peaks.THRESHOLD
+    beats = _path_through_peaks(envelope, rhythm.transitions(intervals), intervals)
+    observed = at(envelope, beats) > THRESHOLD
     for _ in range(_ROUNDS):
         if observed.sum() < 2:
             return None
-        # An interval that could hide a beat would teach the rhythm pauses that it does not have.
-        is_whole = observed[1:] & observed[:-1] & (np.diff(peaks.at(hiding, beats)) == 0)
+        # An interval across a gap may hide a beat, and would bias the fit towards pauses.
+        is_whole = observed[1:] & observed[:-1] & (np.diff(at(lost_so_far, beats)) == 0)
         rhythm = rhythm.refitted(np.where(is_whole, np.diff(beats), np.nan))
         intervals = _intervals(period, rhythm.irregularity > _IRREGULAR)
         transitions = rhythm.transitions(intervals)
@@ -126,32 +138,32 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
         scores = hsmm.interval_scores(slopes, means, scales, intervals, tempering, floors)
         previous = beats[observed]
         beats, score = hsmm.viterbi(scores, transitions, intervals, end)
-        observed = emissions.are_observed(slopes, beats, means) & ~still[beats.clip(0)]
+        observed = emissions.are_observed(slopes, beats, means) & ~in_pause[beats.clip(0)]
         if _has_converged(beats[observed], previous):
             break
     if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
         return None
     share = explained + _REGULARITY_GAIN * max(_REGULAR - rhythm.irregularity, 0)
-    clarity = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1))) ** 0.5
-    if not clarity:
+    quality = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1))) ** 0.5
+    if not quality:
         return None
-    # Of two paths that fit about as well, the more regular is the heart's.
-    score *= 1 - min(rhythm.irregularity, _MOST_PENALTY)
+    # Of two paths with about the same likelihood, this prefers the more regular.
+    score *= 1 - min(rhythm.irregularity, _MAX_PENALTY)
 
     def finished() -> Track:
         marginals, chain = hsmm.forward_backward(scores, transitions, intervals, int(beats[-1]))
         marginals = marginals[: end.stop]
-        odd = emissions.are_ectopic(slopes, kinds, beats) & ~still[beats.clip(0)]
+        is_ectopic = emissions.are_ectopic(slopes, kinds, beats) & ~in_pause[beats.clip(0)]
         return Track(
             beats - padding,
             rhythm.period,
             rhythm.irregularity,
             marginals,
-            clarity,
+            quality,
             padding,
-            odd,
+            is_ectopic,
             chain,
-            still,
+            in_pause,
         )
 
     return _Path(
@@ -162,7 +174,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
 def _intervals(period: float, is_irregular: bool) -> Int[np.ndarray, " interval"]:
     shortest, reach = _MIN_INTERVAL * period, _INTERVAL_RANGE * period
     if is_irregular:
-        shortest = min(shortest, max(_IRREGULAR_MIN_INTERVAL * period, peaks.MIN_PERIOD))
+        shortest = min(shortest, max(_IRREGULAR_MIN_INTERVAL * period, _MIN_PERIOD))
         reach = min(_IRREGULAR_RANGE * period, _STATE_COUNTS[-1])
     count = next(size for size in _STATE_COUNTS if size >= reach)
     return max(round(shortest), hsmm.MIN_INTERVAL) + np.arange(count)
@@ -172,3 +184,56 @@ def _has_converged(beats: Indices, previous: Int[np.ndarray, " previous"]) -> bo
     """Whether many beats moved by a sample at most, so that a new template would be the same."""
     kept = np.isin(beats[:, None] + np.arange(-1, 2), previous).any(axis=1).sum()
     return bool(kept >= max(_CONVERGED_SHARE * max(len(beats), len(previous)), _CONVERGED_BEATS))
+
+
+def _initial_periods(envelope: Series) -> list[float]:
+    """The distinct periods that the envelope's peaks allow."""
+    found: list[float] = []
+    for guess in _PERIOD_GUESSES:
+        period = _period_of_peaks(envelope, guess)
+        if period and all(abs(np.log(period / other)) > _SAME_PERIOD for other in found):
+            found.append(period)
+    return found
+
+
+def _period_of_peaks(envelope: Series, guess: int) -> float | None:
+    """From the most regular path through the envelope's peaks, in its best observed stretch."""
+    observed = np.r_[0, np.cumsum(np.isfinite(envelope))]
+    size = min(len(envelope), _SURVEY_LENGTH)
+    start = int(np.argmax(observed[size:] - observed[:-size]))
+    # Half the sampling rate is enough here, at an eighth of the cost.
+    halved = np.fmax(*envelope[start : start + size // 2 * 2].reshape(-1, 2).T)
+    intervals = np.arange(_MIN_PERIOD // 2, _MAX_PERIOD // 2)
+    change = np.log(intervals[:, None] / intervals) / _CHANGE_LOG_SCALE
+    log_prior = -0.5 * (np.log(2 * intervals / guess) / _GUESS_LOG_STD) ** 2
+    transitions = log_prior - _CHANGE_EXPONENT * np.log1p(change**2)
+    beats = _path_through_peaks(halved, transitions, intervals)
+    peaks = np.flatnonzero(at(halved, beats) > THRESHOLD)
+    if len(peaks) < 2:
+        return None
+    # Peaks with the fewest inferred beats between them depend least on the guess.
+    spans, counts = np.diff(beats[peaks]), np.diff(peaks)
+    is_direct = counts <= counts.min() + (len(peaks) < _FEW_PEAKS)
+    return 2 * float(np.median((spans / counts)[is_direct]))
+
+
+def _path_through_peaks(
+    envelope: Series, transitions: hsmm.Transitions, intervals: Int[np.ndarray, " interval"]
+) -> Indices:
+    end = range(len(envelope), len(envelope) + intervals[-1])
+    scores = np.nan_to_num(_PEAK_GAIN * (envelope - THRESHOLD))
+    # Beside a gap, a low envelope may be the foot of a lost peak, so it does not count against one.
+    is_clear = ndimage.minimum_filter1d(np.isfinite(envelope), _PEAK_WIDTH)
+    scores = np.where(is_clear, scores, scores.clip(0)).astype(np.float32)
+    tiles = pad_time(scores, end.stop + -end.stop % hsmm.TILE).reshape(-1, hsmm.TILE, 1)
+    return hsmm.viterbi(list(tiles), transitions, intervals, end)[0]
+
+
+def _skipped_peaks(envelope: Series, beats: Indices) -> int:
+    """How many peaks look like a QRS complex, and lie too far from a beat to be its T wave."""
+    peaks = scipy.signal.find_peaks(
+        np.nan_to_num(envelope), _SKIPPED_HEIGHT, distance=_MIN_PERIOD, prominence=THRESHOLD
+    )[0]
+    later = np.searchsorted(beats, peaks).clip(1, len(beats) - 1)
+    since, until = peaks - beats[later - 1], beats[later] - peaks
+    return int(np.sum((since > _LATEST_T_WAVE) & (until > _MIN_PERIOD)))

@@ -105,9 +105,8 @@ def _bedside(kind: str, records: Sequence[Signal], rng: np.random.Generator) -> 
         signal = damage.irregular_pulse(signal, BIDMC_SFREQ, rng)
     if kind == "ppg" and rng.random() < _P_ARTIFACTS:
         signal = damage.with_artifacts(signal, sfreq, rng)
-    seconds = _gap_seconds(
-        "ppg", rng
-    )  # drawn for an ECG too, as when the shipped weights were made
+    # This is drawn for an ECG too, to keep the random stream that made the shipped weights.
+    seconds = _gap_seconds("ppg", rng)
     if kind == "ecg":
         seconds = _BEDSIDE_ECG_GAP_SECONDS
     return _Case(signal[None], damage.dropouts(len(signal), sfreq, seconds, rng), sfreq, companions)
