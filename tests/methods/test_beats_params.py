@@ -12,6 +12,7 @@ from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.beats import Beats, leads
 
 NAMES = ("a", "b", "c")
+MIN_COVERAGE = 0.8  # A 90% interval misleads if it misses twice as often as it says.
 
 
 def three_leads(seconds, seed=0):
@@ -30,6 +31,11 @@ def fitted(signal, names=NAMES):
     return Beats().fit(Evidence(sensors, [signal]))
 
 
+@pytest.fixture(scope="module")
+def params():
+    return fitted(three_leads(20))
+
+
 def lost(signal, row, start=0):
     return (np.arange(len(signal))[:, None] == row) & (np.arange(signal.shape[1]) >= start)
 
@@ -45,12 +51,12 @@ def test_the_parameters_do_not_grow_with_the_evidence():
 
 @pytest.mark.parametrize("row", range(3))
 @pytest.mark.parametrize("seen", [0, 20])
-def test_any_lead_is_restored_in_two_seconds_that_hardly_show_it(row, seen):
+def test_any_lead_is_restored_in_two_seconds_that_hardly_show_it(params, row, seen):
     truth = three_leads(2, seed=1)
     missing = lost(truth, row, seen)
-    fill = Beats().fill(fitted(three_leads(20)), np.where(missing, 1e6, truth), missing)
+    fill = Beats().fill(params, np.where(missing, 1e6, truth), missing)
     assert error(fill.values, truth, row) < 0.1
-    assert metrics.coverage(fill.values, fill.std, truth, missing) > 0.8
+    assert metrics.coverage(fill.values, fill.std, truth, missing) > MIN_COVERAGE
     assert fill.std[missing].mean() < 0.3 * truth[row].std()
 
 
@@ -74,10 +80,18 @@ def test_limb_leads_that_the_fit_saw_rescaled_are_not_derived():
     assert error(fill.values, truth, 2) < 0.02
 
 
-def test_a_window_without_beats_is_kriged_in_every_lead():
+def test_a_gap_in_one_lead_gets_the_wander_that_the_other_leads_show():
+    beats = three_leads(20)
+    truth = beats + np.array([[1], [0.5], [-1]]) * np.sin(np.arange(2000) / 60)
+    missing = lost(truth, 2) & during(truth, 100, (8, 12))
+    fill = Beats().fill(fitted(np.where(missing, np.nan, truth)), truth, missing)
+    assert np.mean((fill.values - truth)[missing] ** 2) < 0.1 * beats[2].var()
+
+
+def test_a_window_without_beats_is_kriged_in_every_lead(params):
     truth = three_leads(1, seed=1)
     blackout = during(truth, 100, (0.4, 0.6))
-    fill = Beats().fill(fitted(three_leads(20)), truth, blackout | lost(truth, 2))
+    fill = Beats().fill(params, truth, blackout | lost(truth, 2))
     np.testing.assert_array_equal(fill.kriged, blackout)
     assert np.isfinite([fill.values, fill.std]).all()
     assert not len(fill.beats)
@@ -95,9 +109,9 @@ def test_a_lead_that_is_lost_for_longer_than_a_chunk_keeps_its_beats(monkeypatch
 def test_a_stored_model_restores_a_lead_of_a_real_recording(data_dir, tmp_path):
     signal = jaxfill.read(data_dir / "mitdb" / "103.hea").get_data()
     jaxfill.fit(signal[:, : 40 * 360], 360, kind="ecg").save(tmp_path / "model")
-    truth = signal[:, 300 * 360 : 310 * 360]
+    truth = signal[:, 300 * 360 : 360 * 360]
     missing = lost(truth, 0)
     model = jaxfill.load(tmp_path / "model")
     result = jaxfill.repair(truth, 360, kind="ecg", mask=missing, method=model)
     assert error(result.data, truth, 0) < 0.3
-    assert metrics.coverage(result.data, result.std, truth, missing) > 0.75
+    assert metrics.coverage(result.data, result.std, truth, missing) > MIN_COVERAGE

@@ -13,6 +13,7 @@ from jaxfill.cli import main
 from jaxfill.evaluation import metrics
 
 LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
+MIN_COVERAGE = 0.8  # A 90% interval misleads if it misses twice as often as it says.
 
 
 @pytest.fixture(scope="module")
@@ -39,16 +40,21 @@ def dead(*names):
     return np.isin(LEADS, names)[:, None] & np.ones(1000, bool)
 
 
+@pytest.fixture(scope="module")
+def without(records):
+    """The repair of the first record without some leads."""
+    return functools.cache(lambda *lost: mend(records[0], dead(*lost)))
+
+
 @pytest.mark.parametrize("lost", [["I"], ["aVF"], ["I", "II", "aVR", "aVL"]])
-def test_a_limb_lead_follows_from_any_two_others(records, lost):
-    result = mend(records[0], dead(*lost))
-    np.testing.assert_allclose(result.data, records[0], atol=0.005)
+def test_a_limb_lead_follows_from_any_two_others(records, without, lost):
+    np.testing.assert_allclose(without(*lost).data, records[0], atol=0.005)
 
 
 @pytest.mark.parametrize("lost", [["III"], ["I", "II", "aVR", "aVL"], ["V4"]])
-def test_a_dead_lead_gets_the_offset_that_all_the_others_have(records, lost):
-    plain, raised = (mend(records[0] + offset, dead(*lost)).data for offset in (0, 512))
-    np.testing.assert_allclose(raised - 512, plain, atol=0.01)
+def test_a_dead_lead_gets_the_offset_that_all_the_others_have(records, without, lost):
+    raised = mend(records[0] + 512, dead(*lost))
+    np.testing.assert_allclose(raised.data - 512, without(*lost).data, atol=0.01)
 
 
 def test_limb_leads_that_were_rescaled_one_by_one_are_not_derived(records):
@@ -57,8 +63,8 @@ def test_limb_leads_that_were_rescaled_one_by_one_are_not_derived(records):
     assert metrics.nmse(mend(truth, missing).data, truth, missing) < 0.01
 
 
-def test_the_prior_restores_a_chest_lead_in_any_order_of_the_leads(records):
-    results = [mend(truth, dead("V4")) for truth in records]
+def test_the_prior_restores_a_chest_lead_in_any_order_of_the_leads(records, without):
+    results = [without("V4"), *(mend(truth, dead("V4")) for truth in records[1:])]
     errors = [shape_error(r, x, dead("V4")) for r, x in zip(results, records, strict=True)]
     assert np.median(errors) < 0.12
     assert results[0].summary["checks"][0]["errors"]["beats"] > 1e-3  # no limb lead stood in
@@ -91,22 +97,27 @@ def test_a_paper_printout_is_completed(records):
     )
     errors = [metrics.nmse(beats_only(r.data), beats_only(x), missing) for r, x in results]
     assert np.median(errors) < 0.1
-    assert np.median([metrics.coverage(r.data, r.std, x, missing) for r, x in results]) > 0.7
+    coverages = [metrics.coverage(r.data, r.std, x, missing) for r, x in results]
+    assert np.median(coverages) > MIN_COVERAGE
 
 
-def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir):
-    def outcome(name, row=0):
-        recording = jaxfill.read(data_dir / f"{name}.hea")
-        sfreq, truth = recording.sfreq, recording.get_data()[row, : round(100 * recording.sfreq)]
-        missing = during(truth, sfreq, *((start, start + 4) for start in range(6, 90, 12)))
-        result = jaxfill.repair(truth, sfreq, kind="ecg", mask=missing, estimate="mean")
-        assert metrics.coverage(result.data, result.std, truth, missing) > 0.8
-        return np.mean([beat["confidence"] for beat in result.summary["channels"][0]["beats"]])
-
-    assert outcome("mitdb/103") > 0.8
-    assert outcome("mitdb/201") < 0.45
-    assert outcome("mitdb/106") < 0.7
-    assert outcome("formats/wfdb/mimic_perform_af_019", row=1) < 0.45
+@pytest.mark.parametrize(
+    ("name", "row", "low", "high"),
+    [
+        ("mitdb/103", 0, 0.8, 1),  # A sinus rhythm passes the manual's min_confidence of 0.8,
+        ("mitdb/106", 0, 0, 0.8),  # and one with ectopic beats does not.
+        ("mitdb/201", 0, 0, 0.5),  # In fibrillation, a beat is likelier misplaced than not.
+        ("formats/wfdb/mimic_perform_af_019", 1, 0, 0.5),
+    ],
+)
+def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir, name, row, low, high):
+    recording = jaxfill.read(data_dir / f"{name}.hea")
+    sfreq, truth = recording.sfreq, recording.get_data()[row, : round(100 * recording.sfreq)]
+    missing = during(truth, sfreq, *((start, start + 4) for start in range(6, 90, 12)))
+    result = jaxfill.repair(truth, sfreq, kind="ecg", mask=missing, estimate="mean")
+    assert metrics.coverage(result.data, result.std, truth, missing) > MIN_COVERAGE
+    confidences = [beat["confidence"] for beat in result.summary["channels"][0]["beats"]]
+    assert low < np.mean(confidences) < high
 
 
 def test_a_record_at_three_rates_is_repaired_from_the_command_line(data_dir, tmp_path, capsys):
