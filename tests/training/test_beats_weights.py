@@ -1,3 +1,4 @@
+import importlib.resources
 import re
 
 import numpy as np
@@ -5,8 +6,9 @@ import pandas as pd
 import pytest
 from support import heart
 
-from jaxfill.methods.beats import corrector
+from jaxfill.methods.beats import corrector, lead_prior
 from jaxfill.training.beats_weights import examples, fitting, sources
+from jaxfill.training.beats_weights.__main__ import lead_covariances
 
 
 def test_no_test_recording_is_read(data_dir, monkeypatch):
@@ -21,6 +23,21 @@ def test_no_test_recording_is_read(data_dir, monkeypatch):
         assert not any(others & set(table.patient_id[ids]) for others in patients.values())
         patients[split] = set(table.patient_id[ids])
         assert np.max(sources.bidmc(data_dir / "bidmc", split)) <= 32
+
+
+@pytest.mark.parametrize("name", [name for each in corrector.NETWORKS.values() for name in each])
+def test_training_starts_from_weights_of_the_shipped_shapes(name):
+    made, shipped = fitting.initial(np.random.default_rng(0)), corrector._weights(name)
+    assert {key: x.shape for key, x in made.items()} == {key: x.shape for key, x in shipped.items()}
+
+
+def test_the_shipped_lead_prior_is_that_of_its_training_records(data_dir, monkeypatch):
+    monkeypatch.setattr(sources, "_LAST_RECORD", 30)
+    made = lead_covariances(sources.ptbxl(data_dir / "ptbxl", "train"))
+    shipped = np.load(
+        importlib.resources.files("jaxfill.methods.beats") / "weights" / lead_prior.FILE
+    )
+    np.testing.assert_allclose(made, shipped[: len(made)], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -42,10 +59,11 @@ def test_what_training_teaches_holds_for_other_hearts_and_gaps():
 
 
 def test_the_shipped_weights_improve_on_the_initial_blend_for_other_patients(data_dir, monkeypatch):
-    monkeypatch.setattr(sources, "_MAX_RECORDS", 30)
+    monkeypatch.setattr(sources, "_LAST_RECORD", 300)
     monkeypatch.setattr(examples, "_P_RESTING", 1.0)
     rng, records = np.random.default_rng(0), sources.ptbxl(data_dir / "ptbxl", "validation")
     made = [examples.example("ecg", [record], [], rng) for record in records]
     held_out = np.vstack([each for each in made if each is not None])
     shipped = fitting._error(corrector._weights("ecg"), held_out)
-    assert shipped < 0.98 * fitting._error(fitting.initial(rng), held_out)
+    # A gain of under 3% would not be worth a network.
+    assert shipped < 0.97 * fitting._error(fitting.initial(rng), held_out)

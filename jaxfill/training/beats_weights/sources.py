@@ -12,7 +12,7 @@ PTBXL_SFREQ, BIDMC_SFREQ = 100.0, 125.0
 
 _FOLDS = {"train": range(1, 9), "validation": range(9, 10)}
 _BIDMC = {"train": range(1, 29), "validation": range(29, 33)}
-_MAX_RECORDS = 4000
+_LAST_RECORD = 1699  # of PTB-XL; the shipped weights saw none after it
 _PULSEIMPUTE_RECORDS = (7, 8, 9, 10, 12, 14, 16, 17, 18, 19)  # of PTB-XL
 
 
@@ -22,7 +22,8 @@ def ptbxl(folder: Path, split: str) -> list[Signal]:
     # The signals that the PulseImpute authors published are a test, too.
     published = table.patient_id[table.ecg_id.isin(_PULSEIMPUTE_RECORDS)]
     table = table[table.strat_fold.isin(_FOLDS[split]) & ~table.patient_id.isin(published)]
-    return [_read(folder / f"{name}.hea", None) for name in table.filename_lr[:_MAX_RECORDS]]
+    names = table.filename_lr[table.ecg_id <= _LAST_RECORD]
+    return [_read(folder / f"{name}.hea", None) for name in names]
 
 
 def bidmc(folder: Path, split: str) -> list[Signal]:
