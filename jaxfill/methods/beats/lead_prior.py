@@ -25,7 +25,7 @@ _BAND_SECONDS = (0.015, 0.05, 0.15, 1.0)  # stds of the Gaussians that part the 
 # These are empirical.
 _NEIGHBOURS, _RANK_DECAY = 240, 40  # records; a weight falls by a factor of e over the second
 _SHRINKAGE = 0.1  # of the mean covariance is added before two are compared
-_ERROR_FLOOR = 0.4  # of the median error; it bounds a record's weight in the mean error
+_ROBUST_ITERATIONS, _ROBUST_FLOOR = 3, 0.4  # the second is a share of the median error
 _POWER_SECONDS = 0.02  # the std of the kernel that measures the local power
 _LOCAL_SHARE = 0.8  # of the error's variance follows that power
 
@@ -50,7 +50,7 @@ def restore(signal: Signal, index: LeadIndex, sfreq: float) -> tuple[Signal, Sig
     own = split @ split.swapaxes(1, 2) / signal.shape[1]
     mean_power = np.trace(own, axis1=1, axis2=2)[:, None] + 1e-300
     records = _nearest(own / mean_power[..., None], [index[row] for row in given + wanted])
-    coefficients, errors = _regression(records, len(given))
+    coefficients, errors = _robust_regression(records, len(given))
     mean[wanted] = np.sum(coefficients @ split, axis=0)
     # The error grows with the signal, and so is greatest in the QRS.
     power = np.array([smooth(np.sum(band**2, axis=0), _POWER_SECONDS * sfreq) for band in split])
@@ -68,20 +68,25 @@ def _nearest(own: Float[np.ndarray, "band given given"], leads: list[int]) -> Co
     return records[np.argsort(divergence)[:_NEIGHBOURS]]
 
 
-def _regression(
+def _robust_regression(
     records: Covariances, count: int
 ) -> tuple[Float[np.ndarray, "band wanted given"], Float[np.ndarray, "band wanted"]]:
-    """The coefficients of the last leads on the first `count`, and the residual variances."""
-    similarity = np.exp(-np.arange(len(records)) / _RANK_DECAY)
-    pooled = np.tensordot(similarity, records, 1)
-    gram, cross = pooled[:, :count, :count], pooled[:, :count, count:]
-    coefficients = np.linalg.solve(gram, cross).swapaxes(1, 2)
-    padded = np.pad(coefficients, ((0, 0), (0, 0), (0, cross.shape[2])))
-    to_residual = np.eye(records.shape[-1])[count:] - padded
-    errors = np.sum(to_residual @ records * to_residual, axis=-1).clip(1e-12)
-    # A plain mean of the errors would be dominated by the records with a misplaced electrode.
-    total = errors.sum(axis=2)
-    weights = similarity[:, None] / (total + _ERROR_FLOOR * np.median(total, axis=0))
+    """The coefficients of the last leads on the first `count`, and the variance that is left.
+
+    It is iteratively reweighted, so that a record with a misplaced electrode loses its weight.
+    """
+    similarity = np.exp(-np.arange(len(records)) / _RANK_DECAY)[:, None]
+    weights, n_wanted = np.tile(similarity, records.shape[1]), records.shape[-1] - count
+    for _ in range(_ROBUST_ITERATIONS):
+        pooled = np.einsum("rb,rbij->bij", weights / weights.sum(axis=0), records)
+        coefficients = np.linalg.solve(
+            pooled[:, :count, :count], pooled[:, :count, count:]
+        ).swapaxes(1, 2)
+        padded = np.pad(coefficients, ((0, 0), (0, 0), (0, n_wanted)))
+        to_residual = np.eye(records.shape[-1])[count:] - padded
+        errors = np.sum(to_residual @ records * to_residual, axis=-1).clip(1e-12)
+        total = errors.sum(axis=2)
+        weights = similarity / (total + _ROBUST_FLOOR * np.median(total, axis=0))
     return coefficients, np.einsum("rb,rbw->bw", weights / weights.sum(axis=0), errors)
 
 
