@@ -10,6 +10,7 @@ from jaxfill.core.errors import InputError, listing
 NEURAL_KINDS, HEART_KINDS = ("eeg", "ieeg"), ("ecg", "ppg", "abp")
 REPAIRED_KINDS = (*NEURAL_KINDS, *HEART_KINDS)
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
+STANDARD_LEADS = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")
 
 _REMEMBERED = 1 << 13  # labels; a stream of short windows asks about the same ones again and again
 _SYNONYMS = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8", "di": "i", "dii": "ii", "diii": "iii"}
@@ -125,6 +126,16 @@ def is_standard(label: str) -> bool:
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)
+def standard_leads(names: Sequence[str]) -> dict[int, int]:
+    """For each row that is one of the twelve standard leads, its index among them."""
+    keys = [electrode(name).removeprefix("ecg").removeprefix("lead").strip(" _-") for name in names]
+    return {
+        row: STANDARD_LEADS.index(key)
+        for row, key in enumerate(keys)
+        if key in STANDARD_LEADS and keys.count(key) == 1
+    }
+
+
 def kind_of(label: str) -> str | None:
     """The kind of signal that a label announces, if it announces any."""
     if is_scalp(label):

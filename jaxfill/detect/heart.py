@@ -18,7 +18,7 @@ from jaxfill.core import spans
 from jaxfill.detect import filters
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import features, model, template
-from jaxfill.methods.beats.present import trains_of
+from jaxfill.methods.beats.multilead import trains_of
 from jaxfill.methods.beats.smoothing import Series, smooth
 from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.numerics.signals import Flags, Signal

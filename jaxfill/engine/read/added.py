@@ -14,7 +14,6 @@ from jaxfill.core.recording import Channel, Position, Recording, WidenedSource
 from jaxfill.io import positions
 from jaxfill.io.mne.added import projector_notes
 from jaxfill.io.mne.objects import MneSource
-from jaxfill.methods.beats.leads import standard_leads
 
 Add = str | Sequence[str] | Mapping[str, Any] | None
 Wanted = dict[str, np.ndarray | None]
@@ -97,7 +96,7 @@ def require_known(recording: Recording, elsewhere: Sequence[Sequence[str]]) -> N
 
 def _why_unknown(channel: Channel, others: Sequence[Channel]) -> str:
     if channel.kind in labels.HEART_KINDS:
-        leads = standard_leads([c.name for c in (channel, *others)])
+        leads = labels.standard_leads([c.name for c in (channel, *others)])
         why = "only one of the 12 standard leads follows from others. Give the leads those names"
         return "" if channel.kind == "ecg" and 0 in leads and len(leads) > 1 else why
     if not any(c.position or c.poles for c in others):
@@ -128,7 +127,7 @@ def _as_point(name: str, place: Any) -> np.ndarray | None:
 def _against_the_common_electrode(name: str, recording: Recording) -> str:
     """Beside `C3-Cz` and `P3-Cz`, `Fz` is `Fz-Cz`."""
     common = montage.common_cathode(recording.ch_names)
-    if not common or labels.sides(name) or standard_leads([name]):
+    if not common or labels.sides(name) or labels.standard_leads([name]):
         return name
     return name if labels.electrode(name) == labels.electrode(common) else f"{name}-{common}"
 
@@ -168,7 +167,7 @@ def _channel(recording: Recording, name: str, point: np.ndarray | None) -> Chann
 def _group(recording: Recording, name: str, has_position: bool) -> list[int]:
     """The recorded channels that the new one joins."""
     channels = recording.channels[: recording.n_stored]
-    is_lead = bool(standard_leads([name])) and not has_position
+    is_lead = bool(labels.standard_leads([name])) and not has_position
     order = ["eeg", "ieeg"] if labels.is_scalp(name) else ["ieeg", "eeg"]
     order = ["ecg", *order, "ppg"] if is_lead else [*order, *labels.HEART_KINDS]
     if labels.kind_of(name) in labels.HEART_KINDS:

@@ -13,7 +13,8 @@ import importlib.resources
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.beats.leads import LIMB_MIXING, N_LIMB, STANDARD, LeadIndex
+from jaxfill.core.labels import STANDARD_LEADS
+from jaxfill.methods.beats.leads import LIMB_MIXING, N_LIMB, LeadIndex
 from jaxfill.methods.beats.smoothing import smooth
 from jaxfill.numerics.signals import Signal
 
@@ -94,6 +95,6 @@ def _robust_regression(
 def _prior() -> Covariances:
     with (importlib.resources.files(__package__) / "weights" / FILE).open("rb") as file:
         independent = np.load(file).astype(float)
-    mixing = np.zeros((len(STANDARD), len(INDEPENDENT)))
-    mixing[:N_LIMB, :2], mixing[N_LIMB:, 2:] = LIMB_MIXING, np.eye(len(STANDARD) - N_LIMB)
+    mixing = np.zeros((len(STANDARD_LEADS), len(INDEPENDENT)))
+    mixing[:N_LIMB, :2], mixing[N_LIMB:, 2:] = LIMB_MIXING, np.eye(len(STANDARD_LEADS) - N_LIMB)
     return mixing @ independent @ mixing.T

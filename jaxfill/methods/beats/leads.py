@@ -1,4 +1,4 @@
-"""The twelve standard ECG leads: their names, and the exact relations among the limb leads.
+"""The twelve standard ECG leads, and the exact relations among the limb leads.
 
     III = II - I    aVR = -(I + II) / 2    aVL = I - II / 2    aVF = II - I / 2
 
@@ -14,7 +14,6 @@ from jaxfill.core import labels
 from jaxfill.methods.spatial import times_by_pattern
 from jaxfill.numerics.signals import Signal
 
-STANDARD = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")
 LIMB_MIXING = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])  # of I, II
 N_LIMB = len(LIMB_MIXING)
 
@@ -24,24 +23,12 @@ _MIN_ERROR, _MAX_ERROR = 1e-6, 0.1  # above the second, the leads do not obey th
 _RESIDUAL_INFLATION = 1.5  # a lead's residual understates its error, since it took part in the fit
 _STEEP_QUANTILE = 0.98  # of a lead's steps from sample to sample; it lies in the QRS complex
 
-LeadIndex = dict[int, int]  # for each row that is a standard lead, its index in `STANDARD`
-
-
-def standard_leads(names: Sequence[str]) -> LeadIndex:
-    keys = [
-        labels.electrode(name).removeprefix("ecg").removeprefix("lead").strip(" _-")
-        for name in names
-    ]
-    return {
-        row: STANDARD.index(key)
-        for row, key in enumerate(keys)
-        if key in STANDARD and keys.count(key) == 1
-    }
+LeadIndex = dict[int, int]  # for each row that is a standard lead, its index among them
 
 
 def by_preference(signal: Signal, names: Sequence[str]) -> list[int]:
     """The rows in an order that is not the file's: the standard one, or the least noisy first."""
-    index = standard_leads(names)
+    index = labels.standard_leads(names)
     if len(index) == len(signal):
         return sorted(index, key=index.__getitem__)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.core import spans
+from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.methods.base import (
@@ -20,7 +20,7 @@ from jaxfill.methods.base import (
     Sensors,
 )
 from jaxfill.methods.beats import lead_prior, leads, regression
-from jaxfill.methods.beats.present import FitStatistics, LeadEstimates, trains_of
+from jaxfill.methods.beats.multilead import FitStatistics, LeadEstimates, trains_of
 from jaxfill.methods.beats.regression import Leads, Moments
 from jaxfill.methods.beats.trains import Trains
 from jaxfill.methods.calibration import BLACKOUT
@@ -67,7 +67,7 @@ class Beats(Method):
         return [self]
 
     def stand_ins(self, sensors: Sensors, dead: Bool[np.ndarray, " channel"]) -> list[int] | None:
-        index = leads.standard_leads(sensors.names)
+        index = labels.standard_leads(sensors.names)
         return leads.stand_ins(index, dead) if dead[list(index)].any() else None
 
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
@@ -143,7 +143,7 @@ class Beats(Method):
 
 
 def _lead_index(sensors: Sensors) -> leads.LeadIndex:
-    return leads.standard_leads(sensors.names) if sensors.kind == "ecg" else {}
+    return labels.standard_leads(sensors.names) if sensors.kind == "ecg" else {}
 
 
 def _statistics(params: Params) -> FitStatistics:
