@@ -125,7 +125,6 @@ def is_standard(label: str) -> bool:
     return is_scalp(label) or (bool(is_lead) and label.lower().strip() != "di")
 
 
-@functools.lru_cache(maxsize=_REMEMBERED)
 def standard_leads(names: Sequence[str]) -> dict[int, int]:
     """For each row that is one of the twelve standard leads, its index among them."""
     keys = [electrode(name).removeprefix("ecg").removeprefix("lead").strip(" _-") for name in names]
@@ -136,6 +135,7 @@ def standard_leads(names: Sequence[str]) -> dict[int, int]:
     }
 
 
+@functools.lru_cache(maxsize=_REMEMBERED)
 def kind_of(label: str) -> str | None:
     """The kind of signal that a label announces, if it announces any."""
     if is_scalp(label):

@@ -16,7 +16,7 @@ times in a gap are inferred from the rhythm on both sides. `method` runs these s
      `ectopy` adds what a beat of another shape has;
    - two from the signal's nearest neighbours in time (`analogues`);
    - `kriging` alone, which is also the whole fill where no beat repeats.
-4. `regression` predicts a lead from the others, and `present` averages that with step 3.
+4. `regression` predicts a lead from the others, and `multilead` averages that with step 3.
 5. `lead_prior` restores a standard lead of which no sample was ever seen.
 
 Times are in samples unless a name says otherwise. A "period" is the median RR interval. The hidden
