@@ -22,7 +22,7 @@ class Neighbours:
         self._repaired = repaired
         self._groups = {pick: group for group in repaired.original.groups() for pick in group}
         self._likeness: dict[int, np.ndarray] = {}
-        # A channel that is mostly an estimate is no witness.
+        # A channel that is mostly an estimate gives no independent comparison.
         self._is_sound = [
             spans.total(filled) + spans.total(left) <= channel.n_samples / 2
             for channel, filled, left in zip(

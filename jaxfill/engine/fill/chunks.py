@@ -118,12 +118,12 @@ def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
 
 def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
     sfreq, (shortest, longest) = group.sensors.sfreq, method.chunk_seconds
-    samples, wished = blocks.VALUES_AT_ONCE / len(group.picks), method.context_seconds * sfreq
+    samples, asked = blocks.VALUES_AT_ONCE / len(group.picks), method.context_seconds * sfreq
     affordable = np.clip(_USUAL_SECONDS * sfreq, samples, _MOST_EXCESS * samples)
     most = max(round(min(max(affordable, _LEAST_SECONDS * sfreq), longest * sfreq)), 1)
     least = min(round(shortest * sfreq), most)
     # The context shrinks with the chunk, or it would be most of what is read.
-    context = max(round(np.clip(samples / 2, wished / 2, wished)), 2)
+    context = max(round(np.clip(samples / 2, asked / 2, asked)), 2)
     chunks = []
     for first, last in group.segments.tolist():
         for start, stop in _runs(spans.within(gaps, first, last).tolist(), least, most, context):
