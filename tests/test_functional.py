@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -191,3 +192,19 @@ def test_wrong_input_is_refused(call, words):
 def test_flax_is_not_imported_before_an_export_is_used():
     program = "import sys, jaxfill; jaxfill.functional.optspace; sys.exit('flax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_the_gaussian_fill_of_a_long_signal_does_not_deadlock_on_one_core():
+    program = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, jaxfill
+signal = np.random.default_rng(0).normal(size=(4, 100_000))
+model = jaxfill.fit(signal[:, :2000], 100, kind="eeg", method="gaussian")
+for _ in range(20):
+    filled, _ = jaxfill.functional.gaussian_fill(model.params, signal, np.arange(4) == 1)
+    assert np.isfinite(filled).all()
+"""
+    subprocess.run([sys.executable, "-c", program], timeout=240, check=True)

@@ -5,12 +5,14 @@ nothing, and an accelerator only the work on each window. `gaussian_fill` traces
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
@@ -135,14 +137,22 @@ def _assessed(moment: Moment | None, signal: Array) -> tuple[Array | None, Array
     if moment is None:
         return None, 1.0
 
-    def on_host(moment: Moment, signal: Array) -> tuple[np.ndarray, np.ndarray]:
-        moment, every = jax.tree.map(np.asarray, moment), np.arange(len(signal))
-        outliers, factors = moment.assess(np.asarray(signal, float), every)
+    def on_host(moment: Moment, signal: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        moment, samples = jax.tree.map(np.asarray, moment), np.asarray(signal).astype(float)
+        outliers, factors = moment.assess(samples, np.arange(len(samples)))
         return outliers, factors.astype(np.float32)
 
+    def in_place(_: object, outputs: Any, moment: Moment, signal: ArrayLike) -> None:
+        for output, values in zip(outputs, on_host(moment, signal), strict=True):
+            np.asarray(output)[...] = values
+
     shapes = tuple(jax.ShapeDtypeStruct(signal.shape, kind) for kind in (bool, np.float32))
-    constants = jax.lax.stop_gradient((moment, signal))
-    outliers, factors = jax.pure_callback(on_host, shapes, *constants, vmap_method="sequential")
+    outliers, factors = jax.lax.platform_dependent(
+        *jax.lax.stop_gradient((moment, signal)),
+        # On a CPU, `pure_callback` waits for a thread of the pool that runs it, and can deadlock.
+        cpu=buffer_callback(in_place, shapes, vmap_method="sequential"),
+        default=partial(jax.pure_callback, on_host, shapes, vmap_method="sequential"),
+    )
     return outliers, factors
 
 
