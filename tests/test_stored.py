@@ -99,7 +99,7 @@ def test_a_study_resumes_without_new_work(copy, capsys):
     pd.testing.assert_frame_equal(new[old.columns], old)
 
 
-@pytest.mark.parametrize("example", ["1/gaussian", "1/optspace", "1/beats", "2/gaussian"])
+@pytest.mark.parametrize("example", ["1/gaussian", "1/robust", "1/optspace", "1/beats", "2/robust"])
 def test_a_fitted_model_fills_as_it_did(example):
     folder = FIRST.with_name("fitted") / example
     with np.load(folder.with_suffix(".npz")) as stored:
@@ -111,7 +111,7 @@ def test_a_fitted_model_fills_as_it_did(example):
 
 
 def test_a_fitted_model_of_version_1_keeps_what_it_learned_about_artifacts(tmp_path):
-    jaxfill.load(FIRST.with_name("fitted") / "1/gaussian").save(tmp_path / "again")
+    jaxfill.load(FIRST.with_name("fitted") / "1/robust").save(tmp_path / "again")
     (group,) = jaxfill.load(tmp_path / "again").groups
     assert np.all(group.method.expectation(group.params).level > 0)
 
