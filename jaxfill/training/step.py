@@ -1,6 +1,7 @@
 """The state of training, and the pure functions that advance and score it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ml_collections import ConfigDict
 
 from jaxfill.core.errors import InputError
 from jaxfill.models import backend
-from jaxfill.models.batch import Batch, Mask, Scalar, Terms, blank_batch
+from jaxfill.models.batch import Batch, Scalar, Terms, blank_batch
 from jaxfill.models.network import BATCH_AXIS, Network, Weights
 from jaxfill.training import cpu, figures, flops, optimiser
 from jaxfill.training.config import options
@@ -167,17 +168,23 @@ class Steps:
     def _score(self, weights: Weights, batch: Batch, index: Int[Array, ""], draw: Draw) -> Terms:
         """Sums over a validation batch, under masks that depend on its `index` alone."""
         whole = self._placement.gathered(weights)
-        sums = partial(self._sums, self._loss_and_figures, whole, draw, training=False)
-        return self._in_parts(sums, batch)(batch, self._keys(_VALIDATE, index, batch))[0]
 
-    def _loss_and_figures(
-        self, model: Any, truth: Batch, hidden: Mask, key: None
-    ) -> tuple[Scalar, Terms]:
-        value, terms = _checked(self._loss(model, truth, hidden, key))
-        if self._network.traits.classifies:
-            return value, terms
-        estimate = self._network.recipe.impute(model, truth.without(hidden))["mean"]
-        return value, terms | figures.sums(estimate, truth, hidden, self._network.layout.kind)
+        def sums(batch: Batch, keys: Array) -> Terms:
+            terms = self._sums(self._loss, whole, draw, batch, keys, training=False)[0]
+            return terms | self._figures(whole, draw, batch, keys)
+
+        return self._in_parts(sums, batch)(batch, self._keys(_VALIDATE, index, batch))
+
+    def _figures(self, weights: Weights, draw: Draw, batch: Batch, keys: Array) -> Terms:
+        """As in a repair, `impute` gets a whole batch, so it need not suit `vmap`."""
+        network = self._network
+        if network.traits.classifies:
+            return {}
+        hidden = jax.vmap(lambda data, missing: draw(_split(data)[0], missing))(keys, batch.missing)
+        # The fused kernel is split over devices only under `vmap`.
+        with backend.using(replace(self.backend, widest_head=0)):
+            estimate = network.recipe.impute(network.bind(weights, None), batch.without(hidden))
+        return figures.sums(estimate["mean"], batch, hidden, network.layout.kind)
 
     def _sums(
         self,
@@ -193,7 +200,7 @@ class Steps:
 
         def one(window: Batch, key_data: Array) -> Sums:
             key = jax.random.wrap_key_data(key_data)
-            mask_key, loss_key = jax.random.split(key)
+            mask_key, loss_key = _split(key_data)
             model = network.bind(weights, jax.random.fold_in(key, _STREAMS) if training else None)
             if in_a_cpu_loop:
                 cpu.convolve_by_products(model)
@@ -234,6 +241,11 @@ class Steps:
         rows = jnp.arange(len(batch.signal))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(self._key(purpose, index), rows)
         return jax.random.key_data(keys)
+
+
+def _split(key_data: Array) -> Array:
+    """A window's keys for its mask and for its loss."""
+    return jax.random.split(jax.random.wrap_key_data(key_data))
 
 
 def _checked(result: Any) -> tuple[Scalar, Terms]:
