@@ -163,7 +163,7 @@ def test_workers_give_the_same_repair_and_the_same_beats(long_ecg, started, subm
 
 @pytest.mark.slow
 def test_a_kept_traceback_keeps_no_worker(long_ecg, started, monkeypatch):
-    def record(model, group, plan, start, *_):
+    def record(model, group, start, *_):
         if start > 10_000:
             raise KeyboardInterrupt
 

@@ -12,6 +12,7 @@ from support import blackouts, channel, dead, heart, scattered, write_edf
 
 import jaxfill
 from jaxfill import InputError, cli
+from jaxfill.engine.fit import misfit
 from jaxfill.evaluation.metrics import coverage, nmse
 from jaxfill.methods.base import Method
 from jaxfill.methods.gaussian import Gaussian, spectral
@@ -255,3 +256,11 @@ def test_a_model_detects_noise_that_fills_a_short_window(eeg, model):
     result = jaxfill.repair(window, method=model, detect="artifacts")
     assert np.flatnonzero(result.filled.any(axis=1)).tolist() == [8]
     assert nmse(result.data, eeg.data[:, HALF : HALF + 320], result.filled) < 0.5
+
+
+def test_lost_channels_are_no_misfit_under_the_average_reference(eeg):
+    earlier, later = np.hsplit(eeg.data - eeg.data.mean(axis=0), 2)
+    correlations = misfit.measure([earlier], eeg.sfreq)
+    whole = correlations.compare([later]).to_fit
+    later[::2] = np.nan
+    assert correlations.compare([later]).to_fit == pytest.approx(whole, rel=0.2)

@@ -40,8 +40,11 @@ class Correlations:
         rows, changes = _changes(signals, self.lag, self.rows)
         if changes.shape[1] < _LEAST_INSTANTS or not self.typical_error:
             return None
-        errors, expected = _errors(self.covariance[np.ix_(rows, rows)], changes)
-        to_fit = float(np.median(errors / expected) / self.typical_error) ** 2
+        left, whole = (self.covariance[np.ix_(each, each)] for each in (rows, self.rows))
+        errors, expected = _errors(left, changes)
+        # A lost channel breaks an exact relation, such as that of the average reference.
+        typical = self.typical_error * _share_without_ridge(left) / _share_without_ridge(whole)
+        to_fit = float(np.median(errors / expected) / typical) ** 2
         if changes.shape[1] < _INSTANTS_TO_REFIT * len(changes):
             return Comparison(to_fit, 1.0)
         least = _errors(_covariance(changes), changes)[0].clip(1e-300)
@@ -75,6 +78,13 @@ def _changes(
 def _covariance(changes: Float[np.ndarray, "row instant"]) -> Float[np.ndarray, "row row"]:
     covariance = changes @ changes.T / changes.shape[1]
     return covariance + np.diag(_RIDGE * covariance.diagonal() + 1e-300)
+
+
+def _share_without_ridge(covariance: Float[np.ndarray, "row row"]) -> float:
+    """How much of the median channel's expected std is the data's, and not the ridge's."""
+    precision = np.linalg.inv(covariance)
+    of_ridge = error_weights(precision) ** 2 @ covariance.diagonal() * _RIDGE / (1 + _RIDGE)
+    return float(np.median(np.sqrt((1 - of_ridge / error_variance(precision)).clip(1e-12))))
 
 
 def _errors(

@@ -114,10 +114,12 @@ def suited(model: GroupModel, group: Group) -> tuple[GroupModel, Note | None]:
         ratio, base = found.to_own, "of a fit to this recording"
     else:
         return model, None
-    return fitting.recalibrated(model, group), Note(
+    if found.to_fit > _SUITABLE_RATIOS[1]:
+        model = fitting.recalibrated(model, group)
+    return model, Note(
         "misfit",
         f"The model suits the {model.sensors.kind} of this recording badly: under it, the channels "
         f"predict each other with {ratio:.2g} times the squared error {base}. So its "
-        "self-check does not hold, and its error bars widen with the errors that it makes here. "
+        "self-check may not hold, though its error bars widen where it errs more than at the fit. "
         "Check the unit, the reference and the filters, or fit again.",
     )
