@@ -87,24 +87,11 @@ def _tidy_on_sigterm() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """What is imported is no garbage, yet the collector would search it again and again."""
-    modules, was_on = len(sys.modules), gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if len(sys.modules) > modules:
-            gc.freeze()
-        if was_on:
-            gc.enable()
-
-
 def _dispatch(name: str, arguments: list[str]) -> int:
     require_choice("command", name, _COMMANDS)
-    with _without_collecting():
-        command = importlib.import_module(f"jaxfill.cli.{name}")
+    # What is imported is no garbage, yet the collector would search it again and again.
+    gc.set_threshold(20_000)
+    command = importlib.import_module(f"jaxfill.cli.{name}")
     # Flags of its own keep other commands' and absl's out of a command's way.
     values = flags.FlagValues()
     command.define(values)

@@ -151,6 +151,6 @@ def _add_stuck_runs(
 def _chunks(recording: Recording, picks: Sequence[int]) -> Iterator[_Chunk]:
     segments, length = recording.segments(picks[0]), recording.channels[picks[0]].n_samples
     ends = set(segments[:, 1].tolist())
-    for _, start, stop, _ in blocks.cut(segments, blocks.VALUES_AT_ONCE / len(picks)):
+    for _, start, stop, _ in blocks.cut(segments, 2 * blocks.VALUES_AT_ONCE / len(picks)):
         progress.report("Looking for gaps", start / length)
         yield recording.source.read(picks, start, stop), start, stop in ends

@@ -48,7 +48,7 @@ class Account:
         gaps = self._parts[0]
         low = np.searchsorted(gaps[:, 1], start, side="right")
         high = np.searchsorted(gaps[:, 0], start + len(values))
-        counted = np.where(known & np.isfinite(terms).all(axis=0), terms, 0).astype(float)
+        counted = np.where(known & np.isfinite(terms).all(axis=0), terms, 0)
         for total, term in zip(self._sums, counted, strict=True):
             total[low:high] += spans.sums(term, gaps[low:high] - start)
 

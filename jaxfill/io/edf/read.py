@@ -7,6 +7,7 @@ do neither, so we read and copy the records ourselves.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ from jaxfill.io import guards
 from jaxfill.io.edf import marks
 from jaxfill.io.edf.header import (
     TRIGGER_BITS,
-    Fields,
     Header,
     count,
     is_trigger,
@@ -70,14 +70,17 @@ class EdfSource:
             for row, signal in zip(values, signals, strict=True):
                 part = row[at - first : at - first + len(records)]
                 part[...] = records[:, self.columns[signal]]  # quicker than a product that casts
-                self._scale(part, self.header.signals[signal])
+                self._scale(part, *self._scalings[signal])
         return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
 
-    def _scale(self, words: np.ndarray, signal: Fields) -> None:
+    @cached_property
+    def _scalings(self) -> dict[int, tuple[float, float, bool]]:
+        fields = {index: self.header.signals[index] for index in self.signals}
+        return {i: (*scaling(f), is_trigger(text(f, "label"))) for i, f in fields.items()}
+
+    def _scale(self, words: np.ndarray, gain: float, offset: float, has_codes: bool) -> None:
         """In place. A trigger channel gives the codes that MNE-Python gives."""
-        has_codes = is_trigger(text(signal, "label"))
         if not has_codes or self.header.width == 2:
-            gain, offset = scaling(signal)
             words *= gain
             words += offset
         if has_codes:

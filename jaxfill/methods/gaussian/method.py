@@ -68,7 +68,9 @@ class Gaussian(Method):
         self, params: GaussianParams, signal: Signal, missing: Missing, requests: Sequence[Request]
     ) -> Iterator[Fill]:
         """The draws share the search for outliers."""
-        signal, rows = np.where(missing, np.nan, signal), np.flatnonzero(missing.any(axis=1))
+        rows = np.flatnonzero(missing.any(axis=1))
+        if (missing[rows] & ~np.isnan(signal[rows])).any():
+            signal = np.where(missing, np.nan, signal)
         outliers, factors = params.moment.assess(signal, rows) if params.moment else (None, 1.0)
         outliers = outliers if outliers is not None and outliers.any() else None
         for request in requests:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
@@ -136,6 +135,7 @@ def _assessed(moment: Moment | None, signal: Array) -> tuple[Array | None, Array
     """The search for outliers has no fixed shapes, so the host does it."""
     if moment is None:
         return None, 1.0
+    from jax.experimental.buffer_callback import buffer_callback
 
     def on_host(moment: Moment, signal: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         moment, samples = jax.tree.map(np.asarray, moment), np.asarray(signal).astype(float)
