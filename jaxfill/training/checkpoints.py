@@ -188,6 +188,8 @@ def _manager(folder: Path, policy: Any, is_apart: bool) -> ocp.CheckpointManager
         todelete_subdir=_DISCARDED,
         multiprocessing_options=hosts,
         save_root_metadata=False,
+        # Otherwise a process would take another's signal that the folders exist for its own.
+        async_options=ocp.AsyncOptions(create_directories_asynchronously=not is_apart),
     )
     handlers = {"weights": trees, "optimiser": trees, "progress": text}
     return ocp.CheckpointManager(folder, item_handlers=handlers, options=options)
