@@ -107,5 +107,5 @@ def split_every(spans: Spans, period: int) -> Spans:
 def sums(values: Float[np.ndarray, " time"], spans: Spans) -> Float[np.ndarray, " span"]:
     """Of the values in each span, as far as it has any."""
     edges = spans.clip(0, len(values))
-    totals = np.add.reduceat(np.append(values, 0.0), edges.ravel())[::2]
+    totals = np.add.reduceat(np.concatenate([values, [0]], dtype=float), edges.ravel())[::2]
     return np.where(edges[:, 1] > edges[:, 0], totals, 0.0)
