@@ -13,6 +13,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +47,7 @@ def training(selection: Selection, config: ConfigDict, position: int, share: Sha
         return stream.start(0)
     import grain
 
+    _start_resource_tracker()
     numbers = grain.MapDataset.range(sys.maxsize)
     batches = numbers.map(stream.in_worker).to_iter_dataset(grain.ReadOptions(0, 0))
     options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=2)
@@ -149,6 +151,15 @@ def _read(held: Held, draws: Draws, crew: Crew, direction: int = 1) -> list[Futu
 def _batches(held: Held, draws: Draws, size: int) -> Iterator[Batch]:
     for first in range(0, len(draws.window), size):
         yield held.batch(draws.part(slice(first, first + size)))
+
+
+def _start_resource_tracker() -> None:
+    """With SIGHUP blocked. If that killed it, a new one would delete the workers' shared memory."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _set_up_worker(index: int, count: int) -> None:
