@@ -24,6 +24,11 @@ from jaxfill.training.masks import MASKS
 RELEASED = Path(__file__).parent / "stored/interface.txt"
 
 
+def released():
+    """A later line for the same argument gives it a new default."""
+    return set({line.split("=")[0]: line for line in RELEASED.read_text().splitlines()}.values())
+
+
 def arguments(name, function):
     yield name
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
@@ -89,7 +94,7 @@ def current():
 
 
 if __name__ == "__main__":
-    released = RELEASED.read_text().splitlines()
+    known = released()
     for line in current():
-        if line not in released:
+        if line not in known:
             print(line)

@@ -41,7 +41,7 @@ def copy(tmp_path, monkeypatch):
 
 
 def test_the_public_interface_is_the_released_one():
-    released, current = set(interface.RELEASED.read_text().splitlines()), set(interface.current())
+    released, current = interface.released(), set(interface.current())
     assert not released - current, "programs that users have written need these"
     assert not current - released, "if these are meant to stay, record them: see interface.py"
 

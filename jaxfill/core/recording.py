@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxfill.core import blocks
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import FILLED, MISSING, REPAIRED, Event, last_prefix
+from jaxfill.core.events import FILLED, MISSING, REPAIRED, Event, last_prefix, without_prefix
 from jaxfill.core.labels import REPAIRED_KINDS, find_one
 from jaxfill.core.spans import Spans, as_spans, to_mask, total, union, within
 
@@ -143,6 +143,12 @@ class Recording:
     @property
     def files(self) -> list[Path]:
         return [*filter(None, [self.path]), *self.companions]
+
+    @cached_property
+    def estimated(self) -> dict[int, Spans]:
+        """What an earlier repair has filled, by channel index."""
+        fills = [e for e in self.events if without_prefix(e.description) == FILLED]
+        return _by_channel(fills, self.channels)
 
     def index(self, name: str) -> int:
         """The index of the one channel that `name` stands for."""
@@ -282,9 +288,12 @@ def samples_of(events: Sequence[Event], channel: Channel) -> Spans:
 
 def marked_by(events: Sequence[Event], channels: Sequence[Channel]) -> dict[int, Spans]:
     """The spans that annotations declare bad for particular channels."""
+    return _by_channel([e for e in events if e.declares_a_gap], channels)
+
+
+def _by_channel(events: Sequence[Event], channels: Sequence[Channel]) -> dict[int, Spans]:
     marked = {}
-    bad = [e for e in events if e.declares_a_gap]
     for index, channel in enumerate(channels):
-        if own := [event for event in bad if channel.name in event.ch_names]:
+        if own := [event for event in events if channel.name in event.ch_names]:
             marked[index] = union(samples_of(own, channel))
     return marked

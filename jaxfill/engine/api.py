@@ -26,13 +26,6 @@ from jaxfill.io import folders
 _MOST_RECORDINGS = 30  # the evidence is bounded, and each must give a useful stretch of it
 
 
-class _Default(str):
-    """A default that can be told from the same word when it is given."""
-
-
-_OBVIOUS = _Default("obvious")
-
-
 def repair(
     data: Any,
     sfreq: float | None = None,
@@ -49,7 +42,7 @@ def repair(
     cohort: Any = None,
     method: plan.Choice = "auto",
     estimate: str | None = None,
-    detect: str = _OBVIOUS,
+    detect: str | None = None,
     max_gap: float | None = None,
     min_confidence: float | None = None,
     seed: int = 0,
@@ -88,7 +81,8 @@ def repair(
             EEG. The default is "mode" for heart signals, and "mean" otherwise.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
             "obvious" adds flat, held and railed stretches. "artifacts" adds glitches, motion, noise
-            and bad channels. "optspace" adds the thresholds of that paper instead.
+            and bad channels. "optspace" adds the thresholds of that paper instead. The default is
+            "obvious", or "marked" if there are `marks`.
         max_gap: Seconds; by default 1, or 10 for heart signals. A longer gap during which no
             related channel was recorded either is left missing. `inf` fills everything.
         min_confidence: From 0 to 1. A gap is left missing if its `trust` in `Result.gaps` would
@@ -100,7 +94,7 @@ def repair(
     Raises:
         InputError: If the input cannot be used.
     """
-    if detect is _OBVIOUS:
+    if detect is None:
         detect = "obvious" if marks is None else "marked"
     chosen = plan.opened(method)
     plans = plan.make_plans(chosen, estimate, detect, max_gap, seed, min_confidence)

@@ -30,6 +30,7 @@ class Plan:
     max_gap: float
     seed: int
     min_confidence: float = 0.0
+    is_default_floor: bool = False  # the user did not set `min_confidence`
 
     @property
     def is_draw(self) -> bool:
