@@ -23,7 +23,8 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fills the gaps of (time, channel), a DataFrame, or (epoch, channel, time).
 
     The rows of a 2-D input must be in the order of time, so do not shuffle them. The arguments
-    are those of `jaxfill.repair`, except that every gap is filled by default.
+    are those of `jaxfill.repair`, except that by default every gap is filled, and EEG with
+    its mean.
 
     Args:
         use_history: Fit a model in `fit`, and apply it in every `transform`. If False, each
@@ -70,7 +71,10 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         check_is_fitted(self)
         signals = self._time_last(X, reset=False)
-        result = repair(signals, **self._options(self.model_ or self.method))
+        options = self._options(self.model_ or self.method)
+        # For EEG, the mode is the mean.
+        options |= {"estimate": self.estimate or "mode", "min_confidence": self.min_confidence or 0}
+        result = repair(signals, **options)
         channels = result.summary["channels"]
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)

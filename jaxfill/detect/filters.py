@@ -4,22 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from jaxfill.numerics.coarse import Cells
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, bridged, observed_mean
 
 _MAINS_HZ = (50.0, 60.0)
 
 
 def centred(raw: Signal) -> Signal:
     """In float32, without its offsets, and with lines across the NaN."""
-    whole, time = np.zeros(raw.shape, np.float32), np.arange(raw.shape[1])
-    for row, (values, gaps) in enumerate(zip(raw, np.isnan(raw), strict=True)):
-        if not gaps.any():
-            whole[row] = values - values.mean()
-        elif not gaps.all():
-            known = values[~gaps]
-            whole[row] = values - (mean := known.mean())
-            whole[row, gaps] = np.interp(time[gaps], time[~gaps], known) - mean
-    return whole
+    return bridged((raw - observed_mean([raw])[:, None]).astype(np.float32))
 
 
 def moving_average(signal: Signal, seconds: float, sfreq: float) -> Signal:

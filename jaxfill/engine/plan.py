@@ -1,23 +1,25 @@
 """The options of a repair, checked and settled for each kind of signal."""
 
+import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TypeAlias
 
 from jaxfill.core.errors import InputError, require_choice
-from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS, REPAIRED_KINDS
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.detect import LEVELS
 from jaxfill.engine.fit.model import Model
 from jaxfill.engine.fit.storage import load
 from jaxfill.io import buckets
-from jaxfill.methods import table
+from jaxfill.methods import table, trust
 from jaxfill.methods.base import Method
 
 ESTIMATES = ("mean", "mode", "sample")
 # So long after losing every channel, the best fill has faded to the mean.
-_MAX_GAP_SECONDS = dict.fromkeys(NEURAL_KINDS, 1.0) | dict.fromkeys(HEART_KINDS, 10.0)
+_NEURAL_GAP, _HEART_GAP = 1.0, 10.0  # seconds
+PACKET_SECONDS = 0.125  # By default a gap of EEG is filled up to this length, whatever its trust.
 
 Choice: TypeAlias = str | os.PathLike[str] | Method | Model
 
@@ -31,6 +33,7 @@ class Plan:
     seed: int
     min_confidence: float = 0.0
     is_default_floor: bool = False  # the user did not set `min_confidence`
+    is_one_of_many: bool = False  # as in `Request`
 
     @property
     def is_draw(self) -> bool:
@@ -60,31 +63,43 @@ def make_plans(
         raise InputError(f"max_gap must be zero or more seconds, or inf, not {max_gap!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"The seed must be a whole number, zero or more, not {seed!r}.")
-    least = 0.0 if min_confidence is None else min_confidence
-    if not (isinstance(least, Real) and 0 <= float(least) <= 1):
+    if min_confidence is not None and not (
+        isinstance(min_confidence, Real) and 0 <= float(min_confidence) <= 1
+    ):
         raise InputError(f"min_confidence must lie from 0 to 1, not {min_confidence!r}.")
-    chosen = opened(method)
-    by_kind: dict[str, str | Method] = (
-        {group.sensors.kind: group.method for group in chosen.groups}
-        if isinstance(chosen, Model)
-        else dict.fromkeys(REPAIRED_KINDS, chosen)
-    )
-    plans = {k: _plan(k, by_kind.get(k, "auto"), estimate, max_gap, seed) for k in REPAIRED_KINDS}
-    return {kind: replace(own, min_confidence=float(least)) for kind, own in plans.items()}
+    chosen, plans = opened(method), {}
+    for kind in REPAIRED_KINDS:
+        own, is_default = _method(kind, chosen)
+        is_heart, asked = kind in HEART_KINDS, estimate
+        if asked is None:
+            asked = "mode" if is_heart else "sample" if own.can_sample else "mean"
+        require_choice("estimate", asked, ESTIMATES)
+        if asked == "sample" and not own.can_sample:
+            raise InputError(
+                f"{own.name} cannot draw samples. Use the default, or estimate 'mean'."
+            )
+        usual_gap = _HEART_GAP if is_heart else PACKET_SECONDS if is_default else _NEURAL_GAP
+        has_floor = is_default and min_confidence is None and max_gap != math.inf
+        floor = trust.FAIR_BEATS if is_heart else trust.FAIR
+        plans[kind] = Plan(
+            own,
+            is_default and estimate != "sample",
+            asked,
+            usual_gap if max_gap is None else float(max_gap),
+            int(seed),
+            floor if has_floor else float(min_confidence or 0),
+            has_floor,
+        )
+    return plans
 
 
-def _plan(
-    kind: str, method: str | Method, estimate: str | None, max_gap: float | None, seed: int
-) -> Plan:
-    is_auto = isinstance(method, str) and method == "auto"
-    if not isinstance(method, Method):
-        require_choice("method", method, ["auto", *table.METHODS])
-        method = table.default(kind) if is_auto else table.METHODS[method]()
-    if estimate is None:
-        estimate = "mode" if kind in HEART_KINDS else "mean"
-    require_choice("estimate", estimate, ESTIMATES)
-    is_draw = estimate == "sample"
-    if is_draw and not method.can_sample:
-        raise InputError(f"{method.name} cannot draw samples. Use the default, or estimate 'mean'.")
-    limit = _MAX_GAP_SECONDS[kind] if max_gap is None else float(max_gap)
-    return Plan(method, is_auto and not is_draw, estimate, limit, int(seed))
+def _method(kind: str, chosen: str | Method | Model) -> tuple[Method, bool]:
+    """And whether that is the default, or a model that was fitted with it."""
+    if isinstance(chosen, Model):
+        fitted = [group.method for group in chosen.groups if group.sensors.kind == kind]
+        own = fitted[-1] if fitted else table.default(kind)
+        return own, own.name == table.AUTO[kind]
+    if isinstance(chosen, Method):
+        return chosen, False
+    require_choice("method", chosen, ["auto", *table.METHODS])
+    return (table.default(kind), True) if chosen == "auto" else (table.METHODS[chosen](), False)

@@ -99,7 +99,7 @@ class _Networks:
         def filled(signal: Signal) -> Signal:
             if is_bare:
                 return form.fill(params, signal, np.isnan(signal)).values
-            fill, _ = chunks.fill_in_memory(model, Group.of_arrays(context.sensors, [signal]))
+            (fill,), _ = chunks.fill_in_memory(model, Group.of_arrays(context.sensors, [signal]))
             return np.where(np.isnan(signal), fill, signal)
 
         return [functools.partial(filled, signal) for signal in signals]

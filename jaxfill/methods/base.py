@@ -102,6 +102,7 @@ class Request:
     boundary: Boundary | None = None
     companions: Sequence[Companion] = ()
     min_confidence: float = 0.0
+    is_one_of_many: bool = False  # a draw whose spread among others is to show the uncertainty
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ class Fill:
     """Estimates and their standard deviations, NaN where there is none. Only the gaps are read."""
 
     values: Signal
-    std: Signal | None = None
+    std: Signal | None = None  # of the mean's error
+    mean: Signal | None = None  # if `values` are a draw that lies about one `std` from it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,5 +218,5 @@ class Method(abc.ABC):
     def fill_each(
         self, params: Any, signal: Signal, missing: Missing, requests: Sequence[Request]
     ) -> Iterator[Fill]:
-        """For requests that differ only in their seeds. A method may share work among them."""
+        """For requests that differ only in their seeds and estimates. They may share work."""
         return (self.fill(params, signal, missing, request) for request in requests)

@@ -22,3 +22,13 @@ def observed_mean(signals: Iterable[np.ndarray]) -> Float[np.ndarray, " channel"
             sums[rows], counts[rows] = np.nansum(part, axis=1), np.isfinite(part).sum(axis=1)
         count, total = count + counts, total + sums
     return total / np.where(count > 0, count, np.nan)
+
+
+def bridged(signal: Signal) -> Signal:
+    """A copy with straight lines across the NaN, and zeros in a row that has nothing else."""
+    whole = signal.copy()
+    for row, gaps in zip(whole, np.isnan(signal), strict=True):
+        if gaps.any():
+            known = np.flatnonzero(~gaps)
+            row[gaps] = np.interp(np.flatnonzero(gaps), known, row[known]) if len(known) else 0.0
+    return whole

@@ -1,11 +1,12 @@
 """What became of one channel's gaps, and how far to trust their fills."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxfill.core import spans
 from jaxfill.core.spans import Spans
@@ -22,34 +23,32 @@ class Account:
     epoch: int | None = None  # likewise, if the recording is made of epochs
     withheld: Spans = field(default_factory=spans.as_spans)  # not to be filled, whatever is offered
     left: dict[str, Spans] = field(default_factory=dict)  # by reason
-    methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
-    error_squares: float = 0.0  # the sum of std² over the filled samples
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
     listed: list[Spans] = field(default_factory=list)  # the fills that named their beats
     unsure: list[Spans] = field(default_factory=list)  # left for `min_confidence`
     most_trust: float = np.nan  # NaN while no self-check vouches for the error bars
     spread: float | None = None  # of the logit of the trust, if the channel was never observed
-    _filled: list[Spans] = field(default_factory=list)
+    _filled: dict[str, list[Spans]] = field(default_factory=dict)  # by method
     _filled_count: int = 0
 
     def record(
         self,
         start: int,
-        values: np.ndarray,
+        by_method: Mapping[str, Bool[np.ndarray, " time"]],
         std: np.ndarray | None,
         terms: Float[np.ndarray, "3 time"],
     ) -> None:
-        known = np.isfinite(values)
-        self._filled.append(start + spans.find(known))
+        for name, mask in by_method.items():
+            self._filled.setdefault(name, []).append(start + spans.find(mask))
+        known = np.logical_or.reduce(list(by_method.values()))
         self._filled_count += int(np.count_nonzero(known))
-        where = slice(None) if known.all() else known
-        self.error_squares += 0.0 if std is None else float(std[where] @ std[where])
         gaps = self._parts[0]
         low = np.searchsorted(gaps[:, 1], start, side="right")
-        high = np.searchsorted(gaps[:, 0], start + len(values))
+        high = np.searchsorted(gaps[:, 0], start + len(known))
         counted = np.where(known & np.isfinite(terms).all(axis=0), terms, 0)
-        for total, term in zip(self._sums, counted, strict=True):
+        squares = np.where(known, 0.0 if std is None else std**2, 0)
+        for total, term in zip(self._sums, [*counted, squares], strict=True):
             total[low:high] += spans.sums(term, gaps[low:high] - start)
 
     def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
@@ -66,10 +65,19 @@ class Account:
         self.withheld = spans.union(self.withheld, where)
         self.leave(reason, where)
 
+    def withdraw(self, reason: str, where: Spans) -> None:
+        """Leaves gaps that were filled."""
+        self._filled = {
+            name: [spans.difference(spans.union(*rows), where)]
+            for name, rows in self._filled.items()
+        }
+        self._filled_count = spans.total(self.filled)
+        self.leave(reason, where)
+
     def leave(self, reason: str, where: Spans | None = None) -> None:
         """Gives a reason for the gaps, or those within `where`, that have no fill and no reason."""
         if self._filled_count < self._gap_count:
-            rest = spans.difference(self.gaps, spans.union(*self._filled, *self.left.values()))
+            rest = spans.difference(self.gaps, spans.union(self.filled, *self.left.values()))
             rest = rest if where is None else spans.intersection(rest, where)
             if len(rest):
                 self.left[reason] = spans.union(rest, self.left.get(reason, rest))
@@ -90,7 +98,7 @@ class Account:
             is_vague = self.explained_range and trust.is_vague(*self.explained_range)
             return np.full(len(fills), np.nan if is_vague else self._overall)
         owners = np.searchsorted(self._parts[0][:, 0], fills[:, 0], side="right") - 1
-        return np.minimum(trust.shares(self._sums[:, owners]), self.most_trust)
+        return np.minimum(trust.shares(self._sums[:3, owners]), self.most_trust)
 
     def trust_in(self, fills: Spans) -> tuple[Float[np.ndarray, " gap"], np.ndarray]:
         """For rows of `by_cause`, and whether each has restored beats."""
@@ -102,11 +110,24 @@ class Account:
         has_beats = np.isfinite(least)
         return np.where(has_beats, least.clip(0, 1), self.shares(fills)), has_beats
 
-    def less_trusted_than(self, least: float) -> Spans:
-        """An unknown trust counts as the low end of its range."""
+    def less_trusted_than(self, least: float, spared: float) -> Spans:
+        """Of the gaps that are longer than `spared`. An unknown trust counts as its lowest."""
         fills = self.by_cause(self.filled)[0]
         lowest = (self.explained_range or [0])[0]
-        return spans.union(fills[np.nan_to_num(self.trust_in(fills)[0], nan=lowest) < least])
+        poor = spans.union(fills[np.nan_to_num(self.trust_in(fills)[0], nan=lowest) < least])
+        return spans.difference(poor, self.gaps[spans.lengths(self.gaps) <= spared])
+
+    @property
+    def methods(self) -> Counter[str]:
+        """The samples that each has filled."""
+        return Counter({name: sum(map(spans.total, rows)) for name, rows in self._filled.items()})
+
+    @property
+    def typical_error(self) -> float | None:
+        """The root mean square of `std` over the filled samples."""
+        has_fill = spans.overlaps(self.filled, self._parts[0]) > 0
+        squares = self._sums[3, has_fill].sum()
+        return float(np.sqrt(squares / self._filled_count)) if squares else None
 
     @property
     def explained(self) -> float | None:
@@ -120,7 +141,7 @@ class Account:
 
     @property
     def explained_range(self) -> tuple[float, float] | None:
-        is_known = self.spread is not None and np.isfinite(self._overall)
+        is_known = np.isfinite(self._overall)
         return trust.interval(self._overall, self.spread) if self.spread and is_known else None
 
     @cached_property
@@ -129,7 +150,7 @@ class Account:
 
     @property
     def filled(self) -> Spans:
-        return spans.union(*self._filled)
+        return spans.union(*(part for rows in self._filled.values() for part in rows))
 
     @property
     def unfilled(self) -> Spans:
@@ -137,7 +158,7 @@ class Account:
 
     @property
     def _overall(self) -> float:
-        share = trust.shares(self._sums.sum(axis=1, keepdims=True))[0]
+        share = trust.shares(self._sums[:3].sum(axis=1, keepdims=True))[0]
         return float(np.minimum(share, self.most_trust))
 
     @cached_property
@@ -149,5 +170,6 @@ class Account:
         return self.by_cause(self.gaps)
 
     @cached_property
-    def _sums(self) -> trust.Sums:
-        return np.zeros((3, len(self._parts[0])))
+    def _sums(self) -> Float[np.ndarray, "4 gap"]:
+        """The terms of the trust, and the square of `std`."""
+        return np.zeros((4, len(self._parts[0])))

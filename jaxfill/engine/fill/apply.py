@@ -4,6 +4,7 @@ import itertools
 import zlib
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fill.fallback import ChunkFill
 from jaxfill.engine.fill.store import FillStore
 from jaxfill.engine.fit.model import Check, GroupModel
-from jaxfill.engine.plan import Plan
+from jaxfill.engine.plan import PACKET_SECONDS, Plan
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Request
 from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
@@ -42,7 +43,10 @@ def apply(
     met: set[str] = set()
     if model is not None:
         seeds = [_draw_seed(group, t.seed) if plan.is_draw else t.seed for t in targets]
-        requests = [Request(plan.estimate, s, min_confidence=plan.min_confidence) for s in seeds]
+        asked = Request(
+            plan.estimate, min_confidence=plan.min_confidence, is_one_of_many=plan.is_one_of_many
+        )
+        requests = [replace(asked, seed=seed) for seed in seeds]
         # A traceback that is kept, as in a notebook, must not keep a worker process alive.
         with closing(chunks.fill(model, group, requests, group.longer_than(plan.max_gap))) as parts:
             for start, fills in parts:
@@ -68,12 +72,24 @@ def _record(model: GroupModel, group: Group, start: int, fill: ChunkFill, target
         _keep_beyond_the_rail(values, start, group, row, account.found)
         target.store.add(group.picks[row], start, values, std)
         assert fill.trust is not None
-        account.record(start, values, std, fill.trust[:, index])
-        for name, mask in fill.filled_by.items():
-            account.methods[name] += int(np.count_nonzero(mask[index] & is_filled))
-        own = fill.filled_by[model.method.name][index] & is_filled
+        by_method = {name: mask[index] & is_filled for name, mask in fill.filled_by.items()}
+        account.record(start, by_method, std, fill.trust[:, index])
         if len(fill.beats):
+            own = by_method[model.method.name]
             account.record_beats(start, fill.beats, own, group.sensors.sfreq)
+
+
+def withdraw_poor_fills(group: Group, plan: Plan, target: Target) -> None:
+    """The trust in a fill is known only once it is made."""
+    spared = PACKET_SECONDS * group.sensors.sfreq if plan.is_default_floor else 0
+    reason = (
+        f"its fill would be less sure than min_confidence ({plan.min_confidence:g}); "
+        "min_confidence=0 (--min_confidence 0) has it filled"
+    )
+    for pick in (group.picks[row] for row in group.damaged.tolist()):
+        if len(poor := target.accounts[pick].less_trusted_than(plan.min_confidence, spared)):
+            target.accounts[pick].withdraw(reason, poor)
+            target.store.withdraw(pick, poor)
 
 
 def _conclude(model: GroupModel, group: Group, plan: Plan, row: int, account: Account) -> set[str]:
@@ -99,7 +115,9 @@ def _leave_the_rest(group: Group, plan: Plan, accounts: Sequence[Account]) -> No
         if group.dead.all():
             account.leave(f"no {group.sensors.kind} channel at this rate has an observed sample")
         account.leave(
-            f"no related channel was recorded for longer than max_gap ({plan.max_gap:g} s)", skipped
+            f"no related channel was recorded for longer than max_gap ({plan.max_gap:g} s); "
+            "max_gap=inf (--max_gap inf) has it filled",
+            skipped,
         )
         account.leave(f"{plan.method.name} and its substitutes have nothing to go on here")
 

@@ -90,18 +90,18 @@ def fill(
 
 
 def fill_in_memory(
-    model: GroupModel, group: Group, estimate: str = "mean", seed: int = 0
-) -> tuple[Signal, Signal | None]:
-    """The estimates and their std for a whole group, with NaN wherever there is none."""
-    values = np.full((len(group.picks), group.length), np.nan)
-    std = values.copy() if model.method.has_std else None
+    model: GroupModel, group: Group, requests: Sequence[Request] = (Request(),)
+) -> tuple[list[Signal], Signal | None]:
+    """The estimates for each request, and the std of the first. NaN wherever there is none."""
+    values = [np.full((len(group.picks), group.length), np.nan) for _ in requests]
+    std = values[0].copy() if model.method.has_std else None
     with progress.muted():
-        requests = [Request(estimate, seed)]
-        for start, (part,) in fill(model, group, requests, spans.as_spans(), with_trust=False):
-            where = group.damaged, slice(start, start + part.values.shape[1])
-            values[where] = part.values
-            if std is not None and part.std is not None:
-                std[where] = part.std
+        for start, parts in fill(model, group, requests, spans.as_spans(), with_trust=False):
+            where = group.damaged, slice(start, start + parts[0].values.shape[1])
+            for whole, part in zip(values, parts, strict=True):
+                whole[where] = part.values
+            if std is not None and parts[0].std is not None:
+                std[where] = parts[0].std
     return values, std
 
 

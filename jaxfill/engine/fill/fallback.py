@@ -95,7 +95,8 @@ class ChunkFiller:
             partly[rows] = np.where(missing, values, signal[rows])
             take(in_time.name, in_time.fill(None, partly, np.isnan(partly)), missing)
 
-        std, terms, is_draw = None, None, request.estimate == "sample"
+        std, terms, is_own = None, None, filled_by[model.method.name]
+        is_draw = request.estimate == "sample" and own.mean is None  # and its mean is unknown
         if own.std is not None:
             std = model.calibration.scaled(np.asarray(own.std, float)[rows], damages, rows)
             std *= 2**0.5 if is_draw else 1  # a draw and the truth each lie one std from the mean
@@ -103,8 +104,11 @@ class ChunkFiller:
             terms = trust.of_known_errors(self._checked_errors(damages))
         elif self.with_trust and std is not None:
             excess = None if heart is None or heart.excess is None else heart.excess[rows]
-            filled, bars = np.where(missing, values, signal[rows]), np.where(missing, std, 0)
+            means = values if own.mean is None else np.where(is_own, own.mean[rows], values)
+            filled, bars = np.where(missing, means, signal[rows]), np.where(missing, std, 0)
             terms = trust.of_error_bars(filled, bars, model.sensors.sfreq, is_draw, excess)
+        if own.std is not None and own.mean is not None:
+            std = np.where(is_own, np.hypot(std, own.std[rows]), std)
         beats = heart.beats if heart else np.zeros((0, 2))
         return ChunkFill(values, std, filled_by, beats, unsure, terms)
 

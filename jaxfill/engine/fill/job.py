@@ -14,7 +14,6 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.notes import Note, coded
 from jaxfill.core.recording import Recording
-from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings, faults, spread_by_reference
 from jaxfill.detect.causes import OVERRULED
 from jaxfill.engine.fill import apply
@@ -51,7 +50,7 @@ class _Part:
         model = self.model if self.plan.method.can_sample else None
         if model is not None:
             model = replace(model.without_rivals(), fallback_params={})
-        return _Part(self.group, replace(self.plan, estimate="sample"), model)
+        return _Part(self.group, replace(self.plan, estimate="sample", is_one_of_many=True), model)
 
 
 @dataclass
@@ -71,7 +70,6 @@ class Job:
         self._parts: list[_Part] = []
         self._spread_noise = spread_by_reference(self.recording, self.findings)
         self._unchecked: list[int] = []
-        self._unsure: dict[int, Spans] = {}
 
     def fitted_here(self, history: History, cohort: Cohort) -> Result:
         choice.check_feasible(self._groups, self.plans)
@@ -92,7 +90,7 @@ class Job:
             group = with_companions(alone, groups, fitted.method)
             own = self.plans[group.sensors.kind]
             usable, misfit = reuse.suited(fitted, group) if len(group.damaged) else (fitted, None)
-            usable = usable.without_rivals() if own.is_draw else usable
+            usable = usable if own.may_fall_back or not own.is_draw else usable.without_rivals()
             parts.append(_Part(group, own, None if group.dead.all() else usable))
             if misfit:
                 self.notes.append(misfit)
@@ -115,20 +113,12 @@ class Job:
 
     def _first(self, parts: Sequence[_Part]) -> Result:
         self._parts = [part.for_draws() for part in parts]
-        least = next(iter(self.plans.values())).min_confidence
-        for part in parts if least else ():
+        for part in (part for part in parts if part.plan.min_confidence):
             if part.group.sensors.kind in HEART_KINDS and not part.plan.method.rates_beats:
                 raise InputError(
                     "min_confidence needs the default method, which knows each beat's."
                 )
         [target], checks = self._filled(parts, [self.settings["seed"]])
-        # The trust in a fill is known only once it is made, so the others are made again.
-        neural = (part.group for part in parts if least and not part.plan.method.rates_beats)
-        for pick in (pick for group in neural for pick in group.picks):
-            if len(unsure := target.accounts[pick].less_trusted_than(least)):
-                self._unsure[pick] = unsure
-        if self._unsure:
-            [target], checks = self._filled(parts, [self.settings["seed"]])
         return self._result(parts, target, checks)
 
     def _account(self, pick: int) -> Account:
@@ -139,10 +129,6 @@ class Job:
         account = Account(faults(found), channel.n_samples, epoch, withheld)
         if channel.is_kept:
             account.withhold("it is named in `keep`", spans.as_spans([0, channel.n_samples]))
-        if pick in self._unsure:
-            least = self.plans[channel.kind].min_confidence
-            reason = f"its fill would be less sure than min_confidence ({least:g})"
-            account.withhold(reason, self._unsure[pick])
         return account
 
     def _filled(self, parts: Sequence[_Part], seeds: Sequence[int]) -> tuple[list[Target], Checks]:
@@ -159,6 +145,9 @@ class Job:
             for picks, most in ((self._unchecked, np.nan), (self._spread_noise, 0.0)):
                 for account in (target.accounts[pick] for pick in picks):
                     account.most_trust, account.spread = most, None
+            for part in parts:
+                if part.plan.min_confidence and not part.plan.method.rates_beats:
+                    apply.withdraw_poor_fills(part.group, part.plan, target)
         return targets, checks
 
     def _result(self, parts: Sequence[_Part], target: Target, checks: Checks) -> Result:
@@ -171,7 +160,10 @@ class Job:
                 else f"{channel.kind} channels pass through unchanged; `kind` overrules that"
             )
         used = {g.sensors.kind: self.plans[g.sensors.kind] for g in self._groups} | plans
-        settings = self.settings | {"estimate": {kind: own.estimate for kind, own in used.items()}}
+        settings = self.settings | {
+            "estimate": {kind: own.estimate for kind, own in used.items()},
+            "floor": {kind: own.min_confidence for kind, own in used.items()},
+        }
         trials = Trials.of(recording, [group.picks for group in self._groups], accounts)
         notes = [*self.notes, *on_spread(recording, self._spread_noise)]
         summary = summarise(

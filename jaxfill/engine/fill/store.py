@@ -34,6 +34,7 @@ class _Piece(NamedTuple):
 class FillStore:
     def __init__(self) -> None:
         self._pieces: dict[int, list[_Piece]] = defaultdict(list)
+        self._withdrawn: dict[int, Spans] = defaultdict(spans.as_spans)
         self._open()
 
     def _open(self) -> None:
@@ -59,13 +60,20 @@ class FillStore:
             _Piece(start, start + len(values), len(columns["value"]), offsets, steady_std)
         )
 
+    def withdraw(self, pick: int, where: Spans) -> None:
+        """These samples no longer have a fill."""
+        self._withdrawn[pick] = spans.union(self._withdrawn[pick], where)
+
     def covers(self, pick: int, start: int, stop: int) -> bool:
         """Whether each of these samples has a fill, as in a dead channel."""
+        if pick in self._withdrawn:
+            return False
         whole = [p for p in self._overlapping(pick, start, stop) if "place" not in p.offsets]
         return sum(min(p.stop, stop) - max(p.start, start) for p in whole) == stop - start
 
     def paste(self, field: str, pick: int, start: int, into: np.ndarray) -> None:
         """Writes the `value` or `std` of each fill over the samples that begin at `start`."""
+        before = into.copy() if pick in self._withdrawn else None
         for piece in self._overlapping(pick, start, start + len(into)):
             shift = piece.start - start
             low, high = max(-shift, 0), min(len(into) - shift, piece.stop - piece.start)
@@ -76,6 +84,9 @@ class FillStore:
                 where = places[low:high] + shift
             is_stored = field in piece.offsets
             into[where] = self._column(piece, field, low, high) if is_stored else piece.steady_std
+        if before is not None:
+            withdrawn = spans.to_mask(self._withdrawn[pick], start, start + len(into))
+            np.copyto(into, before, where=withdrawn)
 
     def _append(self, data: bytes | memoryview) -> int:
         """Returns the offset."""
@@ -101,15 +112,15 @@ class FillStore:
             return np.frombuffer(self._file.read((high - low) * dtype.itemsize), dtype)
 
     # Worker processes hand their results back by pickling them.
-    def __getstate__(self) -> tuple[Any, bytes]:
+    def __getstate__(self) -> tuple[Any, Any, bytes]:
         with self._lock:
             self._file.seek(0)
-            return self._pieces, self._file.read()
+            return self._pieces, self._withdrawn, self._file.read()
 
-    def __setstate__(self, state: tuple[Any, bytes]) -> None:
+    def __setstate__(self, state: tuple[Any, Any, bytes]) -> None:
         self._open()
-        self._pieces = state[0]
-        self._append(state[1])
+        self._pieces, self._withdrawn, stored = state
+        self._append(stored)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ class Check:
     coverage: float | None  # of the 90% interval, before calibration
     std_scales: Float[np.ndarray, " channel"] | None
     spreads: Float[np.ndarray, " channel"] | None = None  # as in `ScalePrior`
+    # By method and estimate: the mean absolute and the mean error of band power, in dB.
+    band_power: dict[str, dict[str, float]] | None = None
 
     @property
     def errors_by_channel(self) -> Float[np.ndarray, " channel"]:

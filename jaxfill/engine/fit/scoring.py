@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import fft
 
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.spans import Spans
@@ -13,6 +14,9 @@ from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.signals import Z90, Signal, observed_mean
 
+DRAW = "draw"  # of the method itself. It is scored by its band power alone.
+_BAND_EDGES = (1.0, 4.0, 8.0, 13.0, 30.0)  # Hz
+_MOST_DECIBELS = 40.0  # A straight line has next to no power.
 # A rival takes over below this share of our error. A few stand-in channels are weak evidence.
 _TAKEOVER_RATIO = {CHANNEL: 0.6, KNOWN_CHANNEL: 0.8, SPAN: 0.8, BLACKOUT: 0.8}
 _LEAST_GAPS_FOR_TAKEOVER = 3
@@ -30,6 +34,7 @@ class HeldOutErrors:
 
     sensors: Sensors
     method: str
+    truth: Signal
     misses: dict[str, Signal]  # fill minus truth, by method
     std: Signal | None
     segments: Spans
@@ -61,6 +66,8 @@ class HeldOutErrors:
             for name, miss in self.misses.items()
             if np.isfinite(miss[mask]).mean() > _LEAST_FILLED
         }
+        scored = dict(able)
+        able.pop(DRAW, None)
         mask = np.all([mask, *map(np.isfinite, able.values())], axis=0)
         is_whole = damage in (CHANNEL, KNOWN_CHANNEL)
         gaps = np.sum(np.diff(mask, prepend=False) & mask, axis=1)
@@ -91,7 +98,32 @@ class HeldOutErrors:
             prior = prior if used == self.method else ScalePrior(spreads=prior.spreads)
             scales = _std_scales(reach, independent, None if damage == CHANNEL else own, prior)
         figures = independent, int(mask.sum()), errors, rival, used, by_channel[used]
-        return Check(damage, *figures, coverage, scales, prior.spreads)
+        return Check(damage, *figures, coverage, scales, prior.spreads, self._power(scored, mask))
+
+    def _power(
+        self, misses: dict[str, Signal], mask: Missing
+    ) -> dict[str, dict[str, float]] | None:
+        """Over the channels that have a second hidden, and the bands from delta to beta."""
+        sfreq, errors = self.sensors.sfreq, list[np.ndarray]()
+        if self.sensors.kind in HEART_KINDS or sfreq < 2 * _BAND_EDGES[-1]:
+            return None
+        inside = mask[:, 1:] & mask[:, :-1]
+        inside[:, self.segments[1:, 0] - 1] = False
+        for row in np.flatnonzero(inside.sum(axis=1) >= sfreq):
+            # Steps, so that the gaps can be laid end to end.
+            at = np.flatnonzero(inside[row])
+            true, *wrong = (x[row, at + 1] - x[row, at] for x in (self.truth, *misses.values()))
+            size = fft.next_fast_len(len(at), real=True)
+            spectra = fft.rfft(np.nan_to_num([true, *(true + x for x in wrong)]), size)[:, 1:]
+            hertz = fft.rfftfreq(size, 1 / sfreq)[1:]
+            power = np.abs(spectra / np.sin(np.pi * hertz / sfreq)) ** 2
+            bands = np.diff(np.digitize(hertz, _BAND_EDGES)[:, None] <= np.arange(5), axis=1)
+            levels = 10 * np.log10((power @ bands).clip(1e-300))
+            errors.append((levels[1:] - levels[0]).clip(-_MOST_DECIBELS, _MOST_DECIBELS))
+        return {
+            name: {"error": float(np.abs(own).mean()), "bias": float(own.mean())}
+            for name, own in zip(misses, np.hstack(errors) if errors else (), strict=False)
+        }
 
     def _errors(self, miss: Signal, mask: Missing, is_whole: bool) -> Float[np.ndarray, " channel"]:
         rows = mask.any(axis=1)

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxfill.core import holdout
+from jaxfill.core.labels import HEART_KINDS
 from jaxfill.engine.fill import chunks
 from jaxfill.engine.fit.model import Check, GroupModel
-from jaxfill.engine.fit.scoring import HeldOutErrors
+from jaxfill.engine.fit.scoring import DRAW, HeldOutErrors
 from jaxfill.engine.read.group import Group
 from jaxfill.methods import table
-from jaxfill.methods.base import Companion, Evidence, Method, Missing
+from jaxfill.methods.base import Companion, Evidence, Method, Missing, Request
 from jaxfill.methods.calibration import KNOWN_CHANNEL, damage_masks
 from jaxfill.numerics.drift import slow_part
-from jaxfill.numerics.signals import Signal, observed_mean
+from jaxfill.numerics.signals import observed_mean
 
 _FOLDS = 8  # of the channels, which are hidden one fold at a time
 _HELD_OUT_SHARE = 0.25
@@ -103,22 +104,19 @@ def _held_out_errors(
 ) -> HeldOutErrors:
     """The model and its rivals on the same damage."""
     group = Group.of_arrays(model.sensors, damaged, companions)
-    ends = np.cumsum([truth.shape[1] for truth in truths])
-
-    def less_the_truth(values: Signal) -> Signal:
-        for part, truth in zip(np.split(values, ends[:-1], axis=1), truths, strict=True):
-            part -= truth
-        return values
-
-    values, std = chunks.fill_in_memory(model, group)
-    misses = {model.method.name: less_the_truth(values)}
+    truth, name = np.hstack(truths), model.method.name
+    draws = model.method.can_sample and model.sensors.kind not in HEART_KINDS
+    fills, std = chunks.fill_in_memory(model, group, [Request(), Request("sample")][: 1 + draws])
+    misses = dict(zip((name, DRAW), fills, strict=False))
     for rival in table.rivals(model.sensors):
         if rival.name not in misses:
             alone = replace(
                 model, method=rival, params=model.fallback_params[rival.name], substitutes=()
             )
-            misses[rival.name] = less_the_truth(chunks.fill_in_memory(alone, group)[0])
-    return HeldOutErrors(model.sensors, model.method.name, misses, std, group.segments, variance)
+            misses[rival.name] = chunks.fill_in_memory(alone, group)[0][0]
+    for values in misses.values():
+        values -= truth
+    return HeldOutErrors(model.sensors, name, truth, misses, std, group.segments, variance)
 
 
 def _known_channels(

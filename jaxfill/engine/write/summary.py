@@ -113,9 +113,7 @@ def _channel(channel: Channel, account: Account, found: Findings) -> dict[str, A
         "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in account.beats],
         "explained": account.explained,
         "explained_range": account.explained_range and list(account.explained_range),
-        "typical_error": float(np.sqrt(account.error_squares / filled))
-        if account.error_squares
-        else None,
+        "typical_error": account.typical_error,
     }
 
 
@@ -127,6 +125,7 @@ def _check(sensors: Sensors, check: Check) -> dict[str, Any]:
         "hidden_gaps": check.gaps,
         "hidden_seconds": check.samples / sensors.sfreq,
         "errors": {name: float(error) for name, error in check.errors.items()},
+        "band_power": {name: dict(own) for name, own in (check.band_power or {}).items()},
         "method": check.used,
         "coverage": check.coverage,
         "std_scale": None if check.std_scales is None else float(np.median(check.std_scales)),

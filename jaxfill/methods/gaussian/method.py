@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior
 from jaxfill.methods.calibration import CHANNEL, Calibration
 from jaxfill.methods.gaussian import cohort, constraints, electrodes, regression_fit, spectral
+from jaxfill.methods.gaussian.draw import Noise
 from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
 from jaxfill.methods.gaussian.regression_fit import Moments
@@ -16,7 +16,6 @@ from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.surprise import Expectation
 from jaxfill.numerics.signals import Signal, observed_mean
 
-_NOISE_BLOCK = 4096  # samples
 # For dead channels, as measured on real recordings: the factor on the std that gives 90% coverage,
 # and `ScalePrior.spreads`.
 _ON_A_CAP, _ELSEWHERE, _WITH_HISTORY = (1.36, 0.8), (1.1, 1.5), (1.0, 0.6)
@@ -26,7 +25,7 @@ _PRIOR_STAND_INS = 10
 
 
 class Gaussian(Method):
-    """The mean of a Gaussian process in space and time, given every observed sample."""
+    """A Gaussian process in space and time, given every observed sample."""
 
     name = "gaussian"
     has_std = True
@@ -67,25 +66,29 @@ class Gaussian(Method):
     def fill_each(
         self, params: GaussianParams, signal: Signal, missing: Missing, requests: Sequence[Request]
     ) -> Iterator[Fill]:
-        """The draws share the search for outliers."""
+        """The draws share their mean."""
         rows = np.flatnonzero(missing.any(axis=1))
         if (missing[rows] & ~np.isnan(signal[rows])).any():
             signal = np.where(missing, np.nan, signal)
         outliers, factors = params.moment.assess(signal, rows) if params.moment else (None, 1.0)
         outliers = outliers if outliers is not None and outliers.any() else None
+        first, noise = requests[0], None
+        mean, std = posterior(
+            params,
+            signal.astype(np.float64, copy=False),
+            missing,
+            outliers,
+            anchors=None if first.boundary is None else first.boundary.level,
+            wanted=first.wanted,
+        )
+        std[rows] *= factors
         for request in requests:
-            is_draw = request.estimate == "sample"
-            values, std = posterior(
-                params,
-                signal.astype(np.float64, copy=False),
-                missing,
-                outliers,
-                anchors=None if request.boundary is None else request.boundary.level,
-                noise=_white_noise(request.seed, request.start, *signal.shape) if is_draw else None,
-                wanted=request.wanted,
-            )
-            std[rows] *= factors
-            yield Fill(values, std)
+            if request.estimate != "sample" or not len(rows):
+                yield Fill(mean, std)
+                continue
+            noise, values = noise or Noise(params, mean, missing, outliers, rows), mean.copy()
+            values[rows] += noise(request)
+            yield Fill(values, std, mean)
 
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
         if damage != CHANNEL or evidence.expectation is None:
@@ -137,15 +140,3 @@ def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
         Moment.of(evidence.sensors, evidence.expectation),
     )
     return params, moments
-
-
-def _white_noise(
-    seed: int, start: int, channels: int, length: int
-) -> Float[np.ndarray, "channel time"]:
-    """Noise that depends on the place in the recording, and not on how that is cut into chunks."""
-    first, skip = divmod(start, _NOISE_BLOCK)
-    blocks = [
-        np.random.default_rng([seed, block]).standard_normal((channels, _NOISE_BLOCK), np.float32)
-        for block in range(first, (start + length) // _NOISE_BLOCK + 1)
-    ]
-    return np.concatenate(blocks, axis=1)[:, skip : skip + length]

@@ -16,7 +16,7 @@ from jaxfill.numerics import geometry
 from jaxfill.numerics.coarse import Cells, quantile
 from jaxfill.numerics.leave_one_out import error_weights
 from jaxfill.numerics.pytrees import pytree
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, bridged
 
 _THRESHOLD = 2 * surprise.THRESHOLD  # Each false alarm takes a predictor from the fill.
 _MOST_CHANNELS = 0.5  # What more of them share at an instant is likely in the lost one too.
@@ -74,18 +74,33 @@ def _std_factors(
     """About 1 at an ordinary moment."""
     terms = ((_SURPRISE, seen.surprise), (_LOUDNESS, seen.loudness), (_HISS, seen.hiss))
     growth = np.sum([power * np.log(each.clip(_LEAST, _MOST)) for power, each in terms], axis=0)
-    # The fill does not read an artifact, which thus says nothing of its error.
-    is_read = np.isfinite(growth) & ~seen.odd
-    with np.errstate(invalid="ignore", divide="ignore"):
-        around = weights @ np.where(is_read, growth, 0) / (weights @ is_read)
-    around = _bridged(around)
     # A channel's own error is its surprise among the slow waves, and its hiss above them.
     own = np.log(((seen.surprise[rows] + seen.hiss[rows]) / 2).clip(_LEAST, _MOST))
-    logs = around + _OWN_SHARE * _nearby_mean(own - around)
+    # The fill does not read an artifact, which thus says nothing of its error.
+    logs = local(weights, np.where(seen.odd, np.nan, growth), own, _OWN_CELLS)
     # Where the whole cap is predicted worse than at the fit, so is a lost channel.
     logs = np.where(misfit > np.log(_MISFIT), np.maximum(logs, misfit), logs)
     centres, times = (np.arange(logs.shape[1]) + 0.5) * seen.size, np.arange(length)
     return np.array([np.interp(times, centres, row) for row in np.exp(logs / 2)])
+
+
+def local(
+    weights: Float[np.ndarray, "row channel"], logs: Cells, own: Cells, beside: float
+) -> Cells:
+    """The neighbours' `logs`, moved towards each row's `own` within about `beside` cells of those.
+
+    Both are NaN where nothing was observed.
+    """
+    is_read = np.isfinite(logs)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        around = weights @ np.where(is_read, logs, 0) / (weights @ is_read)
+    around, is_seen = bridged(around), np.isfinite(own)
+    if not is_seen.any():
+        return around
+    sums, shares = ndimage.gaussian_filter1d(
+        [np.where(is_seen, own - around, 0), is_seen], beside, mode="constant"
+    )
+    return np.asarray(around + _OWN_SHARE * sums / (shares + 0.1))
 
 
 def _log_misfit(seen: Assessment, missing: Missing) -> Float[np.ndarray, " cell"]:
@@ -94,7 +109,7 @@ def _log_misfit(seen: Assessment, missing: Missing) -> Float[np.ndarray, " cell"
     # The edge of a gap raises the surprise of the other channels, in its cell and the two beside.
     edges = np.flatnonzero((missing[:, 1:] != missing[:, :-1]).any(axis=0)) // seen.size
     logs[(edges[:, None] + np.arange(-1, 2)).clip(0, len(logs) - 1)] = np.nan
-    return np.asarray(ndimage.median_filter(_bridged(logs[None])[0], _MISFIT_CELLS, mode="reflect"))
+    return np.asarray(ndimage.median_filter(bridged(logs[None])[0], _MISFIT_CELLS, mode="reflect"))
 
 
 def _nearness(sensors: Sensors, expectation: Expectation) -> Float[np.ndarray, "channel channel"]:
@@ -108,21 +123,3 @@ def _nearness(sensors: Sensors, expectation: Expectation) -> Float[np.ndarray, "
         by_place = np.nan_to_num(np.exp(-2 * distances / nearest))
         weights = np.where(is_known[:, None], weights, by_place)
     return (weights + _FAR) * ~np.eye(len(is_known), dtype=bool)
-
-
-def _bridged(values: Cells) -> Cells:
-    """Straight lines across the cells in which no channel was observed."""
-    for row in values:
-        if len(holes := np.flatnonzero(np.isnan(row))):
-            known = np.flatnonzero(~np.isnan(row))
-            row[holes] = np.interp(holes, known, row[known]) if len(known) else 0.0
-    return values
-
-
-def _nearby_mean(values: Cells) -> Cells:
-    """It fades to zero far from any cell that has a value."""
-    is_seen = np.isfinite(values)
-    sums, shares = ndimage.gaussian_filter1d(
-        [np.where(is_seen, values, 0), is_seen], _OWN_CELLS, mode="constant"
-    )
-    return np.asarray(sums / (shares + 0.1))

@@ -42,6 +42,10 @@ class GaussianParams:
     # In the self-check: measured channels that `regression` predicts too, and does not read.
     stand_ins: tuple[bool, ...] | None = static(default=None, stored=False)
 
+    @property
+    def predictors(self) -> Bool[np.ndarray, " channel"]:
+        return np.asarray(np.array(self.measured) & ~np.array(self.stand_ins or False))
+
 
 def gaussian_fill(
     params: GaussianParams,
@@ -163,18 +167,17 @@ def posterior(
     outliers: Bool[AnyArray, "channel time"] | None = None,
     *,
     anchors: Anchors | None = None,
-    noise: Samples | None = None,
     wanted: Bool[np.ndarray, " time"] | None = None,
     tolerance: float | Array = TOLERANCE,
     max_steps: int | Array = MAX_STEPS,
 ) -> tuple[Samples, Samples]:
     """The estimates and their standard deviation, which hold where the signal is `missing`.
 
-    White `noise` turns the mean into a draw. Windows far from any `wanted` instant are skipped.
+    Windows far from any `wanted` instant are skipped.
     The `outliers` are observed, but serve only where an exact relation vouches for them.
     """
-    measured, gaps, in_gaps = np.array(params.measured), missing, None
-    predictors = measured if params.stand_ins is None else measured & ~np.array(params.stand_ins)
+    measured, predictors = np.array(params.measured), params.predictors
+    gaps, in_gaps = missing, None
     if outliers is not None:
         missing = missing | outliers
     if isinstance(gaps, np.ndarray) and (outliers is not None or params.stand_ins):
@@ -187,7 +190,6 @@ def posterior(
         params.spectral,
         _with_nan(signal, missing, measured),
         rows(anchors, measured),
-        rows(noise, measured),
         wanted,
         in_gaps,
         tolerance,
@@ -197,8 +199,8 @@ def posterior(
         values = constraints.enforce(params.constraints, values, rows(missing, measured))
     if params.regression is not None:
         targets = _with_nan(signal, missing, ~predictors)
-        anchors, noise = rows(anchors, ~predictors), rows(noise, ~predictors)
-        others = regression.fill(params.regression, values, std, targets, anchors, noise, wanted)
+        anchors = rows(anchors, ~predictors)
+        others = regression.fill(params.regression, values, std, targets, anchors, wanted)
         values = _interleave(predictors, rows(values, predictors[measured]), others[0])
         std = _interleave(predictors, rows(std, predictors[measured]), others[1])
     if params.chains is not None:

@@ -17,7 +17,7 @@ from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, possibly_
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
 from jaxfill.numerics.pytrees import pytree
 
-_ERROR_MEMORY_SECONDS = 0.08  # the correlation time of the prediction's error
+ERROR_MEMORY_SECONDS = 0.08  # the correlation time of the prediction's error
 _MOST_EXPLAINED = 0.95  # of the error's variance, by the samples beside a gap
 
 Predictors = Float[AnyArray, "predictor time"]
@@ -41,26 +41,34 @@ def predict(model: Regression, predictors: Predictors, wanted: Instants | None =
     return model.intercept[:, None] + mixed
 
 
+def error(
+    model: Regression, of_predictors: Predictors, white: Targets, wanted: Instants | None
+) -> Targets:
+    """A draw of the prediction's error, given one of the errors of predictors that were filled."""
+    variances, axes = np.linalg.eigh(model.error_covariance)
+    roots = axes * np.sqrt(variances.clip(0))[:, None] @ axes.mT
+    own = model.unit * filter_bank.colour(model.bands, roots, white, wanted)
+    if not len(rows := np.flatnonzero(of_predictors.any(axis=1))):
+        return own
+    weights, filled = model.weights[..., rows], of_predictors[rows].astype(float)
+    return own + filter_bank.mix(model.bands, weights, filled, model.unit, wanted)
+
+
 def fill(
     model: Regression,
     predictors: Predictors,
     predictor_std: Predictors,
     signal: Targets,
     anchors: Anchors | None,
-    noise: Targets | None,
     wanted: Instants | None,
 ) -> tuple[Targets, Targets]:
     """Estimates for the signal's NaN and their standard deviation; NaN if there is none."""
     xp, sfreq, length = namespace(signal), model.bands.sfreq, signal.shape[1]
-    missing, memory = xp.isnan(signal), _ERROR_MEMORY_SECONDS * sfreq
+    missing, memory = xp.isnan(signal), ERROR_MEMORY_SECONDS * sfreq
     if not may_have_any(missing):
         return signal, xp.zeros(signal.shape)
     wanted = widen(wanted, model.bands.windows.size)  # The drift's correction reads this far.
     values = predict(model, predictors, wanted)
-    if noise is not None:
-        variances, axes = xp.linalg.eigh(model.error_covariance)
-        roots = axes * xp.sqrt(variances.clip(0))[:, None] @ axes.mT
-        values += model.unit * filter_bank.colour(model.bands, roots, noise, wanted)
 
     def follow_anchors(values: AnyArray, anchors: AnyArray) -> AnyArray:
         own_drift = drift.evaluate(drift.fit_knots(values, sfreq), length)

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import cohort, electrodes, prior, stacking
+from jaxfill.methods.gaussian import cohort, electrodes, field, prior, stacking
 from jaxfill.methods.gaussian.bands import Bands
+from jaxfill.methods.gaussian.likelihood import diagonals
 from jaxfill.methods.gaussian.prior import Channels, Covariances
 from jaxfill.methods.gaussian.regression import Regression, predict
 from jaxfill.methods.gaussian.spectral import Fitted
@@ -27,6 +29,9 @@ from jaxfill.numerics.signals import observed_mean
 _SHARED_RIDGE = 0.5
 _BAND_RIDGE = 1.0
 _LEAST_CHANNELS_FOR_OFFSETS = 3
+# The error's variance grows with these powers of what the neighbours and the mirror image show.
+_NEIGHBOURS, _MIRROR, _LARGEST_FACTOR = 0.7, 0.25, 10.0
+_LEAST_CHANNELS_FOR_LEVELS = 6
 
 Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
 
@@ -86,6 +91,16 @@ def fit(evidence: Evidence, moments: Moments, targets: Channels) -> Regression:
         # The drift is left to the field, since a spline would spread each electrode's own.
         rows = (wanted & sensors.placed)[targets]
         kriging[1:, rows] += earned * (spline[0][rows] - kriging[1:, rows])
+    if sensors.kind == "eeg" and np.sum(given & sensors.placed) >= _LEAST_CHANNELS_FOR_LEVELS:
+        seen, rows = prior.block(empirical[1:], given, given), (wanted & sensors.placed)[targets]
+        variances = diagonals(error_covariance[1:])[:, rows]
+        places = field.standard_positions(sensors.positions, scalp=True)
+        places[~sensors.placed] = np.nan
+        factors = np.ones(error_covariance.shape[:2])
+        factors[1:, rows] = _error_factors(
+            seen, kriging[1:, rows], variances, own_errors, places[targets][rows], places[given]
+        )
+        error_covariance *= np.sqrt(factors[:, None] * factors[..., None])
     if people := _useful(cohort.aligned(evidence.cohort, sensors.names, len(joint)), wanted):
         theirs = cohort.covariances(people, empirical, given, band_weights, joint)
         wanted &= np.any([known for _, known in people], axis=0)
@@ -112,6 +127,37 @@ def fit(evidence: Evidence, moments: Moments, targets: Channels) -> Regression:
         weights[..., is_read] = narrow.weights
         regression = replace(narrow, weights=weights)
     return replace(regression, cohort_shares=shares[targets]) if people else regression
+
+
+def _error_factors(
+    covariances: Covariances,
+    weights: Float[np.ndarray, "band target given"],
+    variances: Float[np.ndarray, "band target"],
+    errors: stacking.Errors,
+    targets: Float[np.ndarray, "target 3"],
+    given: Float[np.ndarray, "given 3"],
+) -> Float[np.ndarray, "band target"]:
+    """Corrects the field's `variances` of the error, on the scalp.
+
+    A lost channel has about the power of its neighbours, so a fill that falls short of that errs
+    more. And muscle or a poor contact is often alike on both sides of the head.
+    """
+    apart, from_mirror = (
+        np.nan_to_num(np.linalg.norm(each[:, None] - given, axis=-1), nan=np.inf)
+        for each in (targets, targets * [-1, 1, 1])
+    )
+    width = apart.min(axis=1, keepdims=True).clip(1e-3) / 4
+
+    def log_near(distances: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        return np.asarray(np.log(powers.clip(1e-30)) @ special.softmax(-distances / width, 1).T)
+
+    explained, residual = (np.vecdot(w @ covariances, w) for w in (weights, errors))
+    shortfall = log_near(apart, diagonals(covariances)) - np.log(
+        (explained + variances).clip(1e-30)
+    )
+    mirrored = log_near(from_mirror, residual) - np.log(variances.clip(1e-30))
+    factors = np.exp(_NEIGHBOURS * shortfall + _MIRROR * mirrored)
+    return np.asarray(factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
 
 
 def _useful(

@@ -100,7 +100,7 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
         # More rounds would let the model learn its own fills, and they gain nothing.
         model, in_fit = estimate(filled).model, (_TOLERANCE_IN_FIT, _MAX_STEPS_IN_FIT)
         for index in damaged:
-            filled[index] = _solve(model, filled[index], missing[index], None, None, *in_fit)[0]
+            filled[index] = _solve(model, filled[index], missing[index], None, *in_fit)[0]
     fitted = estimate(filled)
     return fitted._replace(model=replace(fitted.model, trend=trends.with_levels(trend, filled)))
 
@@ -109,7 +109,6 @@ def fill(
     model: SpectralModel,
     signal: Samples,
     anchors: Anchors | None,
-    noise: Samples | None,
     wanted: Instants | None,
     in_gaps: Instants | None,
     tolerance: float | Array,
@@ -131,7 +130,7 @@ def fill(
     guess, level_std = _guess(model.trend, precision, windows, signal, anchors, far)
     if in_gaps is not None:
         near = in_gaps if near is None else in_gaps & near
-    values, variance = _solve(model, guess, missing, noise, near, tolerance, max_steps)
+    values, variance = _solve(model, guess, missing, near, tolerance, max_steps)
 
     def as_std(variance: AnyArray, scale: AnyArray, level_std: AnyArray) -> AnyArray:
         std = model.variance_factor**0.5 * scale * xp.sqrt(variance)
@@ -143,6 +142,14 @@ def fill(
             variance[row, missing[row] & ~in_gaps] = stationary
     std, parts = xp.zeros(signal.shape, signal.dtype), (variance, model.trend.scale, level_std)
     return values, replace_rows(std, missing.any(axis=1), as_std, *parts, in_place=True)
+
+
+def error(model: SpectralModel, missing: Mask, white: Samples, wanted: Instants | None) -> Samples:
+    """A draw of the error of `fill`."""
+    near = widen(wanted, model.windows.margin)
+    noise = (white * model.variance_factor**0.5).astype(model.spectrum.components.dtype)
+    solved = _in_windows(model, np.zeros_like(noise), missing, noise, near, TOLERANCE, MAX_STEPS)
+    return model.trend.scale * solved[0]
 
 
 def _precision_of_differences(residuals: Sequence[np.ndarray]) -> np.ndarray:
@@ -202,7 +209,6 @@ def _solve(
     model: SpectralModel,
     guess: Samples,
     missing: Mask,
-    noise: Samples | None,
     wanted: Instants | None,
     tolerance: float | Array,
     max_steps: int | Array,
@@ -213,18 +219,8 @@ def _solve(
         return guess, xp.zeros(guess.shape, components.dtype)
     # The trend of the completed signal no longer depends on where the gaps are.
     residual = trends.split(trend, guess, components.dtype).residual
-    if noise is None:
-        noise = xp.broadcast_to(xp.zeros((), residual.dtype), residual.shape)
-    else:
-        noise = (noise * model.variance_factor**0.5).astype(residual.dtype)
-    signals = [pad_rows(x, len(components)) for x in (residual, missing, noise)]
-    windows = model.windows.shortened_to(guess.shape[1])
-    change, variance = windows.apply(
-        partial(solver.solve_windows, model.spectrum, trend.sfreq, tolerance, max_steps),
-        [*signals, missing.all(axis=0)],
-        missing.any(axis=0),
-        wanted,
-    )[:, : len(guess)]
+    zeros = xp.broadcast_to(xp.zeros((), residual.dtype), residual.shape)
+    change, variance = _in_windows(model, residual, missing, zeros, wanted, tolerance, max_steps)
 
     def changed(guess: AnyArray, scale: AnyArray, change: AnyArray) -> AnyArray:
         return guess + scale * change
@@ -233,3 +229,22 @@ def _solve(
     filled = replace_rows(guess, missing.any(axis=1), changed, *parts, in_place=True)
     # The variance depends on the gaps' places alone, and its root has no derivative at zero.
     return filled, jax.lax.stop_gradient(variance) if is_lazy_array(variance) else variance
+
+
+def _in_windows(
+    model: SpectralModel,
+    residual: Samples,
+    missing: Mask,
+    noise: Samples,
+    wanted: Instants | None,
+    tolerance: float | Array,
+    max_steps: int | Array,
+) -> Float[AnyArray, "2 channel time"]:
+    """What `solver.solve` gives, for a signal of any length."""
+    signals = [pad_rows(x, len(model.spectrum.components)) for x in (residual, missing, noise)]
+    return model.windows.shortened_to(residual.shape[1]).apply(
+        partial(solver.solve_windows, model.spectrum, model.trend.sfreq, tolerance, max_steps),
+        [*signals, missing.all(axis=0)],
+        missing.any(axis=0),
+        wanted,
+    )[:, : len(residual)]

@@ -10,9 +10,11 @@ inverse of the correlation that is left in each octave. `Q` is real, so it model
 channels.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxfill.methods.gaussian.windows import coarsen
@@ -55,6 +57,23 @@ def at_resolution(spectrum: Spectrum, size: int) -> Spectrum:
         whitening=1 / xp.sqrt(boost * coarsen(1 / spectrum.whitening**2, size)),
         partial_power=boost * coarsen(spectrum.partial_power, size),
     )
+
+
+def band_covariances(
+    spectrum: Spectrum, edges: Sequence[float]
+) -> Float[np.ndarray, "band channel channel"]:
+    """The mean cross-spectrum of the steps between samples. `edges` are shares of the Nyquist."""
+    shares = np.linspace(0, 1, spectrum.whitening.shape[1])
+    amplitude = 2 * np.sin(np.pi * shares / 2) / np.asarray(spectrum.whitening, float)
+    own = np.searchsorted(edges[1:-1], shares)
+    sums = np.zeros((len(edges) - 1, len(amplitude), len(amplitude)))
+    correlations = np.linalg.inv(np.asarray(spectrum.band_precision, float))
+    for correlation, (low, high) in zip(correlations, pairwise(spectrum.band_edges), strict=True):
+        for band in np.unique(own[low:high]):
+            part = amplitude[:, low:high][:, own[low:high] == band]
+            sums[band] += correlation * (part @ part.T) / np.sum(own == band)
+    sums[np.bincount(own, minlength=len(sums)) == 0] = sums.mean(axis=0)
+    return np.asarray(spectrum.components @ sums @ spectrum.components.T)
 
 
 class Precision:
