@@ -79,7 +79,7 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)
         for note in result.summary["coded_notes"]:
-            if note["code"] == "misfit":
+            if note["code"] in ("misfit", "refitted"):
                 warnings.warn(note["text"], stacklevel=3)
         return result.data.T if signals.ndim == 2 and not is_frame(signals) else result.data
 

@@ -2,6 +2,7 @@
 
 from jaxfill.detect.causes import (
     CLIPPED_BEATS,
+    ESTIMATED,
     KEPT,
     PADDING,
     PAUSE,
@@ -9,12 +10,14 @@ from jaxfill.detect.causes import (
     SUSPECT,
     Findings,
     faults,
+    unobserved,
 )
 from jaxfill.detect.reference import spread_by_reference
 from jaxfill.detect.scan import LEVELS, survey
 
 __all__ = [
     "CLIPPED_BEATS",
+    "ESTIMATED",
     "KEPT",
     "LEVELS",
     "PADDING",
@@ -25,4 +28,5 @@ __all__ = [
     "faults",
     "spread_by_reference",
     "survey",
+    "unobserved",
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfill.detect.causes import UNUSUAL
+from jaxfill.detect.causes import MAINS, UNUSUAL
 from jaxfill.detect.statistics import Statistics, median
 from jaxfill.numerics import coarse
 
@@ -11,7 +11,7 @@ Rows = Bool[np.ndarray, " channel"]
 
 LEAST_CHANNELS = 4
 # The other sizes here are ratios of amplitudes.
-_HUM, _ODD_HUM, _DROWNED = 8.0, 5.0, 1.3
+_HUM, _DROWNED = 5.0, 1.3
 _HIGH_GAIN, _LOW_GAIN, _LOWEST_GAIN = 3.5, 0.22, 0.13
 _ODD_GAIN = 2.8
 _DEPTH_GAIN = 20.0  # a contact in white matter may be ten times as quiet as its neighbour
@@ -26,14 +26,12 @@ def find(stats: Statistics) -> dict[str, Rows]:
         return {}
     gain, odd_gain = _gains(stats)
     hum = stats.hum_level / max(median(stats.hum_level), 1e-300)
-    # Hum that is about as small as the signal beneath it, or that many have, is a filter's job.
     is_drowned = stats.hum_level > _DROWNED * np.fmin(stats.level, median(stats.level))
-    is_rare = stats.hum_level > 0.5 * _HUM * coarse.quantile(stats.hum_level, 0.7)
     is_drowned &= stats.hum_level > stats.fast_level  # broad noise has power at the mains too
-    found = {"gain": gain, "mains": is_drowned & is_rare & (hum > _HUM)}
+    found = {"gain": gain}
     if stats.on_scalp:
         found["bridged"] = _bridged(stats)
-    return found | {UNUSUAL: odd_gain | (is_drowned & (hum > _ODD_HUM))}
+    return found | {MAINS: is_drowned & (hum > _HUM), UNUSUAL: odd_gain}
 
 
 def noisy(stats: Statistics) -> Rows:

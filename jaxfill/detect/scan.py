@@ -12,6 +12,7 @@ from jaxfill.core.threads import consume_behind
 from jaxfill.detect import artifacts, pauses, pressure, reference
 from jaxfill.detect.causes import (
     CLIPPED_BEATS,
+    ESTIMATED,
     INVALID,
     MARKED,
     PADDING,
@@ -111,6 +112,13 @@ def _survey_group(
         ]
         return [{} if sparse else found for found, sparse in zip(findings, is_sparse, strict=True)]
     _add_stuck_runs(recording, picks, findings, trackers)
+    for pick, found in zip(picks, findings, strict=True):
+        if pick in recording.estimated:  # It is filled again only if it is missing or marked.
+            own = spans.difference(
+                recording.estimated[pick], spans.union(found[MARKED], found[INVALID])
+            )
+            found |= {c: spans.difference(rows, own) for c, rows in found.items()}
+            found[ESTIMATED] = own
     if trackers and first.kind == "abp":
         findings = [pressure.find(recording, *each) for each in zip(picks, findings, strict=True)]
     if trackers and level != "obvious":

@@ -6,7 +6,7 @@ It is empty if the stretch is too small to report. A `wave` is the channel's res
 import numpy as np
 
 from jaxfill.detect import filters, shape
-from jaxfill.detect.causes import RHYTHMIC, SHARED, TRANSIENT, UNUSUAL
+from jaxfill.detect.causes import MAINS, RHYTHMIC, SHARED, TRANSIENT, UNUSUAL
 from jaxfill.detect.shape import Wave
 from jaxfill.detect.statistics import Statistics, median
 from jaxfill.methods.surprise import Scores
@@ -29,13 +29,11 @@ def on_burst(stats: Statistics, row: int, wave: Wave, start: int, background: fl
     """`background` is how much louder than usual most channels are, and so a fill from them."""
     if len(wave) < _LEAST_SAMPLES:
         return ""
-    wave, is_mains = _with_new_hum(stats, row, wave, start)
+    wave, is_mains = _without_mains(stats, row, wave, start)
     sfreq, usual = stats.sfreq, float(np.hypot(stats.level[row], stats.fast_level[row]))
     size = np.mean(wave**2) / usual**2
     if size < _SMALL * background:
-        return ""
-    if is_mains:
-        return "mains"
+        return MAINS if is_mains else ""
     if shape.is_rhythmic(wave, sfreq):
         return RHYTHMIC
     if size < _BEYOND_THE_BRAIN and shape.is_transient(wave, sfreq, usual):
@@ -54,12 +52,10 @@ def on_lasting(stats: Statistics, row: int, wave: Wave, start: int, suggested: s
     """For a channel that is unlike the others, or far larger, for seconds on end."""
     if len(wave) < _LEAST_SAMPLES:
         return ""
-    wave, is_mains = _with_new_hum(stats, row, wave, start)
+    wave = _without_mains(stats, row, wave, start)[0]
     sfreq, usual = stats.sfreq, median(stats.level)
     # The median measures it between its largest events.
     size = (np.median(np.abs(wave)) / 0.67 / usual) ** 2
-    if is_mains:
-        return suggested
     if shape.is_rhythmic(wave, sfreq):
         return RHYTHMIC
     if shape.is_transient(wave, sfreq, usual):
@@ -92,18 +88,18 @@ def on_all(stats: Statistics, scores: Scores, first: int, last: int) -> str:
     return "motion" if size > _BEYOND_THE_BRAIN else SHARED
 
 
-def _with_new_hum(stats: Statistics, row: int, wave: Wave, start: int) -> tuple[Wave, bool]:
-    """Puts back what was taken for hum, if that is much and new, and says whether it is hum."""
+def _without_mains(stats: Statistics, row: int, wave: Wave, start: int) -> tuple[Wave, bool]:
+    """Whether it had much new hum. If that proves to be something else, it is put back."""
     where = np.s_[row, start : start + len(wave)]
     hum = np.nan_to_num(stats.raw[where] - stats.signal[where])
     if not np.mean(hum**2) > max(4 * stats.hum_level[row] ** 2, 0.25 * np.mean(wave**2)):
         return wave, False
     # A fast discharge may pass through the frequency of the mains, but does not stay there.
-    wave = wave + hum
+    whole = wave + hum
     if len(wave) <= stats.sfreq:
-        return wave, False
-    steady = filters.without_hum(wave[None], stats.sfreq, round(stats.sfreq))[1]
-    return wave, bool(np.nanmean(steady) > _STEADY_HUM * wave.var())
+        return whole, False
+    steady = filters.without_hum(whole[None], stats.sfreq, round(stats.sfreq))[1]
+    return (wave, True) if np.nanmean(steady) > _STEADY_HUM * whole.var() else (whole, False)
 
 
 def _noise(stats: Statistics, wave: Wave) -> str:

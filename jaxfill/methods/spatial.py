@@ -1,6 +1,7 @@
 """Baselines that fill a sample by a weighted sum of the other channels at the same instant.
 
-They run on the host in float64, with one set of weights for each pattern of missing channels.
+They run on the host in float64, with one set of weights for each pattern of missing channels. Each
+channel keeps its own offset and drift, and one without samples gets the weighted sum of those.
 """
 
 import abc
@@ -11,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, Sensors
 from jaxfill.numerics import geometry, splines
 from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
-from jaxfill.numerics.pytrees import pytree
+from jaxfill.numerics.drift import slow_part
+from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 Square = Float[np.ndarray, "channel channel"]
@@ -30,6 +32,7 @@ _MEDIAN_SAMPLES = 256
 class SpatialParams:
     used: Bool[np.ndarray, " channel"]  # the other channels are neither read nor filled
     pairwise: Float[np.ndarray, "used used"]  # a kernel, distances or a covariance
+    sfreq: float | None = static(default=None, kw_only=True)  # if None, offsets do not drift
 
 
 @pytree("regression params")
@@ -89,8 +92,21 @@ class _Spatial(Method):
     ) -> Fill:
         values = np.full(signal.shape, np.nan)
         if (used := params.used).any():
-            values[used] = self._mixed(params, signal[used], missing[used], request.wanted)
+            offsets = self._offsets(params, signal[used], missing[used])
+            rest = self._mixed(params, signal[used] - offsets, missing[used], request.wanted)
+            values[used] = np.where(missing[used], rest + offsets, signal[used])
         return Fill(values)
+
+    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+        dead = missing.all(axis=1)
+        if dead.all() or not missing[~dead].any():  # the sum of the offsets is part of the sum
+            return np.zeros((len(signal), 1))
+        known = np.where(missing, np.nan, signal)
+        offsets = (
+            slow_part(known, params.sfreq) if params.sfreq else observed_mean([known])[:, None]
+        )
+        offsets[dead] = self.weights(params.pairwise, ~dead) @ offsets[~dead]
+        return offsets
 
     def _mixed(
         self, params: SpatialParams, signal: Signal, missing: Missing, wanted: Instants | None
@@ -112,7 +128,8 @@ class Spline(_Spatial):
     weights = staticmethod(spline_weights)
 
     def fit(self, evidence: Evidence) -> SpatialParams:
-        return SpatialParams(evidence.sensors.placed, spline_kernel(evidence.sensors))
+        sensors = evidence.sensors
+        return SpatialParams(sensors.placed, spline_kernel(sensors), sfreq=sensors.sfreq)
 
 
 class Neighbours(_Spatial):
@@ -123,8 +140,9 @@ class Neighbours(_Spatial):
     weights = staticmethod(neighbour_weights)
 
     def fit(self, evidence: Evidence) -> SpatialParams:
-        placed = evidence.sensors.placed
-        return SpatialParams(placed, geometry.distances(evidence.sensors.positions[placed]))
+        sensors = evidence.sensors
+        distances = geometry.distances(sensors.positions[sensors.placed])
+        return SpatialParams(sensors.placed, distances, sfreq=sensors.sfreq)
 
 
 class Regression(_Spatial):
@@ -156,23 +174,14 @@ class Regression(_Spatial):
         relative = np.maximum(std / (std.max() or 1.0), 1e-9)
         return RegressionParams(used, correlation * np.outer(relative, relative), mean[used], std)
 
-    def _mixed(
-        self, params: SpatialParams, signal: Signal, missing: Missing, wanted: Instants | None
-    ) -> Signal:
+    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+        """The fitted means, or the signal's own if it has other offsets, as on another day."""
         assert isinstance(params, RegressionParams)
-        mean = _offsets(params, signal, missing)[:, None]
-        return super()._mixed(params, signal - mean, missing, wanted) + mean
-
-
-def _offsets(
-    params: RegressionParams, signal: Signal, missing: Missing
-) -> Float[np.ndarray, " channel"]:
-    """The fitted means, or the signal's own if it has other offsets, as on another day."""
-    some = np.s_[:, :: max(signal.shape[1] // _MEDIAN_SAMPLES, 1)]
-    sample = np.where(missing[some], np.nan, signal[some])
-    rows = ~missing[some].all(axis=1) & (params.std > 1e-9 * np.abs(params.mean))
-    shifts = np.abs(np.nanmedian(sample[rows], axis=1) - params.mean[rows]) if rows.any() else 0.0
-    if not np.any(shifts > _OTHER_OFFSET * params.std[rows]):
-        return params.mean
-    own = observed_mean([np.where(missing, np.nan, signal)])
-    return np.where(np.isnan(own), params.mean, own)
+        some = np.s_[:, :: max(signal.shape[1] // _MEDIAN_SAMPLES, 1)]
+        sample = np.where(missing[some], np.nan, signal[some])
+        rows = ~missing[some].all(axis=1) & (params.std > 1e-9 * np.abs(params.mean))
+        shifts = np.abs(np.nanmedian(sample[rows], axis=1) - params.mean[rows]) if rows.any() else 0
+        if not np.any(shifts > _OTHER_OFFSET * params.std[rows]):
+            return params.mean[:, None]
+        own = observed_mean([np.where(missing, np.nan, signal)])
+        return np.where(np.isnan(own), params.mean, own)[:, None]

@@ -22,6 +22,7 @@ class Account:
     length: int  # of the channel, in samples
     epoch: int | None = None  # likewise, if the recording is made of epochs
     withheld: Spans = field(default_factory=spans.as_spans)  # not to be filled, whatever is offered
+    earlier: Spans = field(default_factory=spans.as_spans)  # filled by an earlier repair
     left: dict[str, Spans] = field(default_factory=dict)  # by reason
     beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
     beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
@@ -151,6 +152,14 @@ class Account:
     @property
     def filled(self) -> Spans:
         return spans.union(*(part for rows in self._filled.values() for part in rows))
+
+    @property
+    def estimated(self) -> Spans:
+        return spans.union(self.filled, self.earlier)
+
+    @property
+    def unobserved(self) -> Spans:
+        return spans.union(self.gaps, self.earlier)
 
     @property
     def unfilled(self) -> Spans:

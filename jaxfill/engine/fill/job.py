@@ -14,7 +14,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.notes import Note, coded
 from jaxfill.core.recording import Recording
-from jaxfill.detect import Findings, faults, spread_by_reference
+from jaxfill.detect import ESTIMATED, Findings, faults, spread_by_reference
 from jaxfill.detect.causes import OVERRULED
 from jaxfill.engine.fill import apply
 from jaxfill.engine.fill.account import Account
@@ -89,12 +89,15 @@ class Job:
         for fitted, alone in zip(model.groups, groups, strict=True):
             group = with_companions(alone, groups, fitted.method)
             own = self.plans[group.sensors.kind]
-            usable, misfit = reuse.suited(fitted, group) if len(group.damaged) else (fitted, None)
-            usable = usable if own.may_fall_back or not own.is_draw else usable.without_rivals()
+            usable, note = (
+                reuse.suited(fitted, group, own) if len(group.damaged) else (fitted, None)
+            )
+            if usable and own.is_draw and not own.may_fall_back:
+                usable = usable.without_rivals()
             parts.append(_Part(group, own, None if group.dead.all() else usable))
-            if misfit:
-                self.notes.append(misfit)
-                self._unchecked += group.picks
+            if note:
+                self.notes.append(note)
+                self._unchecked += group.picks if note.code == "misfit" else ()
         return self._first(parts)
 
     def draws(self, count: int) -> list[Result]:
@@ -126,7 +129,10 @@ class Job:
         recording, found = self.recording, self.findings[pick]
         channel, withheld = recording.channels[pick], found.get(OVERRULED, spans.as_spans())
         epoch = recording.shape[2] if len(recording.layout or ()) == 3 else None
-        account = Account(faults(found), channel.n_samples, epoch, withheld)
+        earlier = found.get(ESTIMATED, spans.as_spans())
+        account = Account(
+            faults(found), channel.n_samples, epoch, spans.union(withheld, earlier), earlier
+        )
         if channel.is_kept:
             account.withhold("it is named in `keep`", spans.as_spans([0, channel.n_samples]))
         return account

@@ -25,7 +25,9 @@ class Comparison(NamedTuple):
     """The median channel's squared error under the fit's covariance, over two others."""
 
     to_fit: float  # over the error at the fit, which is what the error bars expect
-    to_own: float  # over the error under the recording's own covariance; 1 if it is too short
+    # The fit's channels summed to zero, and now the rest do, as if the lost ones were flat.
+    is_rereferenced: bool = False
+    to_own: float = 1.0  # over the error under the recording's own covariance; 1 if it is too short
 
 
 @pytree("correlations")
@@ -42,13 +44,17 @@ class Correlations:
             return None
         left, whole = (self.covariance[np.ix_(each, each)] for each in (rows, self.rows))
         errors, expected = _errors(left, changes)
-        # A lost channel breaks an exact relation, such as that of the average reference.
-        typical = self.typical_error * _share_without_ridge(left) / _share_without_ridge(whole)
+        typical, is_rereferenced = self.typical_error, False
+        if len(left) < len(whole):
+            # A lost channel breaks an exact relation, such as that of the average reference.
+            typical *= _share_without_ridge(left) / _share_without_ridge(whole)
+            sums = np.mean(changes.sum(axis=0) ** 2) / np.mean(changes**2)
+            is_rereferenced = whole.sum() < 2 * _RIDGE * whole.trace() and bool(sums < _RIDGE)
         to_fit = float(np.median(errors / expected) / typical) ** 2
         if changes.shape[1] < _INSTANTS_TO_REFIT * len(changes):
-            return Comparison(to_fit, 1.0)
+            return Comparison(to_fit, is_rereferenced)
         least = _errors(_covariance(changes), changes)[0].clip(1e-300)
-        return Comparison(to_fit, float(np.median(errors / least)) ** 2)
+        return Comparison(to_fit, is_rereferenced, float(np.median(errors / least)) ** 2)
 
 
 def measure(signals: Sequence[np.ndarray], sfreq: float) -> Correlations | None:

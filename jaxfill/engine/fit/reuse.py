@@ -12,7 +12,9 @@ from jaxfill.core.notes import Note
 from jaxfill.core.recording import Recording
 from jaxfill.detect import REFERENCE, Findings, survey
 from jaxfill.engine.fit import evidence, fitting
+from jaxfill.engine.fit.cohort import Cohort
 from jaxfill.engine.fit.model import GroupModel, Model
+from jaxfill.engine.plan import Plan
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Sensors
 
@@ -92,9 +94,9 @@ def surveyed(model: Model, recording: Recording, level: str) -> list[Findings]:
     The fit also settled which channel of zeros is the reference. Any other is a dead one.
     """
     learned = [
-        (picks, expectation)
-        for picks, group in zip(layout(model, recording), model.groups, strict=True)
-        if (expectation := group.method.expectation(group.params))
+        (picks_for(group.sensors, recording, "The model"), expectation)
+        for group in model.groups
+        if level == "artifacts" and (expectation := group.method.expectation(group.params))
     ]
     references = set(labels.indices_of(model.references, recording.ch_names))
     settled = []
@@ -104,10 +106,17 @@ def surveyed(model: Model, recording: Recording, level: str) -> list[Findings]:
     return settled
 
 
-def suited(model: GroupModel, group: Group) -> tuple[GroupModel, Note | None]:
+def suited(model: GroupModel, group: Group, plan: Plan) -> tuple[GroupModel | None, Note | None]:
     """The model for this recording, and a note if that is unlike the one at the fit."""
     excerpts = evidence.excerpts(group) if model.correlations else []
     found = model.correlations.compare(excerpts) if model.correlations and excerpts else None
+    if found and found.is_rereferenced:
+        return fitting.for_own_gaps(group, plan, (), Cohort()), Note(
+            "refitted",
+            "The model was fitted under the average reference of all channels, and this recording "
+            "has that of the good ones alone, under which it would fill a flat line. So the "
+            "recording was repaired without it. Repair first, and take the average afterwards.",
+        )
     if found and not _SUITABLE_RATIOS[0] <= found.to_fit <= _SUITABLE_RATIOS[1]:
         ratio, base = found.to_fit, "that they had at the fit"
     elif found and found.to_own > _MOST_OVER_OWN_FIT:

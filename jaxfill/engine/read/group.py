@@ -10,7 +10,7 @@ from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.spans import Spans
-from jaxfill.detect import KEPT, PADDING, REFERENCE, Findings, faults
+from jaxfill.detect import KEPT, PADDING, REFERENCE, Findings, unobserved
 from jaxfill.io.arrays import ArraySource
 from jaxfill.methods.base import Companion, Method, Sensors
 from jaxfill.numerics.linalg import pad_time
@@ -40,9 +40,9 @@ class Group:
     def to_repair(
         cls, recording: Recording, picks: Sequence[int], findings: Sequence[Findings]
     ) -> "Group":
-        """Only faults are gaps. A reference is left out, and padding is a segment of its own."""
+        """Faults and earlier fills are gaps. A reference is left out, and padding is a segment."""
         picks = [pick for pick in picks if REFERENCE not in findings[pick]]
-        gaps = [spans.union(*faults(findings[pick]).values()) for pick in picks]
+        gaps = [unobserved(findings[pick]) for pick in picks]
         padding = spans.union(*(findings[pick].get(PADDING, spans.as_spans()) for pick in picks))
         return cls(recording, picks, gaps, padding=padding)
 

@@ -12,13 +12,14 @@ from jaxfill.core.notes import Note, coded
 from jaxfill.core.recording import Recording
 from jaxfill.detect import (
     CLIPPED_BEATS,
+    ESTIMATED,
     PADDING,
     PAUSE,
     REFERENCE,
     SUSPECT,
     Findings,
 )
-from jaxfill.detect.causes import OVERRULED
+from jaxfill.detect.causes import MAINS, OVERRULED
 from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fit.model import Check, GroupModel
 from jaxfill.methods.base import KRIGING
@@ -71,7 +72,17 @@ def on_reading(recording: Recording, findings: Sequence[Findings]) -> list[Note]
         notes["padding"] = (
             f"{max(padded):.3g} s are padding and no damage. They were kept as they are."
         )
-    if odd := [channel.name for channel, found in pairs if not found.keys().isdisjoint(SUSPECT)]:
+    if earlier := [channel.name for channel, found in pairs if ESTIMATED in found]:
+        notes["earlier_fills"] = (
+            f"An earlier repair filled samples of {listing(earlier)}. They were kept as they are, "
+            "and no fit or fill drew on them."
+        )
+    if humming := [channel.name for channel, found in pairs if MAINS in found]:
+        notes["mains"] = (
+            f"{listing(humming)} has strong mains hum, over a signal that is otherwise sound. It "
+            "was kept. Remove the hum with a notch or a low-pass filter."
+        )
+    if odd := [channel.name for channel, found in pairs if found.keys() & set(SUSPECT) - {MAINS}]:
         notes["suspect"] = (
             f"Stretches of {listing(odd)} stand out, but may be signal, such as a discharge, a "
             "spike or a blink. They were kept, and are listed under `suspect` in the summary. To "

@@ -20,7 +20,7 @@ def of(groups: Sequence[Group], accounts: Sequence[Account]) -> dict[str, int]:
     """By kind. A channel counts if most of it was observed, and as far as those are independent."""
     ranks: dict[str, int] = {}
     for group in (group for group in groups if group.sensors.kind in NEURAL_KINDS):
-        gaps = {pick: accounts[pick].gaps for pick in group.picks}
+        gaps = {pick: accounts[pick].unobserved for pick in group.picks}
         picks = [pick for pick in gaps if spans.total(gaps[pick]) <= group.length / 2]
         steps = _steps(group, picks, spans.union(group.padding, *(gaps[pick] for pick in picks)))
         is_enough = picks and steps.shape[1] >= _LEAST_SAMPLES_A_CHANNEL * len(picks)
@@ -35,10 +35,11 @@ def notes_on(
     notes = []
     for kind, rank in ranks.items():
         own = [(accounts[p], g.length) for g in groups if g.sensors.kind == kind for p in g.picks]
-        if any(spans.total(account.filled) > length / 2 for account, length in own):
+        if any(spans.total(account.estimated) > length / 2 for account, length in own):
             notes.append(
-                f"A filled channel adds no dimension, so the rank of these {len(own)} {kind} "
-                f"channels is {rank}. Give that to ICA and to a covariance."
+                "A filled channel is a mix of the others, and in a draw of noise too, so it adds "
+                f"no source: the rank of these {len(own)} {kind} channels is {rank}. Give that to "
+                "ICA and to a covariance."
             )
     return coded("rank", notes)
 

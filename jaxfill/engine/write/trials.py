@@ -18,7 +18,7 @@ from jaxfill.engine.fill.account import Account
 
 Shares = dict[str, np.ndarray]  # by column, a value for each trial
 
-_FADES = "A fill there fades to the mean, and so shrinks an evoked response."
+_FADES = "Nothing tells a fill there of an evoked response, and so it shrinks that."
 _FADES_SECONDS = 0.02  # A shorter loss of every channel is bridged at nearly full size.
 # Conditions differ if one has this much more of its samples filled, and so many times as much.
 _DIFFERENCE, _RATIO = 0.005, 1.5
@@ -39,7 +39,7 @@ class Trials:
     ) -> "Trials":
         neural = [picks for picks in groups if recording.channels[picks[0]].kind in NEURAL_KINDS]
         blackouts = {
-            tuple(picks): reduce(spans.intersection, (accounts[pick].gaps for pick in picks))
+            tuple(picks): reduce(spans.intersection, (accounts[pick].unobserved for pick in picks))
             for picks in neural or groups
         }
         own = {pick: accounts[pick] for picks in neural or groups for pick in picks}
@@ -63,7 +63,9 @@ class Trials:
             return spans.overlaps(rows, samples) / spans.lengths(samples).clip(1)
 
         return {
-            SHARE_FILLED: np.mean([share(p, o.filled) for p, o in self.accounts.items()], axis=0),
+            SHARE_FILLED: np.mean(
+                [share(p, o.estimated) for p, o in self.accounts.items()], axis=0
+            ),
             SHARE_LEFT: np.mean([share(p, o.unfilled) for p, o in self.accounts.items()], axis=0),
             SHARE_BLACKOUT: np.max(
                 [share(p[0], rows) for p, rows in self.blackouts.items()], axis=0
@@ -107,7 +109,7 @@ class Trials:
         """The seconds of each blackout that was filled."""
         lengths: list[float] = []
         for picks, rows in self.blackouts.items() if self.are_neural else ():
-            filled = spans.union(*(self.accounts[pick].filled for pick in picks if len(rows)))
+            filled = spans.union(*(self.accounts[pick].estimated for pick in picks if len(rows)))
             sfreq = self.recording.channels[picks[0]].sfreq
             lengths += list(spans.lengths(spans.intersection(rows, filled)) / sfreq)
         return [length for length in lengths if length > _FADES_SECONDS]
@@ -137,8 +139,8 @@ def _on_conditions(shares: Shares, conditions: Sequence[str]) -> dict[str, str]:
             f"{e['filled']:.1%} of the samples of {e['name']}" for e in (ranked[-1], ranked[0])
         )
         notes["unequal_conditions"] = (
-            f"The conditions differ in how much was filled: {most}, and {least}. A fill is a "
-            "little smaller and smoother than the truth, so that alone can pass for an effect. "
+            f"The conditions differ in how much was filled: {most}, and {least}. A fill holds "
+            "only what the other channels show of a response, so that can pass for an effect. "
             f"Check a contrast on trials that are alike in {SHARE_FILLED}."
         )
     return notes

@@ -28,7 +28,7 @@ from jaxfill.numerics.signals import Signal
 
 _LEAST_FRAME = 16  # samples
 # In frames, which are a second long and half a second apart.
-_STATE_FRAMES, _BESIDE_FRAMES, _MATCHED_FRAMES = 1.5, 6.0, 3.0
+_STATE_FRAMES, _BESIDE_FRAMES, _MATCHED_FRAMES = 1.5, 6.0, 2.0
 _NEAR_SHARE = 0.5  # of the weight goes to the neighbours, and the rest to all channels alike
 _LEAST_STATE, _MOST_STATE = 1e-4, 100.0
 _RIDGE = 1e-3

@@ -30,7 +30,7 @@ _SHARED_RIDGE = 0.5
 _BAND_RIDGE = 1.0
 _LEAST_CHANNELS_FOR_OFFSETS = 3
 # The error's variance grows with these powers of what the neighbours and the mirror image show.
-_NEIGHBOURS, _MIRROR, _LARGEST_FACTOR = 0.7, 0.25, 10.0
+_NEIGHBOURS, _MIRROR, _LARGEST_FACTOR = 0.7, 0.15, 10.0
 _LEAST_CHANNELS_FOR_LEVELS = 6
 
 Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
