@@ -76,18 +76,21 @@ def repair(
             or a model from `fit`. The person of `data` is left out of a folder.
         method: "auto", a method's name, a method object such as `OptSpace(rank=8)`, a model from
             `fit`, which is applied as it is, or the folder of such a model or of an export.
-        estimate: "mean" has the least squared error. "sample" is a draw that keeps the spectrum.
-            "mode" has the most probable beats at full height, and equals the mean for
-            EEG. The default is "mode" for heart signals, and "mean" otherwise.
+        estimate: "sample" is a draw, which biases neither power nor coherence. "mean" has the least
+            squared error. "mode" has the most probable beats at full height, and equals the mean
+            for EEG. The default is "mode" for heart signals, and otherwise a draw if the method can
+            make one.
         detect: "marked" takes only NaN, `mask`, `bads` and the recording's own marks as gaps.
             "obvious" adds flat, held and railed stretches. "artifacts" adds glitches, motion, noise
             and bad channels. "optspace" adds the thresholds of that paper instead. The default is
             "obvious", or "marked" if there are `marks`.
-        max_gap: Seconds; by default 1, or 10 for heart signals. A longer gap during which no
-            related channel was recorded either is left missing. `inf` fills everything.
+        max_gap: Seconds; by default 0.125, or 1 for a method that you name, and 10 for heart
+            signals. A longer gap during which no related channel was recorded either is left
+            missing. `inf` fills everything, unless you give `min_confidence`.
         min_confidence: From 0 to 1. A gap is left missing if its `trust` in `Result.gaps` would
             be lower: the share of an EEG's variance that the fill restores, or the confidence of
-            its least sure beat.
+            its least sure beat. The default method, and a model fitted with it, ask for 0.3 of a
+            gap in EEG that is longer than 0.125 s, and for 0.5 of beats.
         seed: For the self-check and for draws.
         n_jobs: Cores to use; by default two, and -1 for all. The result does not depend on it.
 

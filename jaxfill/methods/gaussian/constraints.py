@@ -56,10 +56,11 @@ def of_chains(
     electrodes: Electrodes,
     excerpts: Sequence[np.ndarray],
     measured: Bool[np.ndarray, " channel"],
+    sound: Bool[np.ndarray, " channel"],
     scale: float,
 ) -> Constraints | None:
-    """The closed chains of a bipolar montage, unless the `measured` ones show that they are not."""
-    loops = electrodes.loops(np.ones(len(measured), bool))
+    """The closed chains of `sound` derivations, unless the `measured` ones show that they are not."""
+    loops = electrodes.loops(sound)
     if not loops.size:
         return None
     seen, variance = electrodes.loops(measured)[measured], 0.0
@@ -122,7 +123,7 @@ def restore(
 
 
 def _running_maximum(values: Samples, width: int) -> Samples:
-    if isinstance(values, np.ndarray):
+    if not is_lazy_array(values):
         return ndimage.maximum_filter1d(values, width)
     constant = jax.lax.stop_gradient(values)
     return jax.lax.reduce_window(constant, -np.inf, jax.lax.max, (1, width), (1, 1), "SAME")

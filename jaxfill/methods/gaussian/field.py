@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfill.methods.gaussian import field_terms
+from jaxfill.methods.gaussian.electrodes import Electrodes
 from jaxfill.methods.gaussian.likelihood import (
     Covariances,
     Parameters,
@@ -92,12 +93,13 @@ def fit(
     empirical: Covariances,
     observed: Bool[np.ndarray, " channel"],
     band_weights: Float[np.ndarray, " band"],
-    positions: Float[np.ndarray, "electrode 3"],
-    incidence: Float[np.ndarray, "channel electrode"],
+    cap: Electrodes,
     channel_noise: Float[np.ndarray, "band channel"],
     scalp: bool,
 ) -> Covariances:
     """The channels' covariances, from `empirical` ones with a typical variance of 1."""
+    incidence = cap.incidence
+    positions = np.where(cap.ears[:, None], _REFERENCES[cap.ears.clip(0)], cap.positions)
     working = (observed[:, None] & (incidence != 0)).any(axis=0)
     # A dead electrode's noise stays unknown, and a log-normal's mean lies above its median.
     log_noise = _log_excess_noise(empirical, observed, incidence, working)

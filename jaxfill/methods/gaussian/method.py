@@ -7,7 +7,14 @@ import numpy as np
 
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior
 from jaxfill.methods.calibration import CHANNEL, Calibration
-from jaxfill.methods.gaussian import cohort, constraints, electrodes, regression_fit, spectral
+from jaxfill.methods.gaussian import (
+    cohort,
+    constraints,
+    electrodes,
+    prior,
+    regression_fit,
+    spectral,
+)
 from jaxfill.methods.gaussian.draw import Noise
 from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
@@ -131,12 +138,15 @@ def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
     fitted = spectral.fit(parts, windows)
     moments = None if measured.all() else Moments.of(evidence, measured, fitted)
     scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
+    sound = np.ones_like(measured)
+    if moments:
+        sound = ~prior.own_noise(moments.covariances, measured, cap).any(axis=0)
     params = GaussianParams(
         tuple(measured.tolist()),
         fitted.model,
         constraints.find(parts, scale),
         None if moments is None else regression_fit.fit(evidence, moments, ~measured),
-        constraints.of_chains(cap, evidence.excerpts, measured, float(np.median(scale))),
+        constraints.of_chains(cap, evidence.excerpts, measured, sound, float(np.median(scale))),
         Moment.of(evidence.sensors, evidence.expectation),
     )
     return params, moments

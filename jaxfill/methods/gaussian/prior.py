@@ -16,12 +16,16 @@ from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import bands as filter_bank
 from jaxfill.methods.gaussian import electrodes, field, likelihood, spectral
 from jaxfill.methods.gaussian.bands import Bands
+from jaxfill.numerics.leave_one_out import error_variance
 from jaxfill.numerics.signals import observed_mean
 
 _SAMPLES_FOR_FULL_WEIGHT = 20.0  # A band with fewer independent samples counts less.
 _NEIGHBOUR_DECAY_BANDS = 1.5  # The weight of a neighbouring band falls by e over this distance.
 _HISTORY_SHRINKAGE = 0.5  # the weight of the averaged history, against 1 for the fitted mixture
 _NOISE_SHRINKAGE = 0.5  # the weight of each channel's own noise, against 1 for that history
+# A derivation has noise of its own if its leave-one-out error is so many times the usual one. One
+# in a closed chain has no such error.
+_OWN_NOISE, _LEAST_OPEN_DERIVATIONS = 12.0, 4
 _LARGEST_VARIANCE = 1e3  # over a typical channel's, in the fit of the field
 
 Covariances = likelihood.Covariances
@@ -110,6 +114,26 @@ def typical_variance(covariances: Covariances, rows: Channels) -> Float[np.ndarr
     return np.exp(np.log(variances + floor).mean(axis=1))[:, None, None]
 
 
+def own_noise(
+    empirical: Covariances, observed: Channels, cap: electrodes.Electrodes
+) -> Float[np.ndarray, "band channel"]:
+    """The noise of each derivation's own input, which must not go round its chain.
+
+    An electrode's noise is in its other derivations too, and so they predict it.
+    """
+    noise, rows = np.zeros(empirical.shape[:2]), observed & cap.is_derivation
+    is_open = (np.abs(cap.loops(observed)).sum(axis=1) < 1e-6)[rows]
+    if is_open.sum() < _LEAST_OPEN_DERIVATIONS:
+        return noise
+    seen = block(empirical[1:], rows, rows)
+    variances = likelihood.diagonals(seen)
+    typical = np.median(variances, axis=1)[:, None, None]
+    errors = error_variance(np.linalg.inv(seen + (1e-6 * typical + 1e-30) * np.eye(rows.sum())))
+    usual = np.median(errors[:, is_open], axis=1, keepdims=True)
+    noise[1:, rows] = np.where(errors > _OWN_NOISE * usual, errors - usual, 0)
+    return noise
+
+
 def _field_covariances(
     empirical: Covariances, observed: Channels, band_weights: np.ndarray, sensors: Sensors
 ) -> Covariances:
@@ -124,6 +148,7 @@ def _field_covariances(
     scale = np.sqrt(np.maximum(variances * ~cap.is_derivation / _LARGEST_VARIANCE, 1.0))
     scales = scale[:, None] * scale[..., None]
     noise = field.LEAST_NOISE * np.maximum(variances * cap.is_derivation, 1.0)
+    noise += own_noise(empirical, observed, cap)
     if (loops := cap.loops(observed)).size:  # what does not cancel is the channels' own noise
         rest = np.sum(empirical @ loops * loops, axis=(1, 2)).clip(0) / loops.shape[1]
         noise += rest[:, None] * cap.is_derivation
@@ -131,8 +156,7 @@ def _field_covariances(
         empirical / scales,
         observed & located,
         band_weights,
-        field.standard_positions(cap.positions, scalp),
-        cap.incidence,
+        cap._replace(positions=field.standard_positions(cap.positions, scalp)),
         noise,
         scalp,
     )
