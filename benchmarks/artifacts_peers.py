@@ -76,7 +76,8 @@ def added(
 
 
 def ours(signal: np.ndarray) -> np.ndarray:
-    result = jaxfill.repair(signal, SFREQ, kind="eeg", ch_names=NAMES, detect="artifacts")
+    everything = {"estimate": "mean", "min_confidence": 0, "max_gap": 1}
+    result = jaxfill.repair(signal, SFREQ, ch_names=NAMES, detect="artifacts", **everything)
     return np.asarray(result.data)
 
 

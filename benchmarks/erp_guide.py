@@ -44,12 +44,10 @@ def with_data(raw: Any, data: np.ndarray) -> Any:
     return raw.copy().apply_function(lambda _: data, channel_wise=False)
 
 
-def treatments(raw: Any, mask: np.ndarray, draws: bool) -> Iterator[tuple[str, Any]]:
+def treatments(raw: Any, mask: np.ndarray) -> Iterator[tuple[str, Any]]:
     damaged = with_data(raw, np.where(mask, np.nan, raw.get_data()))
-    result = jaxfill.repair(damaged)
-    yield "jaxfill", result.to_mne(marks=False)
-    if draws:
-        yield "jaxfill, a draw", result.draws(1)[0].to_mne(marks=False)
+    for name, estimate in (("jaxfill", None), ("jaxfill, the mean", "mean")):
+        yield name, jaxfill.repair(damaged, estimate=estimate, max_gap=np.inf).to_mne()
     if not mask.any(axis=1).all():
         spline = raw.copy()
         spline.info["bads"] = [raw.ch_names[row] for row in np.flatnonzero(mask.any(axis=1))]
@@ -96,14 +94,14 @@ def evoked_responses(folder: Path) -> tuple[Figures, Figures]:
             BLACKOUT: lost(raw, hit + round(PEAK[0] * sfreq), 0.25, None),
         }
         for damage, mask in masks.items():
-            for name, repaired in treatments(raw, mask, draws=False):
+            for name, repaired in treatments(raw, mask):
                 figures[damage, name].append(scored(wave(prepared(repaired))))
             figures[damage, "Trials dropped"].append(scored(wave(prepared(raw), events[~is_hit])))
         swings = np.cumsum(rng.normal(size=raw.n_times))
         swings = mne.filter.filter_data(swings, sfreq, 0.5, None)
         moved = with_data(raw, raw.get_data() + masks[PATCH] * MOTION_VOLTS * swings / swings.std())
-        before = jaxfill.repair(moved, mask=masks[PATCH]).to_mne(marks=False)
-        after = jaxfill.repair(prepared(moved), mask=masks[PATCH]).to_mne(marks=False)
+        before = jaxfill.repair(moved, mask=masks[PATCH], max_gap=np.inf).to_mne()
+        after = jaxfill.repair(prepared(moved), mask=masks[PATCH], max_gap=np.inf).to_mne()
         orders[PATCH, "Repair, filter, reference"].append(scored(wave(prepared(before))))
         orders[PATCH, "Filter, reference, repair"].append(scored(wave(after)))
     return figures, orders
@@ -129,7 +127,7 @@ def rhythms(folder: Path) -> Figures:
             BLACKOUT: lost(raw, hit + round(1.4 * sfreq), 0.25, None),
         }
         for damage, mask in masks.items():
-            for name, repaired in treatments(raw, mask, draws=True):
+            for name, repaired in treatments(raw, mask):
                 found = powers(repaired, events)
                 figures[damage, name].append([*scored(found), accuracy(found, events[:, 2])])
             rest = accuracy(truth[~is_hit], events[~is_hit, 2])

@@ -8,6 +8,9 @@ import numpy as np
 
 import jaxfill
 
+# For the tests that compare a fill with the truth, sample by sample.
+MEAN = {"estimate": "mean", "min_confidence": 0, "max_gap": 1}
+
 
 def dead(eeg, *names):
     return np.isin(eeg.ch_names, names)[:, None] & np.ones(eeg.data.shape, bool)
@@ -27,6 +30,11 @@ def blackouts(shape, length=10, every=400):
 
 
 def repair(eeg, missing, data=None, **options):
+    """With the mean in every gap, unless the options say otherwise."""
+    return by_default(eeg, missing, data, **(MEAN | options))
+
+
+def by_default(eeg, missing, data=None, **options):
     damaged = np.where(missing, np.nan, eeg.data if data is None else data)
     return jaxfill.repair(damaged, eeg.sfreq, **({"ch_names": eeg.ch_names} | options))
 

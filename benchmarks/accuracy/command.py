@@ -1,4 +1,4 @@
-"""Prints the tables of `docs/accuracy.md`. `make accuracy` runs it.
+"""Prints the tables of `docs/accuracy.md` and `docs/resting.md`. `make accuracy` runs it.
 
 python benchmarks/accuracy DATA_FOLDER [TABLE ...]
 """
@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from accuracy import eeg_tables, heart_tables
+from accuracy import eeg_tables, heart_tables, resting_tables
 from accuracy.bench import Bench
 from jaxfill import InputError
 
@@ -18,6 +18,8 @@ TABLES: dict[str, Callable[[Bench], Iterator[list[str]]]] = {
     "bipolar": eeg_tables.bipolar,
     "intracranial": eeg_tables.intracranial,
     "references": eeg_tables.references,
+    "resting": resting_tables.resting,
+    "electrodes": resting_tables.electrodes,
     "published": heart_tables.published,
     "hearts": heart_tables.hearts,
     "leads": heart_tables.leads,

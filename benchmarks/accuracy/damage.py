@@ -31,14 +31,18 @@ def spans(
     return np.insert(kept, np.repeat(places, rng.permutation(sizes)), True)
 
 
-def nearest_quarter(sample: Sample, rng: np.random.Generator) -> np.ndarray:
-    """The rows of the electrodes around a random one."""
+def squared_distances(sample: Sample) -> np.ndarray:
     positions = sample.positions
     if positions is None:
         known = standard_positions()
         positions = np.array([known[name] for name in sample.ch_names])
-    squares = np.sum((positions - positions[rng.integers(len(positions))]) ** 2, axis=1)
-    return np.argsort(squares, kind="stable")[: len(positions) // 4]
+    return np.asarray(np.sum((positions[:, None] - positions) ** 2, axis=-1))
+
+
+def nearest_quarter(sample: Sample, rng: np.random.Generator) -> np.ndarray:
+    """The rows of the electrodes around a random one."""
+    squares = squared_distances(sample)[rng.integers(len(sample.signal))]
+    return np.argsort(squares, kind="stable")[: len(squares) // 4]
 
 
 def dead(share: float, sample: Sample, rng: np.random.Generator) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Baselines that fill a sample by a weighted sum of the other channels at the same instant.
 
-They run on the host in float64, with one set of weights for each pattern of missing channels. Each
-channel keeps its own offset and drift, and one without samples gets the weighted sum of those.
+They run on the host in float64, with one set of weights for each pattern of missing channels. Large
+offsets and drifts stay each channel's own, and one without samples gets the weighted sum of those.
 """
 
 import abc
@@ -18,6 +18,7 @@ from jaxfill.numerics.signals import Signal, observed_mean
 
 Square = Float[np.ndarray, "channel channel"]
 Pattern = Bool[np.ndarray, " channel"]
+Offsets = Float[np.ndarray, "channel #time"]
 Mixing = Float[np.ndarray, "lost usable"]
 
 Instants = Bool[np.ndarray, " time"]
@@ -25,6 +26,7 @@ Instants = Bool[np.ndarray, " time"]
 _RIDGE = 1e-3  # of the regression, on the diagonal of the correlation matrix
 _EM_ROUNDS = 30
 _OTHER_OFFSET = 5.0  # standard deviations from the fitted mean, beyond which it is not believed
+_LEAST_OFFSET = 1.0  # standard deviations. With less, the spline is exactly MNE-Python's.
 _MEDIAN_SAMPLES = 256
 
 
@@ -97,14 +99,16 @@ class _Spatial(Method):
             values[used] = np.where(missing[used], rest + offsets, signal[used])
         return Fill(values)
 
-    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Offsets:
         dead = missing.all(axis=1)
         if dead.all() or not missing[~dead].any():  # the sum of the offsets is part of the sum
             return np.zeros((len(signal), 1))
         known = np.where(missing, np.nan, signal)
-        offsets = (
-            slow_part(known, params.sfreq) if params.sfreq else observed_mean([known])[:, None]
-        )
+        offsets = slow_part(known, params.sfreq or np.inf)
+        apart = (offsets - np.median(offsets[~dead], axis=0))[~dead]
+        variances = observed_mean([(known - offsets)[~dead] ** 2])
+        if np.all(np.mean(apart**2, axis=1) <= _LEAST_OFFSET**2 * variances):
+            return np.zeros((len(signal), 1))
         offsets[dead] = self.weights(params.pairwise, ~dead) @ offsets[~dead]
         return offsets
 
@@ -174,7 +178,7 @@ class Regression(_Spatial):
         relative = np.maximum(std / (std.max() or 1.0), 1e-9)
         return RegressionParams(used, correlation * np.outer(relative, relative), mean[used], std)
 
-    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Signal:
+    def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Offsets:
         """The fitted means, or the signal's own if it has other offsets, as on another day."""
         assert isinstance(params, RegressionParams)
         some = np.s_[:, :: max(signal.shape[1] // _MEDIAN_SAMPLES, 1)]

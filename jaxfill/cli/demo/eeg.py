@@ -17,13 +17,13 @@ def run_demo(picture: Path) -> str:
     missing = np.any(list(damages.values()), axis=0)
     damaged = np.where(missing, np.nan, eeg.data)
     ours, spline = (
-        repair(damaged, eeg.sfreq, ch_names=eeg.ch_names, method=method)
+        repair(damaged, eeg.sfreq, ch_names=eeg.ch_names, method=method, estimate="mean")
         for method in ("auto", "spline")
     )
     assert ours.std is not None
     lines = [
         f"Simulated EEG: {len(eeg.data)} channels, {eeg.data.shape[1] / eeg.sfreq:g} s. "
-        "Squared error in the gaps over the channel's variance:",
+        "Squared error of the mean in the gaps over the channel's variance:",
         "",
         f"{'damage':20}{'jaxfill':>9}{'spline':>9}{'inside the 90% interval':>26}",
     ]

@@ -59,7 +59,7 @@ def of_chains(
     sound: Bool[np.ndarray, " channel"],
     scale: float,
 ) -> Constraints | None:
-    """The closed chains of `sound` derivations, unless the `measured` ones show that they are not."""
+    """The closed chains of `sound` derivations, unless the `measured` ones refute them."""
     loops = electrodes.loops(sound)
     if not loops.size:
         return None

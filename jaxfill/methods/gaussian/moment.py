@@ -31,6 +31,8 @@ _OWN_SHARE = 0.9  # of what a channel shows beside its gap, beyond its neighbour
 _OWN_CELLS = 12.0  # the standard deviation of the stretch that counts as beside
 _FAR = 1e-6  # the weight of a channel that is no neighbour, for when all of those are out
 
+RowCells = Float[np.ndarray, "row cell"]
+
 
 @pytree("gaussian.moment")
 class Moment:
@@ -85,8 +87,8 @@ def _std_factors(
 
 
 def local(
-    weights: Float[np.ndarray, "row channel"], logs: Cells, own: Cells, beside: float
-) -> Cells:
+    weights: Float[np.ndarray, "row channel"], logs: Cells, own: RowCells, beside: float
+) -> RowCells:
     """The neighbours' `logs`, moved towards each row's `own` within about `beside` cells of those.
 
     Both are NaN where nothing was observed.
