@@ -3,26 +3,30 @@
 import hashlib
 import json
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from jaxfill import io
-from jaxfill.adapters import other_inputs, study_history, study_log
+from jaxfill.adapters import other_inputs, study_log
 from jaxfill.adapters.study_log import Log
 from jaxfill.adapters.study_marks import StudyMarks
+from jaxfill.adapters.study_others import Others
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.notes import added, coded
 from jaxfill.engine.api import repair
+from jaxfill.engine.plan import Plan
 from jaxfill.engine.write.result import repaired_of
 from jaxfill.io import atomic, beats, folders, formats, guards, swap
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
+from jaxfill.io.review import Marks
 from jaxfill.io.side_files import MASKS, REPORT
-from jaxfill.report import study_page, study_table
+from jaxfill.report import page, study_page, study_table
 
 LOGS, TABLE = "logs", "summary.tsv"
 _PAGES = ("summary.html", "summary.tsv.html")  # The second serves if the first is taken.
@@ -34,6 +38,8 @@ class Study:
     out: Path
     options: Mapping[str, Any]  # for `repair`
     settings: Mapping[str, Any]  # the same as plain data, by which a resumed run is recognised
+    plans: Mapping[str, Plan]  # what those come to
+    advice: page.Advice
     overwrite: bool = False
     masks: bool = False
     reports: bool = False
@@ -41,7 +47,6 @@ class Study:
     # The inputs of all recordings, by the folder in which they really lie. Links can put that
     # among the outputs.
     _inputs: dict[Path, set[Path]] = field(default_factory=lambda: defaultdict(set), init=False)
-    _marks: StudyMarks | None = field(default=None, init=False)
 
     @property
     def is_bids(self) -> bool:
@@ -66,11 +71,11 @@ class Study:
                     f"The output {self.out} lies in the cohort's folder, so repaired copies would "
                     "count as other people. Choose another folder."
                 )
-        if self.options.get("marks") is not None:
-            self._marks = StudyMarks(self.options["marks"], found)
+        self._names, self._marks = found, StudyMarks(self.options.get("marks") or Marks([]), found)
+        self._others = Others(self.source, found, self.options, self._marks)
         holders = {source / folder for name in found for folder in name.parents}
         files = [file for folder in holders for file in folder.iterdir()]
-        for file in filter(Path.is_file, (*files, *tables, *other_inputs.files(self.options))):
+        for file in filter(Path.is_file, (*files, *tables, *self._shared_inputs)):
             for folder in (file.parent.resolve(), file.resolve().parent):
                 self._inputs[folder].add(file)
         ignored = [f"/{LOGS}", f"/{TABLE}", f"*{MASKS.ending}", f"*{REPORT.ending}"]
@@ -80,41 +85,61 @@ class Study:
         present = [path for path in (self.out / TABLE, *texts) if path.exists()]
         atomic.check(present, self._inputs[out], self.overwrite or (out / LOGS).is_dir())
         if self.out.is_dir():
-            self._page(found)  # refuses before the work what could not be written after it
+            self._page()  # refuses before the work what could not be written after it
         atomic.make_folder(self.out / LOGS)
         for path, text in texts.items():
             atomic.write_text(path, text)
         return found
 
-    def run(self, names: list[Path], share: slice) -> Iterator[tuple[Log, bool]]:
-        """The log of each of this share of `names`, and whether an earlier run had done it."""
-        for name in names[share]:
+    def run(self, share: slice) -> Iterator[tuple[Log, bool]]:
+        """The log of each recording of this share, and whether an earlier run had done it."""
+        for name in self._names[share]:
             path = self._log_path(name)
             atomic.make_folder(path.parent)
             # A second run waits here, and then finds the recording done.
             lock = path.with_name(f"{swap.LOCK}-{hashlib.sha256(bytes(name)).hexdigest()[:12]}")
             with atomic.explained(path), swap.locked(lock):
-                outcome = self._resume(name, names)
+                outcome = self._resume(name)
             yield outcome
 
-    def logs(self, names: list[Path]) -> list[Log]:
-        return [study_log.read(self._log_path(n)) or {"input": n.as_posix()} for n in names]
+    @cached_property
+    def unlike(self) -> str:
+        """Why the outputs that are there would not go with those of this run, if they would not."""
+        now = study_log.in_force(self.plans)
+        for log in () if self.overwrite else self._logs():
+            if (flags := study_log.other_flags(log, now)) and (self.out / log["output"]).exists():
+                return (
+                    f"{self.out} was begun with other flags or defaults, and its outputs must not "
+                    f"be a mix. Go on with {flags}, or repair all again with --overwrite."
+                )
+        return ""
 
-    def summarise(self, names: list[Path]) -> tuple[Path, Path]:
+    def summarise(self) -> tuple[Path, Path]:
         """Writes the table and the page of the whole study, and returns their paths."""
-        table, page, written = self.out / TABLE, self._page(names), None
+        files, written = (self.out / TABLE, self._page()), None
         # Another shard may finish meanwhile, and the last table and page must know of both.
-        while written != (texts := self._summaries(names)):
-            for path, text in zip((table, page), written := texts, strict=True):
+        while written != (texts := self._summaries()):
+            for path, text in zip(files, written := texts, strict=True):
                 atomic.write_text(path, text)
-        return table, page
+        return files
 
-    def _summaries(self, names: list[Path]) -> tuple[str, str]:
-        logs = self.logs(names)
+    @cached_property
+    def _shared_inputs(self) -> list[Path]:
+        return other_inputs.files(self.options)
+
+    @cached_property
+    def _fif_names(self) -> Counter[Path]:
+        """How many recordings would have each. Every format that is only read becomes FIF."""
+        foreign = (n for n in self._names if n.suffix == ".fif" or n.suffix not in formats.FORMATS)
+        return Counter(name.with_suffix(".fif") for name in foreign)
+
+    def _logs(self) -> list[Log]:
+        return [study_log.read(self._log_path(n)) or {"input": n.as_posix()} for n in self._names]
+
+    def _summaries(self) -> tuple[str, str]:
+        logs, title = self._logs(), self.source.resolve().name
         reports = {log["input"]: report for log in logs if (report := self._report(log))}
-        return study_table.render(logs), study_page.render(
-            self.source.resolve().name, logs, reports
-        )
+        return study_table.render(logs), study_page.render(title, logs, reports)
 
     def _report(self, log: Log) -> str | None:
         if "summary" not in log:
@@ -122,44 +147,44 @@ class Study:
         names = self._earlier_outputs(self.out / log["output"], log)
         files = study_log.outputs({"outputs": names}, self.out)
         pages = (file for file in files if file.suffix == REPORT.ending and file.is_file())
-        return next((page.relative_to(self.out).as_posix() for page in pages), None)
+        return next((file.relative_to(self.out).as_posix() for file in pages), None)
 
-    def _page(self, names: list[Path]) -> Path:
+    def _page(self) -> Path:
         """A name that is not a stranger's file's, an input's, or that of a recording's report."""
-        outputs = [
-            self._output(name, names) for name in names if name.stem.lower().startswith("summary")
-        ]
+        outputs = [self._output(n) for n in self._names if n.stem.lower().startswith("summary")]
         reports = {str(path).lower() for output in outputs for path in REPORT.names(output)}
         pages = [self.out / name for name in _PAGES]
-        free = [page for page in pages if str(page).lower() not in reports] or pages[-1:]
-        usable = [page for page in free if study_page.is_ours(page)]
-        usable += [page for page in free if not os.path.lexists(page)]
-        page = (usable or free)[0]
-        atomic.check([page], self._inputs[self.out.resolve()], bool(usable) or self.overwrite)
+        free = [path for path in pages if str(path).lower() not in reports] or pages[-1:]
+        usable = [path for path in free if study_page.is_ours(path)]
+        usable += [path for path in free if not os.path.lexists(path)]
+        chosen = (usable or free)[0]
+        atomic.check([chosen], self._inputs[self.out.resolve()], bool(usable) or self.overwrite)
         for stale in pages:
-            if stale != page and study_page.is_ours(stale):
+            if stale != chosen and study_page.is_ours(stale):
                 stale.unlink(missing_ok=True)
-        return page
+        return chosen
 
-    def _resume(self, name: Path, names: list[Path]) -> tuple[Log, bool]:
-        output, path = self._output(name, names), self._log_path(name)
+    def _resume(self, name: Path) -> tuple[Log, bool]:
+        output, path = self._output(name), self._log_path(name)
         old, log = study_log.read(path), self._new_log(name, output)
         if "summary" in old and output.exists() and not self.overwrite:
             has_changed = study_log.have_inputs_changed(old, log, path, self.source)
             is_edited = self._digests(old.get("marks", ())) != old.get("marks", {})
             is_whole = all(file.exists() for file in study_log.outputs(old, self.out))
-            if any(old.get(key) != log[key] for key in ("output", "settings")):
+            if not study_log.has_same_settings(old, log):
                 why = "is of other settings"
             elif is_whole and not (has_changed or is_edited):
                 return old, True
             elif has_changed and old.get("source", log["source"]) != log["source"]:
                 why = f"is of another input, in {old['source']}"
-            elif self._was_edited(output, old):
+            elif old.get("output_stamp") not in (None, list(guards.stamp(output) or ())):
                 why = "is out of date, but has been changed since it was written"
             else:
                 why = ""
             if why:
                 return log | {"error": f"its output {why}. Replace it with --overwrite."}, False
+        if self.unlike:
+            raise InputError(self.unlike)
         log["outputs"] = self._earlier_outputs(output, old)
         # What a run that was cut short has left is ours to replace. Another's file is not.
         is_ours = bool(old) and not old.get("wrote_nothing")
@@ -170,7 +195,7 @@ class Study:
             if output.exists():
                 atomic.check([output], self._inputs[output.parent.resolve()], may_replace)
             atomic.write_text(path, json.dumps(log))
-            log["summary"] = self._repair(name, output, names, log, may_replace)
+            log["summary"] = self._repair(name, output, log, may_replace)
         except Exception as error:  # one file must not stop a study
             if atomic.lack_of_room(error):
                 raise
@@ -183,7 +208,7 @@ class Study:
         return log, False
 
     def _new_log(self, name: Path, output: Path) -> Log:
-        files = [*other_inputs.files_by_name(self.source / name), *other_inputs.files(self.options)]
+        files = [*other_inputs.files_by_name(self.source / name), *self._shared_inputs]
         wanted = {"masks": self.masks, "reports": self.reports} | (
             {"beats": True} if self.beats else {}
         )
@@ -192,6 +217,7 @@ class Study:
             "input": name.as_posix(),
             "output": output.relative_to(self.out).as_posix(),
             "settings": {**self.settings, **wanted},
+            "in_force": study_log.in_force(self.plans),
             "stamp": guards.stamp(self.source / name),
             "source": str(self.source.resolve()),
             "inputs": study_log.stamps(files, self.source),
@@ -199,10 +225,7 @@ class Study:
         return dict(json.loads(json.dumps(log)))  # in the form in which it is read back
 
     def _digests(self, names: Iterable[str]) -> dict[str, str]:
-        return {name: self._marks.digest(name) for name in names} if self._marks else {}
-
-    def _was_edited(self, output: Path, old: Log) -> bool:
-        return old.get("output_stamp") not in (None, list(guards.stamp(output) or ()))
+        return {name: self._marks.digest(name) for name in names}
 
     def _earlier_outputs(self, output: Path, old: Log) -> list[str]:
         # The first release kept no list, and its reports do not say whose they are.
@@ -214,33 +237,20 @@ class Study:
     def _log_path(self, name: Path) -> Path:
         return self.out / LOGS / name.with_name(f"{name.name}.json")
 
-    def _output(self, name: Path, names: list[Path]) -> Path:
+    def _output(self, name: Path) -> Path:
         if formats.suffix_of(name) not in formats.FORMATS:
-            namesakes = [o for o in names if o.stem == name.stem and o.parent == name.parent]
-            # Every format that is only read becomes FIF.
-            taken = (
-                sum(o.suffix == ".fif" or o.suffix not in formats.FORMATS for o in namesakes) > 1
-            )
-            name = name.with_name(f"{name.name}.fif") if taken else name.with_suffix(".fif")
+            usual = name.with_suffix(".fif")
+            name = name.with_name(f"{name.name}.fif") if self._fif_names[usual] > 1 else usual
         return self.out / (name.with_name(bids_write.derived_name(name)) if self.is_bids else name)
 
-    def _repair(
-        self, name: Path, output: Path, names: list[Path], log: Log, may_replace: bool
-    ) -> dict[str, Any]:
+    def _repair(self, name: Path, output: Path, log: Log, may_replace: bool) -> dict[str, Any]:
         """Returns the summary, and notes in `log` which files were read and written."""
-        recording = io.read(self.source / name, self.options.get("sfreq"))
-        history = study_history.choose(self.source, name, recording, names, self.options)
-        options = {**self.options, "history": history}
-        if self._marks:
-            by_file = {(self.source / each).resolve(): each.as_posix() for each in names}
-            earlier = [by_file.get(past.files[0].resolve(), "") for past in history]
+        recording, used = io.read(self.source / name, self.options.get("sfreq")), {name.as_posix()}
+        options = {**self.options, **self._others.options(name, recording, used)}
+        if options.get("marks"):
             options["marks"] = self._marks.of(name.as_posix())
-            options["history"] = [
-                self._marks.applied(own, past, options.get("kind"))
-                for own, past in zip(earlier, history, strict=True)
-            ]
-            log["marks"] = self._digests(filter(None, [name.as_posix(), *earlier]))
-        read = [*recording.files, *other_inputs.files(options)]
+        read = [*recording.files, *self._shared_inputs]
+        read += [file for past in options["history"] for file in past.files]
         log["inputs"] = study_log.stamps(read, self.source) | log["inputs"]
         atomic.make_folder(output.parent)
         inputs = [*read, *self._inputs[output.parent.resolve()]]
@@ -249,11 +259,11 @@ class Study:
         )
 
         result = repair(recording, **options)
+        if options.get("marks"):
+            log["marks"] = self._digests(sorted(used))
         repaired, report, sidecars = repaired_of(result), "", bids_write.Sidecars()
         if self.reports:
-            from jaxfill.report import page
-
-            report = page.render(repaired, result.summary, result.gaps)
+            report = page.render(repaired, result.summary, result.gaps, self.advice)
         if self.is_bids:
             sidecars = bids_write.sidecars(self.source, self.source / name, output, repaired)
         if self.beats and len(result.beats):

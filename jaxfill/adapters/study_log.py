@@ -1,18 +1,18 @@
 """The log of one recording of a study, and whether its output is still true of its inputs."""
 
-import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxfill.core import notes
 from jaxfill.core.errors import InputError
-from jaxfill.io import guards
+from jaxfill.engine.plan import Plan
+from jaxfill.io import guards, versioned
 
 VERSION = 1
 
-# Older logs have notes without codes. These words tell the ones that rank a recording.
+# Older logs have notes without these codes. These words tell the ones that rank a recording.
 _OLDER_NOTES = {
     "The model suits": "misfit",
     "The conditions differ in how much": "unequal_conditions",
@@ -21,7 +21,12 @@ _OLDER_NOTES = {
     "Part of the baseline was damaged": "shifted_baseline",
     "was taken for the reference": "reference",
     "The marks have no row": "no_marks",
+    " s, but the file holds ": "cut_short",
+    " s, but its files hold ": "cut_short",
+    " is cut short": "cut_short",
 }
+# The flags whose defaults may change from one release to the next, in the order of `in_force`.
+_DEFAULTED = ("estimate", "min_confidence", "max_gap")
 
 Log = dict[str, Any]
 
@@ -29,22 +34,58 @@ Log = dict[str, Any]
 def read(path: Path) -> Log:
     """Empty if there is none, or if it is damaged."""
     try:
-        log: Log = json.loads(path.read_text(encoding="utf-8"))
+        log: Log = versioned.parsed(path.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return {}
     if not (isinstance(log, dict) and isinstance(log.get("format_version"), int)):
         return {}
     if log["format_version"] > VERSION:
         raise InputError(f"A later jaxfill wrote {path}. Upgrade jaxfill.")
-    if "summary" in log and "coded_notes" not in log["summary"]:
-        log["summary"] = notes.added(log["summary"], map(_with_code, log["summary"]["notes"]))
-    return log
+    return _migrated(log) if "summary" in log and "in_force" not in log else log
 
 
-def _with_code(text: str) -> notes.Note:
-    return notes.Note(
-        next((c for words, c in _OLDER_NOTES.items() if words in text), "input"), text
+def _migrated(log: Log) -> Log:
+    """From the releases that left no gap for its trust unless they were asked to."""
+    summary, flags = log["summary"], log["settings"]
+    older = summary.get("coded_notes") or [{"code": "input", "text": t} for t in summary["notes"]]
+    coded = (notes.Note(_code(**note), note["text"]) for note in older)
+    floor, longest = flags.get("min_confidence", 0.0), flags.get("max_gap")
+    used = {
+        kind: [estimate, floor, longest or ("10.0" if kind in ("ecg", "ppg", "abp") else "1.0")]
+        for kind, estimate in summary["settings"]["estimate"].items()
+    }
+    return log | {"summary": notes.added(summary | {"coded_notes": []}, coded), "in_force": used}
+
+
+def _code(code: str, text: str, severity: str = "") -> str:
+    known = (own for words, own in _OLDER_NOTES.items() if words in text)
+    return next(known, code) if code == "input" else code
+
+
+def in_force(plans: Mapping[str, Plan]) -> dict[str, list[Any]]:
+    """By kind of signal, what the flags and the defaults come to."""
+    return {kind: [p.estimate, p.min_confidence, str(p.max_gap)] for kind, p in plans.items()}
+
+
+def other_flags(old: Log, now: Mapping[str, list[Any]]) -> str:
+    """The flags that would repair as for the `old` log, unless these do already."""
+    kinds = old["summary"]["settings"]["estimate"] if "summary" in old else ()
+    flags = {
+        f"--{flag} {then}": None
+        for kind in kinds
+        for flag, then, own in zip(_DEFAULTED, old["in_force"][kind], now[kind], strict=True)
+        if then != own
+    }
+    return " ".join(flags)
+
+
+def has_same_settings(old: Log, new: Log) -> bool:
+    """A flag may also spell out what was the default."""
+    ignored = () if other_flags(old, new["in_force"]) else _DEFAULTED
+    then, now = (
+        {k: v for k, v in log["settings"].items() if k not in ignored} for log in (old, new)
     )
+    return bool(old["output"] == new["output"] and then == now)
 
 
 def stamps(files: Iterable[Path], root: Path) -> dict[str, list[int] | None]:

@@ -16,6 +16,7 @@ from absl import flags
 
 from jaxfill.core.errors import InputError, require_choice
 from jaxfill.core.version import __version__
+from jaxfill.report.printing import say
 
 _COMMANDS = {
     "repair": "fill the gaps of a recording or a study, and say how far to trust the fill",
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             with _tidy_on_sigterm():
                 return _dispatch(arguments[0], arguments[1:])
     except InputError as error:
-        print(f"jaxfill: {error}", file=sys.stderr)
+        say(f"jaxfill: {error}", file=sys.stderr)
         return 2
     except BrokenPipeError:
         # Its reader, such as `head`, has had enough. Python would fail again as it flushes at exit.
@@ -116,6 +117,10 @@ def _dispatch(name: str, arguments: list[str]) -> int:
         ) from None
     except InputError:
         raise
+    except PermissionError as error:
+        if not error.filename:
+            raise
+        raise InputError(f"Cannot use {error.filename}: {error.strerror}.") from error
     except Exception as error:
         from jaxfill.io.atomic import lack_of_room
 

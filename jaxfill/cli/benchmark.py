@@ -23,6 +23,7 @@ from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.runtime import cached_compilations, reuse_freed_memory
 from jaxfill.evaluation import protocols
+from jaxfill.report.printing import say
 
 _OWN_FLAGS = {"classifier": "diagnosis", "patterns": "pulse", "events": "erp", "channels": "erp"}
 
@@ -88,7 +89,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     out = paths.local(values.out).absolute()
     with cached_compilations(), progress_bar(in_logs=True):
         bench = protocols.run(settings, out, values.methods)
-    print(
+    say(
         f"{results.write(bench)}\n\nWrote {results.CSV}, {results.MARKDOWN} and plots to "
         f"{values.out}."
     )

@@ -10,6 +10,7 @@ import logging
 from absl import flags
 
 from jaxfill.core.errors import InputError
+from jaxfill.report.printing import say
 
 
 def define(values: flags.FlagValues) -> None:
@@ -35,4 +36,4 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
     recipe = loading.recipe(values.recipe) if values.recipe else None
     step = export(values.workdir, values.out, values.checkpoint, values.overwrite, recipe)
-    print(f"Wrote the model of step {step} to {values.out}.")
+    say(f"Wrote the model of step {step} to {values.out}.")

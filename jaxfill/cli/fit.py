@@ -15,6 +15,7 @@ from jaxfill.cli import options
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError
 from jaxfill.core.runtime import reuse_freed_memory
+from jaxfill.report.printing import say
 
 
 def define(values: flags.FlagValues) -> None:
@@ -42,7 +43,6 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         model.save(out, overwrite=values.overwrite)
     checks = describe_checks([(group, check) for group in model.groups for check in group.checks])
     if values.json:
-        print(json.dumps({"output": str(out), "checks": checks, "notes": model.notes}, indent=1))
+        say(json.dumps({"output": str(out), "checks": checks, "notes": model.notes}, indent=1))
     else:
-        lines = [f"Fitted {model}.", *table.check_lines(checks), *model.notes, f"Wrote {out}."]
-        print(table.printable("\n".join(lines)))
+        say(f"Fitted {model}.", *table.check_lines(checks), *model.notes, f"Wrote {out}.")

@@ -16,7 +16,8 @@ from absl import flags
 
 from jaxfill.cli import options
 from jaxfill.core import paths
-from jaxfill.core.errors import InputError, require_choice
+from jaxfill.core.errors import InputError
+from jaxfill.report.printing import say
 
 
 def define(values: flags.FlagValues) -> None:
@@ -24,6 +25,7 @@ def define(values: flags.FlagValues) -> None:
     options.define_reading(values, detect="artifacts")
     options.define_channels(values)
     options.define_keep(values)
+    flags.DEFINE_string("method", "auto", "A fitted model's folder, to detect by it.", values)
     flags.DEFINE_boolean(
         "suspect", False, "Also list what stands out but may be signal, as rows to keep.", values
     )
@@ -36,43 +38,41 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     out = paths.local(values.out) if values.out else None
     from jaxfill.adapters import other_inputs, review
     from jaxfill.cli.bar import progress_bar
-    from jaxfill.detect import LEVELS
-    from jaxfill.engine.write.summary import describe_damage
     from jaxfill.io import review as tables
     from jaxfill.report import table
 
-    require_choice("detect", values.detect, LEVELS)
+    model = review.fitted(values.method, values.detect)
     is_study = review.is_folder(path)
     members = list(review.recordings(path)) if is_study else [("", path)]
     inputs = [file for _, each in members for file in other_inputs.files_by_name(each)]
-    inputs += other_inputs.files({"positions": values.positions})
+    inputs += other_inputs.files({"positions": values.positions, "method": model})
     if out:
         tables.check_output(out, inputs, values.overwrite)
     rows, described = [], []
     with progress_bar():
         for name, each in members:
             try:
-                recording, findings = _examined(each, values)
+                recording, description = _examined(each, values, model)
             except InputError as error:
                 if not is_study:
                     raise
                 described.append({"input": name, "error": str(error)})
-                print(table.printable(f"Skipped {name}: {error}"), file=sys.stderr)
+                say(f"Skipped {name}: {error}", file=sys.stderr)
                 continue
-            described.append(describe_damage(recording, findings) | {"input": name or arguments[0]})
-            rows += review.rows(name, recording, findings, values.suspect) if out else []
+            described.append(description | {"input": name or arguments[0]})
+            rows += review.rows(name, recording, description, values.suspect) if out else []
     if out:
-        tables.write(out, tables.as_frame(rows), inputs, values.overwrite)
+        tables.write(out, tables.as_frame(rows, values.detect), inputs, values.overwrite)
     if values.json:
-        print(json.dumps({"recordings": described} if is_study else described[0], indent=1))
+        say(json.dumps({"recordings": described} if is_study else described[0], indent=1))
     else:
-        print(table.render_study_damage(described) if is_study else table.render_damage(*described))
+        say(table.render_study_damage(described) if is_study else table.render_damage(*described))
         if out:
-            print(f"Wrote {len(rows)} marks to {out}. Edit them, and give them to repair --marks.")
+            say(f"Wrote {len(rows)} marks to {out}. Edit them, and give them to repair --marks.")
     return int(any("error" in each for each in described))
 
 
-def _examined(path: Path, values: flags.FlagValues) -> tuple[Any, Any]:
+def _examined(path: Path, values: flags.FlagValues, model: Any) -> tuple[Any, Any]:
     from jaxfill.adapters import review
 
     bads, keep = options.names(values.bads), options.names(values.keep)
@@ -83,6 +83,7 @@ def _examined(path: Path, values: flags.FlagValues) -> tuple[Any, Any]:
         keep,
         values.detect,
         values.jobs,
+        model,
         kind=options.kind(values),
         positions=values.positions,
     )

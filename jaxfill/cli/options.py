@@ -10,13 +10,14 @@ from jaxfill.core.errors import InputError, listing, require_choice
 from jaxfill.core.labels import KINDS
 
 
-def define_reading(values: flags.FlagValues, detect: str) -> None:
+def define_reading(values: flags.FlagValues, detect: str | None) -> None:
+    default = detect or "obvious, or marked with --marks"
     flags.DEFINE_string(
         "detect",
         detect,
         "marked takes only the file's own marks and --bads; obvious adds flat, held and railed "
         "stretches; artifacts adds glitches, motion, muscle, bad channels and lead-off; "
-        f"optspace adds that paper's thresholds instead. The default is {detect}.",
+        f"optspace adds that paper's thresholds instead. The default is {default}.",
         values,
     )
     flags.DEFINE_list(

@@ -10,6 +10,7 @@ from absl import flags
 
 from jaxfill.core import paths
 from jaxfill.core.errors import InputError, listing
+from jaxfill.report.printing import say
 
 
 def define(values: flags.FlagValues) -> None:
@@ -46,7 +47,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         raise InputError("The recordings have no unbroken five minutes with a steady pulse.")
     pattern_files.write(out, usable, values.overwrite)
     share = sum(spans.total(each.gaps) / each.length for each in usable) / len(usable)
-    print(
+    say(
         f"Wrote {len(usable)} patterns to {out}, {share:.1%} missing on average. "
         f"{len(found) - len(usable)} stretches had no steady pulse."
     )

@@ -25,6 +25,7 @@ from absl import flags
 from jaxfill.cli.options import kind
 from jaxfill.core.errors import InputError, listing
 from jaxfill.data_pipelines import builder_class
+from jaxfill.report.printing import say
 
 _MOST_NAMED = 30
 _DATASET_FLAGS = (
@@ -96,6 +97,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
             "Name a data set, its source and a folder, as in: jaxfill prepare recordings --source "
             "study --data_dir data"
         )
+    from jaxfill.cli.bar import stdout_to_stderr
     from jaxfill.data_pipelines import prepared
 
     cls = builder_class(arguments[0])
@@ -111,9 +113,10 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
         beam_options=None if values.beam is None else shlex.split(values.beam),
         **options,
     )
-    builder.download_and_prepare()
+    with stdout_to_stderr():
+        builder.download_and_prepare()
     description = prepared.description(builder.folder) | {"folder": str(builder.folder)}
-    print(json.dumps(description, indent=1) if values.json else _render(description))
+    say(json.dumps(description, indent=1) if values.json else _render(description))
 
 
 def _render(description: Mapping[str, Any]) -> str:

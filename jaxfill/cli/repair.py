@@ -18,6 +18,7 @@ from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
 from jaxfill.core.notes import added, coded
 from jaxfill.core.runtime import exit_without_collecting, reuse_freed_memory
+from jaxfill.report.printing import say
 
 
 def define(values: flags.FlagValues) -> None:
@@ -46,23 +47,22 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "estimate",
         None,
-        "mean (default for EEG) has the least error; mode (default for the heart) has beats at "
-        "full height; sample keeps the spectrum.",
+        "sample (default for EEG) is a draw that keeps power and coherence; mean has the least "
+        "error; mode (default for the heart) has beats at full height.",
         values,
     )
-    options.define_reading(values, detect="obvious")
+    options.define_reading(values, detect=None)
     flags.DEFINE_float(
         "max_gap",
         None,
-        "Seconds (default 1, or 10 for the heart). A longer loss of every related channel is "
-        "left missing; inf fills everything.",
+        "Seconds. A longer loss of every related channel is left missing; inf fills everything.",
         flag_values=values,
     )
     flags.DEFINE_float(
         "min_confidence",
         None,
         "From 0 to 1. A gap is left missing if its fill would restore a smaller share of an EEG, "
-        "or have a beat that is less sure.",
+        "or have a beat that is less sure. The default for EEG is 0.3, and 0 leaves none.",
         flag_values=values,
     )
     flags.DEFINE_string(
@@ -100,7 +100,7 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     if path.is_dir() and not formats.is_bundle(path):
         from jaxfill.cli.study import repair_study
 
-        return repair_study(path, values, _settings(values), _arguments(values))
+        return repair_study(arguments[0], values, _settings(values), _arguments(values))
     if values.shard:
         raise InputError(f"--shard splits a folder, and {path} is one recording.")
     from jaxfill.cli.bar import progress_bar
@@ -108,9 +108,12 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
 
     out = paths.local(values.out)
     with progress_bar():
-        summary = _repair_file(path, out, values) | {"input": arguments[0], "output": str(out)}
+        summary = _repair_file(arguments[0], out, values) | {
+            "input": arguments[0],
+            "output": str(out),
+        }
     written = " and ".join(filter(None, (str(out), values.report, values.beats)))
-    print(
+    say(
         json.dumps(summary, indent=1)
         if values.json
         else f"{table.render(summary)}\nWrote {written}."
@@ -118,10 +121,11 @@ def run(values: flags.FlagValues, arguments: list[str]) -> int:
     return 0
 
 
-def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, Any]:
+def _repair_file(source: str, out: Path, values: flags.FlagValues) -> dict[str, Any]:
     """Refuses before the work what could not be written after it. Returns the summary."""
     from jaxfill import io
     from jaxfill.adapters import other_inputs
+    from jaxfill.cli import advice
     from jaxfill.engine.api import repair
     from jaxfill.engine.write.result import repaired_of
     from jaxfill.io import beats, side_files
@@ -130,7 +134,7 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     report = paths.local(values.report) if values.report else None
     if report and report.resolve() == out.resolve():
         raise InputError(f"--out and --report both name {out}. Give each a file of its own.")
-    arguments, recording = _arguments(values), io.read(path, values.sfreq)
+    recording, arguments = io.read(source, values.sfreq), _arguments(values)
     arguments["history"] = other_inputs.open_history(values.history, recording)
     others = [*other_inputs.files(arguments), *getattr(arguments["marks"], "files", ())]
     io.check_output(
@@ -142,17 +146,25 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     if listed:
         if listed.resolve() == out.resolve():
             raise InputError(f"--out and --beats both name {out}. Give each a file of its own.")
+        # A copy in the same format takes along the files beside the input, such as annotations.
+        parts = [out.with_suffix(file.suffix).resolve() for file in recording.files]
+        if out.suffix == recording.files[0].suffix and listed.resolve() in parts:
+            raise InputError(
+                f"{listed} will be the copy of the recording's own {listed.suffix} file. Give "
+                f"--beats another name, such as {listed.with_suffix('.beats')}."
+            )
         whole = other_inputs.with_kinds(recording, arguments)
         beats.check_output(listed, whole, [*recording.files, *others], values.overwrite)
     result = repair(recording, **arguments)
-    repaired, texts = repaired_of(result), {}
+    repaired, texts = repaired_of(result), dict[Path, str | bytes]()
     if report:
-        text = page.render(repaired, result.summary, result.gaps)
+        commands = advice.of(source, values, arguments, is_study=False)
+        text = page.render(repaired, result.summary, result.gaps, commands)
         texts[report] = side_files.signed(text, report, out)
+    if listed:
+        texts[listed] = beats.encoded(listed, result.beats, repaired.original)
     with threads.limited(values.jobs):
         notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
-    if listed:
-        result.save_beats(listed, overwrite=values.overwrite)
     return added(result.summary, coded("output", notes))
 
 
@@ -163,20 +175,21 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
     later = {
         "add": options.names(values.add),
         "cohort": values.cohort,
-        "min_confidence": values.min_confidence,
         "keep": options.names(values.keep),
         "marks": bool(values.marks),  # a study's log notes each recording's own rows
     }
-    if values.marks and not values["detect"].present:
-        settings["detect"] = "marked"
+    if values.min_confidence is not None:
+        settings["min_confidence"] = values.min_confidence
     return settings | {name: value for name, value in later.items() if value}
 
 
 def _arguments(values: flags.FlagValues) -> dict[str, Any]:
-    from jaxfill.engine.detect import review
+    from jaxfill.engine import plan
+    from jaxfill.engine.detect import marks
 
-    marks = review.opened(values.marks) if values.marks else None
-    return options.for_python(values, _settings(values)) | {
+    arguments = options.for_python(values, _settings(values))
+    return arguments | {
+        "method": plan.opened(arguments["method"]),  # once for all the recordings of a study
         "max_gap": values.max_gap,
-        "marks": marks,
+        "marks": marks.opened(values.marks) if values.marks else None,
     }

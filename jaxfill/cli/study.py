@@ -3,25 +3,26 @@
 import json
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 from absl import flags
 
 from jaxfill.adapters.study import Study
+from jaxfill.cli import advice
 from jaxfill.cli.bar import progress_bar
 from jaxfill.core import paths, threads
 from jaxfill.core.errors import InputError
-from jaxfill.engine.plan import make_plans, opened
+from jaxfill.engine.detect import review
+from jaxfill.engine.plan import make_plans
 from jaxfill.io import formats
-from jaxfill.report.table import printable
+from jaxfill.report.printing import say
 
 
 def repair_study(
-    source: Path, values: flags.FlagValues, settings: dict[str, Any], arguments: dict[str, Any]
+    typed: str, values: flags.FlagValues, settings: dict[str, Any], arguments: dict[str, Any]
 ) -> int:
     """Returns 1 if a recording was skipped."""
-    out, share = paths.local(values.out), _share(values.shard)
+    source, out, share = paths.local(typed), paths.local(values.out), _share(values.shard)
     if formats.suffix_of(out) in formats.FORMATS:
         raise InputError(
             f"{source} is a folder, so --out must be one too. Or name a recording in it."
@@ -32,14 +33,22 @@ def repair_study(
         )
     if values.beats not in (None, "each"):
         raise InputError("A folder gets a table of beats for each recording. Say --beats each.")
-    arguments["method"] = opened(arguments["method"])  # once for all the recordings
-    keys = ("method", "estimate", "detect", "max_gap", "seed")
-    make_plans(**{key: arguments[key] for key in keys}, min_confidence=values.min_confidence)
+    detect = review.chosen(values.detect, arguments["marks"])
+    plans = make_plans(
+        arguments["method"],
+        values.estimate,
+        detect,
+        values.max_gap,
+        values.seed,
+        values.min_confidence,
+    )
     study = Study(
         source,
         out,
         arguments,
-        settings,
+        settings | {"detect": detect},
+        plans,
+        advice.of(typed, values, arguments, is_study=True),
         values.overwrite,
         values.masks,
         bool(values.report),
@@ -47,28 +56,20 @@ def repair_study(
     )
     names, outcomes = study.recordings(), []
     with progress_bar(), threads.limited(values.jobs):
-        for count, (log, was_done) in enumerate(study.run(names, share), 1):
-            state = (
-                f"skipped: {log['error']}"
-                if "error" in log
-                else "done before"
-                if was_done
-                else "repaired"
-            )
-            print(
-                printable(f"[{count}/{len(names[share])}] {log['input']}: {state}"), file=sys.stderr
-            )
+        for count, (log, was_done) in enumerate(study.run(share), 1):
+            state = "done before" if was_done else "repaired"
+            state = f"skipped: {log['error']}" if "error" in log else state
+            say(f"[{count}/{len(names[share])}] {log['input']}: {state}", file=sys.stderr)
             outcomes.append({key: log[key] for key in ("input", "output", "error") if key in log})
-    table, page = study.summarise(names)
+    table, page = study.summarise()
     skipped = [outcome for outcome in outcomes if "error" in outcome]
     lines = [f"Repaired {len(outcomes) - len(skipped)} of {len(outcomes)} recordings. See {table}."]
     lines.append(f"{page} ranks them by what needs a look.")
     lines += [f"Skipped {outcome['input']}: {outcome['error']}" for outcome in skipped]
-    print(
-        json.dumps({"table": str(table), "page": str(page), "recordings": outcomes}, indent=1)
-        if values.json
-        else printable("\n".join(lines))
-    )
+    if study.unlike:
+        say(study.unlike, file=sys.stderr)
+    described = {"table": str(table), "page": str(page), "recordings": outcomes}
+    say(*[json.dumps(described, indent=1)] if values.json else lines)
     return int(bool(skipped))
 
 

@@ -76,7 +76,7 @@ def read(
     try:
         with guards.library("NumPy"), (folder / PARAMS).open("rb") as file, np.load(file) as stored:
             arrays = dict(stored)
-            tree = json.loads(arrays[_TREE].tobytes())
+            tree = versioned.parsed(arrays[_TREE].tobytes())
         return _decoded(tree, arrays, built)
     except (InputError, MemoryError, PermissionError) as error:
         raise InputError(

@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ REPAIR, KEEP = "repair", "keep"
 ALL = "all"  # in place of a channel's name
 ENDINGS = ("marks.tsv", "marks.csv")  # such a file in a study's folder is no recording
 
+# Before a level, the title of a column. A title says who proposed the rows even if all are deleted.
+_DETECT = "detect_"
 _NEEDED = ("channel", "onset", "duration")
 _SEPARATORS = {".tsv": "\t", ".csv": ","}
 _IN_SECONDS = re.compile(r"[\s_]*[(\[]\s*(s|sec|seconds)\s*[)\]]$")
@@ -42,7 +45,15 @@ class Mark(NamedTuple):
         return InputError(f"{self.place} cannot be used. {why}")
 
 
-def read(path: Path) -> list[Mark]:
+@dataclass(frozen=True)
+class Marks:
+    rows: Sequence[Mark]
+    files: Sequence[Path] = ()  # which no output may replace
+    are_annotations: bool = False
+    detect: str = ""  # the level at which `inspect` proposed them, if that is known
+
+
+def read(path: Path) -> Marks:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -55,14 +66,15 @@ def read(path: Path) -> list[Mark]:
             lines = list(_lines(text, separator))
         for at, (_, row) in enumerate(lines):
             if set(_NEEDED) <= set(titles := [_title(cell) for cell in row]):
-                return _marks(list(_rows(lines[at + 1 :], titles, path)), separator == ";")
+                rows = list(_rows(lines[at + 1 :], titles, path))
+                return Marks(_marks(rows, separator == ";"), [path], detect=_level(titles, rows))
     raise InputError(
         f"{path} has no line with the titles {listing(_NEEDED)}. `jaxfill inspect --out` writes "
         "such a table."
     )
 
 
-def from_frame(frame: Any) -> list[Mark]:
+def from_frame(frame: Any) -> Marks:
     titles = [_title(str(title)) for title in frame.columns]
     if lacking := [title for title in _NEEDED if title not in titles]:
         raise InputError(f"The marks lack the column {listing(lacking)}.")
@@ -73,22 +85,23 @@ def from_frame(frame: Any) -> list[Mark]:
         is_whole = isinstance(value, float) and value.is_integer()
         return "" if is_blank else str(int(value) if is_whole else value).strip()
 
-    rows = zip(frame.index, frame.to_numpy(object), frame.isna().to_numpy(), strict=True)
-    return _marks(
-        [
-            (f"Row {label} of the marks", dict(zip(titles, map(as_cell, row, blank), strict=True)))
-            for label, row, blank in rows
-        ],
-        has_semicolons=False,
-    )
+    values = zip(frame.index, frame.to_numpy(object), frame.isna().to_numpy(), strict=True)
+    rows = [
+        (f"Row {label} of the marks", dict(zip(titles, map(as_cell, row, blank), strict=True)))
+        for label, row, blank in values
+    ]
+    detect = frame.attrs.get("detect") or _level(titles, rows)
+    return Marks(_marks(rows, has_semicolons=False), detect=detect)
 
 
-def as_frame(rows: Iterable[Sequence[Any]]) -> Any:
+def as_frame(rows: Iterable[Sequence[Any]], detect: str = "") -> Any:
     """Each row has the `COLUMNS`."""
     import pandas as pd
 
     types = {name: float if name in ("onset", "duration", "evidence") else str for name in COLUMNS}
-    return pd.DataFrame(list(rows), columns=COLUMNS).astype(types)
+    frame = pd.DataFrame(list(rows), columns=COLUMNS).astype(types)
+    frame.attrs["detect"] = detect
+    return frame
 
 
 def check_output(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
@@ -100,13 +113,13 @@ def check_output(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
 def write(path: Path, table: Any, inputs: Sequence[Path], overwrite: bool) -> None:
     page = io.StringIO()
     writer = csv.writer(page, delimiter=_SEPARATORS[path.suffix.lower()], lineterminator="\n")
-    writer.writerow([*COLUMNS, "format_version"])
+    writer.writerow([*COLUMNS, "format_version", _DETECT + table.attrs["detect"]])
     for recording, channel, onset, duration, cause, evidence, action in table.to_numpy(object):
         # With six decimals, no spreadsheet can take the point for a separator of thousands unseen.
         numbers = f"{onset:.6f}", f"{duration:.6f}"
         strength = "n/a" if math.isnan(evidence) else f"{evidence:.1f}"
         names = map(as_text, (recording, channel))
-        writer.writerow([*names, *numbers, cause, strength, action, FORMAT_VERSION])
+        writer.writerow([*names, *numbers, cause, strength, action, FORMAT_VERSION, 1])
     with atomic.appearing_together(path, inputs, overwrite) as scratch:
         scratch.write_bytes(page.getvalue().encode(errors="surrogateescape"))
 
@@ -124,6 +137,14 @@ def _title(cell: str) -> str:
     return _IN_SECONDS.sub("", cell.strip().lower())
 
 
+def _level(titles: Sequence[str], rows: Sequence[_Row]) -> str:
+    """A table without the title, such as one that pandas has put together, has its evidence."""
+    if named := [title.removeprefix(_DETECT) for title in titles if title.startswith(_DETECT)]:
+        return named[0]
+    judged = {row.get("cause") for _, row in rows if row.get("evidence", "")[:1].isdigit()}
+    return "optspace" if "threshold" in judged else "artifacts" if judged else ""
+
+
 def _require_distinct(titles: Sequence[str], subject: str) -> None:
     if twice := [title for title in COLUMNS if titles.count(title) > 1]:
         raise InputError(f"{subject} two columns {listing(twice)}. Keep one.")
@@ -133,17 +154,20 @@ def _rows(lines: Sequence[tuple[int, list[str]]], titles: list[str], path: Path)
     _require_distinct(titles, f"{path} has")
     for number, row in lines:
         place = f"Line {number} of {path}"
-        is_remark = row and row[0].startswith("#") and not cells.SPREADSHEET_ERROR.match(row[0])
+        # The quote keeps a spreadsheet from running a name as a formula.
+        own = {title: cell.removeprefix("'") for title, cell in zip(titles, row, strict=False)}
+        # A name may begin with # too, so a line with a time is a row.
+        is_timed = any(_readings(own.get(title, "")) for title in ("onset", "duration"))
+        is_hashed = row and row[0].startswith("#") and not cells.SPREADSHEET_ERROR.match(row[0])
         if any(_ROW_IN_CELL.search(cell) for cell in row):
             raise InputError(
                 f"{place} has a quote that is not closed, and hides the rows after it."
             )
-        if is_remark or [_title(cell) for cell in row] == titles:
+        if (is_hashed and not is_timed) or [_title(cell) for cell in row] == titles:
             continue
         if any(row[len(titles) :]):
             raise InputError(f"{place} has more cells than there are titles.")
-        # The quote keeps a spreadsheet from running a name as a formula.
-        yield place, {t: cell.removeprefix("'") for t, cell in zip(titles, row, strict=False)}
+        yield place, own
 
 
 def _marks(rows: Sequence[_Row], has_semicolons: bool) -> list[Mark]:

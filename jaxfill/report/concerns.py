@@ -8,19 +8,22 @@ from typing import Any, NamedTuple
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.detect.causes import CERTAIN, OVERRULED
 from jaxfill.methods.trust import FAIR, verdict
-from jaxfill.report import wording
-from jaxfill.report.study_table import overview
+from jaxfill.report import beats, wording
+from jaxfill.report.study_table import estimates, mostly, overview
 from jaxfill.report.table import DAMAGE_WORDS, is_added
 
 WORTH_A_LOOK = 10.0  # the sum of a recording's weights
 
-_SKIPPED = 1000.0
+_SKIPPED, _CUT_SHORT = 1000.0, 300.0
 _MISFIT, _LEAST_COVERAGE = 1.0, 0.7
 _UNUSUAL, _LEAST_PERCENT, _LEAST_PEERS = 3.0, 1.0, 4
-_NAMED = 6
+_NAMED = 12
 _WEIGHTS = {"serious": 30.0, "warning": 10.0, "notice": 4.0}
-# The other notes repeat what is weighed here by its amount.
-_NOTED = "misfit unequal_conditions spread_noise blackouts shifted_baseline reference no_marks"
+# These notes repeat what is weighed here by its amount.
+_WEIGHED = (
+    "poor_fill poor_beats poor_waveform left_gaps left_in_trials unknown_trust unchecked kriged "
+    "suspect better_rival"
+)
 
 Summary = Mapping[str, Any]
 
@@ -28,55 +31,104 @@ Summary = Mapping[str, Any]
 class Concern(NamedTuple):
     weight: float
     text: str
+    names: Sequence[str] = ()  # of all the channels that it is about, for a search
+
+
+class _Peers(NamedTuple):
+    """What is usual in a study."""
+
+    filled_percent: float | None
+    seconds: float
+    lengths: Counter[int]
+    estimates: Counter[tuple[str, str]]  # with their kinds of signal
 
 
 def of_study(logs: Sequence[Mapping[str, Any]]) -> list[list[Concern]]:
     """For each log, the weightiest first."""
-    shares = [overview(log["summary"])["filled_percent"] for log in logs if "summary" in log]
-    usual = statistics.median(shares) if len(shares) >= _LEAST_PEERS else None
-    return [sorted(_of_log(log, usual), reverse=True) for log in logs]
+    done = [log["summary"] for log in logs if "summary" in log]
+    shares, lengths = [overview(s)["filled_percent"] for s in done], [s["duration"] for s in done]
+    peers = _Peers(
+        statistics.median(shares) if len(done) >= _LEAST_PEERS else None,
+        statistics.median(lengths or [0]),
+        Counter(map(round, lengths)),
+        Counter(pair for summary in done for pair in estimates(summary).items()),
+    )
+    return [sorted(_of_log(log, peers), reverse=True) for log in logs]
 
 
-def replaced(summary: Summary) -> list[str]:
-    return [c["name"] for c in _recorded(summary) if c["filled_seconds"] > summary["duration"] / 2]
+def replaced(summary: Summary) -> list[Summary]:
+    return [channel for channel in mostly(summary, "filled_seconds") if not is_added(channel)]
 
 
-def _of_log(log: Mapping[str, Any], usual: float | None) -> Iterator[Concern]:
+def _of_log(log: Mapping[str, Any], peers: _Peers) -> Iterator[Concern]:
     if "error" in log:
         yield Concern(_SKIPPED, f"It was skipped: {wording.short(log['error'], 400)}")
     elif "summary" not in log:
         yield Concern(0.0, "No run has finished it yet.")
     else:
-        yield from _on_amounts(log["summary"], usual)
-        yield from _on_trust(log["summary"])
-        yield from _on_judgements(log["summary"])
-        for note in log["summary"]["coded_notes"]:
-            if note["code"] in _NOTED.split():
-                sentence = wording.short(note["text"].partition(". ")[0].rstrip("."), 300)
-                yield Concern(_WEIGHTS[note["severity"]], sentence + ".")
+        for concerns in (_on_notes, _on_left, _on_amounts, _on_trust, _on_judgements):
+            yield from concerns(log["summary"])
+        yield from _on_peers(log["summary"], peers)
 
 
-def _on_amounts(summary: Summary, usual: float | None) -> Iterator[Concern]:
-    channels, facts = _recorded(summary), overview(summary)
-    if left := [c for c in channels if c["left_seconds"]]:
-        longest = max(span["duration"] for c in left for span in c["left"])
-        yield Concern(
-            10 + min(4 * facts["left_percent"], 100),
-            f"Gaps of up to {longest:.4g} s were left in {_names(left)}.",
+def _on_notes(summary: Summary) -> Iterator[Concern]:
+    for note in summary["coded_notes"]:
+        if note["code"] == "cut_short":
+            yield Concern(_CUT_SHORT, f"Its file is cut short. {wording.short(note['text'], 300)}")
+        elif note["severity"] in _WEIGHTS and note["code"] not in _WEIGHED.split():
+            sentence = wording.short(note["text"].partition(". ")[0].rstrip("."), 300)
+            yield Concern(_WEIGHTS[note["severity"]], sentence + ".")
+
+
+def _on_left(summary: Summary) -> Iterator[Concern]:
+    channels = [c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS]
+    by_reason: dict[tuple[str, bool], list[tuple[Summary, float]]] = {}
+    for channel in channels:
+        for span in channel["left"]:
+            key = span["reason"], 2 * span["duration"] > summary["duration"]
+            by_reason.setdefault(key, []).append((channel, span["duration"]))
+    for (reason, is_lost), gaps in by_reason.items():
+        seconds = [duration for _, duration in gaps]
+        weight = (
+            4 + 6 * is_lost + min(400 * sum(seconds) / len(channels) / summary["duration"], 100)
         )
-    if names := replaced(summary):
-        yield Concern(
-            min(100 * len(names) / len(channels), 60),
-            f"{len(names)} of {len(channels)} channels {'was' if len(names) == 1 else 'were'} "
-            f"replaced: {wording.some(names, 2 * _NAMED)}.",
+        what = (
+            "{} stayed missing"
+            if is_lost
+            else f"Gaps of up to {max(seconds):.4g} s were left in {{}}"
         )
-    seconds = sum(c["filled_seconds"] for c in channels if c["name"] not in names)
+        yield _about(
+            [channel for channel, _ in gaps], weight, what, f": {wording.short(reason, 300)}."
+        )
+
+
+def _on_amounts(summary: Summary) -> Iterator[Concern]:
+    channels = _recorded(summary)
+    if whole := replaced(summary):
+        text = f"{len(whole)} of {len(channels)} channels {'was' if len(whole) == 1 else 'were'} "
+        yield _about(whole, min(100 * len(whole) / len(channels), 60), text + "replaced: {}.")
+    seconds = sum(c["filled_seconds"] for c in channels) - sum(c["filled_seconds"] for c in whole)
     if (percent := 100 * seconds / max(len(channels), 1) / summary["duration"]) >= _LEAST_PERCENT:
         yield Concern(
             min(2 * percent, 60), f"{percent:.3g}% of the samples were filled in stretches."
         )
-    if usual is not None and facts["filled_percent"] > max(_UNUSUAL * usual, _LEAST_PERCENT):
+
+
+def _on_peers(summary: Summary, peers: _Peers) -> Iterator[Concern]:
+    usual, seconds = peers.filled_percent, summary["duration"]
+    if usual is not None and overview(summary)["filled_percent"] > max(
+        _UNUSUAL * usual, _LEAST_PERCENT
+    ):
         yield Concern(5.0, f"Far more was filled than the study's median of {usual:.2g}%.")
+    # Not every format says how long it is, so not every file that is cut short has a note.
+    if seconds < 0.6 * peers.seconds and peers.lengths[round(seconds)] == 1:
+        yield Concern(
+            15.0, f"It lasts {seconds:g} s, and the study's median is {peers.seconds:g} s."
+        )
+    for kind, own in estimates(summary).items():
+        rivals = [(n, other) for (k, other), n in peers.estimates.items() if k == kind]
+        if (common := max(rivals)[1]) != own:
+            yield Concern(30.0, f"Its {kind} has the estimate {own}, and others have {common}.")
 
 
 def _on_trust(summary: Summary) -> Iterator[Concern]:
@@ -89,16 +141,13 @@ def _on_trust(summary: Summary) -> Iterator[Concern]:
 
     waves = [c for c in filled if not c.get("beats")]
     if poor := [c for c in waves if verdict(c["explained"]) == "poor"]:
-        yield Concern(weight(poor, 25), f"The fill restores under {FAIR:.0%} in {_names(poor)}.")
+        yield _about(poor, weight(poor, 25), f"The trust in the fill is under {FAIR:.0%} in {{}}.")
     if vague := [c for c in waves if c["explained"] is None]:
-        yield Concern(weight(vague, 12), f"How good the fill is in {_names(vague)} is not known.")
+        yield _about(vague, weight(vague, 12), "How good the fill is in {} is not known.")
     if unsure := [
-        c
-        for c in filled
-        if c.get("beats")
-        and verdict(statistics.fmean(b["confidence"] for b in c["beats"]), True) == "poor"
+        c for c in filled if c.get("beats") and verdict(beats.confidence([c]), True) == "poor"
     ]:
-        yield Concern(weight(unsure, 25), f"Most restored beats of {_names(unsure)} are doubtful.")
+        yield _about(unsure, weight(unsure, 25), "Most restored beats of {} are doubtful.")
     for check in summary["checks"]:
         what = f"On hidden {DAMAGE_WORDS[check['damage']]} of the {check['kind']}"
         # No method can follow a loss of every channel, or a heart's waveform sample by sample.
@@ -125,12 +174,18 @@ def _on_judgements(summary: Summary) -> Iterator[Concern]:
             yield Concern(min(1 + count / 5, 8), text)
     odd = [c for c in channels if any(s["reason"] != OVERRULED for s in c.get("suspect", ()))]
     if odd:
-        yield Concern(2.0, f"Stretches of {_names(odd)} stand out, and were kept.")
+        yield _about(odd, 2.0, "Stretches of {} stand out, and were kept.")
+    if spared := [
+        c for c in channels if any(s["reason"] == OVERRULED for s in c.get("suspect", ()))
+    ]:
+        yield _about(spared, 2.0, "Stretches of {} look faulty, and were kept as asked.")
 
 
 def _recorded(summary: Summary) -> list[Summary]:
     return [c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS and not is_added(c)]
 
 
-def _names(channels: Sequence[Summary]) -> str:
-    return wording.some([channel["name"] for channel in channels], _NAMED)
+def _about(channels: Sequence[Summary], weight: float, text: str, rest: str = "") -> Concern:
+    """The channels' names go in place of the braces in `text`."""
+    names = list(dict.fromkeys(channel["name"] for channel in channels))
+    return Concern(weight, text.format(wording.some(names, _NAMED)) + rest, names)

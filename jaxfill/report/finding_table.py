@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.report import findings, views, wording
+from jaxfill.report.causes import MEANINGS
 from jaxfill.report.findings import Finding
 
 MOST_ROWS, MOST_TRACED, TRACE_BYTES = 2500, 500, 2_800_000
-_EXAMPLES = 4
+_EXAMPLES, _MOST_BEATS = 4, 1000
 
 
 class Table(NamedTuple):
@@ -21,18 +22,27 @@ class Table(NamedTuple):
     examples: list[tuple[str, views.View]]  # for a reader without scripts, and for paper
 
 
-def of(repaired: Repaired, summary: Mapping[str, Any], gaps: Any) -> Table:
+def of(repaired: Repaired, summary: Mapping[str, Any], marks: Any, gaps: Any) -> Table:
     recording = repaired.original
-    listed, counts = findings.listed(repaired, summary, gaps, MOST_ROWS)
+    listed, counts = findings.listed(repaired, marks, gaps, MOST_ROWS)
     rows = [_row(recording, finding) for finding in listed]
     viewer = views.Viewer(repaired, summary, listed[:MOST_TRACED])
     table, room = Table(rows, [], counts, []), TRACE_BYTES
     for number, (finding, row) in enumerate(zip(listed[:MOST_TRACED], rows, strict=False), 1):
-        shown, beside = viewer.of(finding), viewer.neighbours.of(finding.pick)
+        shown, beside = viewer.of(finding), viewer.neighbours.of(finding)
+        if (partner := viewer.neighbours.partner(finding)) is not None:
+            row["partner"] = wording.label(recording.channels[partner])
+        span, sample = (
+            (row["onset"], row["onset"] + row["duration"]),
+            1 / recording.channels[finding.pick].sfreq,
+        )
+        beats = viewer.beats(finding.pick, *(at - sample / 2 for at in span))
         detail = {
             "text": _account(recording, finding, row),
             "beside": beside.why if beside.picks else "",
-            "span": [row["onset"], row["onset"] + row["duration"]],
+            "span": span,
+            "beats": beats[:_MOST_BEATS],
+            "count": len(beats),
             "views": [views.encoded(view) for view in shown],
         }
         if (room := room - len(json.dumps(detail))) < 0:
@@ -83,6 +93,10 @@ def _account(recording: Recording, finding: Finding, row: Mapping[str, Any]) -> 
         if recording.conditions and row["epochs"].isdigit():
             text += f" ({wording.short(recording.conditions[row['epoch']], 40)})"
     text += "."
+    if finding.cause in MEANINGS:
+        text += f" {MEANINGS[finding.cause]}"
+    if "partner" in row:
+        text += f" Its partner is {row['partner']}."
     if len(finding.picks) > 1:
         names = wording.some([recording.channels[pick].name for pick in finding.picks], 12)
         text += f" It concerns {names}. The traces are those of {name}."
@@ -95,5 +109,5 @@ def _account(recording: Recording, finding: Finding, row: Mapping[str, Any]) -> 
         text += f" The trust in the fill is {trust}."
     if finding.reason:
         part = "It" if finding.outcome == findings.LEFT else "A part"
-        text += f" {part} was left missing: {wording.short(finding.reason, 300)}."
+        text += f" {part} was left missing: {wording.short(finding.reason, 400)}."
     return text

@@ -1,6 +1,6 @@
 """The list that a reviewer works through: the marks and what became of them, by need of a look."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfill.core import spans
-from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import ADDED, Recording, Repaired
 from jaxfill.core.spans import Spans
-from jaxfill.detect import Findings, effect_size
-from jaxfill.detect.causes import CERTAIN, OVERRULED
+from jaxfill.detect.causes import CERTAIN, SUSPECT
 
 FILLED, PARTLY, LEFT, KEPT = "filled", "partly filled", "left", "kept"
 
@@ -46,13 +44,12 @@ class Listing(NamedTuple):
     counts: dict[str, int]  # of all findings, by outcome
 
 
-def listed(repaired: Repaired, summary: Mapping[str, Any], gaps: Any, most: int) -> Listing:
-    recording = repaired.original
-    faults, kept = marked(recording, summary)
-    if not any(faults) and not any(kept):
+def listed(repaired: Repaired, marks: Any, gaps: Any, most: int) -> Listing:
+    """`marks` is the table of `marks.with_evidence`, and `gaps` that of `Result.gaps`."""
+    if marks.empty:
         return Listing([], {})
-    marks = _marks(repaired, faults, kept, gaps)
-    marks["row"] = _rows(recording, faults, marks)
+    marks = _with_outcomes(repaired, marks, gaps)
+    marks["row"] = _rows(repaired.original, marks)
     marks["size"] = marks.groupby("row").pick.transform("size")
     rows = marks.sort_values(["verdict", "trust"], ascending=[False, True], kind="stable")
     rows = rows.drop_duplicates("row")
@@ -76,61 +73,15 @@ def listed(repaired: Repaired, summary: Mapping[str, Any], gaps: Any, most: int)
     return Listing(findings, rows.outcome.value_counts().to_dict())
 
 
-def marked(
-    recording: Recording, summary: Mapping[str, Any]
-) -> tuple[list[Findings], list[Findings]]:
-    """By channel, the faults and the stretches that were kept, as the table of marks has them."""
-    faults, kept = [], []
-    for channel, entry in zip(recording.channels, summary["channels"], strict=True):
-        is_ours = channel.kind in REPAIRED_KINDS
-        faults.append(_by_label(entry["found"] if is_ours else (), "cause", channel.sfreq))
-        suspect = _by_label(entry["suspect"] if is_ours else (), "reason", channel.sfreq)
-        gaps = spans.union(*faults[-1].values())
-        rest = {why: spans.difference(rows, gaps) for why, rows in suspect.items()}
-        kept.append({why: rows for why, rows in rest.items() if len(rows)})
-    return faults, kept
-
-
-def _by_label(entries: Sequence[Mapping[str, Any]], key: str, sfreq: float) -> Findings:
-    times: dict[str, list[tuple[float, float]]] = {}
-    for entry in entries:
-        times.setdefault(entry[key], []).append((entry["onset"], entry["duration"]))
-    return {
-        label: spans.as_spans(np.round(np.cumsum(own, axis=1) * sfreq))
-        for label, own in times.items()
-    }
-
-
-def _marks(
-    repaired: Repaired, faults: Sequence[Findings], kept: Sequence[Findings], gaps: Any
-) -> Any:
-    """A row for each mark of each channel."""
-    recording, parts = repaired.original, []
-    recorded = [
-        {cause: rows for cause, rows in (own | more).items() if cause != ADDED}
-        for own, more in zip(faults, kept, strict=True)
-    ]
-    effect_sizes = effect_size.of(recording, recorded)
-    places = gaps.groupby(["channel", "cause"]).indices
-    for pick, channel in enumerate(recording.channels):
-        for cause, rows in (faults[pick] | kept[pick]).items():
-            lengths, filled = spans.lengths(rows), spans.overlaps(repaired.filled[pick], rows)
-            outcome = np.array([LEFT, PARTLY, FILLED], object)[
-                np.sign(filled) + (filled == lengths)
-            ]
-            own = gaps.iloc[places.get((channel.name, cause), [])]
-            columns = {
-                "pick": pick,
-                "start": rows[:, 0],
-                "stop": rows[:, 1],
-                "onset": rows[:, 0] / channel.sfreq,
-                "duration": lengths / channel.sfreq,
-                "share": lengths / channel.n_samples,
-                "cause": cause,
-                "outcome": KEPT if cause in kept[pick] else outcome,
-                "evidence": effect_sizes[pick].get(cause, np.inf),
-            }
-            parts.append(pd.DataFrame(columns | _judged(rows, own, channel.sfreq)))
+def _with_outcomes(repaired: Repaired, marks: Any, gaps: Any) -> Any:
+    places, parts = gaps.groupby("channel").indices, []
+    for (pick, is_kept), own in marks.groupby(["pick", "is_kept"]):
+        channel, rows = repaired.original.channels[pick], own[["start", "stop"]].to_numpy()
+        lengths, filled = spans.lengths(rows), spans.overlaps(repaired.filled[pick], rows)
+        outcome = np.array([LEFT, PARTLY, FILLED], object)[np.sign(filled) + (filled == lengths)]
+        inside = gaps.iloc[[] if is_kept else places.get(channel.name, [])]
+        columns = {"share": lengths / channel.n_samples, "outcome": KEPT if is_kept else outcome}
+        parts.append(own.assign(**columns, **_judged(rows, inside, channel.sfreq)))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -148,15 +99,16 @@ def _judged(rows: Spans, gaps: Any, sfreq: float) -> dict[str, np.ndarray]:
     return {"trust": trust, "verdict": verdict, "reason": reason}
 
 
-def _rows(recording: Recording, faults: Sequence[Findings], marks: Any) -> np.ndarray:
+def _rows(recording: Recording, marks: Any) -> np.ndarray:
     """A number for each mark, which the marks of one event share."""
     rows, extents = np.arange(len(marks)), marks[["start", "stop"]].to_numpy()
     onsets, durations = marks.onset.to_numpy(copy=True), marks.duration.to_numpy(copy=True)
     is_dark = np.zeros(len(marks), bool)
+    faults = marks.groupby(["pick", "is_kept"]).indices
     for group in recording.groups():
         picks = [pick for pick in group if not recording.channels[pick].is_kept]
-        gaps = [spans.union(*faults[pick].values()) for pick in picks] or [spans.as_spans()]
-        if not len(blackouts := reduce(spans.intersection, gaps)):
+        gaps = [spans.union(extents[faults.get((pick, False), [])]) for pick in picks]
+        if not len(blackouts := reduce(spans.intersection, gaps or [spans.as_spans()])):
             continue
         # Runs of zeros differ by a sample where a channel happened to be zero beside them.
         own = np.flatnonzero(marks.pick.isin(picks) & (marks.outcome != KEPT))
@@ -180,7 +132,7 @@ def _need(rows: Any) -> np.ndarray:
     is_kept, evidence = (rows.outcome == KEPT).to_numpy(), rows.evidence.to_numpy()
     need[rows.outcome.isin([LEFT, PARTLY])] = _NEED_OF_LEFT
     need[is_kept] = np.where(evidence[is_kept] < _WEAK_EVIDENCE, 1.0, _NEED_OF_KEPT)
-    need[rows.cause == OVERRULED] = 1.0
+    need[is_kept & ~rows.cause.isin(SUSPECT)] = 1.0  # a person has seen these
     # Where a detector judged, real signal may have been overwritten.
     is_judged = ~rows.cause.isin([*CERTAIN, ADDED]).to_numpy() & ~is_kept
     need *= 1 + is_judged * np.where(evidence < _WEAK_EVIDENCE, 2, 1)

@@ -13,18 +13,21 @@ from jaxfill.core import spans
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.numerics import geometry
-from jaxfill.report import findings, wording
+from jaxfill.report import wording
 from jaxfill.report.figures import BEFORE, FILLED, OBSERVED, WIDTH, plain
 
-_COLOURS = {"kept, though it stands out": "#e8c547", "filled": FILLED, "left missing": "#d95f02"}
+_COLOURS = {"kept": "#e8c547", "filled": FILLED, "left missing": "#d95f02"}
 _COLUMNS = 700
 _ALL_ROWS = 40  # With more channels, those without a finding get no row.
 _FEW_LABELS, _MOST_LABELS = 72, 512
 
 
-def damage_map(repaired: Repaired, summary: Mapping[str, Any]) -> Figure:
-    recording = repaired.original
-    kept = [spans.union(*own.values()) for own in findings.marked(recording, summary)[1]]
+def damage_map(repaired: Repaired, summary: Mapping[str, Any], marks: Any) -> Figure:
+    recording, spared = (
+        repaired.original,
+        marks[marks.is_kept][["pick", "start", "stop"]].to_numpy(),
+    )
+    kept = [spans.union(spared[spared[:, 0] == pick, 1:]) for pick in range(len(repaired.left))]
     layers = list(zip(kept, repaired.filled, repaired.left, strict=True))
     every = [pick for pick, c in enumerate(recording.channels) if c.kind in REPAIRED_KINDS]
     damaged = [pick for pick in every if any(map(len, layers[pick]))]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
 from jaxfill.core.recording import Repaired
+from jaxfill.report.findings import Finding
 
 _COUNT = 4
 _PIECES, _PIECE_SAMPLES = 8, 1024
@@ -30,7 +31,24 @@ class Neighbours:
             )
         ]
 
-    def of(self, pick: int) -> Beside:
+    def of(self, finding: Finding) -> Beside:
+        picks, why = self._usual(finding.pick)
+        if (partner := self.partner(finding)) is None:
+            return Beside(picks, why)
+        rest = [pick for pick in picks if pick != partner][: _COUNT - 1]
+        return Beside([partner, *rest], f"its partner, and {why}")
+
+    def partner(self, finding: Finding) -> int | None:
+        """Of a bridged electrode: the one whose steps differ least from its own."""
+        others = [pick for pick in self._groups[finding.pick] if pick != finding.pick]
+        if finding.cause != "bridged" or not others:
+            return None
+        stop = min(finding.stop, finding.start + _PIECE_SAMPLES)
+        signal = self._repaired.original.source.read([finding.pick, *others], finding.start, stop)
+        apart = np.ma.masked_invalid(np.diff(signal[1:] - signal[0]))
+        return others[int(np.ma.median(abs(apart), axis=1).argmin())]
+
+    def _usual(self, pick: int) -> Beside:
         channels, group = self._repaired.original.channels, self._groups[pick]
         others = [other for other in group if other != pick and self._is_sound[other]]
         own, placed = channels[pick], [other for other in others if channels[other].position]

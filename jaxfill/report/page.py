@@ -5,15 +5,23 @@ import io
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Repaired
 from jaxfill.io import atomic
-from jaxfill.report import markup, prose, table, wording
+from jaxfill.report import beats, causes, markup, prose, study_table, table, verdict, wording
 
-_MOST_ROWS, _MOST_NOTES, _LONGEST_TEXT = 300, 40, 1500
+_MOST_ROWS, _MOST_NOTES, _LONGEST_TEXT, _MOST_BEATS = 300, 40, 1500, 1000
+_SEVERITIES = ("serious", "warning", "notice", "info")
 _STYLE: Any = {"text.usetex": False, "axes.spines.top": False, "axes.spines.right": False}
+
+
+class Advice(NamedTuple):
+    """The commands with which to overrule a finding. `inspect` is empty if there is a table."""
+
+    inspect: str
+    repair: str
 
 
 def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -22,14 +30,18 @@ def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     atomic.check([path], list(inputs), overwrite)
 
 
-def render(repaired: Repaired, summary: Mapping[str, Any], gaps: Any) -> str:
+def render(
+    repaired: Repaired, summary: Mapping[str, Any], gaps: Any, advice: Advice | None = None
+) -> str:
     """`gaps` is the table `Result.gaps`."""
-    from jaxfill.report import finding_table, maps
+    from jaxfill.report import finding_table, maps, marks
 
     damaged = sorted(
         (c for c in summary["channels"] if c["found"]), key=lambda c: -c["found_seconds"]
     )
-    path, findings = repaired.original.path, finding_table.of(repaired, summary, gaps)
+    marked = marks.with_evidence(repaired.original, marks.of(repaired.original, summary))
+    path, findings = repaired.original.path, finding_table.of(repaired, summary, marked, gaps)
+    notes = sorted(summary["coded_notes"], key=lambda note: _SEVERITIES.index(note["severity"]))
     placed = set(maps.placed(repaired.original))
     unplaced = [
         c["name"] for p, c in enumerate(summary["channels"]) if c["found"] and p not in placed
@@ -43,9 +55,14 @@ def render(repaired: Repaired, summary: Mapping[str, Any], gaps: Any) -> str:
         counted=wording.counted,
         unplaced=wording.some(unplaced, _MOST_ROWS),
         summary=summary,
-        verdict=prose.verdict(summary),
-        notes=[note[:_LONGEST_TEXT] for note in summary["notes"][:_MOST_NOTES]],
-        pictures=_pictures(repaired, summary, findings.examples) if findings.rows else {},
+        verdict=verdict.of(summary),
+        notes=[(note["severity"], note["text"][:_LONGEST_TEXT]) for note in notes[:_MOST_NOTES]],
+        is_draw="sample" in study_table.estimates(summary).values(),
+        meanings=causes.MEANINGS,
+        advice=advice,
+        beats=beats.restored(summary["channels"]),
+        most_beats=_MOST_BEATS,
+        pictures=_pictures(repaired, summary, marked, findings.examples) if findings.rows else {},
         columns=table.COLUMNS,
         rows=[[cell[:200] for cell in table.channel_cells(c)] for c in damaged[:_MOST_ROWS]],
         added=sum(map(table.is_added, damaged[:_MOST_ROWS])),
@@ -55,7 +72,9 @@ def render(repaired: Repaired, summary: Mapping[str, Any], gaps: Any) -> str:
     )
 
 
-def _pictures(repaired: Repaired, summary: Mapping[str, Any], examples: Any) -> dict[str, str]:
+def _pictures(
+    repaired: Repaired, summary: Mapping[str, Any], marks: Any, examples: Any
+) -> dict[str, str]:
     """PNG files in base 64, by name."""
     import matplotlib
 
@@ -65,7 +84,7 @@ def _pictures(repaired: Repaired, summary: Mapping[str, Any], examples: Any) -> 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of glyphs that the font lacks
         for name, figure in {
-            "map": maps.damage_map(repaired, summary),
+            "map": maps.damage_map(repaired, summary, marks),
             "traces": figures.traces(examples),
             "spectra": figures.spectra(repaired),
             "head": maps.head_map(repaired, summary["channels"]),

@@ -1,11 +1,10 @@
-"""The report's verdict, and its paragraph for a paper."""
+"""The report's paragraph for a paper's methods section."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
-from jaxfill.methods import trust
-from jaxfill.report.study_table import overview
+from jaxfill.report.study_table import estimates, overview
 from jaxfill.report.table import is_added
 from jaxfill.report.wording import counted, short
 
@@ -56,110 +55,128 @@ _REFERENCES = {
         "Neurophysiology, 72(2), 184-187."
     ),
 }
-_STUCK = "Samples that were marked as bad or invalid, and flat, held or railed stretches"
-_DETECTION = {
-    "marked": "Samples that were marked as bad or invalid",
-    "obvious": f"{_STUCK},",
-    "artifacts": f"{_STUCK}, as well as automatically detected electrode and motion artifacts,",
-    "optspace": f"{_STUCK}, as well as samples beyond the thresholds of Naik et al. (2023),",
+_MARKED = "samples that were marked as bad or invalid"
+_STUCK = "flat, held or railed stretches"
+_DETECTED = {
+    "obvious": _STUCK,
+    "artifacts": f"{_STUCK} and electrode and motion artifacts",
+    "optspace": f"{_STUCK} and samples beyond the thresholds of Naik et al. (2023)",
 }
 _ESTIMATES = {
     "mean": "the conditional mean",
     "mode": "the most probable signal",
     "sample": "a random draw from the model",
 }
-
-
-def verdict(summary: Mapping[str, Any]) -> tuple[str, str, str]:
-    """A grade of `good`, `fair` or `poor`, a headline, and the figures behind it."""
-    facts, added = overview(summary), len(_added(summary))
-    if not facts["damaged_channels"] and not added:
-        return "good", "No damage was found.", "No sample was changed."
-    more = f", and {added} more {'was' if added == 1 else 'were'} added" if added else ""
-    detail = (
-        f"{facts['damaged_channels']} of {facts['channels'] - added} channels had damage{more}. "
-        "Of all samples, "
-        f"{facts['filled_percent']:.3g}% were filled and "
-        f"{facts['left_percent']:.3g}% left missing. No observed sample was changed."
-    )
-    if not facts["filled_percent"]:
-        what = (
-            "damage could not be repaired"
-            if facts["damaged_channels"]
-            else "added channels could not be filled"
-        )
-        return "poor", f"The {what}.", detail
-    share, beats = facts["explained"], _confidences(summary)
-    filled = [channel for channel in summary["channels"] if channel["filled_seconds"]]
-    if beats and all(channel["kind"] in HEART_KINDS for channel in filled):
-        sure = sum(beats) / len(beats)
-        grade = trust.verdict(sure, of_beats=True)
-        waveform = "is unchecked" if share is None else f"restores an estimated {share:.0%}"
-        headline = (
-            f"Beats: {len(beats)} restored, at a mean confidence of {sure:.0%}. Waveform: sample "
-            f"by sample, the fill {waveform}."
-        )
-        return "fair" if grade == "good" and facts["left_percent"] else grade, headline, detail
-    if share is None:
-        return "fair", "Gaps were filled, but how much the fill restores is not known.", detail
-    grade = trust.verdict(share)
-    advice = {"good": "", "fair": " Use it with care.", "poor": " Treat it as a placeholder."}[
-        grade
-    ]
-    grade = "fair" if grade == "good" and facts["left_percent"] else grade
-    return grade, f"The fill restores an estimated {share:.0%} of the lost signal.{advice}", detail
+_NEURAL_DRAW = (
+    "a random draw: the conditional mean plus noise with the covariance of its error, scaled in "
+    "each frequency band to the momentary state of the other channels"
+)
+_DRAWING = {"gaussian", "kriging", "beats"}  # any other method has one estimate only
+_SIGNALS = {"ieeg": "intracranial", "abp": "pressure"}
+_BRIEF_SECONDS = 0.125  # The default floor of trust spares such a gap.
 
 
 def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
     """The text, and the works that it cites."""
     facts, settings = overview(summary), summary["settings"]
-    text = (
-        f"{_DETECTION[settings['detect']]} were treated as missing (jaxfill {summary['jaxfill']})."
-    )
-    if (rows := settings.get("marks")) is not None:
-        text += (
-            f" The marks came from a reviewed table of {counted(rows, 'row')}, beside any that the "
-            "recording had itself."
-        )
-    if added := _added(summary):
+    text = _on_marks(settings, f"jaxfill {summary['jaxfill']}")
+    if added := [channel["name"] for channel in summary["channels"] if is_added(channel)]:
         text += (
             f" Channels that had not been recorded were added ({_names(added)}), and treated as "
             "missing throughout."
         )
-    if not facts["filled_percent"]:
-        text += " No sample was imputed."
-    else:
-        ways = [_METHODS.get(name, f"the method {name}") for name in facts["methods"].split(", ")]
-        kinds = {channel["kind"] for channel in summary["channels"] if channel["filled_seconds"]}
-        estimates = sorted({_ESTIMATES[settings["estimate"][kind]] for kind in kinds})
-        text += f" Missing samples were imputed by {'; and by '.join(ways)}"
-        helps = ["other recordings of the same sensors"] * bool(settings["histories"])
-        helps += ["recordings of other people"] * bool(settings.get("cohort"))
-        text += f", informed by {' and '.join(helps)}." if helps else "."
-        text += (
-            f" The estimate was {' or '.join(estimates)}."
-            if summary["checks"] and summary["checks"][0]["coverage"] is not None
-            else ""
-        )
-        text += _on_channels(summary)
+    text += _on_fills(summary, facts) if facts["filled_percent"] else " No sample was imputed."
+    if facts["filled_percent"] or facts["left_percent"]:
+        text += _on_floors(summary) + _on_channels(summary)
         text += (
             f" In all, {facts['filled_percent']:.3g}% of the samples were imputed and "
             f"{facts['left_percent']:.3g}% left missing; observed samples were not changed."
         )
-        if facts["explained"] is not None:
-            text += (
-                " By a model that was checked on held-out intact samples, the imputation "
-                f"explained an estimated {facts['explained']:.0%} of the lost variance."
-            )
-        if kinds & set(HEART_KINDS):
-            text += " Imputed beats are estimates, and were not observed."
+    if facts["explained"] is not None:
+        what = "conditional mean" if "sample" in estimates(summary).values() else "imputation"
+        text += (
+            f" By a model that was checked on held-out intact samples, the {what} explained an "
+            f"estimated {facts['explained']:.0%} of the variance of the imputed samples."
+        )
+    if set(estimates(summary)) & set(HEART_KINDS):
+        text += " Imputed beats are estimates, and were not observed."
     if kept := settings.get("keep"):
         text += f" {_were(kept)} protected from any change ({_names(kept)})."
     for kind, rank in summary.get("rank", {}).items():
         count = sum(channel["kind"] == kind for channel in summary["channels"])
-        name = "intracranial" if kind == "ieeg" else "EEG"
-        text += f" After the repair, the {counted(count, f'{name} channel')} had a rank of {rank}."
+        text += (
+            " Not counting those that were mostly imputed or missing, the "
+            f"{counted(count, f'{_signal(kind)} channel')} had a rank of {rank}."
+        )
     return text, [entry for key, entry in _REFERENCES.items() if key in text]
+
+
+def _on_marks(settings: Mapping[str, Any], program: str) -> str:
+    review, detected = settings.get("review") or {}, _DETECTED.get(settings["detect"])
+    if settings.get("marks") is None:
+        more = f", and automatically detected {detected}," if detected else ""
+        return f"{_MARKED.capitalize()}{more} were treated as missing ({program})."
+    if review.get("detect"):
+        text = (
+            f"An automatic detector ({program}) looked for {_DETECTED[review['detect']]}, and "
+            f"proposed {counted(review['proposed'], 'mark')}. In a review of these, "
+            f"{_count_were(review['overruled'])} overruled, {_count_were(review['shortened'])} "
+            f"shortened, and {_count_were(review['added'])} added. The resulting marks, and "
+            f"{_MARKED} in the recording, were treated as missing."
+        )
+    else:
+        text = (
+            f"The marks of a reviewed table of {counted(settings['marks'], 'row')}, and {_MARKED} "
+            f"in the recording, were treated as missing ({program})."
+        )
+    if count := review.get("unreviewed"):
+        text += (
+            f" Beyond the reviewed marks, {counted(count, 'mark')} from an automatic detection of "
+            f"{detected} {'was' if count == 1 else 'were'} applied without review."
+        )
+    return text
+
+
+def _on_fills(summary: Mapping[str, Any], facts: Mapping[str, Any]) -> str:
+    settings, used = summary["settings"], facts["methods"].split(", ")
+    ways = [_METHODS.get(name, f"the method {name}") for name in used]
+    text = f" Missing samples were imputed by {'; and by '.join(ways)}"
+    helps = ["other recordings of the same sensors"] * bool(settings["histories"])
+    helps += ["recordings of other people"] * bool(settings.get("cohort"))
+    text += f", informed by {' and '.join(helps)}." if helps else "."
+    by_kind = estimates(summary)
+    is_draw = "sample" in by_kind.values()
+    for kind, estimate in by_kind.items() if is_draw or _DRAWING & set(used) else ():
+        is_neural = estimate == "sample" and kind not in HEART_KINDS and "gaussian" in used
+        text += f" In the {_signal(kind)} channels, the" if len(by_kind) > 1 else " The"
+        text += f" estimate was {_NEURAL_DRAW if is_neural else _ESTIMATES[estimate]}."
+    if is_draw:
+        text += f" The seed ({settings['seed']}) makes the draw repeatable."
+    if is_draw and _DRAWING & set(used) and set(used) - _DRAWING:
+        text += " Where a simpler method stood in, no noise was added."
+    return text
+
+
+def _on_floors(summary: Mapping[str, Any]) -> str:
+    settings, text = summary["settings"], ""
+    asked = settings.get("min_confidence")
+    floors = settings.get("floor") or dict.fromkeys(settings["estimate"], asked)
+    for kind in dict.fromkeys(c["kind"] for c in summary["channels"] if c["found"]):
+        if not (floor := floors.get(kind)):
+            continue
+        is_spared = asked is None and kind not in HEART_KINDS
+        gap = f"a gap of over {_BRIEF_SECONDS:g} s" if is_spared else "a gap"
+        text += f" In the {_signal(kind)} channels, {gap} was left missing if "
+        text += (
+            f"one of its beats had a confidence under {floor:.0%}."
+            if kind in HEART_KINDS
+            else f"its mean fill was expected to explain under {floor:.0%} of its variance."
+        )
+    return text
+
+
+def _signal(kind: str) -> str:
+    return _SIGNALS.get(kind, kind.upper())
 
 
 def _on_channels(summary: Mapping[str, Any]) -> str:
@@ -175,9 +192,10 @@ def _on_channels(summary: Mapping[str, Any]) -> str:
         elif channel["filled_seconds"]:
             part.append(channel["name"])
             most += [channel["name"]] * (channel["filled_seconds"] > summary["duration"] / 2)
-    text = f" Of {counted(len(recorded), 'recorded channel')}, {_count_were(whole)} replaced whole"
+    text = f" Of {counted(len(recorded), 'recorded channel')}, "
+    text += f"{_count_were(len(whole))} replaced whole"
     text += f" ({_names(whole)})" * bool(whole)
-    text += f", and {_count_were(part)} imputed in part"
+    text += f", and {_count_were(len(part))} imputed in part"
     text += f" ({_names(part)})." if 0 < len(part) <= _MOST_NAMED else "."
     if most:
         text += f" More than half of the recording was imputed in {_names(most)}."
@@ -186,8 +204,8 @@ def _on_channels(summary: Mapping[str, Any]) -> str:
     return text
 
 
-def _count_were(names: Sequence[str]) -> str:
-    return f"{len(names) or 'none'} {'were' if len(names) > 1 else 'was'}"
+def _count_were(count: int) -> str:
+    return f"{count or 'none'} {'were' if count > 1 else 'was'}"
 
 
 def _were(names: Sequence[str]) -> str:
@@ -196,11 +214,3 @@ def _were(names: Sequence[str]) -> str:
 
 def _names(names: Sequence[str]) -> str:
     return ", ".join(short(name, 64) for name in names)
-
-
-def _confidences(summary: Mapping[str, Any]) -> list[float]:
-    return [beat["confidence"] for channel in summary["channels"] for beat in channel["beats"]]
-
-
-def _added(summary: Mapping[str, Any]) -> list[str]:
-    return [channel["name"] for channel in summary["channels"] if is_added(channel)]

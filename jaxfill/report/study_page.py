@@ -8,10 +8,10 @@ from typing import Any
 from urllib.parse import quote
 
 from jaxfill.report import concerns, markup, wording
-from jaxfill.report.study_table import overview
+from jaxfill.report.study_table import mostly, overview
 
 _SIGNATURE = "<!-- jaxfill study -->"
-_MOST_REASONS, _FIGURES = 6, 7
+_MOST_REASONS, _FIGURES = 6, 8
 
 
 def is_ours(path: Path) -> bool:
@@ -43,6 +43,12 @@ def render(title: str, logs: Sequence[Mapping[str, Any]], reports: Mapping[str, 
         headline=headline,
         counts=dict(sorted(counts.items())),
         rows=rows,
+        is_unsearched=any(
+            log["summary"]["settings"]["detect"] in ("marked", "obvious")
+            and log["summary"]["settings"].get("marks") is None
+            for log in logs
+            if "summary" in log
+        ),
         counted=wording.counted,
     )
 
@@ -58,6 +64,7 @@ def _row(
         "status": status,
         "need": sum(concern.weight for concern in found),
         "reasons": [concern.text for concern in found[:_MOST_REASONS]],
+        "words": " ".join(dict.fromkeys(w for c in found for w in (*c.names, *c.text.split()))),
         "figures": _figures(log["summary"]) if status == "repaired" else [("", "-")] * _FIGURES,
     }
 
@@ -65,11 +72,11 @@ def _row(
 def _figures(summary: Mapping[str, Any]) -> list[tuple[object, str]]:
     """A key to sort by, and a text."""
     facts, ranks = overview(summary), summary.get("rank", {})
-    replaced, share = len(concerns.replaced(summary)), facts["explained"]
+    whole, share = (concerns.replaced(summary), mostly(summary, "left_seconds")), facts["explained"]
     return [
         (facts["seconds"], wording.clock(facts["seconds"])),
         (facts["channels"], str(facts["channels"])),
-        (replaced, str(replaced)),
+        *((len(channels), str(len(channels))) for channels in whole),
         *((facts[key], f"{facts[key]:.3g}%") for key in ("filled_percent", "left_percent")),
         ("", "-") if share is None else (share, f"{share:.0%}"),
         (sum(ranks.values()), str(sum(ranks.values()))) if ranks else ("", "-"),

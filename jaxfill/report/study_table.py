@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxfill.core.labels import REPAIRED_KINDS
-from jaxfill.report.table import is_added, printable
+from jaxfill.report.printing import printable
+from jaxfill.report.table import is_added
 
 FORMAT_VERSION = 1
 
 _COLUMNS = (
     "input output status seconds channels damaged_channels dead_channels filled_percent "
-    "left_percent explained methods notes format_version"
+    "left_percent explained methods notes format_version left_channels left_reasons estimate"
 )
 
 
@@ -54,7 +55,22 @@ def overview(summary: Mapping[str, Any]) -> dict[str, Any]:
         "explained": float(np.average(shares.clip(0), weights=seconds)) if seconds.sum() else None,
         "methods": ", ".join(dict.fromkeys(name for c in channels for name in c["methods"])),
         "notes": " ".join(summary["notes"]),
+        "left_channels": ", ".join(c["name"] for c in mostly(summary, "left_seconds")),
+        "left_reasons": "; ".join(dict.fromkeys(s["reason"] for c in channels for s in c["left"])),
+        "estimate": ", ".join(dict.fromkeys(estimates(summary).values())),
     }
+
+
+def mostly(summary: Mapping[str, Any], key: str) -> list[Mapping[str, Any]]:
+    """The channels of which more than half is `filled_seconds`, or `left_seconds`."""
+    channels = (c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS)
+    return [c for c in channels if c[key] > summary["duration"] / 2]
+
+
+def estimates(summary: Mapping[str, Any]) -> dict[str, str]:
+    """For each kind of signal that has a fill."""
+    kinds = (c["kind"] for c in summary["channels"] if c["filled_seconds"])
+    return {kind: summary["settings"]["estimate"][kind] for kind in kinds}
 
 
 def _as_cell(value: object) -> str:

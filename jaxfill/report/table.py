@@ -12,6 +12,7 @@ from rich.text import Text
 from jaxfill.core.errors import listing
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import ADDED
+from jaxfill.report.printing import printable
 
 COLUMNS = ("channel", "found", "filled", "left", "method", "explained", "error")
 _MOST_ROWS = 16
@@ -29,7 +30,7 @@ def render(summary: Mapping[str, Any]) -> str:
     head = f"{len(summary['channels'])} channels, {summary['duration']:g} s: "
     head += f"{added} added, " * bool(added)
     count = len(damaged) - added
-    lines = [head + (f"damage in {count}." if count else "no damage found.")]
+    lines = [head + (f"damage in {count}." if count else "nothing to repair.")]
     if damaged:
         lines += ["", _grid(damaged), ""]
     lines += [*check_lines(summary["checks"]), *summary["notes"]]
@@ -110,7 +111,7 @@ def render_damage(description: Mapping[str, Any]) -> str:
                 (channel["name"], share, str(len(channel["found"])), first, found_text(channel)),
             )
         )
-    lines += ["", *_lines(table, len(damaged) - _MOST_ROWS)] if damaged else ["No damage found."]
+    lines += ["", *_lines(table, len(damaged) - _MOST_ROWS)] if damaged else ["Nothing to repair."]
     return printable("\n".join([*lines, *description["notes"]]))
 
 
@@ -136,11 +137,6 @@ def render_study_damage(descriptions: Sequence[Mapping[str, Any]]) -> str:
     return printable("\n".join(lines))
 
 
-def printable(text: str) -> str:
-    """Labels come from the file, and must not be able to steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
-
-
 def _lines(table: Table, hidden: int, what: str = "channels") -> list[str]:
     page = io.StringIO()
     Console(file=page, width=120, color_system=None).print(table)
@@ -152,7 +148,7 @@ def found_text(channel: Mapping[str, Any]) -> str:
     causes: Counter[str] = Counter()
     for span in channel["found"]:
         causes[span["cause"]] += span["duration"]
-    return ", ".join(f"{cause} {_seconds(seconds)}" for cause, seconds in causes.most_common())
+    return listing((f"{cause} {_seconds(seconds)}" for cause, seconds in causes.most_common()), 6)
 
 
 def channel_cells(channel: Mapping[str, Any]) -> tuple[str, ...]:

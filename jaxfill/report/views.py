@@ -54,8 +54,8 @@ class Viewer:
         self._events = sorted((e.onset, e.description) for e in repaired.original.events)
         self._allowance = max(_PASSES * repaired.original.duration, _LEAST_SECONDS)
         # The channels that were lost whole, and their neighbours, share one pass over the file.
-        whole = {f.pick for f in findings if f.stop - f.start == self._channels[f.pick].n_samples}
-        self._shared = whole.union(*(self.neighbours.of(pick).picks for pick in whole))
+        whole = [f for f in findings if f.stop - f.start == self._channels[f.pick].n_samples]
+        self._shared = {pick for f in whole for pick in (f.pick, *self.neighbours.of(f).picks)}
         self._throughout: dict[int, Curves] = {}
 
     def of(self, finding: Finding) -> list[View]:
@@ -110,7 +110,7 @@ class Viewer:
         return max(start, int(segments[ends[0], 0])), min(stop, int(segments[ends[1], 1]))
 
     def _view(self, title: str, finding: Finding, start: int, stop: int) -> View:
-        sfreq, others = self._channels[finding.pick].sfreq, self.neighbours.of(finding.pick).picks
+        sfreq, others = self._channels[finding.pick].sfreq, self.neighbours.of(finding).picks
         begin, end = start / sfreq, stop / sfreq
         curves = self._read([finding.pick, *others], begin, end)
         own = curves[finding.pick]
@@ -122,8 +122,7 @@ class Viewer:
         beside = [self._lane(p, "neighbour", curves[p], ("observed", "fill")) for p in others]
         events = self._events[slice(*(bisect.bisect(self._events, (at,)) for at in (begin, end)))]
         breaks = [at for at in self._repaired.original.breaks if begin < at < end]
-        beats = self._summary["channels"][finding.pick]["beats"]
-        beats = beats[slice(*(bisect.bisect(beats, at, key=_time) for at in (begin, end)))]
+        beats = self.beats(finding.pick, begin, end)
         return View(
             title,
             begin,
@@ -132,8 +131,14 @@ class Viewer:
             _scaled(lanes, beside, [self._is_alike(finding.pick, p) for p in others]),
             [(at, wording.short(text, 20)) for at, text in events if len(events) <= _MOST_EVENTS],
             breaks if len(breaks) <= _MOST_TICKS else [],
-            [(b["time"], round(b["confidence"], 2)) for b in beats if len(beats) <= _MOST_TICKS],
+            beats if len(beats) <= _MOST_TICKS else [],
         )
+
+    def beats(self, pick: int, begin: float, end: float) -> list[tuple[float, float]]:
+        """The restored ones, with their confidence."""
+        every = self._summary["channels"][pick]["beats"]
+        inside = slice(*(bisect.bisect_left(every, at, key=_time) for at in (begin, end)))
+        return [(round(beat["time"], 3), round(beat["confidence"], 2)) for beat in every[inside]]
 
     def _is_alike(self, pick: int, other: int) -> bool:
         one, two = self._channels[pick], self._channels[other]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.recording import Channel
-from jaxfill.report.table import printable
+from jaxfill.report.printing import printable
 
 
 def short(text: str, most: int) -> str:

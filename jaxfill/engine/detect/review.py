@@ -1,150 +1,149 @@
-"""A person's word on what is repaired: her table of marks, and the channels that she keeps."""
+"""A person's word on what is repaired, set against the detector's."""
 
-import os
-import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import mne
-
-from jaxfill.core import labels, montage, paths, spans
+from jaxfill.core import montage, spans
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.notes import Note
 from jaxfill.core.recording import ADDED, Recording
-from jaxfill.core.spans import Spans
-from jaxfill.detect import REFERENCE, Findings, faults
+from jaxfill.detect import LEVELS, REFERENCE, SUSPECT, Findings, faults
 from jaxfill.detect.causes import INVALID, MARKED, OVERRULED
-from jaxfill.io import review as tables
-from jaxfill.io.frames import is_frame
+from jaxfill.engine.detect import marks as tables
+from jaxfill.engine.detect.marks import covered, layered
 from jaxfill.io.mne import review as annotated
-from jaxfill.io.review import ALL, REPAIR, Mark
+from jaxfill.io.review import REPAIR, Marks
 
-_OVERSHOOT_SECONDS = 0.01  # past the end, as a spreadsheet's rounding leaves it
+Survey = Callable[[Recording, str], list[Findings]]
 
-
-@dataclass(frozen=True)
-class Marks:
-    rows: Sequence[Mark]
-    files: Sequence[Path] = ()  # which no output may replace
-    are_annotations: bool = False
+_STATED = (MARKED, INVALID, ADDED)  # no detector judged these
+_COUNTS = ("proposed", "overruled", "shortened", "added", "unreviewed")
 
 
-@dataclass(frozen=True)
+class Settled(NamedTuple):
+    """The first two differ by the faults that a person has overruled, which teach nothing."""
+
+    distrusted: list[Findings]  # what no fill may draw on
+    findings: list[Findings]  # what is repaired and reported
+    settings: dict[str, Any]  # for the summary
+    notes: list[Note]
+
+
+def chosen(detect: str | None, marks: Any) -> str:
+    return ("obvious" if marks is None else "marked") if detect is None else detect
+
+
 class Review:
-    """The marks of one recording, by channel index."""
+    """One recording with the user's marks, if there are any."""
 
-    repaired: Mapping[int, Findings] = field(default_factory=dict)
-    kept: Mapping[int, Spans] = field(default_factory=dict)
+    def __init__(self, recording: Recording, marks: Any, detect: str) -> None:
+        self._is_given, self._detect, self._unmarked = marks is not None, detect, recording
+        table = tables.opened(marks, recording) if self._is_given else Marks([])
+        self.marks, self._others = tables.of_one(table, recording.path)
+        self._repaired, self._kept = tables.located(self.marks, recording)
+        self.recording = tables.with_marks(recording, self._repaired, self._kept)
+        # Padding and a reference of zeros are no faults, so no row tells of them.
+        self.level = "obvious" if self._is_given and detect == "marked" else detect
+        self._proposer = table.detect if table.detect in LEVELS[1:] else None
 
+    def marking(self, other: Recording) -> Recording:
+        """Another recording with its own rows of a study's table."""
+        marks = other.path and self._others.get(other.path.resolve())
+        return tables.with_marks(other, *tables.located(marks, other)) if marks else other
 
-def opened(marks: Any, recording: Recording | None = None) -> Marks:
-    if isinstance(marks, Marks):
-        return marks
-    if isinstance(marks, str | os.PathLike):
-        return Marks(tables.read(path := paths.local(marks)), [path])
-    if isinstance(marks, mne.io.BaseRaw):
-        return Marks(annotated.of_raw(marks), are_annotations=True)
-    if isinstance(marks, mne.Annotations):
-        return Marks(annotated.of_annotations(marks, recording), are_annotations=True)
-    if is_frame(marks) and marks.ndim == 2:
-        return Marks(tables.from_frame(marks))
-    raise InputError(
-        "The marks must be a table's path, a DataFrame, or MNE-Python's Annotations or Raw, not "
-        f"{type(marks).__name__}."
-    )
+    def settled(self, survey: Survey) -> Settled:
+        # Blanking the table's rows would make the same detector find others, which nobody has seen.
+        is_repeated = self._proposer == self._detect
+        findings = survey(self.recording, "obvious" if is_repeated else self.level)
+        distrusted, spared, counts = list(findings), [], Counter[str]()
+        unreviewed: dict[str, float] = {}
+        for pick, offered in enumerate(self._proposals(survey)):
+            channel, found = self.recording.channels[pick], findings[pick]
+            if not (self._is_given or channel.is_kept):
+                continue
+            rows, kept = self._repaired.get(pick, {}), self._kept.get(pick, {})
+            marked = layered(rows.items(), covered(kept)).items()
+            stated = [(cause, found[cause]) for cause in _STATED if cause in found]
+            detected = [
+                *_detected(found).items(),
+                *_detected(offered if is_repeated else {}).items(),
+            ]
+            others = {c: own for c, own in offered.items() if c in SUSPECT} | _no_faults(found)
+            if marked:  # a reference that has a row is an electrode like any
+                others.pop(REFERENCE, None)
+            every = layered([*marked, *stated, *detected])
+            distrusted[pick] = every | others
 
-
-def applied(marks: Any, recording: Recording) -> tuple[Recording, Review | None, Marks | None]:
-    """The recording with the marks, and the rows that are its own."""
-    if marks is None:
-        return recording, None, None
-    table = opened(marks, recording)
-    own = replace(table, rows=of_one(table, recording.path))
-    review = located(own, recording)
-    return with_marks(recording, review), review, own
-
-
-def of_one(marks: Marks, path: Path | None) -> list[Mark]:
-    """The rows of the recording at `path`, from its own table or from a study's."""
-    names = {row.recording for row in marks.rows} - {""}
-    own, roots = next((row.recording for row in marks.rows if row.recording), ""), [""]
-    if path is not None:
-        ends = [f"/{plain(each.as_posix())}" for each in (path.absolute(), path.resolve())]
-        own = max(
-            (n for n in names for e in ends if e.endswith(f"/{plain(n)}")), key=len, default=""
-        )
-        roots = [end[1:].removesuffix(plain(own)) for end in ends]
-    # A slip in one row's name must not pass for another recording of the study.
-    others = {n for n in names if path and own and any(Path(r, n).exists() for r in roots)} - {own}
-    for row in marks.rows:
-        if row.recording not in (own, *others, ""):
-            raise row.refused(
-                f"It is of {row.recording}, and the recording is {path or 'no file'}. Give that "
-                "one's rows, or drop the column `recording`."
+            agreed = layered([*marked, *stated])
+            if channel.is_kept:
+                agreed = {cause: own for cause, own in agreed.items() if cause in _STATED}
+            elif self.level == self._detect:
+                more = layered(detected, spans.union(covered(agreed), covered(kept)))
+                counts["unreviewed"] += sum(map(len, more.values()))
+                unreviewed |= {channel.name: spans.total(covered(more)) / channel.sfreq}
+                agreed = layered([*agreed.items(), *more.items()])
+            gaps = covered(agreed)
+            overruled = layered([*_detected(offered).items(), *_detected(every).items()], gaps)
+            findings[pick] = (
+                agreed | others | ({OVERRULED: covered(overruled)} if overruled else {})
             )
-        if others and not row.recording:
-            raise row.refused("It names no recording, and the table has several.")
-    return [row for row in marks.rows if row.recording in (own, "")]
+            spared += [
+                {"channel": pick, "onset": a, "duration": b - a, "cause": cause}
+                for cause, own in layered([*kept.items(), *overruled.items()], gaps).items()
+                for a, b in (own / channel.sfreq).tolist()
+            ]
+            if not channel.is_kept:
+                counts.update(_compared(offered, dict(marked), gaps))
+        review = {"detect": self._proposer} | {key: counts[key] for key in _COUNTS}
+        settings = {
+            "detect": self._detect,
+            "marks": len(self.marks.rows) if self._is_given else None,
+            "review": review if self._is_given else None,
+            "keep": [channel.name for channel in self.recording.channels if channel.is_kept],
+            "spared": spared,
+        }
+        notes = self._notes(unreviewed) if self._is_given else []
+        return Settled(distrusted, findings, settings, notes)
 
+    def _proposals(self, survey: Survey) -> list[Findings]:
+        """What `inspect` found. A deleted row is known only by finding it again."""
+        if not self._proposer:
+            return [{} for _ in self.recording.channels]
+        # These rows are the `bads` and the mask that `inspect` was given.
+        told = [row._replace(action=REPAIR) for row in self.marks.rows if row.cause == MARKED]
+        located = tables.located(replace(self.marks, rows=told), self._unmarked)
+        return survey(tables.with_marks(self._unmarked, *located), self._proposer)
 
-def plain(name: str) -> str:
-    """macOS and spreadsheets may spell one accented letter in two ways."""
-    return unicodedata.normalize("NFC", name).removeprefix("./")
-
-
-def located(marks: Marks, recording: Recording) -> Review:
-    parts: dict[tuple[str, int, str], list[Spans]] = defaultdict(list)
-    picks: dict[str, list[int]] = {}
-    for row in marks.rows:
-        if row.channel not in picks:
-            picks[row.channel] = channels_of(row, recording)
-        for pick in picks[row.channel]:
-            channel = recording.channels[pick]
-            if channel.kind in REPAIRED_KINDS:
-                parts[row.action, pick, _cause(row)].append(_samples(row, recording, pick))
-            elif row.action == REPAIR and not marks.are_annotations:
-                raise row.refused(
-                    f"{channel.name} is of the kind {channel.kind}, which passes through. To have "
-                    "it repaired, state its kind."
-                )
-    repaired: dict[int, Findings] = defaultdict(dict)
-    kept: dict[int, Spans] = defaultdict(spans.as_spans)
-    for (action, pick, cause), some in parts.items():
-        if action == REPAIR:
-            taken = spans.union(*repaired[pick].values())
-            repaired[pick][cause] = spans.difference(spans.union(*some), taken)
-        else:
-            kept[pick] = spans.union(kept[pick], *some)
-    for pick in set(kept) & set(repaired):
-        kept[pick] = spans.difference(kept[pick], spans.union(*repaired[pick].values()))
-    return Review(dict(repaired), dict(kept))
-
-
-def channels_of(row: Mark, recording: Recording) -> list[int]:
-    names = recording.ch_names[: recording.n_stored]
-    if own := labels.matches(row.channel, names):
-        if len({names[pick] for pick in own}) == 1:
-            return own
-    elif row.channel.lower() == ALL:
-        return [p for p in range(len(names)) if recording.channels[p].kind in REPAIRED_KINDS]
-    try:
-        several = filter(None, map(str.strip, row.channel.split(",")))
-        return [pick for name in several for pick in montage.channels_of(name, names)]
-    except InputError as error:
-        raise row.refused(str(error)) from None
-
-
-def with_marks(recording: Recording, review: Review) -> Recording:
-    marked = dict(recording.marked)
-    for pick in {*review.repaired, *review.kept}:
-        own = marked.get(pick, spans.as_spans())
-        own = spans.difference(own, review.kept.get(pick, spans.as_spans()))
-        marked[pick] = spans.union(own, *review.repaired.get(pick, {}).values())
-    return replace(recording, marked=marked)
+    def _notes(self, unreviewed: dict[str, float]) -> list[Note]:
+        notes = {} if self.marks.rows else {"no_marks": "The marks have no row for this recording."}
+        if names := [name for name, seconds in unreviewed.items() if seconds]:
+            notes["unreviewed"] = (
+                f"Beyond the marks, the detector found {sum(unreviewed.values()):.4g} s in "
+                f"{listing(names)}, and they count as gaps though nobody reviewed them. To spare "
+                "them, leave out `detect`, or give them rows with the action `keep`."
+            )
+        if both := [
+            self.recording.channels[pick].name
+            for pick, kept in self._kept.items()
+            if len(spans.intersection(covered(kept), covered(self._repaired.get(pick, {}))))
+        ]:
+            notes["overlapping_marks"] = (
+                f"In {listing(both)}, rows to keep overlap rows to repair. Those samples were kept."
+            )
+        drawn = {
+            event.description
+            for event in self.recording.events
+            if event.is_bad and event.duration and not event.ch_names
+        } - {annotated.EVERYWHERE}
+        if self.marks.are_annotations and drawn:
+            notes["unnamed_marks"] = (
+                f"The annotations {listing(sorted(drawn))} name no channel, so they are not "
+                f"repaired, and go on rejecting trials. Call one {annotated.EVERYWHERE} to fill "
+                "every channel."
+            )
+        return list(map(Note._make, notes.items()))
 
 
 def with_kept(recording: Recording, keep: str | Sequence[str] | None, bads: Any) -> Recording:
@@ -163,82 +162,21 @@ def with_kept(recording: Recording, keep: str | Sequence[str] | None, bads: Any)
     return replace(recording, channels=tuple(channels))
 
 
-def level(detect: str, review: Review | None) -> str:
-    """For the survey. Padding and a reference of zeros are no faults, and so have no row."""
-    return "obvious" if review is not None and detect == "marked" else detect
-
-
-def settled(
-    recording: Recording, survey: Sequence[Findings], detect: str, review: Review | None
-) -> tuple[list[Findings], list[Findings]]:
-    """What no fill may draw on, and what is to be repaired and reported.
-
-    They differ by the faults that a person has overruled. Those stay, but teach nothing.
-    """
-    is_final, review = level(detect, review) != detect, review or Review()
-    distrusted, agreed = [], []
-    for pick, (channel, found) in enumerate(zip(recording.channels, survey, strict=True)):
-        detected = spans.union(*_detected(found).values())
-        overruled = spans.intersection(detected, review.kept.get(pick, spans.as_spans()))
-        overruled = detected if is_final else overruled
-        found = _relabelled(found, review.repaired.get(pick, {}))
-        if channel.is_kept:
-            overruled = spans.union(*_detected(found).values())
-        rest = {c: spans.difference(rows, overruled) for c, rows in _detected(found).items()}
-        distrusted.append(found)
-        agreed.append(_without_empty(found | rest | {OVERRULED: overruled}))
-    return distrusted, agreed
-
-
 def _detected(found: Findings) -> Findings:
-    return {c: rows for c, rows in faults(found).items() if c not in (MARKED, INVALID, ADDED)}
+    return {cause: rows for cause, rows in faults(found).items() if cause not in _STATED}
 
 
-def _relabelled(found: Findings, by_cause: Findings) -> Findings:
-    """The survey took the rows for marked. A reference that has one is an electrode like any."""
-    if not by_cause:
-        return found
-    found = {cause: rows for cause, rows in found.items() if cause != REFERENCE}
-    found[MARKED] = spans.difference(found[MARKED], spans.union(*by_cause.values()))
-    more = {cause: spans.union(rows, found.get(cause, rows)) for cause, rows in by_cause.items()}
-    return _without_empty(found | more)
+def _no_faults(found: Findings) -> Findings:
+    return {cause: rows for cause, rows in found.items() if not faults({cause: rows})}
 
 
-def notes_on(marks: Marks | None, recording: Recording) -> list[Note]:
-    if marks is None:
-        return []
-    notes = [Note("no_marks", "The marks have no row for this recording.")] * (not marks.rows)
-    drawn = {
-        event.description
-        for event in recording.events
-        if event.is_bad and event.duration and not event.ch_names
-    } - {annotated.EVERYWHERE}
-    if marks.are_annotations and drawn:
-        text = (
-            f"The annotations {listing(sorted(drawn))} name no channel, so they are not repaired, "
-            f"and go on rejecting trials. Call one {annotated.EVERYWHERE} to fill every channel."
-        )
-        notes.append(Note("unnamed_marks", text))
-    return notes
-
-
-def _cause(row: Mark) -> str:
-    """One that names what is no fault would not be repaired."""
-    is_fault = row.cause != ADDED and faults({row.cause: spans.as_spans()})
-    return row.cause if row.cause and is_fault else f"{MARKED} {row.cause}".rstrip()
-
-
-def _samples(row: Mark, recording: Recording, pick: int) -> Spans:
-    channel, end = recording.channels[pick], row.onset + row.duration
-    start, slack = round(row.onset * channel.sfreq), max(_OVERSHOOT_SECONDS, 1 / channel.sfreq)
-    if not 0 <= start < channel.n_samples or recording.duration + slack < end < float("inf"):
-        raise row.refused(
-            f"It runs from {row.onset:g} s to {end:g} s, and the recording lasts "
-            f"{recording.duration:g} s. Times are seconds from the first sample."
-        )
-    stop = min(round(min(end, recording.duration) * channel.sfreq), channel.n_samples)
-    return spans.as_spans([start, max(stop, start + 1)])
-
-
-def _without_empty(found: Findings) -> Findings:
-    return {cause: rows for cause, rows in found.items() if len(rows)}
+def _compared(offered: Findings, marked: Findings, gaps: spans.Spans) -> Counter[str]:
+    """What became of the detector's marks in one channel, and how many the user has added."""
+    counts, known = Counter[str](), covered(faults(offered))
+    for rows in _detected(offered).values():
+        shares = spans.overlaps(gaps, rows) / spans.lengths(rows)
+        counts["proposed"] += len(rows)
+        counts["overruled"] += int((shares == 0).sum())
+        counts["shortened"] += int(((shares > 0) & (shares < 1)).sum())
+    counts["added"] = int((spans.overlaps(known, covered(marked)) == 0).sum())
+    return counts

@@ -2,15 +2,17 @@
 
 import os
 import threading
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxfill.core import labels, paths, progress, threads
+from jaxfill.core import labels, paths, progress, spans, threads
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording
-from jaxfill.detect import survey
+from jaxfill.detect import faults, survey
+from jaxfill.detect.causes import INVALID
+from jaxfill.engine.detect.marks import covered, with_bads
 from jaxfill.engine.fit import evidence
 from jaxfill.engine.fit.model import GroupModel, Model
 from jaxfill.engine.fit.storage import load
@@ -22,6 +24,7 @@ from jaxfill.io.bids import read as bids
 from jaxfill.methods.base import Evidence, Method
 
 Person = Any  # as `Method.describe` gives one
+Marking = Callable[[Recording], Recording]  # adds what the user has marked in another recording
 
 _MOST_PEOPLE = 30  # more add little, and each costs a fit
 _REMEMBERED = 4 * _MOST_PEOPLE
@@ -29,6 +32,13 @@ _REMEMBERED = 4 * _MOST_PEOPLE
 # A study asks for the same people for each of its recordings.
 _described: dict[Hashable, Person | None] = {}
 _lock = threading.Lock()
+
+
+class Marked(NamedTuple):
+    """A cohort as a study gives it, whose `bads` and marks hold for its own recordings there."""
+
+    cohort: Any
+    marking: Marking
 
 
 @dataclass
@@ -84,7 +94,8 @@ class Cohort:
         with _lock:
             if recording.format and key in _described:
                 return _described[key]
-        person = person_of(method, Group.of(recording, picks, survey(recording, self.detect)))
+        group = Group.of(recording, picks, survey(recording, self.detect))
+        person = person_of(method, group if self.detect == "artifacts" else _without_bad(group))
         with _lock:
             if recording.format:  # only a file's stamp tells that it is unchanged
                 _described[key] = person
@@ -98,12 +109,31 @@ def person_of(method: Method, group: Group) -> Person | None:
     return method.describe(method.screen(Evidence(group.sensors, excerpts))) if excerpts else None
 
 
-def opened(cohort: Any, present: Recording, plans: Mapping[str, Plan], detect: str) -> Cohort:
+def _without_bad(group: Group) -> Group:
+    """Nobody names the bad channels of other people, so they are looked for in the excerpts."""
+    if not (excerpts := evidence.excerpts(group)):
+        return group
+    sample = Group.of_arrays(group.sensors, excerpts)
+    found = [
+        faults(own) | {INVALID: spans.as_spans()} for own in survey(sample.recording, "artifacts")
+    ]
+    is_bad = [spans.total(covered(own)) > sample.length / 2 for own in found]
+    whole = spans.as_spans([0, group.length])
+    return replace(
+        group, gaps=[whole if bad else own for bad, own in zip(is_bad, group.gaps, strict=True)]
+    )
+
+
+def opened(
+    cohort: Any, present: Recording, plans: Mapping[str, Plan], detect: str, marking: Marking
+) -> Cohort:
     """The cohort without the person of the `present` recording.
 
     A file of a folder that cannot be used is passed over with a note. Any other is refused.
     """
     found = Cohort(detect=detect)
+    if isinstance(cohort, Marked):
+        cohort, marking = cohort
     if cohort is None:
         return found
     kinds = {channel.kind for channel in present.channels}.intersection(labels.NEURAL_KINDS)
@@ -121,11 +151,13 @@ def opened(cohort: Any, present: Recording, plans: Mapping[str, Plan], detect: s
                 found.models.append(_with_people(part))
                 continue
             try:
-                found.recordings.append(inputs.prepare_other(part, present, at_same_rate=False))
+                other = inputs.prepare_other(part, present, at_same_rate=False)
             except InputError:
                 if is_named:
                     raise
                 unusable.append(part.name)
+            else:
+                found.recordings.append(marking(other))
     except InputError as error:
         raise InputError(f"The cohort cannot be used. {error}") from None
     if unusable:
@@ -135,6 +167,15 @@ def opened(cohort: Any, present: Recording, plans: Mapping[str, Plan], detect: s
     if not found.recordings and not found.models:
         found.notes.append("The cohort has no usable recording of another person.")
     return found
+
+
+def sharing_bads(study: Sequence[Any], bads: str | Sequence[str]) -> Marking:
+    """`bads` holds for each file of a study, so also for one that serves in the cohort."""
+    own = {paths.local(each).resolve() for each in study if isinstance(each, str | os.PathLike)}
+    names = [bads] if isinstance(bads, str) else list(map(str, () if bads is None else bads))
+    return lambda other: with_bads(
+        other, names if other.path and other.path.resolve() in own else ()
+    )
 
 
 def files(cohort: Sequence[str | os.PathLike[str]]) -> list[Path]:

@@ -8,15 +8,16 @@ from datetime import timedelta
 import mne
 
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import Event, last_prefix
+from jaxfill.core.events import Event, last_prefix, without_prefix
 from jaxfill.core.recording import Recording
 from jaxfill.io.mne import marks
 from jaxfill.io.mne.objects import MneSource
-from jaxfill.io.review import ALL, REPAIR, Mark
+from jaxfill.io.review import ALL, KEEP, REPAIR, Mark
 
 # Any other BAD annotation that names no channel is there to reject trials.
 EVERYWHERE = "BAD_repair"
 
+_KEPT = "jaxfill kept"
 _BAD = re.compile(r"^bad[ _]?", re.IGNORECASE)
 
 
@@ -74,7 +75,7 @@ def as_event(mark: Mark, name: str, recording: Recording | None) -> Event:
         raise mark.refused("It reaches to the end, so give the Raw as well.")
     if mark.action != REPAIR:
         prefix = last_prefix(recording.events if recording else ())
-        text = f"{prefix}jaxfill kept {mark.cause}".rstrip()
+        text = f"{prefix}{_KEPT} {mark.cause}".rstrip() + f" [{name}]" * bool(name)
     else:
         text = f"BAD_{mark.cause or 'marked'} [{name}]" if name else EVERYWHERE
     return Event(mark.onset, duration, text, (name,) if name else ())
@@ -84,13 +85,16 @@ def _of_events(events: Sequence[Event]) -> list[Mark]:
     found = []
     for event in events:
         is_everywhere = event.description.lower() == EVERYWHERE.lower()
-        if event.is_bad and event.duration > 0:
-            naming = marks.NAMING.fullmatch(event.description)
-            names = event.ch_names or ([naming["channel"]] if naming else [ALL] * is_everywhere)
-            text = naming["text"] if naming else event.description
-            cause = "" if is_everywhere else _BAD.sub("", text)
+        text = without_prefix(event.description)
+        is_kept = text.startswith(_KEPT)
+        if (event.is_bad or is_kept) and event.duration > 0:
+            text, action = (text.replace(_KEPT, "BAD", 1), KEEP) if is_kept else (text, REPAIR)
+            naming = marks.NAMING.fullmatch(text)
+            unnamed = [naming["channel"]] if naming else [ALL] * (is_everywhere or is_kept)
+            cause = "" if is_everywhere else _BAD.sub("", naming["text"] if naming else text)
             place = f"The annotation {event.description} at {event.onset:g} s"
             # MNE-Python keeps onsets to the microsecond, which may put one before the start.
             onset = max(event.onset, 0.0) if event.onset > -1e-5 else event.onset
-            found += [Mark("", n, onset, event.duration, cause, REPAIR, place) for n in names]
+            names = event.ch_names or unnamed
+            found += [Mark("", n, onset, event.duration, cause, action, place) for n in names]
     return found

@@ -15,7 +15,7 @@ function review(section) {
       detail.beside ? `Below it are ${detail.beside}.` : "",
       "Each trace has its own scale bar.",
       view.is_reduced ? "It shows the least and the greatest sample of each short stretch." : "",
-      view.beats.length ? "A percentage is the confidence of a restored beat." : "",
+      view.beats.length ? "A tick is a restored beat, with its confidence if there is room." : "",
     ].join(" ");
     plot(part("plot"), view, detail.span);
   }
@@ -37,6 +37,16 @@ function review(section) {
       return button;
     });
     part("views").replaceChildren(...buttons);
+    const beats = (detail?.beats ?? []).map(([time, confidence]) => {
+      const line = document.createElement("tr");
+      line.insertCell().textContent = `${time.toFixed(2)} s`;
+      line.insertCell().textContent = percent(confidence);
+      return line;
+    });
+    const listed = beats.length < detail?.count ? `, the first ${beats.length}` : "";
+    part("own-beats").hidden = !beats.length;
+    part("own-beats").caption.textContent = `Restored beats and their confidence (${detail?.count}${listed})`;
+    part("own-beats").tBodies[0].replaceChildren(...beats);
     draw(0);
   }
 
@@ -59,6 +69,20 @@ function review(section) {
   part("viewer").hidden = false;
   enliven(section, { show, wordsOf: membersOf, open: () => part("viewer").focus() });
   draw(0); // The panel has its width only now.
+}
+
+// A text to copy is selected when it has the focus, and its button does the copying too.
+for (const text of document.querySelectorAll(".copy")) {
+  const select = () => getSelection().selectAllChildren(text);
+  const button = document.createElement("button");
+  button.className = "keys";
+  button.textContent = `Copy ${text.getAttribute("aria-label")}`;
+  button.addEventListener("click", () => {
+    select();
+    if (document.execCommand("copy")) button.textContent = "Copied";
+  });
+  text.addEventListener("focus", select);
+  text.after(button);
 }
 
 // Paper cannot be unfolded.

@@ -1,5 +1,8 @@
 const LEVELS = 254; // A greater byte means that there is no sample.
 const MARGIN = { left: 104, right: 84, top: 16, bottom: 34, lane: 7 };
+const BEAT_LABEL = 36; // pixels
+
+const percent = (share) => `${Math.round(100 * share)}%`;
 
 // Text goes in as text, so that no name can become markup.
 function add(parent, tag, attributes, text = "") {
@@ -47,9 +50,13 @@ function drawLane(svg, lane, view, box) {
   } else {
     add(group, "text", { x: box.left + box.width / 2, y: y(0.5), class: "small middle" }, "The file has no samples here.");
   }
+  let free = 0; // where the last label ends
   for (const [time, confidence] of lane.part === "after" ? view.beats : []) {
-    const percent = `${Math.round(100 * confidence)}%`;
-    add(group, "text", { x: box.at(time), y: box.top - 2, class: "small middle beat" }, percent);
+    const x = box.at(time);
+    add(group, "path", { class: "bar", d: `M${x},${box.top - 1}v4` });
+    if (x < free) continue;
+    add(group, "text", { x, y: box.top - 4, class: "small middle beat" }, percent(confidence));
+    free = x + BEAT_LABEL;
   }
 }
 

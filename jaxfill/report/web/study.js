@@ -1,1 +1,4 @@
-enliven(document.getElementById("recordings"), { open: (row) => row.querySelector("a")?.click() });
+enliven(document.getElementById("recordings"), {
+  wordsOf: (row) => [row.dataset.words],
+  open: (row) => row.querySelector("a")?.click(),
+});

@@ -13,7 +13,15 @@ function enliven(section, { show = () => {}, wordsOf = () => [], open }) {
   );
   const collator = new Intl.Collator("en", { numeric: true });
   const visible = () => [...body.rows].filter((row) => !row.hidden);
+  const notice = section.querySelector(".filtered");
   let current = rows[0];
+  let order; // the column that was sorted by, and the direction
+
+  // The browser's Back button must find the list as it was left.
+  function remember() {
+    const state = { words: search.value, sort: choice.value, order, row: rows.indexOf(current) };
+    history.replaceState(state, "");
+  }
 
   function select(row) {
     current.tabIndex = -1;
@@ -24,8 +32,9 @@ function enliven(section, { show = () => {}, wordsOf = () => [], open }) {
     show(row);
   }
 
-  function sort(head) {
-    const sign = head.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+  function sort(column, sign) {
+    const head = heads[column];
+    order = [column, sign];
     const isNumber = head.classList.contains("n");
     const keyed = rows.map((row) => {
       const cell = row.cells[head.cellIndex];
@@ -54,13 +63,18 @@ function enliven(section, { show = () => {}, wordsOf = () => [], open }) {
     }
     const shown = visible();
     count.textContent = `${shown.length} of ${rows.length} rows`;
+    const terms = [search.value.trim(), choice.value].filter(Boolean).map((term) => `“${term}”`);
+    notice.textContent = `This list is filtered by ${terms.join(" and ")}: ${count.textContent}.`;
+    notice.hidden = !terms.length;
     if (current.hidden && shown.length) select(shown[0]);
   }
 
   for (const head of heads) {
     const button = document.createElement("button");
     button.append(...head.childNodes);
-    button.addEventListener("click", () => sort(head));
+    button.addEventListener("click", () =>
+      sort(head.cellIndex, head.getAttribute("aria-sort") === "ascending" ? -1 : 1),
+    );
     head.append(button);
   }
   for (const row of rows) row.tabIndex = -1;
@@ -87,6 +101,11 @@ function enliven(section, { show = () => {}, wordsOf = () => [], open }) {
   choice.addEventListener("change", filter);
   for (const part of section.querySelectorAll(".filters, .keys")) part.hidden = false;
   document.body.classList.add("scripted");
-  select(current);
+  const earlier = history.state;
+  if (earlier) [search.value, choice.value] = [earlier.words, earlier.sort];
+  if (earlier?.order) sort(...earlier.order);
+  select(rows[earlier?.row] ?? current);
   filter();
+  for (const kind of ["click", "change", "input"]) section.addEventListener(kind, remember);
 }
+

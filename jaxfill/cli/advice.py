@@ -1,0 +1,43 @@
+"""The commands that a page prints, with which its reader overrules a finding."""
+
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from absl import flags
+
+from jaxfill.engine.detect import review
+from jaxfill.engine.fit.model import Model
+from jaxfill.report.page import Advice
+
+_FOR_INSPECT = ("sfreq", "kind", "bads", "keep", "positions")
+_NOT_AGAIN = ("detect", "marks", "overwrite", "shard", "json")
+_MARKS = "marks.tsv"
+
+
+def of(
+    source: str, values: flags.FlagValues, arguments: Mapping[str, Any], is_study: bool
+) -> Advice:
+    """`source` is the input as it was typed. `arguments` are those of `repair`."""
+    source, inspect = f"./{source}" if source.startswith("-") else source, ""
+    detect = review.chosen(values.detect, arguments["marks"])
+    if not values.marks:
+        has_model = isinstance(arguments["method"], Model)  # which takes part in detection
+        same = _given(values, (*_FOR_INSPECT, *["method"] * has_model))
+        listed = ["--detect", detect, "--suspect", "--out", _MARKS]
+        inspect = shlex.join(["jaxfill", "inspect", source, *same, *listed])
+    again = _given(values, (name for name in values if name not in _NOT_AGAIN))
+    again += ["--marks", values.marks or _MARKS]
+    # A study that had marks redoes just the recordings whose rows have changed.
+    is_resumed = is_study and values.marks and detect == "marked"
+    again += [] if is_resumed else ["--overwrite"]
+    return Advice(inspect, shlex.join(["jaxfill", "repair", source, *again]))
+
+
+def _given(values: flags.FlagValues, names: Iterable[str]) -> list[str]:
+    words = []
+    for flag in (values[name] for name in names if values[name].value != values[name].default):
+        value = ",".join(flag.value) if flag.name == "kind" else flag.value
+        for each in value if isinstance(value, list) else [value]:
+            words += [f"--{flag.name}"] if flag.boolean else [f"--{flag.name}", str(each)]
+    return words

@@ -1,0 +1,33 @@
+"""What each cause means, for a reader who has the page and not the manual."""
+
+MEANINGS = {
+    "marked": "The recording or you marked it as bad.",
+    "invalid": "The recording has no number there.",
+    "added": "The channel was never recorded, and was added as you asked.",
+    "flat": "The signal is constant or zero.",
+    "held": "One value is repeated, as when a device loses its connection.",
+    "railed": "The signal stays at its highest or lowest value.",
+    "clipped": "A peak is cut off at the signal's highest or lowest value.",
+    "glitch": "A few samples jump absurdly far from those around them.",
+    "pop": "The channel steps to a new level, and the others do not.",
+    "motion": "A large swing that looks like movement, and not like the signal.",
+    "drift": "A large, slow wave that the other electrodes do not pick up.",
+    "muscle": "A burst that lies mostly above 20 Hz.",
+    "loose": "White noise, or a signal like no other channel's, as from a loose electrode.",
+    "noisy": "The channel is far larger than the others, and unlike them.",
+    "mains": "Hum from the mains is far stronger than in the other channels.",
+    "gain": "The channel resembles its neighbours, but is far larger or smaller.",
+    "bridged": "Two electrodes carry almost the same signal, as when gel joins them. The first "
+    "of the two is kept.",
+    "threshold": "The samples lie beyond the thresholds of Naik et al. (2023).",
+    "noise": "The stretch resembles neither the usual beat nor any other stretch nearby.",
+    "lead-off": "Fast noise in which no beat stands out.",
+    "zeroing": "The pressure stays near zero, as when its transducer is zeroed.",
+    "flush": "The pressure stays far above the systolic, as when its line is flushed.",
+    "pause": "The signal is constant, and the heart seems to have been still.",
+    "rhythmic": "It stands out, but may be a seizure or a focal discharge.",
+    "transient": "It stands out, but may be a spike, a sharp wave or a blink.",
+    "shared": "It stands out, but other electrodes have it too, so it may be real.",
+    "unusual": "It stands out, but too little to be surely a fault.",
+    "by hand": "A row of the marks keeps it.",
+}
