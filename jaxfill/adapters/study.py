@@ -16,7 +16,7 @@ from jaxfill.adapters.study_log import Log
 from jaxfill.adapters.study_marks import StudyMarks
 from jaxfill.adapters.study_others import Others
 from jaxfill.core import paths
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
 from jaxfill.core.notes import added, coded
 from jaxfill.engine.api import repair
 from jaxfill.engine.plan import Plan
@@ -105,14 +105,17 @@ class Study:
     @cached_property
     def unlike(self) -> str:
         """Why the outputs that are there would not go with those of this run, if they would not."""
-        now = study_log.in_force(self.plans)
-        for log in () if self.overwrite else self._logs():
-            if (flags := study_log.other_flags(log, now)) and (self.out / log["output"]).exists():
-                return (
-                    f"{self.out} was begun with other flags or defaults, and its outputs must not "
-                    f"be a mix. Go on with {flags}, or repair all again with --overwrite."
-                )
-        return ""
+        logs = [] if self.overwrite else self._logs()
+        done = [log for log in logs if "summary" in log and (self.out / log["output"]).exists()]
+        if not (changed := study_log.changed(done, study_log.in_force(self.plans))):
+            return ""
+        flags = " ".join(f"--{flag} {min(values)}" for flag, values in changed.items())
+        # One flag cannot give two kinds of signal a value each.
+        way = f", or go on with {flags}" * all(len(values) == 1 for values in changed.values())
+        return (
+            f"{self.out} was begun with another {listing(changed)}, as by an earlier release, and "
+            f"must not hold a mix. Repair all of it again with --overwrite{way}."
+        )
 
     def summarise(self) -> tuple[Path, Path]:
         """Writes the table and the page of the whole study, and returns their paths."""

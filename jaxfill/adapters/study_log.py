@@ -21,8 +21,7 @@ _OLDER_NOTES = {
     "Part of the baseline was damaged": "shifted_baseline",
     "was taken for the reference": "reference",
     "The marks have no row": "no_marks",
-    " s, but the file holds ": "cut_short",
-    " s, but its files hold ": "cut_short",
+    " promises ": "cut_short",
     " is cut short": "cut_short",
 }
 # The flags whose defaults may change from one release to the next, in the order of `in_force`.
@@ -67,21 +66,21 @@ def in_force(plans: Mapping[str, Plan]) -> dict[str, list[Any]]:
     return {kind: [p.estimate, p.min_confidence, str(p.max_gap)] for kind, p in plans.items()}
 
 
-def other_flags(old: Log, now: Mapping[str, list[Any]]) -> str:
-    """The flags that would repair as for the `old` log, unless these do already."""
-    kinds = old["summary"]["settings"]["estimate"] if "summary" in old else ()
-    flags = {
-        f"--{flag} {then}": None
-        for kind in kinds
-        for flag, then, own in zip(_DEFAULTED, old["in_force"][kind], now[kind], strict=True)
-        if then != own
-    }
-    return " ".join(flags)
+def changed(logs: Iterable[Log], now: Mapping[str, list[Any]]) -> dict[str, set[Any]]:
+    """Each flag that does not come to what it did for these finished logs, and what those had."""
+    pairs = [
+        (flag, then, own)
+        for log in logs
+        for kind in log["summary"]["settings"]["estimate"]
+        for flag, then, own in zip(_DEFAULTED, log["in_force"][kind], now[kind], strict=True)
+    ]
+    flags = dict.fromkeys(flag for flag, then, own in pairs if then != own)
+    return {flag: {then for each, then, _ in pairs if each == flag} for flag in flags}
 
 
 def has_same_settings(old: Log, new: Log) -> bool:
     """A flag may also spell out what was the default."""
-    ignored = () if other_flags(old, new["in_force"]) else _DEFAULTED
+    ignored = () if changed([old], new["in_force"]) else _DEFAULTED
     then, now = (
         {k: v for k, v in log["settings"].items() if k not in ignored} for log in (old, new)
     )

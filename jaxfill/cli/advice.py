@@ -6,11 +6,11 @@ from typing import Any
 
 from absl import flags
 
+from jaxfill.cli import inspect as inspect_command
 from jaxfill.engine.detect import review
 from jaxfill.engine.fit.model import Model
 from jaxfill.report.page import Advice
 
-_FOR_INSPECT = ("sfreq", "kind", "bads", "keep", "positions")
 _NOT_AGAIN = ("detect", "marks", "overwrite", "shard", "json")
 _MARKS = "marks.tsv"
 
@@ -22,8 +22,10 @@ def of(
     source, inspect = f"./{source}" if source.startswith("-") else source, ""
     detect = review.chosen(values.detect, arguments["marks"])
     if not values.marks:
-        has_model = isinstance(arguments["method"], Model)  # which takes part in detection
-        same = _given(values, (*_FOR_INSPECT, *["method"] * has_model))
+        inspect_command.define(known := flags.FlagValues())
+        # Of all methods, only a fitted model takes part in detection.
+        own = ("out", *_NOT_AGAIN, *["method"] * (not isinstance(arguments["method"], Model)))
+        same = _given(values, (name for name in known if name in values and name not in own))
         listed = ["--detect", detect, "--suspect", "--out", _MARKS]
         inspect = shlex.join(["jaxfill", "inspect", source, *same, *listed])
     again = _given(values, (name for name in values if name not in _NOT_AGAIN))

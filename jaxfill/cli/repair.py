@@ -62,7 +62,8 @@ def define(values: flags.FlagValues) -> None:
         "min_confidence",
         None,
         "From 0 to 1. A gap is left missing if its fill would restore a smaller share of an EEG, "
-        "or have a beat that is less sure. The default for EEG is 0.3, and 0 leaves none.",
+        "or have a beat that is less sure. The default is 0.3 for EEG and 0.5 for the heart, "
+        "unless you name a method.",
         flag_values=values,
     )
     flags.DEFINE_string(

@@ -15,7 +15,7 @@ MEANINGS = {
     "muscle": "A burst that lies mostly above 20 Hz.",
     "loose": "White noise, or a signal like no other channel's, as from a loose electrode.",
     "noisy": "The channel is far larger than the others, and unlike them.",
-    "mains": "Hum from the mains is far stronger than in the other channels.",
+    "mains": "Strong hum from the mains, which a notch filter removes.",
     "gain": "The channel resembles its neighbours, but is far larger or smaller.",
     "bridged": "Two electrodes carry almost the same signal, as when gel joins them. The first "
     "of the two is kept.",

@@ -17,12 +17,13 @@ WORTH_A_LOOK = 10.0  # the sum of a recording's weights
 _SKIPPED, _CUT_SHORT = 1000.0, 300.0
 _MISFIT, _LEAST_COVERAGE = 1.0, 0.7
 _UNUSUAL, _LEAST_PERCENT, _LEAST_PEERS = 3.0, 1.0, 4
+_SHORT = 0.6  # of the study's median length
 _NAMED = 12
 _WEIGHTS = {"serious": 30.0, "warning": 10.0, "notice": 4.0}
 # These notes repeat what is weighed here by its amount.
 _WEIGHED = (
     "poor_fill poor_beats poor_waveform left_gaps left_in_trials unknown_trust unchecked kriged "
-    "suspect better_rival"
+    "suspect mains better_rival"
 )
 
 Summary = Mapping[str, Any]
@@ -84,21 +85,20 @@ def _on_left(summary: Summary) -> Iterator[Concern]:
     channels = [c for c in summary["channels"] if c["kind"] in REPAIRED_KINDS]
     by_reason: dict[tuple[str, bool], list[tuple[Summary, float]]] = {}
     for channel in channels:
-        for span in channel["left"]:
-            key = span["reason"], 2 * span["duration"] > summary["duration"]
-            by_reason.setdefault(key, []).append((channel, span["duration"]))
-    for (reason, is_lost), gaps in by_reason.items():
-        seconds = [duration for _, duration in gaps]
-        weight = (
-            4 + 6 * is_lost + min(400 * sum(seconds) / len(channels) / summary["duration"], 100)
-        )
-        what = (
-            "{} stayed missing"
-            if is_lost
-            else f"Gaps of up to {max(seconds):.4g} s were left in {{}}"
-        )
+        gaps = [(span["duration"], span["reason"]) for span in channel["left"]]
+        if is_lost := channel["left_seconds"] > summary["duration"] / 2:
+            gaps = [(channel["left_seconds"], max(gaps)[1])]
+        for duration, reason in gaps:
+            by_reason.setdefault((reason, is_lost), []).append((channel, duration))
+    for (reason, is_lost), own in by_reason.items():
+        where, seconds = zip(*own, strict=True)
+        percent = 100 * sum(seconds) / len(channels) / summary["duration"]
+        text = f"Gaps of up to {max(seconds):.4g} s were left in {{}}"
         yield _about(
-            [channel for channel, _ in gaps], weight, what, f": {wording.short(reason, 300)}."
+            where,
+            (10 if is_lost else 4) + min(4 * percent, 100),
+            "{} stayed missing" if is_lost else text,
+            f": {wording.short(reason, 300)}.",
         )
 
 
@@ -121,7 +121,7 @@ def _on_peers(summary: Summary, peers: _Peers) -> Iterator[Concern]:
     ):
         yield Concern(5.0, f"Far more was filled than the study's median of {usual:.2g}%.")
     # Not every format says how long it is, so not every file that is cut short has a note.
-    if seconds < 0.6 * peers.seconds and peers.lengths[round(seconds)] == 1:
+    if seconds < _SHORT * peers.seconds and peers.lengths[round(seconds)] == 1:
         yield Concern(
             15.0, f"It lasts {seconds:g} s, and the study's median is {peers.seconds:g} s."
         )

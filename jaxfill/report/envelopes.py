@@ -9,8 +9,9 @@ from jaxfill.core.recording import Repaired, batches
 from jaxfill.numerics.signals import Z90
 
 BINS = 600
-# What was observed, what the file held in the gaps, the fill, and the edges of its 90% interval.
-ROLES = ("observed", "held", "fill", "low", "high")
+# What was observed, what an earlier repair filled, what the file held in the gaps, the fill, and
+# the edges of its 90% interval.
+ROLES = ("observed", "earlier", "held", "fill", "low", "high")
 
 Curves = dict[str, np.ndarray]  # by role, with NaN where the role has no sample
 
@@ -50,7 +51,11 @@ def _curves(repaired: Repaired, picks: Sequence[int], start: int, stop: int) -> 
         filled, left = (
             spans.to_mask(rows[pick], start, stop) for rows in (repaired.filled, repaired.left)
         )
-        found.append({"observed": np.where(filled | left, np.nan, before)})
+        estimated = repaired.original.estimated.get(pick, spans.as_spans())
+        earlier = spans.to_mask(estimated, start, stop) & ~(filled | left)
+        found.append({"observed": np.where(filled | left | earlier, np.nan, before)})
+        if earlier.any():
+            found[-1]["earlier"] = np.where(_widened(earlier), before, np.nan)
         if np.isfinite(before[filled | left]).any():
             found[-1]["held"] = np.where(_widened(filled | left), before, np.nan)
     rows = [

@@ -16,6 +16,7 @@ from jaxfill.report import wording
 from jaxfill.report.views import Lane, View
 
 OBSERVED, FILLED, HELD, BEFORE = "#333333", "#1f77b4", "#c62828", "#b0b0b0"
+EARLIER = "#8e5bb5"
 WIDTH = 10.0  # inches
 
 _SPECTRA = 3
@@ -36,16 +37,19 @@ def traces(examples: Sequence[tuple[str, View]]) -> Figure | None:
     for axes in panels[-1]:
         axes.set_xlabel("seconds")
     lines = {"observed": OBSERVED, "what the file held in a gap": HELD, "fill": FILLED}
+    if any("earlier" in lane.curves for _, view in examples for lane in view.lanes[:1]):
+        lines["earlier fill"] = EARLIER
     keys: list[Any] = [Line2D([], [], color=colour, label=name) for name, colour in lines.items()]
     keys.append(Patch(color=FILLED, alpha=0.2, label="90% interval"))
-    figure.legend(handles=keys, loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(handles=keys, loc="outside upper right", ncols=5, frameon=False)
     return figure
 
 
 def _trace(axes: Axes, view: View, lane: Lane) -> None:
     curves = lane.curves
     time = np.linspace(view.start, view.stop, max(map(len, curves.values()), default=0), False)
-    for role, colour in (("held", HELD), ("fill", FILLED), ("observed", OBSERVED)):
+    colours = {"held": HELD, "earlier": EARLIER, "fill": FILLED, "observed": OBSERVED}
+    for role, colour in colours.items():
         if role in curves:
             axes.plot(time, curves[role], color=colour, linewidth=0.8)
     if "low" in curves:

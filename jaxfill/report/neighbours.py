@@ -24,11 +24,11 @@ class Neighbours:
         self._groups = {pick: group for group in repaired.original.groups() for pick in group}
         self._likeness: dict[int, np.ndarray] = {}
         # A channel that is mostly an estimate gives no independent comparison.
+        earlier = repaired.original.estimated
         self._is_sound = [
-            spans.total(filled) + spans.total(left) <= channel.n_samples / 2
-            for channel, filled, left in zip(
-                repaired.original.channels, repaired.filled, repaired.left, strict=True
-            )
+            spans.total(spans.union(filled, left, earlier.get(pick, left)))
+            <= repaired.original.channels[pick].n_samples / 2
+            for pick, (filled, left) in enumerate(zip(repaired.filled, repaired.left, strict=True))
         ]
 
     def of(self, finding: Finding) -> Beside:

@@ -58,6 +58,7 @@ def render(
         verdict=verdict.of(summary),
         notes=[(note["severity"], note["text"][:_LONGEST_TEXT]) for note in notes[:_MOST_NOTES]],
         is_draw="sample" in study_table.estimates(summary).values(),
+        has_earlier=bool(repaired.original.estimated),
         meanings=causes.MEANINGS,
         advice=advice,
         beats=beats.restored(summary["channels"]),

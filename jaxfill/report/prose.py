@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
+from jaxfill.methods.trust import PACKET_SECONDS
 from jaxfill.report.study_table import estimates, overview
 from jaxfill.report.table import is_added
 from jaxfill.report.wording import counted, short
@@ -73,7 +74,6 @@ _NEURAL_DRAW = (
 )
 _DRAWING = {"gaussian", "kriging", "beats"}  # any other method has one estimate only
 _SIGNALS = {"ieeg": "intracranial", "abp": "pressure"}
-_BRIEF_SECONDS = 0.125  # The default floor of trust spares such a gap.
 
 
 def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
@@ -100,6 +100,8 @@ def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
         )
     if set(estimates(summary)) & set(HEART_KINDS):
         text += " Imputed beats are estimates, and were not observed."
+    if any(note["code"] == "earlier_fills" for note in summary.get("coded_notes", ())):
+        text += " These figures leave out what an earlier repair had imputed, which was kept."
     if kept := settings.get("keep"):
         text += f" {_were(kept)} protected from any change ({_names(kept)})."
     for kind, rank in summary.get("rank", {}).items():
@@ -162,16 +164,19 @@ def _on_floors(summary: Mapping[str, Any]) -> str:
     asked = settings.get("min_confidence")
     floors = settings.get("floor") or dict.fromkeys(settings["estimate"], asked)
     for kind in dict.fromkeys(c["kind"] for c in summary["channels"] if c["found"]):
-        if not (floor := floors.get(kind)):
-            continue
-        is_spared = asked is None and kind not in HEART_KINDS
-        gap = f"a gap of over {_BRIEF_SECONDS:g} s" if is_spared else "a gap"
-        text += f" In the {_signal(kind)} channels, {gap} was left missing if "
-        text += (
-            f"one of its beats had a confidence under {floor:.0%}."
-            if kind in HEART_KINDS
-            else f"its mean fill was expected to explain under {floor:.0%} of its variance."
-        )
+        rules, is_heart = [], kind in HEART_KINDS
+        if (floor := floors.get(kind)) and is_heart:
+            rules.append(f"one of its beats had a confidence under {floor:.0%}")
+        elif floor:
+            is_long = f"it lasted over {PACKET_SECONDS:g} s and " * (asked is None)
+            rules.append(
+                f"{is_long}its mean was expected to explain under {floor:.0%} of the variance"
+            )
+        if (longest := settings.get("max_gap", {}).get(kind)) is not None:
+            rules.append(f"no related channel was recorded for over {longest:g} s")
+        if rules:
+            text += f" In the {_signal(kind)} channels, a gap was left missing if "
+            text += f"{', or if '.join(rules)}."
     return text
 
 

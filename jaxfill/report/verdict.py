@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfill.core.labels import HEART_KINDS
+from jaxfill.core.kinds import BY_LABEL, BY_TYPE
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.methods import trust
 from jaxfill.report import beats
 from jaxfill.report.study_table import estimates, mostly, overview
@@ -39,7 +40,7 @@ def of(summary: Summary) -> tuple[str, str, str]:
             "has the signal's power, and about twice the mean's squared error."
         )
     if settings["marks"] is None and settings["detect"] in _NOT_SOUGHT:
-        details.append(f"{_NOT_SOUGHT[settings['detect']]} Detect “artifacts” for that.")
+        details.append(f"{_NOT_SOUGHT[settings['detect']]} `--detect artifacts` does.")
     if any(note["severity"] == "serious" for note in summary["coded_notes"]):
         grade = "fair" if grade == "good" else grade
     if any(note["code"] == "cut_short" for note in summary["coded_notes"]):
@@ -52,7 +53,10 @@ def _on_no_gaps(summary: Summary) -> tuple[str, str]:
     if spared := len(settings["spared"]):
         were = "1 stretch was" if spared == 1 else f"{spared:,} stretches were"
         return "fair", f"Nothing was repaired. {were} kept as you asked."
-    if any(note["severity"] != "info" for note in summary["coded_notes"]):
+    # A channel that passed through in doubt may be a dead electrode.
+    passed = {c["kind_reason"] for c in summary["channels"] if c["kind"] not in REPAIRED_KINDS}
+    is_in_doubt = passed - {BY_LABEL, BY_TYPE, "it was stated"}
+    if is_in_doubt or any(note["severity"] != "info" for note in summary["coded_notes"]):
         return "fair", "Nothing was repaired, but see the notes."
     if "artifacts" in (settings["detect"], (settings["review"] or {}).get("detect")):
         return "good", "No damage was found."

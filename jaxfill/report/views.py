@@ -163,6 +163,7 @@ class Viewer:
     def _lane(self, pick: int, part: str, curves: Curves, fitted: Sequence[str]) -> Lane:
         """The curves named in `fitted` set the scale."""
         unit, scale = wording.shown_unit(self._channels[pick])
+        fitted = (*fitted, "earlier")
         roles = ("held", *fitted) if part == "neighbour" else fitted
         shown = {role: scale * curves[role] for role in roles if role in curves}
         shown = {role: values for role, values in shown.items() if np.isfinite(values).any()}

@@ -199,3 +199,24 @@ def test_repairer_learns_nothing_from_its_bads():
         repairer = jaxfill.Repairer(100, ch_names=NAMES, bads=["Cz"], method="regression")
         fills.append(repairer.fit(seen.T).transform(noise(0).T))
     np.testing.assert_array_equal(*fills)
+
+
+def test_a_study_that_was_begun_with_other_defaults_is_not_finished_as_a_mix(run):
+    old = "--estimate mean --min_confidence 0.0 --max_gap 1.0"
+    save("study/a.edf")
+    run(f"--method auto --bads Cz {old}")
+    path = Path("out/logs/a.edf.json")  # becomes that of a release whose defaults those were
+    log = json.loads(path.read_text())
+    log["settings"] |= {"estimate": None, "max_gap": None}
+    del log["in_force"], log["settings"]["min_confidence"], log["summary"]["settings"]["floor"]
+    path.write_text(json.dumps(log))
+    said = run("--method auto --bads Cz")
+    assert ("done before" in said, "was begun with another estimate" in said) == (True, True)
+    save("study/b.edf")
+    assert f"go on with {old}." in run("--method auto --bads Cz", code=2)
+    assert not Path("out/b.edf").exists()
+    assert "a.edf: done before" in run(f"--method auto --bads Cz {old}")
+    assert pd.read_table("out/summary.tsv").estimate.tolist() == ["mean", "mean"]
+    run("--method auto --bads Cz --min_confidence 0 --overwrite --shard 0/2")
+    assert pd.read_table("out/summary.tsv").estimate.tolist() == ["sample", "mean"]
+    assert "Its eeg has the estimate mean" in Path("out/summary.html").read_text()

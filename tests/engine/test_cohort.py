@@ -26,6 +26,7 @@ def people(data_dir):
 
 def error(eeg, truth, **options):
     missing = dead(eeg, *CAP[::3])
+    options |= {"estimate": "mean", "min_confidence": 0}
     return nmse(repair(eeg, missing, truth, **options).data, truth, missing)
 
 
@@ -93,3 +94,41 @@ def test_a_cohort_may_have_another_rate_and_order(eeg):
 def test_a_cohort_that_cannot_serve_is_refused(eeg):
     with pytest.raises(jaxfill.InputError, match="default method"):
         repair(eeg, dead(eeg, "Cz"), cohort=eeg.data, method="spline")
+
+
+@pytest.mark.parametrize("way", ["bads", "marks", "one file", "fit"])
+def test_what_a_study_marks_as_bad_teaches_nothing_in_its_cohort(study, way):
+    """The other's Cz is a mix of two far channels, which looks sound and would show in the fill."""
+    (study / "c.edf").unlink()
+    rows = [f"{name}.edf,Cz,0,inf" for name in "ab"]
+    (study.parent / "marks.csv").write_text("\n".join(["recording,channel,onset,duration", *rows]))
+    command, fills = ["repair", "--cohort=study", "--overwrite", "--estimate=mean"], []
+    other = simulate_eeg(seconds=30, seed=1)
+    for sources in (["F3", "P4"], ["F4", "P3"]):
+        data = other.data.copy()
+        data[CAP.index("Cz")] = data[[CAP.index(name) for name in sources]].mean(axis=0)
+        write_edf(study / "b.edf", other, data)
+        if way == "fit":
+            model = jaxfill.fit(study, bads="Cz", cohort=study)
+            fills.append(jaxfill.repair(study / "a.edf", bads="Cz", method=model).data)
+            continue
+        flags = ["--bads=Cz" if way == "bads" else "--marks=marks.csv"]
+        flags += (
+            ["study/a.edf", "--out=a.edf"]
+            if way == "one file"
+            else ["study", "--out=out", "--shard=0/2"]
+        )
+        assert cli.main([*command, *flags]) == 0
+        fills.append(jaxfill.read("a.edf" if way == "one file" else "out/a.edf").get_data())
+    np.testing.assert_array_equal(*fills)
+
+
+def test_a_channel_that_is_noise_in_the_cohort_does_no_harm_though_nobody_names_it(eeg, people):
+    own, others = people[0], np.array(people[1:4])
+    others[:, CAP.index("Cz")] = 3e-4 * np.random.default_rng(0).normal(size=(3, 4800))
+    missing = dead(eeg, "Cz")
+    alone, helped = (
+        nmse(repair(eeg, missing, own, estimate="mean", cohort=cohort).data, own, missing)
+        for cohort in (None, list(others))
+    )
+    assert helped < 1.2 * alone

@@ -13,6 +13,8 @@ from support import as_raw, channel, write_edf
 import jaxfill
 from jaxfill import InputError
 from jaxfill.cli import main
+from jaxfill.core import spans
+from jaxfill.engine.detect.marks import layered
 from jaxfill.io import review as tables
 
 QUICK = {"method": "spline"}
@@ -107,7 +109,7 @@ def test_a_suspect_row_can_be_turned_into_a_repair(eeg):
 )
 def test_a_table_is_read_as_spreadsheets_save_it(content, tmp_path):
     (tmp_path / "marks.csv").write_bytes(content)
-    assert [row[1:4] for row in tables.read(tmp_path / "marks.csv")] == [("Cz", 1.5, 0.25)]
+    assert [row[1:4] for row in tables.read(tmp_path / "marks.csv").rows] == [("Cz", 1.5, 0.25)]
 
 
 @pytest.mark.parametrize(
@@ -128,6 +130,7 @@ def test_a_table_is_read_as_spreadsheets_save_it(content, tmp_path):
         ("recording\t" + HEAD + "run.edf\tCz\t1\t1\nrnu.edf\tCz\t3\t1", "Line 3 .*is of rnu.edf"),
         ("format_version\t" + HEAD + "2\tCz\t1\t1", "Upgrade jaxfill"),
         (HEAD[:-1] + '\tnote\nCz\t1\t1\t"a\nC3\t2\t1\n', "Line 2 .*quote that is not closed"),
+        (HEAD + "# Cz\t1\t1", "Line 2 .*No channel is named '# Cz'"),
         ("onset\t" + HEAD, "two columns onset"),
         ("name\tstart\n", "no line with the titles"),
     ],
@@ -276,3 +279,57 @@ def test_one_recording_takes_its_rows_from_a_study_s_table(study, capsys):
     assert "2 of 3 recordings were read: damage in 2." in capsys.readouterr().out
     marks.loc[1, "onset"] = 2.0
     assert filled(jaxfill.repair(f"bids/{study[2]}", marks=marks, **QUICK)) == [("Cz", 2, 1)]
+
+
+def test_a_name_may_begin_with_a_hash(path):
+    path = path.rename("#12 rest.edf")
+    assert main(["inspect", str(path), "--out=marks.tsv", "--detect=obvious"]) == 0
+    assert filled(jaxfill.repair(path, marks="marks.tsv", **QUICK)) == [("Cz", 5, 1)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_row_to_keep_wins_in_a_table_and_as_an_annotation(eeg, order):
+    rows = {"channel": ["Cz", "all"], "onset": [1, 2], "duration": [4, 1]}
+    marks = pd.DataFrame(rows | {"action": ["repair", "keep"]})[::order]
+    raw = as_raw(eeg)
+    for given in (marks, raw.copy().set_annotations(jaxfill.to_annotations(marks, raw))):
+        result = jaxfill.repair(raw, marks=given, **QUICK)
+        assert filled(result) == [("Cz", 1, 1), ("Cz", 3, 2)]
+        assert "overlapping_marks" in [note["code"] for note in result.summary["coded_notes"]]
+
+
+def test_each_sample_goes_to_the_first_cause_that_has_it():
+    rng, expected = np.random.default_rng(0), np.full(300, "", object)
+    parts = [(str(rng.integers(9)), np.sort(rng.integers(300, size=(1, 2)))) for _ in range(12)]
+    for cause, ((start, stop),) in parts[::-1]:
+        expected[start:stop] = cause
+    found = layered(parts, without=spans.as_spans([100, 120]))
+    expected[100:120] = ""
+    assert set(found) == set(expected) - {""}
+    for cause, rows in found.items():
+        np.testing.assert_array_equal(rows, spans.find(expected == cause))
+
+
+def test_the_work_on_spans_grows_with_the_rows_however_many_causes_they_have(eeg, monkeypatch):
+    def work(count):
+        sizes.clear()
+        rows = {"channel": "Cz", "onset": np.linspace(1, 29, count), "duration": 0.02}
+        marks = pd.DataFrame(rows | {"cause": [f"score {at}" for at in range(count)]})
+        marks["action"] = ["repair", "keep"] * (count // 2)
+        result = jaxfill.repair(as_raw(eeg), marks=marks, method="linear")
+        assert result.gaps.cause.tolist() == marks.cause[::2].tolist()
+        return sum(sizes)
+
+    sizes, union = [], spans.union
+    monkeypatch.setattr(spans, "union", lambda *p: sizes.append(sum(map(len, p))) or union(*p))
+    assert work(400) < 5 * work(100)
+
+
+def test_the_summary_counts_what_a_review_did_to_the_detector_s_marks(path):
+    marks = jaxfill.inspect(path).set_index("channel", drop=False).drop("Cz")
+    marks.loc["C3", "duration"] = 1.0
+    new = pd.DataFrame({"channel": ["Pz"], "onset": [1.0], "duration": [0.25]})
+    settings = jaxfill.repair(path, marks=pd.concat([marks, new]), **QUICK).summary["settings"]
+    counts = {"proposed": 3, "overruled": 1, "shortened": 1, "added": 1, "unreviewed": 0}
+    assert settings["review"] == {"detect": "artifacts", **counts}
+    assert jaxfill.repair(path, marks=new, **QUICK).summary["settings"]["review"]["detect"] is None

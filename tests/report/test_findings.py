@@ -2,21 +2,26 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import dead, repair
+from support import as_raw, dead, repair
 
 import jaxfill
 from jaxfill.engine.write.result import repaired_of
-from jaxfill.report import envelopes, finding_table, findings, maps, prose, views
+from jaxfill.report import envelopes, finding_table, findings, maps, marks, prose, verdict, views
+
+
+def marks_of(result):
+    recording = repaired_of(result).original
+    return marks.with_evidence(recording, marks.of(recording, result.summary))
 
 
 def table_of(result):
-    return finding_table.of(repaired_of(result), result.summary, result.gaps)
+    return finding_table.of(repaired_of(result), result.summary, marks_of(result), result.gaps)
 
 
 def views_of(result):
     """Of the first finding, by title."""
     repaired = repaired_of(result)
-    listed = findings.listed(repaired, result.summary, result.gaps, 10).findings
+    listed = findings.listed(repaired, marks_of(result), result.gaps, 10).findings
     return {v.title: v for v in views.Viewer(repaired, result.summary, listed).of(listed[0])}
 
 
@@ -25,13 +30,13 @@ def test_the_rows_have_the_times_and_the_evidence_of_the_marks(eeg):
     data[3, 1000:1200] += np.random.default_rng(0).normal(0, 1e-3, 200)
     data[7, 3000:3100] = 0
     options = {"ch_names": eeg.ch_names, "bads": ["Cz"], "detect": "artifacts"}
-    marks = jaxfill.inspect(data, eeg.sfreq, suspect=True, **options)
+    table = jaxfill.inspect(data, eeg.sfreq, suspect=True, **options)
     rows = table_of(jaxfill.repair(data, eeg.sfreq, method="linear", **options)).rows
-    assert np.isfinite(marks.evidence).any()
+    assert np.isfinite(table.evidence).any()
     assert {
         (r["channel"], r["onset"], r["duration"], r["cause"], round(r["evidence"], 1)) for r in rows
     } == {
-        (m.channel, m.onset, m.duration, m.cause, min(m.evidence, 1e9)) for m in marks.itertuples()
+        (m.channel, m.onset, m.duration, m.cause, min(m.evidence, 1e9)) for m in table.itertuples()
     }
 
 
@@ -94,13 +99,16 @@ def test_both_maps_name_every_damaged_channel_of_a_dense_cap():
     data[1::3, 100:110] = np.nan
     result = jaxfill.repair(data, 100, ch_names=names, positions=places, method="linear")
     repaired, summary = repaired_of(result), result.summary
-    for figure in maps.damage_map(repaired, summary), maps.head_map(repaired, summary["channels"]):
+    for figure in (
+        maps.damage_map(repaired, summary, marks_of(result)),
+        maps.head_map(repaired, summary["channels"]),
+    ):
         assert {text.get_text() for text in figure.axes[0].texts} == set(names[1::3])
 
 
 def test_the_methods_say_which_channels_were_replaced_and_where_the_marks_came_from(eeg):
-    marks = pd.DataFrame({"channel": ["Pz"], "onset": [2.0], "duration": [1.0]})
-    options = {"method": "neighbours", "keep": ["O1"], "add": ["FCz"], "marks": marks}
+    table = pd.DataFrame({"channel": ["Pz"], "onset": [2.0], "duration": [1.0]})
+    options = {"method": "neighbours", "keep": ["O1"], "add": ["FCz"], "marks": table}
     summary = repair(eeg, dead(eeg, "C3", "Cz"), **options).summary
     text = prose.methods_paragraph(summary)[0]
     for words in (
@@ -111,3 +119,53 @@ def test_the_methods_say_which_channels_were_replaced_and_where_the_marks_came_f
         "a reviewed table of 1 row",
     ):
         assert words in text
+
+
+def test_the_words_are_true_of_a_draw_and_of_a_mean_and_give_the_floor(eeg):
+    missing = dead(eeg, "Cz")
+    draw = repair(eeg, missing).summary
+    mean = repair(eeg, missing, estimate="mean", min_confidence=0, max_gap=np.inf).summary
+    for words in (
+        "a random draw",
+        "seed (0)",
+        "lasted over 0.125 s",
+        "under 30%",
+        "mean explained",
+    ):
+        assert words in prose.methods_paragraph(draw)[0]
+        assert words not in prose.methods_paragraph(mean)[0]
+    assert "The estimate was the conditional mean." in prose.methods_paragraph(mean)[0]
+    assert verdict.of(draw)[1].startswith("The fill's mean restores")
+    assert verdict.of(mean)[1].startswith("The fill restores")
+
+
+def test_a_dead_channel_that_was_left_is_named_with_its_reason(eeg):
+    result = repair(eeg, dead(eeg, "T7"), min_confidence=0.99)
+    assert verdict.of(result.summary)[1] == "Nothing was filled: T7 is left missing."
+    assert "not replaced (T7)" in prose.methods_paragraph(result.summary)[0]
+    assert "less sure than min_confidence" in table_of(result).details[0]["text"]
+
+
+def test_no_damage_is_claimed_only_after_a_search_that_spared_nothing(eeg):
+    def headline(data, **options):
+        summary = jaxfill.repair(data, eeg.sfreq, method="linear", **options).summary
+        return verdict.of(summary)[1]
+
+    flat, names = np.where(dead(eeg, eeg.ch_names[0]), 0, eeg.data), list(eeg.ch_names)
+    assert headline(eeg.data, ch_names=names, detect="artifacts") == "No damage was found."
+    for other in (
+        headline(eeg.data, ch_names=names),
+        headline(flat, ch_names=names, detect="artifacts", keep=names[0]),
+        headline(flat, ch_names=["REF", *names[1:]], kind="eeg", detect="artifacts"),
+    ):
+        assert "No damage" not in other
+
+
+def test_an_earlier_fill_is_not_drawn_as_observed(eeg, tmp_path):
+    mask = np.zeros(eeg.data.shape, bool)
+    mask[0, 1000:1100] = True
+    jaxfill.repair(as_raw(eeg), mask=mask, method="spline").save(tmp_path / "a_raw.fif")
+    again = jaxfill.repair(tmp_path / "a_raw.fif", mask=np.roll(mask, 200), method="spline")
+    curves = views_of(again)["In context"].lanes[0].curves
+    assert np.isfinite(curves["earlier"]).sum() == 102
+    assert np.isnan(curves["observed"]).sum() == 200

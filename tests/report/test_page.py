@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from support import blackouts, dead, repair, scattered, write_edf
+from support import blackouts, dead, heart, repair, scattered, write_edf
 
 import jaxfill
 from jaxfill.cli import main
@@ -30,7 +30,7 @@ def column(browser, name):
 def test_the_verdict_comes_first_and_nothing_is_fetched(path):
     text = path.read_text()
     sections = " ".join(re.findall(r'<section id="(\w+)"', text))
-    assert sections == "verdict findings map traces spectra head check channels methods"
+    assert sections == "verdict findings overrule map traces spectra head check channels methods"
     assert re.search(r"restores an estimated [89]\d%", text)
     assert "Rasmussen" in text
     assert set(re.findall(r'(?:src|href)="(\w+):', text)) == {"data"}
@@ -134,4 +134,49 @@ def test_the_command_writes_a_page_and_refuses_a_wrong_name_before_any_work(
     assert main(["repair", "in.edf", "--out", "out.edf", "--report", "in.edf"]) == 2
     assert not (tmp_path / "out.edf").exists()
     assert main(["repair", "in.edf", "--out", "out.edf", "--report", "page.html"]) == 0
-    assert "No damage was found." in (tmp_path / "page.html").read_text()
+    assert "Nothing looked for artifacts." in (tmp_path / "page.html").read_text()
+
+
+def test_a_print_says_when_it_is_filtered(path, browser):
+    browser.open(path, media="print")
+    assert not browser.texts(".filtered")
+    browser.open(path)
+    browser.click(".filters input")
+    browser.press(*"left")
+    assert not browser.texts(".filtered")
+    browser.send("Emulation.setEmulatedMedia", media="print")
+    [notice] = browser.texts(".filtered")
+    assert notice.startswith(f"This list is filtered by “left”: {len(browser.texts(ROWS))} of ")
+
+
+def test_the_keyboard_reaches_and_copies_the_methods(path, browser):
+    browser.open(path)
+    browser.value("addEventListener('copy', () => (window.copied = String(getSelection())))")
+    for _ in range(30):
+        browser.press("Tab")
+        if browser.value("document.activeElement.tagName") == "BLOCKQUOTE":
+            break
+    assert browser.value("String(getSelection())").startswith("Samples that were marked")
+    browser.press("Tab", "Enter")
+    assert "MIT Press" in browser.value("window.copied")
+    assert browser.texts("#methods button") == ["Copied"]
+
+
+def test_each_beat_s_confidence_can_be_read_and_counts_once(tmp_path, browser, monkeypatch):
+    monkeypatch.setattr(page, "_pictures", lambda *_: {})
+    leads = np.outer([1, 0.6, -0.8], heart("ecg", 60, 100, bpm=130)[0])
+    leads[:, 2000:3700] = np.nan
+    result = jaxfill.repair(leads, 100, ch_names=["II", "V1", "V5"], max_gap=np.inf)
+    result.report(tmp_path / "a.html")
+    browser.open(tmp_path / "a.html")
+    beats = result.summary["channels"][0]["beats"]
+    assert len(beats) > 30
+    for text in (browser.texts("#verdict h2")[0], " ".join(result.summary["notes"])):
+        assert f"Beats: {len(beats)} restored" in text
+    for table in ("#own-beats", "#beats"):
+        shown = [float(text[:-1]) for text in browser.texts(f"{table} td:last-child")]
+        np.testing.assert_allclose(shown, [100 * beat["confidence"] for beat in beats], atol=1)
+    boxes = "[...document.querySelectorAll('.beat')].map(e => e.getBoundingClientRect())"
+    edges = browser.value(f"{boxes}.flatMap(box => [box.left, box.right])")
+    assert len(edges) > 8
+    assert edges == sorted(edges)

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
+from support import write_edf
 
 import jaxfill
+from jaxfill.adapters import study_log
 from jaxfill.cli import main
 from jaxfill.core import notes
 from jaxfill.report import concerns, page, study_page
@@ -55,7 +58,7 @@ def test_the_page_ranks_says_why_sorts_and_leads_to_a_report(browser):
     assert browser.texts("tbody td:nth-child(2)")[0] == "a.edf"
     assert not browser.complaints()
     browser.events.clear()
-    browser.press(*["Tab"] * 10, "ArrowDown", "Enter")
+    browser.press(*["Tab"] * 11, "ArrowDown", "Enter")
     browser.wait_for_load()
     assert browser.value("document.title") == f"Repair of {HOSTILE}.edf"
     assert browser.texts("#list tbody .name") == ["all 4 channels"]
@@ -125,3 +128,52 @@ def test_a_misfit_and_conditions_that_differ_are_reasons():
     summary = notes.added(summary, [notes.Note("misfit", "Whatever its words, it counts. Fit.")])
     [found] = concerns.of_study([{"input": "a", "summary": summary}])
     assert [concern.text[:15] for concern in found[:2]] == ["Whatever its wo", "The conditions "]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "part"), [(".edf", ".edf"), (".vhdr", ".eeg"), (".hea", ".dat")]
+)
+def test_a_file_that_is_cut_short_comes_first_with_the_reason(suffix, part):
+    save("a", np.s_[:, 200:500])
+    jaxfill.repair(signal(), 100, ch_names=NAMES, method="linear").save(f"study/z{suffix}")
+    content = Path(f"study/z{part}").read_bytes()
+    Path(f"study/z{part}").write_bytes(content[: len(content) // 3 + 1])
+    assert run("--report=each") == 0
+    first = Path("out/summary.html").read_text().split("<tr data-sort")[1]
+    assert (f"z{suffix}" in first, "Its file is cut short" in first) == (True, True)
+    assert "<h2>The file is cut short." in Path("out/z.html").read_text()
+    path = Path(f"out/logs/z{suffix}.json")  # as an earlier release wrote it
+    log = json.loads(path.read_text())
+    del log["in_force"], log["summary"]["coded_notes"]
+    path.write_text(json.dumps(log))
+    assert study_log.read(path)["summary"]["coded_notes"][0]["code"] == "cut_short"
+
+
+def test_a_search_finds_every_dead_channel_and_holds_after_going_back(eeg, browser):
+    Path("study").mkdir()
+    write_edf(Path("study/a.edf"), eeg)
+    write_edf(Path("study/b.edf"), eeg, eeg.data * (np.arange(32) % 2)[:, None])
+    assert run("--report=each") == 0
+    browser.open(Path("out/summary.html").absolute())
+    assert eeg.ch_names[30] not in browser.texts("tbody")[0]
+    browser.click("#by-name button")
+    browser.click(".filters input")
+    browser.press(*eeg.ch_names[30])
+    browser.events.clear()
+    browser.click("tbody tr:not([hidden]) a")
+    browser.wait_for_load()
+    browser.events.clear()
+    browser.value("history.back()")
+    browser.wait_for_load()
+    assert browser.value("document.querySelector('input').value") == eeg.ch_names[30]
+    assert browser.texts("tbody td:nth-child(2)") == ["b.edf"]
+    assert browser.texts("[aria-sort]") == ["recording"]
+    assert not browser.complaints()
+
+
+def test_the_table_and_the_page_name_a_channel_that_was_left_and_say_why():
+    save("a")
+    assert run("--bads=Cz", "--min_confidence=0.9") == 0
+    row = pd.read_table("out/summary.tsv").iloc[0]
+    assert (row.left_channels, "less sure" in row.left_reasons) == ("Cz", True)
+    assert "Cz stayed missing: its fill would be" in Path("out/summary.html").read_text()

@@ -33,7 +33,7 @@ function drawLane(svg, lane, view, box) {
     const shapes = runs(low, x, y).map((run, at) => `M${[...run, ...tops[at].reverse()].join("L")}Z`);
     add(group, "path", { class: "band", d: shapes.join("") });
   }
-  for (const role of ["held", "fill", "observed"].filter((role) => role in lane.curves)) {
+  for (const role of ["held", "earlier", "fill", "observed"].filter((role) => role in lane.curves)) {
     const d = runs(lane.curves[role], x, y).map((run) => `M${run.join("L")}h0`);
     add(group, "path", { class: role, d: d.join("") });
   }

@@ -101,7 +101,8 @@ function enliven(section, { show = () => {}, wordsOf = () => [], open }) {
   choice.addEventListener("change", filter);
   for (const part of section.querySelectorAll(".filters, .keys")) part.hidden = false;
   document.body.classList.add("scripted");
-  const earlier = history.state;
+  const isBack = performance.getEntriesByType("navigation")[0]?.type === "back_forward";
+  const earlier = isBack ? history.state : null;
   if (earlier) [search.value, choice.value] = [earlier.words, earlier.sort];
   if (earlier?.order) sort(...earlier.order);
   select(rows[earlier?.row] ?? current);
