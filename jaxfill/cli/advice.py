@@ -39,7 +39,7 @@ def of(
 def _given(values: flags.FlagValues, names: Iterable[str]) -> list[str]:
     words = []
     for flag in (values[name] for name in names if values[name].value != values[name].default):
-        value = ",".join(flag.value) if flag.name == "kind" else flag.value
+        value = ",".join(flag.value or ()) if flag.name == "kind" else flag.value
         for each in value if isinstance(value, list) else [value]:
             words += [f"--{flag.name}"] if flag.boolean else [f"--{flag.name}", str(each)]
     return words

@@ -190,9 +190,9 @@ def _on_channels(summary: Mapping[str, Any]) -> str:
     whole, part, most, lost = [], [], [], []
     for channel in recorded:
         is_whole = channel["found_seconds"] >= summary["duration"] * (1 - 1e-9)
-        if is_whole and channel["filled_seconds"]:
+        if is_whole and channel["filled_seconds"] > channel["left_seconds"]:
             whole.append(channel["name"])
-        elif is_whole:
+        elif is_whole and not channel["filled_seconds"]:
             lost.append(channel["name"])
         elif channel["filled_seconds"]:
             part.append(channel["name"])

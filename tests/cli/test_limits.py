@@ -84,7 +84,7 @@ def night():
     wfdb.wrann("night", "qrs", np.arange(50, 2000, 86), ["N"] * 23, fs=100)
 
 
-def test_beats_never_take_the_place_of_a_part_of_the_output(night, eeg, capsys):
+def test_beats_never_take_the_place_of_a_part_of_the_output(night, capsys):
     assert (
         main(["repair", "night.hea", "--out", "fixed.hea", "--beats", "fixed.qrs", "--overwrite"])
         == 2
