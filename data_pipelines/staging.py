@@ -22,7 +22,7 @@ from jaxfill.core.corpus import Participant, Window, log_spread
 from jaxfill.core.errors import InputError
 from jaxfill.data_pipelines import examples, records, runner
 from jaxfill.data_pipelines.remote import Unreachable
-from jaxfill.io import atomic, buckets
+from jaxfill.io import atomic, buckets, versioned
 from jaxfill.io.buckets import Place
 
 # These are faults of the machine or of a network mount, and not of a file.
@@ -158,7 +158,7 @@ def _stage_unless_done(task: Task, address: str) -> None:
 def _report(task: Task, folder: Place) -> Report | None:
     with buckets.explained(folder):
         try:
-            return Report(**json.loads((folder / f"{task.key}.json").read_bytes()))
+            return Report(**versioned.parsed((folder / f"{task.key}.json").read_bytes()))
         except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
             return None
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 # By severity. A serious note may decide a conclusion, and a warning limits the use of a fill.
 _CODES = {
-    "serious": "misfit unequal_conditions spread_noise",
+    "serious": "misfit unequal_conditions spread_noise cut_short",
     "warning": "refitted poor_fill poor_beats poor_waveform left_gaps "
-    "left_in_trials shifted_baseline",
+    "left_in_trials shifted_baseline unreviewed",
     "notice": "blackouts reference no_marks unnamed_marks unknown_trust unchecked kriged "
-    "rejected_trials clipped_beats pauses suspect mains better_rival",
+    "rejected_trials clipped_beats pauses suspect mains better_rival overlapping_marks",
     "info": "input output passed_through presumed_kinds padding overruled beats not_for_diagnosis "
     "rank earlier_fills participant cohort",
 }

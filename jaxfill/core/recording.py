@@ -90,6 +90,7 @@ class Recording:
     companions: tuple[Path, ...] = ()  # every other file that was read for it
     format: str = ""  # of the file
     notes: tuple[str, ...] = ()  # what the reader wants the user to know
+    losses: tuple[str, ...] = ()  # those of the notes which say that the file is cut short
     # How the user holds the samples, so that a result can come back in the same form.
     layout: tuple[int, ...] | None = None  # (time,) or (epoch, channel, time)
     baseline: tuple[int, int] | None = None  # the samples of each epoch that average to zero

@@ -99,7 +99,10 @@ def cut(spans: Spans, size: float) -> Spans:
 
 def split_every(spans: Spans, period: int) -> Spans:
     """Cuts these sorted, disjoint spans at each multiple of `period`."""
-    edges = np.arange(period, spans.max(initial=0), period)
+    return split_at(spans, np.arange(period, spans.max(initial=0), period))
+
+
+def split_at(spans: Spans, edges: np.ndarray) -> Spans:
     inside = edges[contains(spans, edges) & ~np.isin(edges, spans[:, 0])]
     return as_spans(np.sort(np.r_[spans.ravel(), inside, inside]))
 

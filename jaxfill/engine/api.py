@@ -97,8 +97,7 @@ def repair(
     Raises:
         InputError: If the input cannot be used.
     """
-    if detect is None:
-        detect = "obvious" if marks is None else "marked"
+    detect = review.chosen(detect, marks)
     chosen = plan.opened(method)
     plans = plan.make_plans(chosen, estimate, detect, max_gap, seed, min_confidence)
     model = chosen if isinstance(chosen, Model) else None
@@ -109,29 +108,25 @@ def repair(
     known = partial(reuse.kinds_for, model) if model else None
     with runtime.repairing, threads.limited(n_jobs):
         recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known, add)
-        recording, reviewed, marks = review.applied(marks, review.with_kept(recording, keep, bads))
-        notes = review.notes_on(marks, recording)
-        level = review.level(detect, reviewed)
+        reviewed = review.Review(review.with_kept(recording, keep, bads), marks, detect)
+        recording, level = reviewed.recording, reviewed.level
         earlier = inputs.prepare_history(history, recording)
         if model and (earlier or cohort is not None):
             what = "history" if earlier else "cohort"
             raise InputError(f"A fitted model learns nothing more. Give the {what} to `fit`.")
-        people = cohorts.opened(cohort, recording, plans, level)
+        people = cohorts.opened(cohort, recording, plans, level, reviewed.marking)
         elsewhere = [each.ch_names for each in ([model] if model else earlier)]
         added.require_known(recording, [*elsewhere, *people.ch_names])
-        findings = reuse.surveyed(model, recording, level) if model else survey(recording, level)
-        distrusted, findings = review.settled(recording, findings, detect, reviewed)
+        look = partial(reuse.surveyed, model) if model else survey
+        distrusted, findings, said, notes = reviewed.settled(look)
         others = [path for past in earlier for path in past.files]
-        others += [*getattr(chosen, "files", ()), *people.files, *(marks.files if marks else ())]
-        settings = {
-            "detect": detect,
+        others += [*getattr(chosen, "files", ()), *people.files, *reviewed.marks.files]
+        settings = said | {
             "seed": int(seed),
             "histories": len(earlier),
             "cohort": people.size,
             "fitted": bool(model),
             "min_confidence": min_confidence and float(min_confidence),
-            "marks": marks and len(marks.rows),
-            "keep": [channel.name for channel in recording.channels if channel.is_kept],
         }
         job = Job(recording, distrusted, findings, plans, settings, others, n_jobs, notes)
         if model:
@@ -172,6 +167,7 @@ def fit(
         raise InputError("The method is a model that is already fitted. Pass it to `repair`.")
     plans = plan.make_plans(chosen, None, detect, None, seed)
     parts = _parts(data, mask)
+    marks_of_data = cohorts.sharing_bads([part for part, _ in parts], bads)
     some = np.unique(np.linspace(0, len(parts) - 1, _MOST_RECORDINGS).round().astype(int))
     with runtime.repairing, threads.limited(n_jobs):
         recordings = [
@@ -180,7 +176,7 @@ def fit(
         ]
         first = recordings[0]
         earlier = [(past, survey(past, detect)) for past in inputs.prepare_history(history, first)]
-        people = cohorts.opened(cohort, first, plans, detect)
+        people = cohorts.opened(cohort, first, plans, detect, marks_of_data)
         findings = survey(first, detect)
         groups = repairable(first, findings)
         by_recording = [groups, *(_like(groups, other, detect) for other in recordings[1:])]

@@ -19,7 +19,6 @@ from jaxfill.methods.base import Method
 ESTIMATES = ("mean", "mode", "sample")
 # So long after losing every channel, the best fill has faded to the mean.
 _NEURAL_GAP, _HEART_GAP = 1.0, 10.0  # seconds
-PACKET_SECONDS = 0.125  # By default a gap of EEG is filled up to this length, whatever its trust.
 
 Choice: TypeAlias = str | os.PathLike[str] | Method | Model
 
@@ -78,7 +77,7 @@ def make_plans(
             raise InputError(
                 f"{own.name} cannot draw samples. Use the default, or estimate 'mean'."
             )
-        usual_gap = _HEART_GAP if is_heart else PACKET_SECONDS if is_default else _NEURAL_GAP
+        usual_gap = _HEART_GAP if is_heart else trust.PACKET_SECONDS if is_default else _NEURAL_GAP
         has_floor = is_default and min_confidence is None and max_gap != math.inf
         floor = trust.FAIR_BEATS if is_heart else trust.FAIR
         plans[kind] = Plan(

@@ -92,7 +92,7 @@ def write(
     with_masks: bool = False,
     *,
     report: str = "",
-    texts: Mapping[Path, str] | None = None,
+    texts: Mapping[Path, str | bytes] | None = None,
     stale: Sequence[Path] = (),
     kept: Sequence[Path] = (),
 ) -> list[str]:
@@ -120,6 +120,8 @@ def write(
         if report:
             staged.write_text(sides[REPORT][0], side_files.signed(report, sides[REPORT][0], path))
         for target, text in texts.items():
+            if staged.place(target).exists():
+                raise InputError(f"{target} is a part of {path.name}. Give it another name.")
             staged.write_text(target, text)
         staged.lock()
         # Only now is it certain which names are free, and what an earlier output has left.

@@ -140,9 +140,10 @@ class Staging:
             folder.mkdir()
         return self._folders[parent] / target.name
 
-    def write_text(self, target: Path, text: str) -> None:
+    def write_text(self, target: Path, text: str | bytes) -> None:
+        content = text.encode(errors="replace") if isinstance(text, str) else text
         with explained(target):
-            self.place(target).write_bytes(text.encode(errors="replace"))
+            self.place(target).write_bytes(content)
 
     def lock(self) -> None:
         """Ends the writing. From now on, no other run changes what lies in these folders."""

@@ -16,6 +16,7 @@ from jaxfill.numerics.signals import Signal
 # The least trust that is good, and that is fair: as a share of the variance, and of beats.
 GOOD, FAIR = 0.7, 0.3
 GOOD_BEATS, FAIR_BEATS = 0.8, 0.5
+PACKET_SECONDS = 0.125  # By default a gap of EEG is filled up to this length, whatever its trust.
 
 _Z80 = 1.2816
 _WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.

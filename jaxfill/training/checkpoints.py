@@ -18,7 +18,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxfill.core.errors import InputError
-from jaxfill.io import buckets
+from jaxfill.io import buckets, versioned
 from jaxfill.io.buckets import Place
 from jaxfill.models.network import Weights
 from jaxfill.training import cluster, uploads
@@ -54,7 +54,7 @@ class Checkpoints:
         try:
             with buckets.explained(path):
                 text = path.read_bytes()
-            return dict(json.loads(text))
+            return dict(versioned.parsed(text))
         except (OSError, json.JSONDecodeError) as error:
             raise InputError(
                 f"The checkpoint {self.folder / str(step)} is damaged ({error}). Delete that "

@@ -11,7 +11,7 @@ from rich import progress
 from rich.console import Console
 from tensorboardX import SummaryWriter
 
-from jaxfill.io import atomic
+from jaxfill.io import atomic, versioned
 from jaxfill.training.workdir import METRICS, STARTS, TENSORBOARD
 
 # Counted from a run's start. The first steps compile, and fill the input's buffers.
@@ -99,7 +99,7 @@ def _truncate(path: Path, last_step: int) -> None:
     with atomic.appearing_whole(path) as scratch, path.open() as old, scratch.open("w") as new:
         for line in old:
             try:
-                if json.loads(line)["step"] <= last_step:
+                if versioned.parsed(line)["step"] <= last_step:
                     new.write(line)
             except ValueError:
                 continue  # cut short by the kill

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxfill.core.errors import InputError
-from jaxfill.io import atomic, buckets
+from jaxfill.io import atomic, buckets, versioned
 from jaxfill.io.buckets import Place
 from jaxfill.report.study_table import as_text
 from jaxfill.training.watchdog import STALLED
@@ -75,7 +75,7 @@ def record(folder: Place, run: Run, config: str, code: int) -> dict[str, Any]:
     if code != 2 and METRICS in buckets.names_in(workdir):
         with buckets.explained(workdir):
             lines = (workdir / METRICS).read_text().splitlines(keepends=True)
-    logged = [json.loads(line) for line in lines if line.endswith("\n")]
+    logged = [versioned.parsed(line) for line in lines if line.endswith("\n")]
     validated = [line for line in logged if "validation_loss" in line]
     best: dict[str, Any] = min(validated, key=lambda line: line["validation_loss"], default={})
     stored = {
@@ -95,7 +95,7 @@ def records(folder: Place, runs: Sequence[Run], configs: Sequence[str]) -> list[
     for run, config in zip(runs, configs, strict=True):
         path = folder / LOGS / f"{run.name}.json"
         with buckets.explained(path):
-            stored = json.loads(path.read_text()) if path.name in there else {}
+            stored = versioned.parsed(path.read_text()) if path.name in there else {}
         found.append(stored if stored.get("config") == config else {"status": "waiting"})
     return found
 

@@ -9,7 +9,7 @@ import jaxfill
 from jaxfill import InputError
 from jaxfill.engine.read import inputs
 from jaxfill.io.positions import _builtin, standard_places
-from jaxfill.report import prose, study_table, table
+from jaxfill.report import prose, study_table, table, verdict
 
 NAMES = ["Fp1", "Fp2", "F3", "F4", "C3", "Cz", "C4", "P3", "P4", "T7", "T8"]
 DATA = np.random.default_rng(0).normal(0, 2e-5, (len(NAMES), 600))
@@ -41,9 +41,9 @@ def test_the_account_calls_it_added_and_not_damaged(result):
     summary = result.summary
     assert summary["channels"][-1]["found"] == [{"onset": 0, "duration": 6, "cause": "added"}]
     assert any("has Cz already" in note for note in summary["notes"])
-    assert table.render(summary).startswith("13 channels, 6 s: 2 added, no damage found.")
+    assert table.render(summary).startswith("13 channels, 6 s: 2 added, nothing to repair.")
     assert study_table.overview(summary)["dead_channels"] == ""
-    assert "0 of 11 channels had damage, and 2 more were added" in prose.verdict(summary)[2]
+    assert "0 of 11 channels had damage, and 2 more were added" in verdict.of(summary)[2]
     assert "were added (Fz, Oz)" in prose.methods_paragraph(summary)[0]
 
 

@@ -11,7 +11,7 @@ from support import channel, during, heart, write_wfdb
 import jaxfill
 from jaxfill import cli
 from jaxfill.engine.fit import fitting
-from jaxfill.report import prose
+from jaxfill.report import verdict
 
 SFREQ = 100
 GAPS = (10, 12.5), (25.3, 28), (41, 41.9)
@@ -127,7 +127,7 @@ def test_a_pause_that_another_lead_shows_gets_no_beat():
 
 
 def test_the_verdict_speaks_of_beats_and_of_the_waveform_apart(result):
-    grade, headline, _ = prose.verdict(result.summary)
+    grade, headline, _ = verdict.of(result.summary)
     assert grade == "good"
     assert headline.startswith("Beats:")
     assert "Waveform:" in headline

@@ -85,13 +85,10 @@ class Account:
 
     def by_cause(self, within: Spans) -> tuple[Spans, list[str]]:
         """The gaps in the order of time. In epochs, a gap ends where its epoch does."""
-        parts = {cause: spans.intersection(rows, within) for cause, rows in self.found.items()}
-        if self.epoch:
-            parts = {cause: spans.split_every(rows, self.epoch) for cause, rows in parts.items()}
-        rows = np.concatenate([spans.as_spans(), *parts.values()])
-        causes = [cause for cause, own in parts.items() for _ in own]
-        order = np.argsort(rows[:, 0])
-        return rows[order], [causes[at] for at in order]
+        starts, causes = self._starts
+        rows = spans.split_at(spans.intersection(self.gaps, within), starts)
+        rows = spans.split_every(rows, self.epoch) if self.epoch else rows
+        return rows, causes[np.searchsorted(starts, rows[:, 0], side="right") - 1].tolist()
 
     def shares(self, fills: Spans) -> Float[np.ndarray, " gap"]:
         """Of the variance that is restored, for rows of `by_cause`. NaN where it is not known."""
@@ -173,6 +170,13 @@ class Account:
     @cached_property
     def _gap_count(self) -> int:
         return spans.total(self.gaps)
+
+    @cached_property
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of all findings in the order of time, and the cause of each."""
+        starts = np.concatenate([spans.as_spans(), *self.found.values()])[:, 0]
+        causes = np.array([cause for cause, own in self.found.items() for _ in own], object)
+        return np.sort(starts), causes[np.argsort(starts)]
 
     @cached_property
     def _parts(self) -> tuple[Spans, list[str]]:

@@ -18,10 +18,11 @@ from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fill.fallback import ChunkFill
 from jaxfill.engine.fill.store import FillStore
 from jaxfill.engine.fit.model import Check, GroupModel
-from jaxfill.engine.plan import PACKET_SECONDS, Plan
+from jaxfill.engine.plan import Plan
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Request
 from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
+from jaxfill.methods.trust import PACKET_SECONDS
 
 _FINGERPRINT_SAMPLES = 4096
 _LEVEL_SECONDS = 2.0  # on each side of a clipped stretch, from which the signal's centre is taken

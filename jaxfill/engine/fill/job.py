@@ -169,6 +169,7 @@ class Job:
         settings = self.settings | {
             "estimate": {kind: own.estimate for kind, own in used.items()},
             "floor": {kind: own.min_confidence for kind, own in used.items()},
+            "max_gap": {kind: own.max_gap for kind, own in used.items() if own.max_gap < np.inf},
         }
         trials = Trials.of(recording, [group.picks for group in self._groups], accounts)
         notes = [*self.notes, *on_spread(recording, self._spread_noise)]

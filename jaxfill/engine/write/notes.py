@@ -24,6 +24,7 @@ from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fit.model import Check, GroupModel
 from jaxfill.methods.base import KRIGING
 from jaxfill.methods.trust import FAIR, verdict
+from jaxfill.report import beats
 
 _DAMAGE_WORDS = {
     "channel": "dead channels",
@@ -91,9 +92,10 @@ def on_reading(recording: Recording, findings: Sequence[Findings]) -> list[Note]
     if overruled := [channel.name for channel, found in pairs if OVERRULED in found]:
         notes["overruled"] = (
             f"Stretches of {listing(overruled)} look faulty, and were kept as the marks or `keep` "
-            "ask. No fill drew on them. They are listed under `suspect` in the summary."
+            "ask. They are listed under `suspect` in the summary."
         )
-    return [*coded("input", recording.notes), *map(Note._make, notes.items())]
+    read = [Note("cut_short" if t in recording.losses else "input", t) for t in recording.notes]
+    return [*read, *map(Note._make, notes.items())]
 
 
 def on_spread(recording: Recording, sources: Sequence[int]) -> list[Note]:
@@ -168,10 +170,7 @@ def _heart_notes(filled: Sequence[dict[str, Any]]) -> dict[str, str]:
         )
     sure = {c["name"]: [beat["confidence"] for beat in c["beats"]] for c in filled if c["beats"]}
     if sure:
-        every = np.concatenate(list(sure.values()))
-        notes["beats"] = (
-            f"Beats: {len(every)} restored, at a mean confidence of {every.mean():.0%}."
-        )
+        notes["beats"] = beats.sentence(filled)
     if doubtful := [name for name, own in sure.items() if verdict(np.mean(own), True) == "poor"]:
         notes["poor_beats"] = (
             f"Most restored beats of {listing(doubtful)} may lie elsewhere: the rhythm is "

@@ -20,7 +20,7 @@ from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fill.store import FillStore, PatchedSource, StdSource
 from jaxfill.engine.write import beats, gaps
 from jaxfill.engine.write.trials import Shares, Trials
-from jaxfill.io import atomic, side_files
+from jaxfill.io import atomic, formats, side_files
 from jaxfill.io import beats as beat_files
 from jaxfill.io.frames import FrameSource
 from jaxfill.io.mne import objects
@@ -55,6 +55,7 @@ class Result:
         # A report under the name of an output that was saved belongs to that output.
         self._outputs: list[Path] = []
         self._reports: list[Path] = []
+        self._parts: list[Path] = []  # the other files of those outputs
         filled, left = [o.filled for o in accounts], [o.unfilled for o in accounts]
         std = StdSource(store, left) if has_std else None
         self._repaired = Repaired(
@@ -167,7 +168,7 @@ class Result:
     def save_beats(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `beats` as a `.tsv` or `.csv` table, or as WFDB annotations such as `.qrs`."""
         original = self._repaired.original
-        inputs = [*original.files, *self._history, *self._outputs]
+        inputs = [*original.files, *self._history, *self._outputs, *self._parts]
         beat_files.check_output(path := paths.local(path), original, inputs, overwrite)
         with atomic.appearing_together(path, inputs, overwrite) as scratch:
             scratch.write_bytes(beat_files.encoded(path, self.beats, original))
@@ -195,6 +196,7 @@ class Result:
                 path, self._repaired, overwrite, self._history, masks, kept=self._reports
             )
         self._outputs.append(path.absolute())
+        self._parts += formats.files_of(path.absolute())
         return notes
 
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -1,6 +1,5 @@
 """What the sidecars of a BIDS recording say: kinds, bad channels, gaps, positions and reference."""
 
-import json
 import os
 import re
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording, marked_by
-from jaxfill.io import electrode_table, guards, text
+from jaxfill.io import electrode_table, guards, text, versioned
 from jaxfill.io.bids import events, tsv
 from jaxfill.io.positions import finder, poles_of, with_positions
 
@@ -71,7 +70,7 @@ def read_json(paths: list[Path]) -> dict[str, Any]:
         source = text.decode_exactly(path.read_bytes())
         with guards.reading(path, "JSON"):
             with guards.library("json"):
-                content = json.loads(source)
+                content = versioned.parsed(source)
             if not isinstance(content, dict):
                 raise InputError("it must hold one object, in braces")
         merged |= content

@@ -57,8 +57,9 @@ def read(path: Path) -> Recording:
         # MNE-Python ignores a marker's channel.
         events = _markers(markers, recording.channels)[0]
         return replace(recording, marked=marked_by(events, recording.channels))
-    matrix, notes = _matrix(sections, data, count, sfreq)
+    matrix, cut = _matrix(sections, data, count, sfreq)
     channels, gains = _channels(sections, sfreq, matrix)
+    notes = list(cut)
     if not markers and common.get("markerfile"):
         notes.append(f"The markers of {path.name}, {marks.name}, are absent.")
     events, breaks, start = _markers(markers, channels)
@@ -72,6 +73,7 @@ def read(path: Path) -> Recording:
         path=path,
         companions=(data, marks),
         notes=tuple(notes),
+        losses=tuple(cut),
     )
 
 

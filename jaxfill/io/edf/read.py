@@ -134,6 +134,7 @@ def read(path: Path) -> Recording:
         start_time=start and start + timedelta(seconds=float(source.onsets[0] % 1)),
         path=path,
         notes=tuple(notes),
+        losses=tuple(notes[:1]) if claimed > source.n_records else (),
         block_seconds=source.record_seconds,
     )
 

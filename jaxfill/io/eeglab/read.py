@@ -50,7 +50,8 @@ def read(path: Path) -> Recording:
             f"{path.name} promises {points / sfreq:g} s, but {samples.path.name} holds "
             f"{length / sfreq:g} s. Those were read."
         )
-    return _with_joins(replace(mne_files.opened(path, raw), notes=tuple(notes)))
+    losses = tuple(notes) if length < points else ()
+    return _with_joins(replace(mne_files.opened(path, raw), notes=tuple(notes), losses=losses))
 
 
 def open_structure(path: Path) -> Structure:

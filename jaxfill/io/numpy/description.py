@@ -12,6 +12,7 @@ from jaxfill.core import labels
 from jaxfill.core.errors import InputError
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording, Repaired, marked_by
+from jaxfill.io import versioned
 
 KEY = "jaxfill"
 FORMAT_VERSION = 1
@@ -32,7 +33,7 @@ def of(repaired: Repaired) -> np.ndarray:
 
 def applied(recording: Recording, text: str) -> Recording:
     try:
-        content = json.loads(text)
+        content = versioned.parsed(text)
         is_later = content["format_version"] > FORMAT_VERSION
         described = recording if is_later else _described(recording, content)
     except (ValueError, KeyError, TypeError, OverflowError) as error:

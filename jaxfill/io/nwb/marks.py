@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Repaired
-from jaxfill.io import guards, hdf5
+from jaxfill.io import guards, hdf5, versioned
 from jaxfill.io.nwb.series import Clock, column, numbers
 
 MARKS = "jaxfill"  # a table under /intervals
@@ -99,7 +99,7 @@ def _duration(start: float, stop: float) -> float:
 
 def _channels(cell: str, known: Collection[str]) -> tuple[str, ...]:
     try:
-        names = json.loads(cell) if cell.startswith("[") and cell not in known else [cell]
+        names = versioned.parsed(cell) if cell.startswith("[") and cell not in known else [cell]
     except ValueError:
         return ()
     return tuple(name for name in map(str, names) if name and name in known)

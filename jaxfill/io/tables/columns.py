@@ -1,7 +1,6 @@
 """What each column of a table means, by its title or by the device that wrote it."""
 
 import contextlib
-import json
 import re
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxfill.core import labels
 from jaxfill.core.errors import InputError
+from jaxfill.io import versioned
 from jaxfill.io.tables import cells
 from jaxfill.io.tables.header import is_clock, is_counter, name_and_unit
 from jaxfill.io.tables.layout import Layout
@@ -93,7 +93,7 @@ def _opensignals(layout: Layout) -> Columns | None:
     if not any("OpenSignals" in line for line in layout.preamble[:1]):
         return None
     try:
-        devices = list(json.loads(layout.preamble[1].lstrip("# ")).values())
+        devices = list(versioned.parsed(layout.preamble[1].lstrip("# ")).values())
         columns = Columns([], float(devices[0]["sampling rate"]))
         described = [
             (str(title), dict(zip(device["label"], device["sensor"], strict=False)).get(title))

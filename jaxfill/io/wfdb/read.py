@@ -79,6 +79,7 @@ def read(path: Path) -> Recording:
         path=path,
         companions=tuple(dict.fromkeys([*source.stamps.known, *files.annotations(path)])),
         notes=(*[note] * bool(absent), *cut),
+        losses=tuple(cut),
     )
 
 

@@ -70,6 +70,7 @@ def read(path: Path) -> Recording:
         start_time=_start_time(header),
         path=path,
         notes=tuple(notes),
+        losses=tuple(notes[-1:]) if is_damaged else (),
     )
 
 
