@@ -11,7 +11,7 @@ REPAIRED = "jaxfill repaired"  # stands before the text of a BAD mark that no lo
 PADDING = "BAD_ACQ_SKIP"  # MNE-Python's mark for samples that were never acquired
 # The columns that a repair adds to the metadata of epochs.
 SHARE_FILLED, SHARE_LEFT, SHARE_BLACKOUT = "jaxfill_filled", "jaxfill_left", "jaxfill_blackout"
-REJECTED = "jaxfill_rejected"
+REJECTED, RECORD = "jaxfill_rejected", "jaxfill_record"
 
 # MNE-Python numbers descriptions in sorted order. Ours must come last, or they would shift the
 # user's event ids. The second prefix follows accented letters and still fits FIF's Latin-1, and the
@@ -40,8 +40,14 @@ class Event:
         return self.description.lower().startswith("bad")
 
     @property
+    def word(self) -> str:
+        """FILLED or MISSING if it is such a mark of ours, and else empty."""
+        word = without_prefix(self.description).removeprefix("BAD_")
+        return word if word in (FILLED, MISSING) else ""
+
+    @property
     def declares_a_gap(self) -> bool:
-        return self.is_bad or without_prefix(self.description) == MISSING
+        return self.is_bad or self.word == MISSING
 
 
 def without_prefix(description: str) -> str:

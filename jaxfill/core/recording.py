@@ -1,7 +1,8 @@
 """A recording: what its channels are, and a way to read any stretch of them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +13,9 @@ from jaxtyping import Float
 
 from jaxfill.core import blocks
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import FILLED, MISSING, REPAIRED, Event, last_prefix, without_prefix
+from jaxfill.core.events import FILLED, MISSING, Event
 from jaxfill.core.labels import REPAIRED_KINDS, find_one
-from jaxfill.core.spans import Spans, as_spans, to_mask, total, union, within
-
-_EXCUSED_SECONDS = 1.0  # of a loss in a channel that passes through
+from jaxfill.core.spans import Spans, as_spans, difference, to_mask, union
 
 ADDED = "added"  # the cause of the gap that fills a channel which was never recorded
 
@@ -101,6 +100,10 @@ class Recording:
     sites: Mapping[str, Position] = field(default_factory=dict)
     conditions: tuple[str, ...] = ()  # of each epoch
     rejected: tuple[int, ...] | None = None  # the epochs that a reject log would drop
+    # What the record of an earlier repair holds beside the events: the spans that it filled, by
+    # channel index, and the BAD marks that no longer hold.
+    fills: Mapping[int, Spans] = field(default_factory=dict)
+    repaired_marks: tuple[Event, ...] = ()
 
     @property
     def ch_names(self) -> list[str]:
@@ -147,8 +150,13 @@ class Recording:
     @cached_property
     def estimated(self) -> dict[int, Spans]:
         """What an earlier repair has filled, by channel index."""
-        fills = [e for e in self.events if without_prefix(e.description) == FILLED]
-        return _by_channel(fills, self.channels)
+        filled, left = (
+            by_channel([event for event in self.events if event.word == word], self.channels)
+            for word in (FILLED, MISSING)
+        )
+        # A header calls a channel filled even if some of it was left, and marked so.
+        stated = {i: difference(rows, left.get(i, as_spans())) for i, rows in self.fills.items()}
+        return merged(filled, stated)
 
     def index(self, name: str) -> int:
         """The index of the one channel that `name` stands for."""
@@ -209,6 +217,12 @@ class Repaired:
     std: Callable[[int, int, int], np.ndarray] | None = None  # of a channel, from and to a sample
     trials: Mapping[str, np.ndarray] | None = None  # of epochs: columns for their metadata
 
+    @cached_property
+    def estimated(self) -> list[Spans]:
+        """What this repair or an earlier one has filled."""
+        earlier = self.original.estimated
+        return [union(rows, earlier.get(i, as_spans())) for i, rows in enumerate(self.filled)]
+
     def lost(self, pick: int, start: int, stop: int) -> np.ndarray:
         """True where a gap was left. A channel that passes through keeps what it had."""
         is_ours = self.original.channels[pick].may_change
@@ -221,64 +235,6 @@ class Repaired:
             row[self.lost(pick, start, stop)] = np.nan
         return values
 
-    def marks(self) -> list[Event]:
-        """An annotation for each span that was filled or left, with its channel."""
-        marks = []
-        for channel, filled, left in zip(
-            self.original.channels, self.filled, self.left, strict=True
-        ):
-            # MNE-Python drops any epoch under a BAD mark. That is right for a gap in a signal, but
-            # not for a channel that is lost altogether or that passes through.
-            is_lost, is_ours = total(left) == channel.n_samples, channel.may_change
-            missing = ("BAD_" if is_ours and not is_lost else self._prefix) + MISSING
-            for rows, text in ((filled, self._prefix + FILLED), (left, missing)):
-                marks += [
-                    Event(
-                        start / channel.sfreq, (stop - start) / channel.sfreq, text, (channel.name,)
-                    )
-                    for start, stop in rows.tolist()
-                ]
-        return sorted(marks, key=lambda mark: mark.onset)
-
-    def description(self, event: Event) -> str:
-        """The text that one of the recording's events has after the repair.
-
-        A mark whose samples were all filled must no longer reject a trial, or declare a gap.
-        """
-        is_repaired = event.declares_a_gap and self._is_repaired(event)
-        return f"{self._prefix}{REPAIRED} {event.description}" if is_repaired else event.description
-
-    def events(self) -> list[Event]:
-        """The recording's own events, with the texts that they have after the repair."""
-        return [replace(e, description=self.description(e)) for e in self.original.events]
-
-    def portable_events(self) -> list[Event]:
-        """Those, and MNE-Python's pair of boundary marks at each break that has none."""
-        known = {event.onset for event in self.original.events if event.is_boundary}
-        joins = [at for at in self.original.breaks if at not in known]
-        return [
-            *self.events(),
-            *(Event(at, 0, f"{kind} boundary") for at in joins for kind in ("BAD", "EDGE")),
-        ]
-
-    @cached_property
-    def _prefix(self) -> str:
-        return last_prefix(self.original.events)
-
-    def _is_repaired(self, event: Event) -> bool:
-        signals = 0
-        for channel, filled in zip(self.original.channels, self.filled, strict=True):
-            if event.ch_names and channel.name not in event.ch_names:
-                continue
-            if channel.kind in REPAIRED_KINDS:
-                start, stop = samples_of([event], channel)[0].tolist()
-                if not 0 < stop - start == total(within(filled, start, stop)):
-                    return False
-                signals += 1
-            elif event.ch_names and event.duration > _EXCUSED_SECONDS:
-                return False
-        return signals > 0
-
 
 def samples_of(events: Sequence[Event], channel: Channel) -> Spans:
     """The samples of one channel that each event covers."""
@@ -288,12 +244,18 @@ def samples_of(events: Sequence[Event], channel: Channel) -> Spans:
 
 def marked_by(events: Sequence[Event], channels: Sequence[Channel]) -> dict[int, Spans]:
     """The spans that annotations declare bad for particular channels."""
-    return _by_channel([e for e in events if e.declares_a_gap], channels)
+    return by_channel([e for e in events if e.declares_a_gap], channels)
 
 
-def _by_channel(events: Sequence[Event], channels: Sequence[Channel]) -> dict[int, Spans]:
-    marked = {}
-    for index, channel in enumerate(channels):
-        if own := [event for event in events if channel.name in event.ch_names]:
-            marked[index] = union(samples_of(own, channel))
-    return marked
+def by_channel(events: Sequence[Event], channels: Sequence[Channel]) -> dict[int, Spans]:
+    own = defaultdict(list)
+    for event in events:
+        for name in event.ch_names:
+            own[name].append(event)
+    return {i: union(samples_of(own[c.name], c)) for i, c in enumerate(channels) if c.name in own}
+
+
+def merged(*parts: Mapping[int, Spans]) -> dict[int, Spans]:
+    """The union for each channel that has any span."""
+    picks = sorted({pick for part in parts for pick in part if len(part[pick])})
+    return {pick: union(*(part[pick] for part in parts if pick in part)) for pick in picks}

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxfill.core import kinds, paths, spans
+from jaxfill.core import kinds, paths
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.recording import Recording, Repaired
+from jaxfill.core.recording import Recording, Repaired, marked_by, merged
 from jaxfill.io import atomic, formats, guards, masks, side_files
 from jaxfill.io.bids import read as bids
 from jaxfill.io.formats import FORMATS
+from jaxfill.io.numpy import npz
 from jaxfill.io.positions import in_metres, with_standard_positions
 from jaxfill.io.side_files import MASKS, REPORT
 
@@ -42,7 +43,12 @@ def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
                 guards.check_size(len(recording.channels), channel.n_samples, channel.sfreq)
         joins = {event.onset for event in recording.events if event.is_boundary}
         breaks = tuple(sorted({*recording.breaks, *joins}))
-        recording = bids.with_sidecars(replace(recording, format=form.name, breaks=breaks), path)
+        marked = merged(recording.marked, marked_by(recording.events, recording.channels))
+        recording = replace(recording, format=form.name, breaks=breaks, marked=marked)
+        recording = bids.with_sidecars(recording, path)
+        if form.write and not (recording.estimated and _holds_marks(form, recording)):
+            for file in MASKS.of(path)[:1]:
+                recording = masks.applied(recording, file)
     except OSError as error:
         if cause := atomic.lack_of_room(error):
             raise atomic.temporary_folder_is_full(cause) from error
@@ -78,7 +84,11 @@ def check_output(
     inputs = [*recording.files, *others]
     with atomic.explained(path):
         new = [path, *map(path.with_suffix, form.companions)]
-        new += [MASKS.path_for(path, inputs)] if with_masks else []
+        new += (
+            [MASKS.path_for(path, inputs)]
+            if with_masks or not _holds_marks(form, recording)
+            else []
+        )
         old = _earlier_files(path, inputs)
     atomic.check([*new, *old], inputs, overwrite)
     formats.function(form.check)(recording)
@@ -103,7 +113,7 @@ def write(
         repaired: What to write.
         overwrite: Replace an earlier output, and remove what is left of it.
         history: The files of the other inputs, which must not be replaced either.
-        with_masks: Write the masks beside it.
+        with_masks: Write the masks beside it, even if it holds marks.
         report: A page to write under the output's name.
         texts: Further files that belong to the output.
         stale: Further files of the earlier output.
@@ -112,6 +122,8 @@ def write(
     recording, texts = repaired.original, texts or {}
     check_output(path, recording, overwrite, with_masks, history)
     form, inputs = FORMATS[formats.suffix_of(path)], [*recording.files, *history]
+    is_unasked = not (with_masks or _holds_marks(form, recording))
+    with_masks |= is_unasked
     with atomic.staging(path) as staged:
         notes: list[str] = formats.function(form.write)(staged.place(path), repaired)
         sides = {side: side.names(path) for side in [MASKS] * with_masks + [REPORT] * bool(report)}
@@ -127,6 +139,11 @@ def write(
             if side.path_for(path, inputs) == second:
                 staged.place(usual).rename(staged.place(second))
                 notes.append(f"{usual.name} is another output's, so this one's is {second.name}.")
+        if is_unasked and any(map(len, repaired.estimated)):
+            name = MASKS.path_for(path, inputs).name
+            notes.append(
+                f"The output cannot mark its fills. {name} does, so keep the two together."
+            )
         if MASKS.is_in_doubt(path, inputs):
             notes.append(
                 f"{MASKS.names(path)[0].name} does not say which output it belongs to, and is "
@@ -134,7 +151,7 @@ def write(
             )
         earlier = [file for file in _earlier_files(path, inputs) if file.absolute() not in kept]
         staged.commit(inputs, overwrite, [*earlier, *stale])
-    return notes + _conversion_notes(repaired, form, with_masks)
+    return notes + _pause_notes(recording, form)
 
 
 def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
@@ -142,18 +159,14 @@ def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
     return [*formats.files_of(path), *MASKS.of(path, inputs), *REPORT.of(path, inputs)]
 
 
-def _conversion_notes(repaired: Repaired, form: formats.Format, with_masks: bool) -> list[str]:
-    recording, notes = repaired.original, []
-    is_epochs = len(recording.layout or ()) == 3
-    if (
-        (is_epochs or not form.has_marks)
-        and not with_masks
-        and any(map(spans.total, repaired.filled))
-    ):
-        notes.append(
-            "The output does not mark its fills. --masks (masks=True) saves them beside it."
-        )
-    if recording.breaks and not is_epochs and form.name != recording.format:
-        how = "marked as boundaries" if form.has_marks or form.name == "npz" else "not marked"
-        notes.append(f"Pauses are closed up in this conversion, and {how}.")
-    return notes
+def _holds_marks(form: formats.Format, recording: Recording) -> bool:
+    if form.name == "npz":
+        return not npz.is_foreign(recording)
+    return form.has_marks and (len(recording.layout or ()) != 3 or form.name == "fif")
+
+
+def _pause_notes(recording: Recording, form: formats.Format) -> list[str]:
+    if not recording.breaks or len(recording.layout or ()) == 3 or form.name == recording.format:
+        return []
+    how = "marked as boundaries" if form.has_marks else "not marked"
+    return [f"Pauses are closed up in this conversion, and {how}."]

@@ -51,14 +51,12 @@ def test_a_written_file_keeps_all_but_the_filled_samples(eeg, damaged, tmp_path,
         if not kept.all():
             np.testing.assert_allclose(new.data, 1e6 * result.get_channel(old.label), atol=0.013)
     old, new = header_of(source), header_of(tmp_path / "out.edf")
+    old.signals[15]["transducer"] = "(jaxfill filled)".ljust(80)
     assert new.signals[:-1] == old.signals[: len(before.signals)]
     assert new.file["reserved"].strip() == "EDF+C"
     for field in ("patient", "recording", "date", "time", "number of records", "record duration"):
         assert new.file[field] == old.file[field]
-    assert marks(tmp_path / "out.edf") == marks(source) | {
-        (0, 30, "~jaxfill filled", ("Cz",)),
-        (5, 0.5, "~jaxfill filled", ("F3",)),
-    }
+    assert marks(tmp_path / "out.edf") == marks(source) | {(5, 0.5, "~jaxfill filled", ("F3",))}
     with pytest.raises(jaxfill.InputError, match=r"different rates.*get_channel"):
         _ = result.data
 
@@ -82,10 +80,7 @@ def test_what_is_left_is_marked_and_known_again_on_reading(eeg, tmp_path):
     source = write_edf(tmp_path / "in.edf", eeg, data)
     rewrite_header(source, 0, label="X1")
     jaxfill.repair(source, bads=["X1"], method="spline").save(tmp_path / "out.edf")
-    assert marks(tmp_path / "out.edf") == {
-        (0, 30, "~jaxfill missing", ("X1",)),
-        (10, 2, "BAD_jaxfill missing", eeg.ch_names[1:]),
-    }
+    assert marks(tmp_path / "out.edf") == {(10, 2, "BAD_jaxfill missing", eeg.ch_names[1:])}
     marked = jaxfill.read(tmp_path / "out.edf").marked
     assert (marked[0].tolist(), marked[1].tolist()) == ([[0, 4800]], [[1600, 1920]])
 
@@ -188,7 +183,7 @@ def test_a_raw_is_converted_with_a_note_on_the_rounding(eeg, tmp_path, length):
     assert (written.info["sfreq"], written.info["meas_date"]) == (160, raw.info["meas_date"])
     assert written.n_times - length == (length == 4783)
     np.testing.assert_allclose(written.get_data()[:, :length], result.data, rtol=0, atol=5e-9)
-    assert {"task", "~jaxfill filled"} <= set(written.annotations.description)
+    assert set(written.annotations.description) - {"BAD_ACQ_SKIP"} == {"task"}
 
 
 def test_an_array_is_saved_in_its_own_numbers(eeg, tmp_path):

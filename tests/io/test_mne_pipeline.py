@@ -33,7 +33,8 @@ def test_event_ids_keep_their_numbers(eeg, texts):
     raw["EOG", 900:920] = np.nan
     before = mne.events_from_annotations(raw)[1]
     result = repair(raw, bads=["Cz"])
-    repaired = result.to_mne()
+    assert mne.events_from_annotations(result.to_mne())[1] == before
+    repaired = result.to_mne(marks=True)
     assert before.items() < mne.events_from_annotations(repaired)[1].items()
     assert sum("jaxfill filled" in text for text in repaired.annotations.description) == 1
     assert list(result.to_mne(marks=False).annotations.description) == texts
@@ -41,13 +42,13 @@ def test_event_ids_keep_their_numbers(eeg, texts):
 
 def test_the_manual_s_regexp_keeps_marks_out_of_the_trials(eeg):
     raw = as_raw(eeg).set_annotations(mne.Annotations([0, 4, 8], 0, ["rest", "move", "rest"]))
-    repaired = repair(raw, bads=["Cz"]).to_mne()
+    repaired = repair(raw, bads=["Cz"]).to_mne(marks=True)
     events, ids = mne.events_from_annotations(repaired, regexp="(?i)(?!bad|edge|.*jaxfill)")
     trials = mne.Epochs(repaired, events, ids, tmin=0, baseline=None, preload=True)
     assert trials.events.tolist() == [[0, 0, 2], [640, 0, 1], [1280, 0, 2]]
 
 
-@pytest.mark.parametrize("marks", [True, False])
+@pytest.mark.parametrize("marks", [True, None, False])
 def test_a_bad_mark_rejects_its_trial_only_while_it_is_true(eeg, marks):
     raw = with_eog(eeg).crop(tmin=0.5)
     at = raw.first_time + EVENTS[:, 0] / 160
@@ -60,7 +61,8 @@ def test_a_bad_mark_rejects_its_trial_only_while_it_is_true(eeg, marks):
     )
     repaired = repair(raw).to_mne(marks=marks)
     assert [log for log in epochs(repaired).drop_log if log] == [("BAD_motion",), ("BAD_eye",)]
-    assert "~jaxfill repaired BAD_pop" in repaired.annotations.description
+    texts = repaired.annotations.description if marks else repaired.info["description"]
+    assert f"{'~' * bool(marks)}jaxfill repaired BAD_pop" in texts
     np.testing.assert_array_equal(repaired.get_data("EOG"), raw.get_data("EOG"))
     assert raw.annotations.description[0] == "BAD_pop"
 

@@ -127,7 +127,7 @@ data = np.random.default_rng(0).normal(size=(4, 20_000))
 data[0, 50:60] = np.nan
 new = jaxfill.repair(data, 100, method="linear")
 new.save("a.nwb")
-copy = jaxfill.repair("a.nwb", mask=np.isnan(data), method="linear")
+copy = jaxfill.repair("a.nwb", mask=np.isnan(data[::-1]), method="linear")
 size = os.path.getsize("a.nwb")
 for result, limit in [(new, 900), (new, 300_000), (new, size - 99), (copy, size + 9)]:
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, -1))

@@ -207,7 +207,7 @@ def test_outputs_with_one_stem_each_keep_their_masks(results):
     results[1].save("f.edf", overwrite=True)
     assert names() == ["f.edf", "f.npy", "f_masks.npz"]
     results[1].save("f.npy", overwrite=True)
-    assert names() == ["f.edf", "f.npy"]
+    assert (names(), filled("f_masks.npz")) == (["f.edf", "f.npy", "f_masks.npz"], 11)
 
 
 def test_masks_that_name_no_owner_go_only_with_their_one_possible_output(results):
@@ -228,7 +228,7 @@ def test_a_report_under_the_output_s_name_goes_with_it(results):
     assert "f.html" in names()
     assert command("in.npz --out f.edf --report second.html --overwrite") == 0
     assert command("in.npz --out f.edf --overwrite") == 0
-    assert names() == ["f.edf", "f.npy", "in.npz", "second.html"]
+    assert names() == ["f.edf", "f.npy", "f_masks.npz", "in.npz", "second.html"]
 
     results[0].save("g.edf")
     results[0].report("g.html")

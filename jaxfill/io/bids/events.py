@@ -17,6 +17,7 @@ from jaxfill.core.events import PADDING, Event, without_prefix
 from jaxfill.core.recording import Repaired
 from jaxfill.io.bids import tsv
 from jaxfill.io.bids.tsv import NA, Row, Table
+from jaxfill.io.marks import Marks
 
 _CHANNEL_COLUMNS = ("channel", "channels", "ch_names")
 
@@ -46,13 +47,16 @@ def has_span(event: Event) -> bool:
 
 def with_marks(
     table: Table | None, sidecar: Mapping[str, Any], repaired: Repaired
-) -> tuple[Table, dict[str, Any]]:
-    """The table and its `events.json`. Without a table, the file's own events fill a new one."""
-    recording = repaired.original
+) -> tuple[Table, dict[str, Any]] | None:
+    """The table and its `events.json`, unless the repair changes no row.
+
+    Without a table, the file's own events fill a new one.
+    """
+    recording, ours, is_changed = repaired.original, Marks(repaired), False
     sfreq = max(channel.sfreq for channel in recording.channels)
     if table is None:
         # MNE-BIDS keeps the marks of padding from the file itself.
-        own = [event for event in repaired.portable_events() if event.description != PADDING]
+        own = [event for event in (*ours.own(), *ours.joins()) if event.description != PADDING]
         table = Table(["onset", "duration", "trial_type"], [_row(event) for event in own])
         sidecar = {**sidecar, "channel": {"Delimiter": ","}}
     elif "onset" not in table.titles:
@@ -62,15 +66,19 @@ def with_marks(
         bad = [event for event in recording.events if event.is_bad]
         own = [_as_in_the_file(event, bad, 1 / sfreq) if event.is_bad else event for event in own]
         # The marks must sort after the table's texts too.
-        repaired = replace(repaired, original=replace(recording, events=(*recording.events, *own)))
+        both = (*recording.events, *filter(has_span, own))
+        ours = Marks(replace(repaired, original=replace(recording, events=both)))
         _spell_out_types_and_ids(table)
         for row, event in zip(table.rows, own, strict=True):
-            if has_span(event) and (text := repaired.description(event)) != event.description:
+            if has_span(event) and (text := ours.description(event)) != event.description:
                 # With an id, the row would become a trial now that it is no longer BAD.
                 row |= {"trial_type": tsv.as_cell(text), "value": NA}
+                is_changed = True
+    if not ((new := ours.new()) or is_changed):
+        return None
     for title in ("duration", "channel"):
         table.add_column(title)
-    table.rows += [_row(m) | {"sample": str(round(m.onset * sfreq))} for m in repaired.marks()]
+    table.rows += [_row(m) | {"sample": str(round(m.onset * sfreq))} for m in new]
     table.rows.sort(key=lambda row: np.nan_to_num(_number(row["onset"]), nan=math.inf))
     return table, _described(table, sidecar)
 

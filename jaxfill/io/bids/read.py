@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.recording import Recording, marked_by
+from jaxfill.core.events import FILLED
+from jaxfill.core.recording import Recording, by_channel, merged
 from jaxfill.io import electrode_table, guards, text
 from jaxfill.io.bids import events, tsv
 from jaxfill.io.positions import finder, poles_of, with_positions
@@ -143,16 +144,19 @@ def _with_channels(recording: Recording, path: Path) -> Recording:
 def _with_gaps(recording: Recording, path: Path, sidecar: dict[str, Any]) -> Recording:
     rows = events.events(read_events(path), sidecar, recording.ch_names)
     bad = [event for event in rows if event.declares_a_gap and event.ch_names]
-    marked, notes = dict(recording.marked), list(recording.notes)
-    for index, gaps in marked_by(list(filter(events.has_span, bad)), recording.channels).items():
-        marked[index] = spans.union(gaps, marked.get(index, spans.as_spans()))
+    marked, fills = (
+        by_channel(list(filter(events.has_span, some)), recording.channels)
+        for some in (bad, [event for event in rows if event.word == FILLED])
+    )
+    notes = list(recording.notes)
     if unknown := {name for event in bad for name in event.ch_names} - set(recording.ch_names):
         notes.append(
             f"{path.name} marks {listing(sorted(unknown))} as bad, but there is no such channel."
         )
     if count := sum(not events.has_span(event) for event in bad):
         notes.append(f"{path.name} has {count} BAD rows without a span, which mark no gap.")
-    return replace(recording, marked=marked, notes=tuple(notes))
+    marked, fills = merged(recording.marked, marked), merged(recording.fills, fills)
+    return replace(recording, marked=marked, fills=fills, notes=tuple(notes))
 
 
 def _with_electrodes(recording: Recording, path: Path) -> Recording:

@@ -50,8 +50,9 @@ def description(source: Path, out: Path, ignored: list[str]) -> dict[Path, str]:
         ".bidsignore": "\n".join([*ignored, ""]),
         "README": (
             "Recordings in which jaxfill has filled missing and corrupt samples. The fills are\n"
-            "estimates. Each events.tsv marks them, and summary.tsv says how far to trust them.\n"
-            "summary.html ranks the recordings by how much they need a look.\n"
+            "estimates. Each events.tsv marks them, and each channels.tsv names the channels that\n"
+            "were filled wholly. summary.tsv says how far to trust them, and summary.html ranks\n"
+            "the recordings by how much they need a look.\n"
         ),
     }
     texts |= {name: _text(source / name) for name in _FOR_THE_DATA_SET if (source / name).exists()}
@@ -86,15 +87,15 @@ def sidecars(source: Path, path: Path, output: Path, repaired: Repaired) -> Side
 
 
 def _marked_events(path: Path, repaired: Repaired) -> dict[str, str]:
-    if not repaired.marks():
+    if not any(map(len, (*repaired.estimated, *repaired.left))):
         return {}
     tables = [bids.read_events(table) for table in bids.sidecars(path, "events.tsv")[-1:]]
-    table, sidecar = events.with_marks(
+    marked = events.with_marks(
         tables[0] if tables and tables[0].titles else None,
         bids.read_json(bids.sidecars(path, "events.json")),
         repaired,
     )
-    return {"events.tsv": table.render(), "events.json": _json(sidecar)}
+    return {"events.tsv": marked[0].render(), "events.json": _json(marked[1])} if marked else {}
 
 
 def _electrodes(source: Path, path: Path, output: Path, recording: Recording) -> dict[Path, str]:

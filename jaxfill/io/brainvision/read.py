@@ -14,6 +14,7 @@ from jaxfill.core.events import PADDING, Event, is_ours
 from jaxfill.core.recording import Channel, Recording, marked_by
 from jaxfill.io import guards, units
 from jaxfill.io.binary import BinarySource, Matrix
+from jaxfill.io.marks import Lost, lost_in, with_lost
 from jaxfill.io.mne import files as mne_files
 from jaxfill.io.positions import as_position
 from jaxfill.io.text import decode_exactly
@@ -62,17 +63,21 @@ def read(path: Path) -> Recording:
     if not markers and common.get("markerfile"):
         notes.append(f"The markers of {path.name}, {marks.name}, are absent.")
     events, breaks, start = _markers(markers, channels)
-    return Recording(
+    recording = Recording(
         channels,
         BrainVisionSource(data, matrix, gains, guards.Stamps.of(data), header, markers),
         events,
         breaks,
-        marked_by(events, channels),
-        start,
+        start_time=start,
         path=path,
         companions=(data, marks),
         notes=tuple(notes),
     )
+    return with_lost(recording, lost_in(decode_exactly(header)))
+
+
+def lost_channels(samples: Path) -> list[Lost]:
+    return lost_in(decode_exactly(samples.with_suffix(".vhdr").read_bytes()))
 
 
 def _sections(data: bytes) -> dict[str, dict[str, str]]:

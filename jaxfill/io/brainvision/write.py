@@ -14,6 +14,7 @@ from jaxfill.io import units, writing
 from jaxfill.io.binary import Matrix
 from jaxfill.io.brainvision import added
 from jaxfill.io.brainvision.read import BAD, COMMENT, MARKER, BrainVisionSource, event_of
+from jaxfill.io.marks import Marks, without_lines
 from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.text import decode_exactly
 
@@ -24,15 +25,22 @@ _NO_MARKERS = f"Brain Vision Data Exchange Marker File, Version 1.0\n\n{_COMMON}
 
 def write(path: Path, repaired: Repaired) -> list[str]:
     recording, source = repaired.original, repaired.original.stored
-    data, events = path.with_suffix(".eeg"), repaired.marks()
+    data, ours = path.with_suffix(".eeg"), Marks(repaired)
+    events = ours.new()
     if isinstance(source, BrainVisionSource):
         header, notes = _copy(data, repaired, source)
-        markers = _renamed(decode_exactly(source.markers), repaired) or _NO_MARKERS
+        markers = _renamed(decode_exactly(source.markers), ours) or _NO_MARKERS
     else:
         header, notes = _convert(data, repaired)
-        markers, events = _segments(recording), [*repaired.events(), *events]
+        markers, events = _segments(recording), [*ours.own(), *events]
         texts = [event.description for event in events]
         notes += renumbering_notes(recording, texts, "brainvision", lambda t: "/".join(_typed(t)))
+    header = re.sub(
+        r"(?im)^[ \t]*\[Common Infos\][ \t]*(\r?\n)",
+        lambda title: title[0] + "".join(f"; {line}{title[1]}" for line in ours.lines()),
+        without_lines(header),
+        count=1,
+    )
     for target, text in (
         (path, header),
         (path.with_suffix(".vmrk"), _with(markers, events, recording)),
@@ -151,12 +159,12 @@ def _typed(description: str) -> tuple[str, str]:
     return prefix + COMMENT, kind
 
 
-def _renamed(markers: str, repaired: Repaired) -> str:
+def _renamed(markers: str, ours: Marks) -> str:
     """With new texts for the bad intervals that were filled."""
 
     def line(found: re.Match[str]) -> str:
-        event = event_of(found[2], repaired.original.channels)
-        if (text := repaired.description(event)) == event.description:
+        event = event_of(found[2], ours.repaired.original.channels)
+        if (text := ours.description(event)) == event.description:
             return found[0]
         fields = [*map(_escaped, _typed(text)), *found[2].split(",")[2:]]
         return markers[found.start() : found.start(2)] + ",".join(fields)

@@ -13,8 +13,9 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import PADDING, Event
 from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.io.edf import marks
-from jaxfill.io.edf.header import Header, annotation_signal, file_fields, to_bytes
+from jaxfill.io.edf.header import Header, annotation_signal, file_fields, to_bytes, with_word
 from jaxfill.io.edf.scales import Scale, scale_for
+from jaxfill.io.marks import Marks
 from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.writing import Rounding, require_continuous
 
@@ -49,7 +50,10 @@ def write(path: Path, repaired: Repaired, width: int) -> list[str]:
     scales = [scale_for(*each, width) for each in ranges]
     rate = records.sizes[0] / records.seconds
     padding = records.number * records.sizes[0] - first.n_samples
-    events = [*repaired.portable_events(), *repaired.marks()]
+    ours = Marks(repaired)
+    for pick, _, word in ours.lost:
+        scales[pick] = replace(scales[pick], signal=with_word(scales[pick].signal, word))
+    events = ours.every()
     if padding:
         events.append(Event(recording.duration, padding / first.sfreq, PADDING))
     notes = _store(path, repaired, records, scales, events, width)

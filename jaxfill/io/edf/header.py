@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxfill.core.errors import InputError
+from jaxfill.core.events import FILLED, MISSING
 from jaxfill.io import guards, units
 
 _NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
@@ -43,6 +44,8 @@ _SIGNAL_FIELDS = {
 }
 # The micro sign in UTF-8 (as micro or as mu) and in Shift JIS, each read as Latin-1.
 _MICRO = re.compile("\xc2\xb5|\xce\xbc|\x83\xca")
+_WORD = re.compile(rf" ?\(({FILLED}|{MISSING})\)$")
+_FREE_FIELDS = ("transducer", "reserved")  # where that may stand
 
 Fields = dict[str, str]
 
@@ -94,6 +97,24 @@ def scaling(signal: Fields) -> tuple[float, float]:
 
 def blank_signal(**values: str) -> Fields:
     return dict.fromkeys(_SIGNAL_FIELDS, "") | {k.replace("_", " "): v for k, v in values.items()}
+
+
+def word_in(signal: Fields) -> str:
+    """What a repair has said of a signal of which no sample was observed."""
+    return next(
+        (found[1] for name in _FREE_FIELDS if (found := _WORD.search(text(signal, name)))), ""
+    )
+
+
+def with_word(signal: Fields, word: str) -> Fields:
+    """It goes behind the first text that leaves room."""
+    if word == word_in(signal):
+        return signal
+    signal = signal | {name: _WORD.sub("", text(signal, name)) for name in _FREE_FIELDS}
+    for name in _FREE_FIELDS if word else ():
+        if len(new := f"{signal[name]} ({word})".lstrip()) <= _SIGNAL_FIELDS[name]:
+            return signal | {name: new}
+    return signal | {"reserved": f"({word})"} if word else signal
 
 
 def full_range(width: int) -> Fields:

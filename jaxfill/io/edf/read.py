@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Channel, Recording, marked_by
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards
 from jaxfill.io.edf import marks
 from jaxfill.io.edf.header import (
@@ -28,7 +28,9 @@ from jaxfill.io.edf.header import (
     text,
     to_words,
     volts_per_unit,
+    word_in,
 )
+from jaxfill.io.marks import Lost, with_lost
 
 _WORDS_AT_ONCE = 1 << 22
 
@@ -125,17 +127,24 @@ def read(path: Path) -> Recording:
             f"file holds {source.n_records * source.record_seconds:g} s of whole records. Those "
             "were read."
         )
-    return Recording(
+    recording = Recording(
         channels,
         source,
         events,
         breaks=tuple((resumes * source.record_seconds).tolist()),
-        marked=marked_by(events, channels),
         start_time=start and start + timedelta(seconds=float(source.onsets[0] % 1)),
         path=path,
         notes=tuple(notes),
         block_seconds=source.record_seconds,
     )
+    return with_lost(recording, lost_channels(path))
+
+
+def lost_channels(path: Path) -> list[Lost]:
+    with path.open("rb") as stream:
+        header = Header.read(stream)
+    signals = [header.signals[index] for index in header.indices(annotations=False)]
+    return [Lost(i, text(s, "label"), word_in(s)) for i, s in enumerate(signals) if word_in(s)]
 
 
 def _open(path: Path) -> EdfSource:

@@ -27,8 +27,10 @@ from jaxfill.io.edf.header import (
     scaling,
     to_bytes,
     volts_per_unit,
+    with_word,
 )
 from jaxfill.io.edf.read import EdfSource
+from jaxfill.io.marks import Marks, split
 from jaxfill.io.writing import clipping_notes
 
 _TRANSDUCER = "None: estimated by jaxfill"
@@ -88,14 +90,19 @@ def _check(recording: Recording, width: int) -> None:
 def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     if not (source := _copied_source(repaired.original, width)):
         return convert.write(path, repaired, width)
-    signals = list(source.header.signals)
+    signals, ours = list(source.header.signals), Marks(repaired)
     for pick, low, high in _fills_of_dead_channels(repaired):
         index = source.signals[pick]
         signals[index] = _range_for_fill(signals[index], low, high, width)
+    words, worded = {lost.pick: lost.word for lost in ours.lost}, list(signals)
+    for pick, index in enumerate(source.signals):
+        worded[index] = with_word(signals[index], words.get(pick, ""))
     file_fields = source.header.file | {"number of records": str(source.n_records)}
-    header, layout, notes = Header(file_fields, tuple(signals)), None, list[str]()
-    if events := [replace(e, onset=source.to_file_clock(e.onset)) for e in repaired.marks()]:
-        header, layout, notes = _with_marks(header, source, repaired, events)
+    header, layout, notes = Header(file_fields, tuple(worded)), None, list[str]()
+    pieces = split(ours.new(), repaired.original.breaks)
+    events = [replace(event, onset=source.to_file_clock(event.onset)) for event in pieces]
+    if events or ours.renames_any():
+        header, layout, notes = _with_marks(header, source, ours, events)
     clipped: set[int] = set()
 
     def patched() -> Iterator[tuple[int, np.ndarray]]:
@@ -107,7 +114,7 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     def stored(at: int, records: np.ndarray) -> bytes:
         if layout is None:
             return to_bytes(records, width).tobytes()
-        block = layout.block(_annotations(source, repaired, at, at + len(records)), at)
+        block = layout.block(_annotations(source, ours, at, at + len(records)), at)
         return _spliced(to_bytes(records, width), block, source).tobytes()
 
     with path.open("wb") as file:
@@ -179,12 +186,12 @@ def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fiel
     return signal | full_range(width) | limits
 
 
-def _annotations(source: EdfSource, repaired: Repaired, first: int, last: int) -> Iterator[bytes]:
+def _annotations(source: EdfSource, ours: Marks, first: int, last: int) -> Iterator[bytes]:
     """Each record's time stamp and own annotations, with the texts that they have now."""
-    names = set(repaired.original.ch_names)
+    names = set(ours.repaired.original.ch_names)
 
     def describe(event: Event) -> str:
-        return repaired.description(replace(event, onset=source.from_file_clock(event.onset)))
+        return ours.description(replace(event, onset=source.from_file_clock(event.onset)))
 
     for onset, data in zip(source.onsets[first:last], source.annotations(first, last), strict=True):
         stamp = marks.time_stamp(onset) if marks.record_onset(data) is None else b""
@@ -192,14 +199,14 @@ def _annotations(source: EdfSource, repaired: Repaired, first: int, last: int) -
 
 
 def _with_marks(
-    header: Header, source: EdfSource, repaired: Repaired, events: Sequence[Event]
+    header: Header, source: EdfSource, ours: Marks, events: Sequence[Event]
 ) -> tuple[Header, marks.Layout, list[str]]:
     """The header with one annotation signal, in the place of its first or else at the end."""
     header, notes = plus.conforming(header)
     old, width = header.indices(annotations=True), header.width
     sizes = [count(header.signals[index], "samples per record") for index in source.signals]
     wanted = [count(header.signals[index], "samples per record") for index in old[:1]]
-    held = _annotations(source, repaired, 0, source.n_records)
+    held = _annotations(source, ours, 0, source.n_records)
     layout = marks.Layout.of(events, held, width, [*wanted, *marks.even_size(sizes, width)])
     if wanted != [layout.words]:
         notes += marks.fieldtrip_notes(sizes, layout)

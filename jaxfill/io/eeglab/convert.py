@@ -18,6 +18,7 @@ from jaxfill.io import writing
 from jaxfill.io.eeglab import events
 from jaxfill.io.eeglab.matlab import Value, structures
 from jaxfill.io.eeglab.read import MICROVOLT
+from jaxfill.io.marks import Marks
 from jaxfill.io.mne import objects
 from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.mne.write import output_info
@@ -28,22 +29,27 @@ _COORDINATES = ("X", "Y", "Z", "sph_theta", "sph_phi", "sph_radius", "theta", "r
 def write(path: Path, repaired: Repaired) -> list[str]:
     recording = repaired.original
     data, notes = _samples(repaired)
+    ours, channels = Marks(repaired), _channels(output_info(recording))
+    for pick, _, word in ours.lost:
+        channels[pick][events.TEXT_FIELD] = word
     fields: dict[str, Any] = {
         "setname": path.stem,
         "filename": path.name,
         "nbchan": float(len(data)),
         "srate": float(recording.sfreq),
         "ref": "common",
-        "chanlocs": structures(_channels(output_info(recording))),
+        "chanlocs": structures(channels),
     } | dict.fromkeys(("icawinv", "icasphere", "icaweights"), np.zeros((0, 0)))
     if len(recording.shape) == 3:
         trials, _, points = recording.shape
-        fields |= _epochs(objects.to_mne(repaired))
+        fields |= _epochs(objects.to_mne(repaired, marks=False))
         data = data.reshape(len(data), points, trials, order="F").squeeze(2 if trials == 1 else ())
     else:
         trials, points = 1, data.shape[1]
-        own = [*repaired.portable_events(), *repaired.marks()]
-        rows = [*(events.row_of(e, recording) for e in own), *events.boundary_rows(recording)]
+        rows = [
+            *(events.row_of(e, recording) for e in ours.every()),
+            *events.boundary_rows(recording),
+        ]
         rows.sort(key=lambda row: float(row["latency"]))
         fields |= {"xmin": 0.0, "xmax": (points - 1) / recording.sfreq, "event": structures(rows)}
         notes += renumbering_notes(recording, [str(row["type"]) for row in rows], "sorted")

@@ -11,7 +11,7 @@ from jaxfill.core.recording import Recording
 from jaxfill.io.eeglab.matlab import Value
 
 BOUNDARY, NUMERIC_BOUNDARY = "boundary", -99
-TEXT_FIELD = "jaxfill"  # holds a mark's text where the types are numbers
+TEXT_FIELD = "jaxfill"  # a mark's text where the types are numbers, and a lost channel's word
 
 Row = Mapping[str, Any]
 

@@ -61,16 +61,14 @@ class Version5:
         fields: dict[str, Any] = self._fields | {
             key: value for key, value in changes.items() if key in self._fields
         }
-        if rows := [*_rows(fields.get("event")), *map(dict, events.added)]:
-            for (index, name), text in events.texts.items():
-                rows[index][name] = text
+        if rows := _changed(fields.get("event"), events):
             if self._has_integer_types():
                 rows = [row | {"type": np.int32(row["type"])} for row in rows]
                 if epochs := _rows(fields.get("epoch")):
                     fields["epoch"] = structures(list(map(_with_integer_types, epochs)))
             fields["event"] = structures(rows)
         if chanlocs:
-            fields["chanlocs"] = structures([*_rows(fields.get("chanlocs")), *chanlocs.added])
+            fields["chanlocs"] = structures(_changed(fields.get("chanlocs"), chanlocs))
         variables = self._variables | ({"EEG": fields} if "EEG" in self._variables else fields)
         scipy.io.savemat(path, variables, appendmat=False, long_field_names=True)
 
@@ -100,6 +98,13 @@ def _load(path: Path, **options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 def _rows(array: Any) -> list[dict[str, Any]]:
     names = array.dtype.names if isinstance(array, np.ndarray) else None
     return [dict(zip(names, row, strict=True)) for row in array.ravel()] if names else []
+
+
+def _changed(array: Any, changes: RowChanges) -> list[dict[str, Any]]:
+    rows = [*_rows(array), *map(dict, changes.added)]
+    for (index, name), text in changes.texts.items():
+        rows[index][name] = text
+    return rows
 
 
 def _plain(value: Any) -> Any:

@@ -62,13 +62,13 @@ def _value(item: h5py.HLObject | None) -> Any:
 
 
 def _store(group: h5py.Group, name: str, value: Value) -> h5py.Dataset:
-    if isinstance(value, str):
+    if isinstance(value, str) and value:
         dataset = group.create_dataset(
             name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
         )
         dataset.attrs.update(MATLAB_class=np.bytes_("char"), MATLAB_int_decode=np.int32(2))
         return dataset
-    array = np.atleast_2d(value)
+    array = np.zeros((0, 0)) if isinstance(value, str) else np.atleast_2d(value)
     dataset = group.create_dataset(name, data=array.T if array.size else np.zeros(2, np.uint64))
     names = {"float32": "single", "float64": "double"}
     dataset.attrs["MATLAB_class"] = np.bytes_(names.get(array.dtype.name, array.dtype.name))
@@ -94,15 +94,17 @@ def _change_rows(root: h5py.Group, table: str, pool: h5py.Group, changes: RowCha
         for name, column in (old.items() if isinstance(old, h5py.Group) else ())
     }
     count, empty = max(map(len, columns.values()), default=0), pooled(np.zeros((0, 0)))
-    for (index, name), text in changes.texts.items():
-        columns[name][index] = pooled(text)
-    rows = changes.added
-    names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
+    rows, texts = changes.added, changes.texts
+    names = [*columns, *(name for row in rows for name in row), *(name for _, name in texts)]
+    names = list(dict.fromkeys(names))
     root.pop(table, None)
     group = root.create_group(table)
     for name in names:
         added = [pooled(row[name]) if name in row else empty for row in rows]
-        references = [*columns.get(name, [empty] * count), *added]
+        references = [
+            pooled(texts[index, name]) if (index, name) in texts else reference
+            for index, reference in enumerate([*columns.get(name, [empty] * count), *added])
+        ]
         group.create_dataset(name, data=np.array(references, h5py.ref_dtype)[:, None])
     spelt = np.empty(len(names), h5py.vlen_dtype("S1"))
     for index, name in enumerate(names):

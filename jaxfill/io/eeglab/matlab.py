@@ -13,7 +13,9 @@ Value = str | float | np.ndarray
 @dataclass(frozen=True)
 class RowChanges:
     added: Sequence[Mapping[str, Value]] = ()
-    texts: Mapping[tuple[int, str], str] = field(default_factory=dict)  # by row and field
+    texts: Mapping[tuple[int, str], str] = field(
+        default_factory=dict
+    )  # by row and field, once added
 
     def __bool__(self) -> bool:
         return bool(self.added or self.texts)

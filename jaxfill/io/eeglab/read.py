@@ -1,6 +1,7 @@
 """Read EEGLAB sets, continuous or in epochs. MNE-Python interprets them."""
 
 import math
+import mmap
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import mne
 import numpy as np
 
 from jaxfill.core.errors import InputError
-from jaxfill.core.events import Event, is_ours
+from jaxfill.core.events import FILLED, MISSING, Event, is_ours
 from jaxfill.core.recording import Recording
 from jaxfill.io import guards
 from jaxfill.io.binary import BinarySource, Matrix
@@ -17,6 +18,7 @@ from jaxfill.io.eeglab import events
 from jaxfill.io.eeglab.mat5 import Version5
 from jaxfill.io.eeglab.mat73 import Version73
 from jaxfill.io.eeglab.matlab import Structure
+from jaxfill.io.marks import Lost, with_lost
 from jaxfill.io.mne import files as mne_files
 
 MICROVOLT = 1e-6
@@ -24,6 +26,26 @@ MICROVOLT = 1e-6
 
 def read(path: Path) -> Recording:
     structure = open_structure(path)
+    return with_lost(_read(path, structure), _lost(structure))
+
+
+def lost_channels(samples: Path) -> list[Lost]:
+    """Opening a set loads all of it, so its bytes are searched first."""
+    path = samples.with_suffix(".set")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        has_field = content.find(events.TEXT_FIELD.encode()) >= 0
+    return _lost(open_structure(path)) if has_field else []
+
+
+def _lost(structure: Structure) -> list[Lost]:
+    return [
+        Lost(pick, str(row.get("labels")), word)
+        for pick, row in enumerate(structure.rows("chanlocs"))
+        if (word := str(row.get(events.TEXT_FIELD))) in (FILLED, MISSING)
+    ]
+
+
+def _read(path: Path, structure: Structure) -> Recording:
     count, points, trials, sfreq = (
         number(structure, key) for key in ("nbchan", "pnts", "trials", "srate")
     )

@@ -12,6 +12,7 @@ from jaxfill.io import alignment, guards, writing
 from jaxfill.io.eeglab import convert, events
 from jaxfill.io.eeglab.matlab import RowChanges, Structure, Value
 from jaxfill.io.eeglab.read import MICROVOLT, number, open_structure, sample_file
+from jaxfill.io.marks import Marks
 
 
 def check(recording: Recording) -> None:
@@ -42,22 +43,21 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         changes |= {"pnts": float(length), "xmax": times[-1], "times": 1000 * times[None]}
     if any(map(spans.total, repaired.filled)):
         changes["icaact"] = np.zeros((0, 0))  # stale; EEGLAB computes it again
-    marks, notes = (RowChanges(), []) if is_epochs else _marks(structure, repaired)
-    chanlocs = RowChanges()
+    ours = Marks(repaired)
+    marks, notes = (RowChanges(), []) if is_epochs else _marks(structure, ours)
     if recording.added:
         changes |= _fields_for_added(structure, recording)
-        chanlocs = _added_locations(structure, recording)
-    structure.save(path, changes, marks, chanlocs)
+    structure.save(path, changes, marks, _locations(structure, ours))
     return [*notes, *writing.clipping_notes(recording, patcher.clipped)]
 
 
-def _marks(structure: Structure, repaired: Repaired) -> tuple[RowChanges, list[str]]:
-    recording, rows, renamed = repaired.original, structure.rows("event"), {}
+def _marks(structure: Structure, ours: Marks) -> tuple[RowChanges, list[str]]:
+    recording, rows, renamed = ours.repaired.original, structure.rows("event"), {}
     for index, row in enumerate(rows):
         old = events.mark_of(row, recording.ch_names, recording.sfreq)
-        if old and (text := repaired.description(old)) != old.description:
+        if old and (text := ours.description(old)) != old.description:
             renamed[index, events.text_field(row)] = text
-    added = [events.row_of(mark, recording) for mark in repaired.marks()]
+    added = [events.row_of(mark, recording) for mark in ours.new()]
     if not added or not events.numeric_types(rows):
         return RowChanges(added, renamed), []
     # One type that is text would make EEGLAB turn all the numbers into text.
@@ -77,17 +77,26 @@ def _fields_for_added(structure: Structure, recording: Recording) -> dict[str, V
     return changes
 
 
-def _added_locations(structure: Structure, recording: Recording) -> RowChanges:
-    """The rows that `chanlocs` gains."""
-    old, count = structure.rows("chanlocs"), recording.n_stored
+def _locations(structure: Structure, ours: Marks) -> RowChanges:
+    """`chanlocs` gains the added channels, and a word for each lost one."""
+    recording, old = ours.repaired.original, structure.rows("chanlocs")
+    stale = [i for i, row in enumerate(old) if isinstance(row.get(events.TEXT_FIELD), str)]
+    words = dict.fromkeys(stale, "") | {lost.pick: lost.word for lost in ours.lost}
+    if not words:
+        return RowChanges()
     rows: list[dict[str, Value]] = [
-        {"labels": c.name} for c in recording.channels[len(old) : count]
+        {"labels": channel.name} for channel in recording.channels[len(old) : recording.n_stored]
     ]
-    old = [*old, *rows][:count]
+    if recording.added:
+        rows += _added_locations([*old, *rows][: recording.n_stored], recording)
+    return RowChanges(rows, {(pick, events.TEXT_FIELD): word for pick, word in words.items()})
+
+
+def _added_locations(old: list[dict[str, Any]], recording: Recording) -> list[dict[str, Value]]:
     stored = np.array(
         [[-_scalar(r.get("Y")), _scalar(r.get("X")), _scalar(r.get("Z"))] for r in old]
     )
-    places = alignment.as_stored(recording, stored)
+    places, rows = alignment.as_stored(recording, stored), []
     for (channel, like), place in zip(recording.added, places, strict=True):
         same = {key: text for key in ("type", "ref") if isinstance(text := old[like].get(key), str)}
         rows.append(
@@ -95,7 +104,7 @@ def _added_locations(structure: Structure, recording: Recording) -> RowChanges:
             | {k: v for k, v in same.items() if v}
             | convert.coordinates(place)
         )
-    return RowChanges(rows)
+    return rows
 
 
 def _size(value: Any) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfill.core import labels
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Recording, Repaired
+from jaxfill.core.recording import Recording
 
 # MNE-Python's default browser forgets the channels of an annotation that is dragged, and cannot tie
 # a new one to any. So a text may name its channel too, as in `BAD_pop [Cz]`.
@@ -19,20 +19,21 @@ def events_of(raw: mne.io.BaseRaw) -> tuple[Event, ...]:
     return events_in(raw.annotations, raw.first_time, raw.ch_names)
 
 
+def first_time(epochs: mne.BaseEpochs) -> float:
+    """Of each epoch, in seconds from its event. `shift_time` changes `times`, and not this."""
+    return float(epochs._raw_times[epochs._decim_slice][0])
+
+
 def epoch_starts(epochs: mne.BaseEpochs) -> np.ndarray:
     # Events count samples at the rate of the continuous recording, even after a resampling.
-    return np.asarray(epochs.events[:, 0] / epochs._raw_sfreq + epochs.times[0])
+    return np.asarray(epochs.events[:, 0] / epochs._raw_sfreq + first_time(epochs))
 
 
-def within_epochs(epochs: mne.BaseEpochs) -> list[Event]:
-    """The annotations that name channels, cut to each epoch. The epochs lie end to end."""
-    if epochs.annotations is None:
-        return []
+def within_epochs(epochs: mne.BaseEpochs, events: Sequence[Event]) -> list[Event]:
+    """Those that name channels, cut to each epoch. The epochs lie end to end."""
     seconds = len(epochs.times) / epochs.info["sfreq"]
     starts, found = epoch_starts(epochs), []
-    for event in filter(
-        lambda event: event.ch_names, events_in(epochs.annotations, 0.0, epochs.ch_names)
-    ):
+    for event in filter(lambda event: event.ch_names, events):
         lows = (event.onset - starts).clip(0, seconds)
         highs = (event.onset + event.duration - starts).clip(0, seconds)
         found += [
@@ -54,11 +55,11 @@ def annotate(raw: mne.io.BaseRaw, events: Sequence[Event], recording: Recording)
         )
 
 
-def rename_repaired(raw: mne.io.BaseRaw, repaired: Repaired) -> None:
-    """Gives the BAD annotations whose samples were all filled their new text."""
-    texts = [repaired.description(event) for event in events_of(raw)]
-    if texts != list(raw.annotations.description):
-        raw.annotations.description = np.array(texts)
+def escaped(texts: Sequence[str]) -> list[str]:
+    """FIF holds Latin-1. MNE-Python reads other letters back only from references of six digits."""
+    if all(max(text, default="") <= "\xff" for text in texts):
+        return list(texts)
+    return [re.sub("&|[^\0-\xff]", lambda found: f"&#{ord(found[0]):06};", text) for text in texts]
 
 
 def events_in(

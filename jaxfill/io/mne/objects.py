@@ -1,8 +1,8 @@
 """MNE-Python's `Raw` and `Epochs`, in and out."""
 
 import statistics
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,17 +13,30 @@ from mne.io.brainvision.brainvision import RawBrainVision
 from mne.io.constants import FIFF
 
 from jaxfill.core import labels, spans
-from jaxfill.core.events import SHARE_LEFT
-from jaxfill.core.recording import Channel, Recording, Repaired, marked_by, restore_shape
+from jaxfill.core.events import FILLED, MISSING, RECORD, SHARE_LEFT, Event
+from jaxfill.core.recording import (
+    Channel,
+    Recording,
+    Repaired,
+    by_channel,
+    marked_by,
+    merged,
+    restore_shape,
+)
 from jaxfill.io import guards
 from jaxfill.io.arrays import epoch_breaks
 from jaxfill.io.guards import Stamps
-from jaxfill.io.mne import added, marks
+from jaxfill.io.marks import Marks
+from jaxfill.io.mne import added, marks, record
 from jaxfill.io.mne.info import TYPES, new_info
 from jaxfill.io.positions import as_position
 
 Instance: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 
+_MAY_BE_SHIFTED = (
+    "The annotations were placed in the epochs by their times. If `shift_time` was called before "
+    "the epochs were saved or resampled, they are off by that shift, and nothing shows it."
+)
 _KINDS = {"ecog": "ieeg", "seeg": "ieeg", "dbs": "ieeg"} | {k: k for k in labels.KINDS}
 
 
@@ -45,6 +58,7 @@ class MneSource:
 
 
 def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
+    """`stamps` are given by a reader of ours, which sees to the file's header itself."""
     with mne.use_log_level("error"):
         instance = original.copy()
         is_raw = isinstance(instance, mne.io.BaseRaw)
@@ -58,6 +72,11 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
     )
     events = marks.events_of(instance) if is_raw else ()
     joins = [event.onset for event in events if event.is_boundary]
+    earlier = record.of_raw(instance, joins, not stamps) if is_raw else _in_epochs(instance)
+    fills = by_channel([mark for mark in earlier.marks if mark.word == FILLED], channels)
+    marked = marked_by([*events, *earlier.marks], channels)
+    if not is_raw:  # their annotations still call a repaired span bad
+        marked = {i: spans.difference(rows, fills.get(i, rows[:0])) for i, rows in marked.items()}
     whole = {info["ch_names"].index(name): spans.as_spans([0, length]) for name in info["bads"]}
     named = instance.filenames if is_raw else [instance.filename]
     files = [Path(file) for file in named if file]
@@ -66,7 +85,7 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
         MneSource(instance, stamps or Stamps({})),
         events,
         breaks=epoch_breaks(layout, info["sfreq"]) if layout else tuple(sorted(set(joins))),
-        marked=marked_by(events if is_raw else marks.within_epochs(instance), channels) | whole,
+        marked=merged(marked, whole),
         start_time=_start_time(instance),
         head_origin=_head_origin(info) if any(channel.position for channel in channels) else None,
         path=files[0] if files else None,
@@ -76,15 +95,20 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
         conditions=() if is_raw else conditions(instance),
         reference=_reference(info),
         was_rereferenced=bool(info["custom_ref_applied"]),
+        notes=tuple(earlier.notes),
+        fills=fills,
+        repaired_marks=tuple(mark for mark in earlier.marks if is_raw and not mark.word),
     )
 
 
-def to_mne(repaired: Repaired, blank: bool = False, marks: bool = True) -> Instance:
-    """A copy of the user's object where there was one, with the fills and, if wanted, our marks."""
+def to_mne(repaired: Repaired, marks: bool | None = None) -> Instance:
+    """A copy of the user's object where there was one, with the fills and their record.
+
+    Of our marks, True makes all annotations, None those that reject trials, and False none.
+    """
     recording = repaired.original
     length = round(recording.duration * recording.sfreq)
-    read = repaired.blanked if blank else repaired.source.read
-    data = read(range(len(recording.channels)), 0, length)
+    data = repaired.source.read(range(len(recording.channels)), 0, length)
     is_epochs = len(recording.shape) == 3
     data = restore_shape(data, recording.shape) if is_epochs else data
     with mne.use_log_level("error"):
@@ -99,24 +123,43 @@ def to_mne(repaired: Repaired, blank: bool = False, marks: bool = True) -> Insta
         is_brainvision = not is_epochs and (
             recording.format == "brainvision" or _is_numbered_as_brainvision(instance)
         )
-        add_marks(instance, repaired, marks)
+        if not is_epochs:
+            annotate(instance, repaired, lambda mark: mark.is_bad if marks is None else marks)
+        elif marks is not False and repaired.trials:
+            own = record.column(instance, _recorded(Marks(repaired).new(with_lost=True), repaired))
+            instance.metadata = with_columns(instance, repaired.trials).assign(**{RECORD: own})
+        update_bads(instance, repaired)
     if is_brainvision:
         # MNE-Python takes `Stimulus/S  7` for event 7 only in this class, or if all are like it.
         instance.__class__ = RawBrainVision
     return instance
 
 
-def add_marks(instance: Instance, repaired: Repaired, with_ours: bool = True) -> None:
-    """Brings the annotations, the `bads` and the projectors up to date with the repair."""
+def annotate(raw: mne.io.BaseRaw, repaired: Repaired, is_shown: Callable[[Event], bool]) -> None:
+    """Each mark of ours becomes an annotation if it is to be shown, and else joins the record."""
+    recording, ours = repaired.original, Marks(repaired)
+    new = ours.new(with_lost=True)
+    if not isinstance(recording.stored, MneSource):
+        marks.annotate(raw, [*recording.events, *ours.joins()], recording)
+    # The annotations may spell a channel otherwise, since MNE-Python numbers names that repeat.
+    spelt = dict(zip(raw.ch_names, recording.ch_names, strict=True))
+    own = [replace(e, ch_names=tuple(map(spelt.get, e.ch_names))) for e in marks.events_of(raw)]
+    texts, hidden = [ours.description(event) for event in own], {}
+    for index, (event, text) in enumerate(zip(own, texts, strict=True)):
+        if text != event.description and not is_shown(renamed := replace(event, description=text)):
+            hidden[index] = renamed
+    if texts != list(raw.annotations.description):
+        raw.annotations.description = np.array(texts)
+        raw.annotations.delete(list(hidden))
+    marks.annotate(raw, list(filter(is_shown, new)), recording)
+    rest = [*hidden.values(), *(mark for mark in new if not is_shown(mark))]
+    record.put(raw, _recorded(rest, repaired))
+
+
+def update_bads(instance: Instance, repaired: Repaired) -> None:
+    """And the projector that has left them out."""
     recording = repaired.original
     is_epochs, length = len(recording.shape) == 3, recording.channels[0].n_samples
-    is_own = isinstance(recording.stored, MneSource)
-    if not is_epochs:
-        marks.rename_repaired(instance, repaired)
-        events = [] if is_own else repaired.portable_events()
-        marks.annotate(instance, events + (repaired.marks() if with_ours else []), recording)
-    elif with_ours and repaired.trials:
-        instance.metadata = with_columns(instance, repaired.trials)
     were_bad = {*instance.info["bads"], *instance.ch_names[recording.n_stored :]}
     # Epochs have no marks, so there a channel with any sample left stays bad.
     instance.info["bads"] = [
@@ -156,6 +199,24 @@ def windows(epochs: mne.BaseEpochs, recording: Recording) -> np.ndarray:
     first = float(getattr(source.instance, "first_time", 0)) if isinstance(source, MneSource) else 0
     starts = marks.epoch_starts(epochs) - first
     return np.c_[starts, starts + len(epochs.times) / epochs.info["sfreq"]]
+
+
+def _recorded(events: Sequence[Event], repaired: Repaired) -> list[Event]:
+    """Without the channels that were wholly left. They are in `bads`, which the user may change."""
+    left = {(lost.name,) for lost in Marks(repaired).lost if lost.word == MISSING}
+    return [event for event in events if event.word != MISSING or event.ch_names not in left]
+
+
+def _in_epochs(epochs: mne.BaseEpochs) -> record.Found:
+    """Their record, and what their annotations say of a channel."""
+    notes = epochs.annotations
+    events = () if notes is None else marks.events_in(notes, 0.0, epochs.ch_names)
+    found = record.of_epochs(epochs, events)
+    own = [e for e in marks.within_epochs(epochs, events) if e.word or e.declares_a_gap]
+    found.marks += own
+    if own and (epochs.filename or epochs._raw_sfreq != epochs.info["sfreq"]):
+        found.notes.append(_MAY_BE_SHIFTED)
+    return found
 
 
 def _widen_average_reference(instance: Instance, restored: set[str]) -> None:

@@ -1,7 +1,6 @@
 """Write a repair as FIF."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,8 @@ from jaxfill.core import progress
 from jaxfill.core.errors import listing
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired
-from jaxfill.io.mne import added, objects
+from jaxfill.io.marks import Marks
+from jaxfill.io.mne import added, marks, objects
 from jaxfill.io.mne.info import has_unit, new_info
 from jaxfill.io.mne.numbering import event_ids, input_ids, renumbering_notes
 from jaxfill.io.mne.objects import MneSource
@@ -23,11 +23,14 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
     with mne.use_log_level("error"):
         if len(recording.shape) == 3:
             instance = objects.to_mne(repaired)
+            if instance.annotations is not None:  # the file will not tell of a `shift_time`
+                stored = round(instance.tmin * recording.sfreq) / recording.sfreq
+                instance.annotations.onset += stored - marks.first_time(instance)
         else:
             instance = _Streamed.of(repaired)
             notes = _annotate(instance, repaired)
             instance.annotations.description = np.array(
-                _escaped(instance.annotations.description), str
+                marks.escaped(instance.annotations.description), str
             )
         original = recording.stored.instance if isinstance(recording.stored, MneSource) else None
         is_single = (
@@ -63,33 +66,23 @@ def output_info(recording: Recording) -> mne.Info:
 
 def _annotate(raw: mne.io.BaseRaw, repaired: Repaired) -> list[str]:
     """Adds the events and our marks, unless marks of fills alone would renumber the events."""
-    recording, marks = repaired.original, repaired.marks()
-    before, own = input_ids(recording).items(), [e.description for e in repaired.portable_events()]
+    recording, ours = repaired.original, Marks(repaired)
+    new, own = ours.new(), [event.description for event in (*ours.own(), *ours.joins())]
+    before = input_ids(recording).items()
     would_renumber = (
-        not any(mark.is_bad for mark in marks)
+        not any(mark.is_bad for mark in new)
         and before <= event_ids(own, "fif").items()
-        and not before <= event_ids([*own, *(mark.description for mark in marks)], "fif").items()
+        and not before <= event_ids([*own, *(mark.description for mark in new)], "fif").items()
     )
-    objects.add_marks(raw, repaired, not would_renumber)
+    of_lost = set(ours.new(with_lost=True)) - set(new)
+    objects.annotate(raw, repaired, lambda mark: not would_renumber and mark not in of_lost)
+    objects.update_bads(raw, repaired)
     if not would_renumber:
         return renumbering_notes(recording, map(str, raw.annotations.description), "fif")
-    lines = [
-        f"{mark.description}: {mark.ch_names[0]}, {mark.onset:.10g} s, for {mark.duration:.10g} s"
-        for mark in marks
-    ]
-    text = "\n".join(filter(None, [raw.info["description"], *lines]))
-    (raw.info["description"],) = _escaped([text])
     return [
         "The marks are listed in info['description'], and are no annotations. With any other "
         "annotation, MNE-Python would no longer give BrainVision's markers their numbers."
     ]
-
-
-def _escaped(texts: Sequence[str]) -> list[str]:
-    """FIF holds Latin-1. MNE-Python reads other letters back only from references of six digits."""
-    if all(max(text, default="") <= "\xff" for text in texts):
-        return list(texts)
-    return [re.sub("&|[^\0-\xff]", lambda found: f"&#{ord(found[0]):06};", text) for text in texts]
 
 
 def _unit_notes(recording: Recording) -> list[str]:

@@ -11,19 +11,21 @@ import numpy as np
 from jaxfill.core import labels
 from jaxfill.core.errors import InputError
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Recording, Repaired, marked_by
+from jaxfill.core.recording import Recording, Repaired
+from jaxfill.io import marks
 
 KEY = "jaxfill"
 FORMAT_VERSION = 1
 
 
 def of(repaired: Repaired) -> np.ndarray:
-    recording = repaired.original
+    recording, ours = repaired.original, marks.Marks(repaired)
     content = {
         "format_version": FORMAT_VERSION,
         "kinds": [channel.kind for channel in recording.channels],
         "units": [channel.unit for channel in recording.channels],
-        "events": [asdict(event) for event in (*repaired.events(), *repaired.marks())],
+        "events": [asdict(event) for event in (*ours.own(), *ours.new())],
+        "lost": ours.lines(),
         "breaks": recording.breaks,
         "start_time": recording.start_time and recording.start_time.isoformat(),
     }
@@ -41,14 +43,14 @@ def applied(recording: Recording, text: str) -> Recording:
         ) from error
     if is_later:
         raise InputError("a later jaxfill wrote it. Upgrade jaxfill")
-    return replace(described, marked=marked_by(described.events, described.channels))
+    return described
 
 
 def _described(recording: Recording, content: dict[str, Any]) -> Recording:
     rows = zip(recording.channels, content["kinds"], content["units"], strict=True)
     known, start = set(recording.ch_names), content["start_time"]
     return replace(
-        recording,
+        marks.with_lost(recording, marks.lost_in("\n".join(content.get("lost", ())))),
         channels=tuple(
             replace(channel, kind=kind if kind in labels.KINDS else "", unit=str(unit))
             for channel, kind, unit in rows

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfill.core import labels, spans
+from jaxfill.core import labels
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Recording, Repaired, flatten_epochs
 from jaxfill.io import alignment, guards, writing
@@ -56,6 +56,11 @@ def read(path: Path, sfreq: float | None) -> Recording:
     return description.applied(recording, str(arrays["description"])) if is_described else recording
 
 
+def is_foreign(recording: Recording) -> bool:
+    """Whether it is from an archive that we did not write. Its copy gets no new array."""
+    return isinstance(recording.stored, _ArchiveSource) and not recording.stored.is_described
+
+
 def check(recording: Recording) -> None:
     writing.require_one_rate(recording)
     guards.check_fits_memory(recording.shape)
@@ -70,8 +75,6 @@ def write(path: Path, repaired: Repaired) -> list[str]:
             arrays = {source.key: samples.T if source.is_transposed else samples}
             if source.is_described:
                 arrays[description.KEY] = description.of(repaired)
-            elif samples.ndim < 3 and any(map(spans.total, repaired.filled)):
-                notes = ["The output has the input's arrays, so only --masks marks its fills."]
             if recording.added:
                 arrays |= _per_channel(recording.path, recording)
                 notes.append(

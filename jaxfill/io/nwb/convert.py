@@ -16,6 +16,7 @@ import numpy as np
 from jaxfill.core.errors import listing
 from jaxfill.core.recording import Channel, Recording, Repaired
 from jaxfill.io import hdf5, writing
+from jaxfill.io.marks import Marks
 from jaxfill.io.nwb import marks
 from jaxfill.io.nwb.read import CHANNELS, MICRON
 from jaxfill.io.nwb.series import Clock
@@ -44,7 +45,8 @@ def write(path: Path, repaired: Repaired) -> list[str]:
                     data[name][start:stop] = row
             check()
         clock = Clock(recording.sfreq, np.zeros(1, int), np.zeros(1))
-        marks.add(file, clock, [*repaired.portable_events(), *repaired.marks()])
+        marks.add(file, clock, (ours := Marks(repaired)).every())
+        marks.name_lost(file, f"acquisition/{names[0]}", ours)
     notes = [rounding.note("The NWB file stores voltages as 32-bit floats")] if voltages else []
     if bare := [channels[pick].name for pick in voltages if not channels[pick].unit]:
         notes.append(f"No unit is known for {listing(bare)}. NWB takes their values for volts.")

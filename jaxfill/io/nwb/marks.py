@@ -9,14 +9,15 @@ import h5py
 import numpy as np
 
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Repaired
 from jaxfill.io import guards, hdf5
+from jaxfill.io.marks import Marks, without_lines
 from jaxfill.io.nwb.series import Clock, column, numbers
 
 MARKS = "jaxfill"  # a table under /intervals
 
 # The rows of another's table go by its title. This column overrules that after a repair.
 _NEW_LABEL = "jaxfill_label"
+_NO_COMMENTS = "no comments"  # the schema's default
 
 
 def read(file: h5py.File, clock: Clock, ch_names: Collection[str]) -> tuple[Event, ...]:
@@ -24,10 +25,23 @@ def read(file: h5py.File, clock: Clock, ch_names: Collection[str]) -> tuple[Even
     return tuple(e for _, _, events in tables for e in events if np.isfinite(e.duration))
 
 
-def rename_repaired(file: h5py.File, clock: Clock, repaired: Repaired) -> None:
-    for table, name, events in list(_tables(file, clock, repaired.original.ch_names)):
+def comments(file: h5py.File, series: str) -> str:
+    with guards.library("HDF5"):
+        return hdf5.text(file[series].attrs.get("comments", ""))
+
+
+def name_lost(file: h5py.File, series: str, ours: Marks) -> None:
+    """In the comments of the first channel's series."""
+    theirs = without_lines(old := comments(file, series))
+    if ours.lost or theirs != old:
+        lines = [theirs.rstrip("\n").removeprefix(_NO_COMMENTS), *ours.lines()]
+        file[series].attrs["comments"] = "\n".join(filter(None, lines)) or _NO_COMMENTS
+
+
+def rename_repaired(file: h5py.File, clock: Clock, ours: Marks) -> None:
+    for table, name, events in list(_tables(file, clock, ours.repaired.original.ch_names)):
         texts = [
-            repaired.description(event) if np.isfinite(event.duration) else event.description
+            ours.description(event) if np.isfinite(event.duration) else event.description
             for event in events
         ]
         if texts != [event.description for event in events]:

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxfill.core import labels, spans
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.recording import Channel, Recording, marked_by
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards, hdf5
+from jaxfill.io.marks import lost_in, with_lost
 from jaxfill.io.nwb import marks, series
 from jaxfill.io.nwb.series import NwbSource, Series, column, numbers
 from jaxfill.io.positions import as_position
@@ -42,20 +43,22 @@ def read(path: Path) -> Recording:
                 for channel, (_, label, kind) in zip(channels, listed, strict=True)
             )
         events = marks.read(file, clock, {channel.name for channel in channels})
+        lost = lost_in(marks.comments(file, names[0]))
         began = _start_time(file, float(clock.onsets[0]))
     others = [name for name in found if name not in names]
     note = f"{listing(names)} was read. {listing(others)} stay as they are."
     whole = {int(row): spans.as_spans([0, parts[0].length]) for row in np.flatnonzero(bad)}
-    return Recording(
+    recording = Recording(
         channels,
         NwbSource(path, tuple(parts), columns, clock, guards.Stamps.of(path)),
         events,
         tuple((clock.starts[1:] / clock.sfreq).tolist()),
-        marked_by(events, channels) | whole,
+        whole,
         began,
         path=path,
         notes=(note,) if others else (),
     )
+    return with_lost(recording, lost)
 
 
 def _listed(file: h5py.File) -> list[tuple[str, str, str]]:

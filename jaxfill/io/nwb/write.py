@@ -12,6 +12,7 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Repaired, Source
 from jaxfill.io import guards, hdf5, writing
+from jaxfill.io.marks import Marks, split
 from jaxfill.io.nwb import added, convert, marks
 from jaxfill.io.nwb.read import CHANNELS
 from jaxfill.io.nwb.series import NwbSource, Series, column
@@ -23,7 +24,7 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         return convert.write(path, repaired)
     source.stamps.check()
     shutil.copyfile(source.path, path)
-    notes = []
+    notes, ours = [], Marks(repaired)
     with hdf5.writing(path, "r+") as (file, check):
         if repaired.original.added:
             source = added.widen(file, check, source, repaired.original)
@@ -32,8 +33,9 @@ def write(path: Path, repaired: Repaired) -> list[str]:
             notes += _patch(file, check, series, _only(repaired, picks))
         # Damage to the input's groups may show only now that they are changed.
         with guards.reading(source.path, "NWB"), guards.library("HDF5"):
-            marks.rename_repaired(file, source.clock, repaired)
-            marks.add(file, source.clock, repaired.marks())
+            marks.rename_repaired(file, source.clock, ours)
+            marks.add(file, source.clock, list(split(ours.new(), repaired.original.breaks)))
+            marks.name_lost(file, source.series[0].name, ours)
             _describe(file, [channel.kind for channel in repaired.original.channels])
     return notes
 

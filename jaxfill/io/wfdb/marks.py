@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.events import FILLED, MISSING, Event, without_prefix
+from jaxfill.core.events import Event
 from jaxfill.core.recording import Channel
 from jaxfill.io import guards
 from jaxfill.io.wfdb.files import OUR_ANNOTATOR
@@ -74,7 +74,7 @@ def read(header: Path, channels: Sequence[Channel]) -> tuple[Event, ...]:
     shared: dict[tuple[float, float, str, int], int] = {}
     for event, lane in sorted(spans, key=lambda pair: pair[0].onset):
         at = len(events)
-        if event.ch_names and not _is_mark(event):
+        if event.ch_names and not event.word:
             at = shared.setdefault((event.onset, event.duration, event.description, lane), at)
         if at == len(events):
             events.append(event)
@@ -87,15 +87,11 @@ def _in_lanes(events: Sequence[Event], rate: float) -> Iterator[tuple[Event, int
     """Events of one text that overlap get different numbers, by which their ends pair up."""
     ends: dict[str, list[float]] = defaultdict(list)
     for event in sorted(events, key=lambda event: event.onset):
-        lanes = [] if _is_mark(event) else ends[event.description]
+        # A mark of ours has one channel, and overlaps no other of its text there.
+        lanes = [] if event.word else ends[event.description]
         lane = next((i for i, end in enumerate(lanes) if end < event.onset - 1 / rate), len(lanes))
         lanes[lane : lane + 1] = [event.onset + event.duration]
         yield event, lane % _LANES
-
-
-def _is_mark(event: Event) -> bool:
-    """Such an event has one channel, and overlaps no other of its text there."""
-    return without_prefix(event.description).removeprefix("BAD_") in (FILLED, MISSING)
 
 
 def _fitted(text: str, size: int) -> str:

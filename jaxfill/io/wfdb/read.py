@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.recording import Channel, Recording, marked_by
+from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards, units
+from jaxfill.io.marks import lost_in, with_lost
 from jaxfill.io.wfdb import comments, files, marks
 
 _BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
@@ -70,16 +71,16 @@ def read(path: Path) -> Recording:
     events = marks.read(path, channels)
     is_dated = master.base_date and master.base_time
     note = f"The segments {listing(absent)} of {path.name} are absent, and count as gaps."
-    return Recording(
+    recording = Recording(
         channels,
         source,
         events,
-        marked=marked_by(events, channels),
         start_time=datetime.combine(master.base_date, master.base_time) if is_dated else None,
         path=path,
         companions=tuple(dict.fromkeys([*source.stamps.known, *files.annotations(path)])),
         notes=(*[note] * bool(absent), *cut),
     )
+    return with_lost(recording, lost_in("\n".join(master.comments or ())))
 
 
 def _open(path: Path) -> tuple[WfdbSource, list[str], list[str]]:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxfill.core import kinds, progress, spans
 from jaxfill.core.errors import listing
 from jaxfill.core.recording import Channel, Repaired
+from jaxfill.io.marks import Marks, lost_in
 from jaxfill.io.wfdb import comments, files, marks, read
 from jaxfill.io.wfdb.read import Segment, WfdbSource, volts_per
 
@@ -34,13 +35,13 @@ class _Coding(NamedTuple):
 
 def write(path: Path, repaired: Repaired) -> list[str]:
     recording, source = repaired.original, repaired.original.stored
-    record = _Record.of(repaired)
-    notes = marks.write(path, [*repaired.portable_events(), *repaired.marks()], recording.channels)
+    record, ours = _Record.of(repaired), Marks(repaired)
+    notes = marks.write(path, ours.every(), recording.channels)
     if not isinstance(source, WfdbSource):
         start = recording.start_time
         clock = f"{start:%H:%M:%S.%f %d/%m/%Y}" if start else ""
         record.write_segment(path, Segment(0, record.frames, None, {}), record.everything, clock)
-        _add_comments(path, comments.of(recording.channels))
+        _add_comments(path, [*comments.of(recording.channels), *ours.lines()])
         coarse = f", and those of {listing(record.coarse)} by more" if record.coarse else ""
         rounding = f"samples are rounded by about 1e-7 of each channel's range{coarse}"
         return [f"WFDB stores integers: {rounding}.", *notes]
@@ -52,12 +53,13 @@ def write(path: Path, repaired: Repaired) -> list[str]:
         record.write_segment(path, source.segments[0], record.everything, clock)
     else:
         _write_segments(path, record, source, clock)
-    theirs = [comment for comment in master.comments or () if not comments.is_ours(comment)]
-    _add_comments(path, theirs)
+    old = [comment for comment in master.comments or () if not lost_in(comment)]
+    theirs = [comment for comment in old if not comments.is_ours(comment)]
+    _add_comments(path, [*theirs, *ours.lines()])
     # The header grows only if it would not tell the same kinds by itself.
     before = kinds.infer(read.read(source.path)).channels
     is_same = [c.kind for c in before] == [c.kind for c in recording.channels]
-    if not is_same or len(theirs) < len(master.comments or ()):
+    if not is_same or len(theirs) < len(old):
         _add_comments(path, comments.of(recording.channels))
     for own in files.annotations(source.path):
         if own.suffix != f".{files.OUR_ANNOTATOR}":
