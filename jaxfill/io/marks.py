@@ -1,14 +1,12 @@
 """What an output says of a repair: a mark for each span, and a word in its header for each channel
 of which no sample was observed. An event for such a channel would pass for a trial."""
 
-import bisect
 import contextlib
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 from jaxfill.core import labels, spans
@@ -127,15 +125,6 @@ class Marks:
             elif event.ch_names and event.duration > _EXCUSED_SECONDS:
                 return False
         return signals > 0
-
-
-def split(events: Iterable[Event], breaks: Sequence[float]) -> Iterator[Event]:
-    """Each event in pieces, none of which crosses one of these sorted times."""
-    for event in events:
-        end = event.onset + event.duration
-        first, last = (bisect.bisect(breaks, at) for at in (event.onset + 1e-7, end - 1e-7))
-        for start, stop in pairwise([event.onset, *breaks[first:last], end]):
-            yield replace(event, onset=start, duration=stop - start)
 
 
 def lost_in(text: str) -> list[Lost]:

@@ -87,7 +87,8 @@ def test_what_is_left_is_marked_and_known_again_on_reading(eeg, tmp_path):
 
 @pytest.mark.parametrize("kept", [4800, 4400])
 def test_a_dead_channels_empty_range_is_widened(eeg, tmp_path, kept):
-    source = write_edf(tmp_path / "in.edf", eeg, eeg.data * (np.arange(4800) < kept))
+    is_live = (np.arange(4800) < kept) & (np.arange(len(eeg.data)) != 15)[:, None]
+    source = write_edf(tmp_path / "in.edf", eeg, eeg.data * is_live)
     rewrite_header(source, 15, physical_minimum="0", physical_maximum="0")
     result = jaxfill.repair(source, method="spline")
     result.save(tmp_path / "out.edf")

@@ -229,10 +229,7 @@ def test_fif_keeps_its_first_sample_and_its_info(eeg, tmp_path):
     mend(tmp_path / "a_raw.fif", tmp_path / "b_raw.fif", mask=None, method="spline")
     old, new = (mne.io.read_raw(tmp_path / f"{name}_raw.fif") for name in "ab")
     assert (new.first_samp, new.info["description"][:5], new.info["bads"]) == (320, "kept\n", [])
-    assert dict(zip(new.annotations.description, new.annotations.onset, strict=True)) == {
-        "go": 3,
-        "~jaxfill filled": 2,
-    }
+    assert dict(zip(new.annotations.description, new.annotations.onset, strict=True)) == {"go": 3}
     assert np.array_equal(new.get_data("Pz"), old.get_data("Pz"))
 
 

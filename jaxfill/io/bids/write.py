@@ -12,7 +12,7 @@ from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Recording, Repaired
 from jaxfill.core.version import __version__
 from jaxfill.io import text
-from jaxfill.io.bids import added, events, tsv
+from jaxfill.io.bids import added, events, links, tsv
 from jaxfill.io.bids import read as bids
 
 _FOR_THE_DATA_SET = ("participants.tsv", "participants.json")
@@ -36,13 +36,19 @@ def derived_name(path: Path) -> str:
 def description(source: Path, out: Path, ignored: list[str]) -> dict[Path, str]:
     """The files at the derivative's root."""
     original = bids.read_json([source / bids.DESCRIPTION])
+    stated = original.get("DatasetLinks")
+    linked = {
+        name: link if ":" in link else (source / link).resolve().as_uri()
+        for name, link in (stated.items() if isinstance(stated, dict) else ())
+        if isinstance(link, str)
+    }
     own = {
         "Name": f"{original.get('Name', source.name)}, repaired",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "jaxfill", "Version": __version__}],
         "SourceDatasets": [{"URL": source.resolve().as_uri()}],
-        "DatasetLinks": {"raw": source.resolve().as_uri()},
+        "DatasetLinks": {**linked, "raw": source.resolve().as_uri()},
     }
     kept = {key: original[key] for key in ("License", "Authors", "HEDVersion") if key in original}
     texts = {
@@ -63,10 +69,10 @@ def sidecars(source: Path, path: Path, output: Path, repaired: Repaired) -> Side
     """Whatever applied to the recording at `path`, inherited or not, goes beside its output."""
     origin = {
         "Description": "Missing and corrupt samples were filled by jaxfill.",
-        "Sources": [f"bids:raw:{path.relative_to(source).as_posix()}"],
+        "Sources": [links.RAW + path.relative_to(source).as_posix()],
     }
     ending = f"{bids.modality(path)}.json"
-    stated, recording = bids.read_json(bids.sidecars(path, ending)), repaired.original
+    stated, recording = _content(bids.sidecars(path, ending), source, path), repaired.original
     channels = next(map(bids.read_channels, bids.sidecars(path, "channels.tsv")[-1:]), None)
     texts = {ending: _json(stated | added.counts(stated, channels, recording) | origin)}
     for ending in ("events.json", "channels.json"):
@@ -103,7 +109,7 @@ def _electrodes(source: Path, path: Path, output: Path, recording: Recording) ->
         return output.parents[path.parents.index(file.parent)] / file.name
 
     texts = {
-        file: _text(file)
+        file: _text(file) if file.suffix == ".tsv" else _json(_content([file], source, path))
         for ending in ("electrodes.tsv", "electrodes.json", "coordsystem.json")
         for file in bids.sidecars(path, ending)
     }
@@ -114,8 +120,8 @@ def _electrodes(source: Path, path: Path, output: Path, recording: Recording) ->
             sidecar = table.with_suffix(".json")
             frame = table.with_name(table.name.replace("electrodes.tsv", "coordsystem.json"))
             origin = (frame if frame.exists() else table).relative_to(source).as_posix()
-            own = bids.read_json([sidecar] if sidecar.exists() else [])
-            texts[sidecar] = _json({"SpatialReference": f"bids:raw:{origin}"} | own)
+            own = _content([sidecar] if sidecar.exists() else [], source, path)
+            texts[sidecar] = _json({"SpatialReference": links.RAW + origin} | own)
     return {copy_of(file): content for file, content in texts.items()}
 
 
@@ -152,6 +158,10 @@ def _with_status(table: tsv.Table, repaired: Repaired) -> tsv.Table:
                 said += [f"before the repair: {before}"] * (before != tsv.NA)
                 row["status_description"] = tsv.as_cell("; ".join(said))
     return table
+
+
+def _content(files: list[Path], source: Path, recording: Path) -> Any:
+    return links.to_raw(bids.read_json(files), source, f"sub-{bids.entities(recording)['sub']}")
 
 
 def _text(path: Path) -> str:

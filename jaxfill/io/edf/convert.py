@@ -13,13 +13,16 @@ from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import PADDING, Event
 from jaxfill.core.recording import Recording, Repaired, batches
 from jaxfill.io.edf import marks
-from jaxfill.io.edf.header import Header, annotation_signal, file_fields, to_bytes, with_word
+from jaxfill.io.edf.header import YEARS, Header, annotation_signal, file_fields, to_bytes, with_word
 from jaxfill.io.edf.scales import Scale, scale_for
 from jaxfill.io.marks import Marks
 from jaxfill.io.mne.numbering import renumbering_notes
 from jaxfill.io.writing import Rounding, require_continuous
 
 _LEAST_BDF_RECORD = 32  # samples; an annotation signal of that size holds a stamp and a mark
+# Bytes of a record: what the specification allows, and what EDFlib still opens.
+_USUAL_RECORD, _LARGEST_RECORD = 61_440, 10 << 20
+_TIMES_BYTES = 48  # of a time stamp, or of the mark of padding, or to spare for an event's times
 
 
 class _Records(NamedTuple):
@@ -45,15 +48,15 @@ def check_labels(names: list[str]) -> None:
 def write(path: Path, repaired: Repaired, width: int) -> list[str]:
     """`width` is the bytes of a sample."""
     recording = repaired.original
-    records, first = _records(recording, width), recording.channels[0]
+    ours = Marks(repaired)
+    events = ours.every()
+    records, first = _records(recording, events, width), recording.channels[0]
     ranges = zip(recording.channels, records.sizes, *_ranges(repaired, records), strict=True)
     scales = [scale_for(*each, width) for each in ranges]
     rate = records.sizes[0] / records.seconds
     padding = records.number * records.sizes[0] - first.n_samples
-    ours = Marks(repaired)
     for pick, _, word in ours.lost:
         scales[pick] = replace(scales[pick], signal=with_word(scales[pick].signal, word))
-    events = ours.every()
     if padding:
         events.append(Event(recording.duration, padding / first.sfreq, PADDING))
     notes = _store(path, repaired, records, scales, events, width)
@@ -62,6 +65,12 @@ def write(path: Path, repaired: Repaired, width: int) -> list[str]:
         notes.append(f"{padding} samples, marked {PADDING}, pad the last record.")
     if not np.isclose(rate, first.sfreq, rtol=1e-9):
         notes.append(f"The rate of {first.sfreq:.10g} Hz is stored as {rate:.10g} Hz.")
+    if (start := recording.start_time) and start.year not in YEARS:
+        notes.append(
+            f"Readers of EDF refuse a year before 1970, so {start:%Y-%m-%d} is not stored."
+        )
+    if width * sum(records.sizes) > _USUAL_RECORD:
+        notes.append("To keep the rates exact, a record exceeds the 61,440 bytes that EDF allows.")
     texts = [event.description for event in events]
     return notes + renumbering_notes(recording, texts, "sorted", marks.stored_text)
 
@@ -135,15 +144,24 @@ def _ranges(repaired: Repaired, records: _Records) -> tuple[np.ndarray, np.ndarr
     return np.where(lows <= highs, lows, 0), np.where(lows <= highs, highs, 0), whole
 
 
-def _records(recording: Recording, width: int) -> _Records:
-    """An exact rate comes first, then no padding, then a long record."""
+def _records(recording: Recording, events: list[Event], width: int) -> _Records:
+    """An exact rate comes first, then the allowed size, then no padding, then a long record."""
     frames = math.gcd(*(channel.n_samples for channel in recording.channels))
     rate = frames / recording.duration
     sizes = np.arange(1, int(min(max(rate + 1e-6, 1), frames)) + 1)
     seconds = np.array([float(f"{size / rate:.6f}"[:8]) for size in sizes])
     error = np.abs(seconds * rate / sizes - 1)
+    error = np.round(error, 9)
+    encoded = [len(each) + _TIMES_BYTES for event in events for each in marks.encode(event)]
+    shares = np.ceil((len(encoded) + 1) / np.ceil(frames / sizes))
+    samples = sizes * (sum(channel.n_samples for channel in recording.channels) // frames)
+    # A BDF's annotation signal is as long as the others.
+    room = np.maximum(_TIMES_BYTES + shares * max([_TIMES_BYTES, *encoded]), width * sizes)
+    excess = np.maximum(width * samples + room - _USUAL_RECORD, 0)
+    longest = sizes[excess == excess.min()][-1]
     # Very short records would spend most of the file on time stamps.
-    tiny = sizes < max(sizes[-1] / 40, min(_LEAST_BDF_RECORD, sizes[-1]) if width == 3 else 0)
-    best = np.lexsort((-sizes, -frames % sizes, np.round(error, 9), tiny))[0]
+    tiny = sizes < max(longest / 40, min(_LEAST_BDF_RECORD, longest) if width == 3 else 0)
+    refused = excess > _LARGEST_RECORD - _USUAL_RECORD
+    best = np.lexsort((-sizes, -frames % sizes, error, excess, error > 0, tiny, refused))[0]
     each = [int(sizes[best]) * channel.n_samples // frames for channel in recording.channels]
     return _Records(-(-frames // int(sizes[best])), float(seconds[best]), each)

@@ -15,6 +15,8 @@ from jaxfill.io import guards, units
 _NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 TRIGGER_BITS = 17  # that MNE-Python reads; BioSemi keeps the amplifier's state in the others
+YEARS = range(1970, 10_000)  # EDFlib refuses a file of any other
+DATE = rf"(0[1-9]|[12]\d|3[01])-({'|'.join(MONTHS)})-(\d{{4}})"
 _LARGEST = 1e90  # of a gain or an offset, so that squares stay finite
 _BDF_VERSION = "\xffBIOSEMI"
 
@@ -133,7 +135,9 @@ def annotation_signal(words: int, width: int) -> Fields:
 
 def plus_fields(start: datetime | None, width: int) -> Fields:
     """What EDF+ asks for, at the least."""
-    date = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}" if start else "X"
+    date = "X"
+    if start and start.year in YEARS:
+        date = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}"
     return {
         "patient": "X X X X",
         "recording": f"Startdate {date} X X X",
@@ -142,10 +146,10 @@ def plus_fields(start: datetime | None, width: int) -> Fields:
 
 
 def file_fields(start: datetime | None, records: int, seconds: float, width: int) -> Fields:
-    is_datable = start is not None and 1985 <= start.year < 2085
-    return plus_fields(start if is_datable else None, width) | {
+    return plus_fields(start, width) | {
         "version": "0" if width == 2 else _BDF_VERSION,
-        "date": f"{start:%d.%m.%y}" if is_datable else "01.01.85",
+        # After 2084 EDF+ asks for the letters `yy` here, but EDFlib and edfio refuse them.
+        "date": f"{start:%d.%m.%y}" if start and start.year in YEARS else "01.01.85",
         "time": f"{start:%H.%M.%S}" if start else "00.00.00",
         "number of records": str(records),
         "record duration": f"{seconds:.6f}"[:8].rstrip("0").rstrip(".")
@@ -224,6 +228,10 @@ class Header:
         """The bytes of a sample."""
         return 3 if self.file["version"] == _BDF_VERSION else 2
 
+    @property
+    def is_discontinuous(self) -> bool:
+        return self.file["reserved"].startswith(("EDF+D", "BDF+D"))
+
     def columns(self) -> list[slice]:
         """Where each signal lies in a record of words."""
         columns, start = [], 0
@@ -238,9 +246,17 @@ class Header:
         return [i for i, label in enumerate(labels) if (label in marks) == annotations]
 
     def start_time(self) -> datetime | None:
+        """The century is the recording field's, if that names the same day."""
         try:
-            digits = re.findall(r"\d+", f"{self.file['date']} {self.file['time']}")
-            day, month, year, hour, minute, second = map(int, digits)
-            return datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second)
-        except (ValueError, OverflowError):
+            parts = re.findall(r"\d+|yy", f"{self.file['date']} {self.file['time']}")
+            short = parts.pop(2)
+            day, month, hour, minute, second = map(int, parts)
+            full = re.match(rf"Startdate {DATE}", self.file["recording"])
+            is_same_day = full and (int(full[1]), MONTHS.index(full[2]) + 1) == (day, month)
+            if full and is_same_day and short in ("yy", full[3][2:]):
+                year = int(full[3])
+            else:
+                year = int(short) + (1900 if int(short) >= 85 else 2000)
+            return datetime(year, month, day, hour, minute, second)
+        except (ValueError, OverflowError, IndexError):
             return None

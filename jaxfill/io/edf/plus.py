@@ -3,11 +3,10 @@
 import re
 import unicodedata
 
-from jaxfill.io.edf.header import MONTHS, Fields, Header, plus_fields, text
+from jaxfill.io.edf.header import DATE, MONTHS, YEARS, Fields, Header, plus_fields, text
 
-_DATE = rf"(0[1-9]|[12]\d|3[01])-({'|'.join(MONTHS)})-(\d{{4}})"
-_PATIENT = re.compile(rf"\S+ [MFX] (X|{_DATE}) \S")
-_RECORDING = re.compile(rf"Startdate (?:X|{_DATE}) \S+ \S+ \S")
+_PATIENT = re.compile(rf"\S+ [MFX] (X|{DATE}) \S")
+_RECORDING = re.compile(rf"Startdate (?:X|{DATE}) \S+ \S+ \S")
 _FIELD_LENGTH = 80
 _SPELT = str.maketrans({"\N{GREEK SMALL LETTER MU}": "u", "°": "deg", "ß": "ss", "Ω": "Ohm"})
 
@@ -45,7 +44,7 @@ def _is_dated(recording: str, date: str) -> bool:
     if not (found := _RECORDING.match(recording)) or not found[1]:
         return bool(found)
     day, month, year = found.groups()
-    return f"{day}.{MONTHS.index(month) + 1:02}.{year[2:]}" == date and int(year) >= 1970
+    return f"{day}.{MONTHS.index(month) + 1:02}.{year[2:]}" == date and int(year) in YEARS
 
 
 def _plain(fields: Fields, name: str) -> str:

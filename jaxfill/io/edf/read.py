@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import Event
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards
@@ -31,8 +31,11 @@ from jaxfill.io.edf.header import (
     word_in,
 )
 from jaxfill.io.marks import Lost, with_lost
+from jaxfill.io.pauses import Clock
 
 _WORDS_AT_ONCE = 1 << 22
+# In the highest byte of BioSemi's Status: saving has begun anew; the speed and the model.
+_RESUMED, _SETTINGS = 0b0000_0001, 0b1010_1110
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class EdfSource:
     signals: list[int]  # the header's signal for each channel
     stamps: guards.Stamps
     onsets: Float[np.ndarray, " record"]  # on the file's clock, which runs on through pauses
+    unscaled: frozenset[int] = frozenset()  # the signals that are read as the stored integers
 
     @property
     def record_seconds(self) -> float:
@@ -78,7 +82,8 @@ class EdfSource:
     @cached_property
     def _scalings(self) -> dict[int, tuple[float, float, bool]]:
         fields = {index: self.header.signals[index] for index in self.signals}
-        return {i: (*scaling(f), is_trigger(text(f, "label"))) for i, f in fields.items()}
+        own = {i: (*scaling(f), is_trigger(text(f, "label"))) for i, f in fields.items()}
+        return own | dict.fromkeys(self.unscaled, (1.0, 0.0, False))
 
     def _scale(self, words: np.ndarray, gain: float, offset: float, has_codes: bool) -> None:
         """In place. A trigger channel gives the codes that MNE-Python gives."""
@@ -88,38 +93,35 @@ class EdfSource:
         if has_codes:
             words[...] = np.trunc(words) % 2**TRIGGER_BITS
 
-    def annotations(self, first: int, last: int) -> Iterator[bytes]:
-        """What each record's annotation signals hold, without their padding."""
+    def bytes_of(self, signal: int, first: int, last: int) -> Iterator[bytes]:
+        """In each record."""
         self.stamps.check()
-        width, start = self.header.width, self.header.size
-        columns = [self.columns[index] for index in self.header.indices(annotations=True)]
+        width, column = self.header.width, self.columns[signal]
+        start, step = self.header.size + width * column.start, width * self.columns[-1].stop
         with self.path.open("rb", buffering=0) as file:
             for record in range(first, last):
-                held = b""
-                for column in columns:
-                    file.seek(start + width * (record * self.columns[-1].stop + column.start))
-                    data = file.read(width * (column.stop - column.start)).rstrip(b"\0")
-                    held += data and data + b"\0"
-                yield held
+                file.seek(start + record * step)
+                yield file.read(width * (column.stop - column.start))
 
-    def to_file_clock(self, seconds: float) -> float:
-        record = min(int(seconds / self.record_seconds + 1e-9), self.n_records - 1)
-        return float(self.onsets[record]) + seconds - record * self.record_seconds
+    def annotations(self, first: int, last: int) -> Iterator[bytes]:
+        """What each record's annotation signals hold, without their padding."""
+        each = [self.bytes_of(i, first, last) for i in self.header.indices(annotations=True)]
+        for _, *parts in zip(range(first, last), *each, strict=True):
+            yield b"".join(held + b"\0" for part in parts if (held := part.rstrip(b"\0")))
 
-    def from_file_clock(self, seconds: float) -> float:
-        record = max(int(np.searchsorted(self.onsets, seconds + 1e-9)) - 1, 0)
-        into = seconds - float(self.onsets[record])
-        is_last = record == self.n_records - 1
-        return record * self.record_seconds + (into if is_last else min(into, self.record_seconds))
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(self.record_seconds * np.arange(self.n_records), self.onsets)
 
 
 def read(path: Path) -> Recording:
     source = _open(path)
+    source = replace(source, unscaled=frozenset(_without_a_range(source)))
     channels = _channels(source)
     claimed = number(source.header.file, "number of records")
     source, events = _read_annotations(source, {channel.name for channel in channels})
-    pauses = np.abs(np.diff(source.onsets) - source.record_seconds)
-    resumes = 1 + np.flatnonzero(pauses > 0.5 / max(channel.sfreq for channel in channels))
+    steps = np.abs(np.diff(source.onsets) - source.record_seconds)
+    resumes = 1 + np.flatnonzero(steps > 0.5 / max(channel.sfreq for channel in channels))
     notes, start = [], source.header.start_time()
     if claimed not in (-1, source.n_records):
         notes.append(
@@ -127,11 +129,16 @@ def read(path: Path) -> Recording:
             f"file holds {source.n_records * source.record_seconds:g} s of whole records. Those "
             "were read."
         )
+    if names := [text(source.header.signals[i], "label") for i in sorted(source.unscaled)]:
+        notes.append(
+            f"The header gives {listing(names)} no physical or no digital range, so the stored "
+            "integers pass through unscaled. Correct the header to have them repaired."
+        )
     recording = Recording(
         channels,
         source,
         events,
-        breaks=tuple((resumes * source.record_seconds).tolist()),
+        breaks=(*(resumes * source.record_seconds).tolist(), *_biosemi_pauses(source)),
         start_time=start and start + timedelta(seconds=float(source.onsets[0] % 1)),
         path=path,
         notes=tuple(notes),
@@ -141,10 +148,43 @@ def read(path: Path) -> Recording:
 
 
 def lost_channels(path: Path) -> list[Lost]:
-    with path.open("rb") as stream:
-        header = Header.read(stream)
+    header = _open(path).header
     signals = [header.signals[index] for index in header.indices(annotations=False)]
     return [Lost(i, text(s, "label"), word_in(s)) for i, s in enumerate(signals) if word_in(s)]
+
+
+def pauses(path: Path) -> Sequence[float]:
+    source = _open(path)
+    return read(path).breaks if source.header.is_discontinuous else _biosemi_pauses(source)
+
+
+def _biosemi_pauses(source: EdfSource) -> list[float]:
+    """Other devices fill all 24 bits with codes, so the settings must show that it is BioSemi's."""
+    labels = [text(signal, "label") for signal in source.header.signals]
+    if source.header.width != 3 or "Status" not in labels:
+        return []
+    signal, found, before = labels.index("Status"), [], None
+    for record, data in enumerate(source.bytes_of(signal, 0, source.n_records)):
+        if before is None and not (before := data[2:3])[0]:
+            return []
+        if data[2::3].strip(before):
+            states = np.frombuffer(before + data[2::3], np.uint8)
+            if np.ptp(states & _SETTINGS):
+                return []
+            rises = np.flatnonzero(np.diff(states & _RESUMED) == 1) / (len(states) - 1)
+            found += (source.record_seconds * (record + rises)).tolist()
+            before = data[-1:]
+    return found
+
+
+def _without_a_range(source: EdfSource) -> Iterator[int]:
+    """Such a signal would look flat. One that is flat has that range from its writer."""
+    for index in source.signals:
+        if not scaling(source.header.signals[index])[0]:
+            records = source.bytes_of(index, 0, source.n_records)
+            first, width = next(records), source.header.width
+            if first[width:] != first[:-width] or any(data != first for data in records):
+                yield index
 
 
 def _open(path: Path) -> EdfSource:
@@ -169,23 +209,22 @@ def _channels(source: EdfSource) -> tuple[Channel, ...]:
     channels = []
     for index in source.signals:
         signal = source.header.signals[index]
-        scaling(signal)  # fails now, not in the middle of a repair
         name, size = text(signal, "label"), count(signal, "samples per record")
         unit = "V" if volts_per_unit(signal) else text(signal, "unit")
         unit, rate = "" if is_trigger(name) else unit, size / source.record_seconds
-        channels.append(Channel(name, "", rate, size * source.n_records, unit))
+        kind, unit = ("misc", "") if index in source.unscaled else ("", unit)
+        channels.append(Channel(name, kind, rate, size * source.n_records, unit))
     return tuple(channels)
 
 
 def _read_annotations(source: EdfSource, names: set[str]) -> tuple[EdfSource, tuple[Event, ...]]:
     """The events, and the source with the true onset of each record."""
-    has_pauses = source.header.file["reserved"].startswith(("EDF+D", "BDF+D"))
     onsets, events = source.onsets.copy(), list[Event]()
     annotated = source.n_records if source.header.indices(annotations=True) else 0
     for index, data in enumerate(source.annotations(0, annotated)):
-        stamp = marks.record_onset(data) if has_pauses or not index else None
+        stamp = marks.record_onset(data) if source.header.is_discontinuous or not index else None
         expected = onsets[index - 1] + source.record_seconds if index else 0.0
         onsets[index] = expected if stamp is None else stamp
         events += marks.decode(data, names)
     source = replace(source, onsets=onsets)
-    return source, tuple(replace(e, onset=source.from_file_clock(e.onset)) for e in events)
+    return source, tuple(map(source.clock.from_file, events))

@@ -5,7 +5,7 @@ the original annotations in one signal, because FieldTrip fails on two.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -30,13 +30,14 @@ from jaxfill.io.edf.header import (
     with_word,
 )
 from jaxfill.io.edf.read import EdfSource
-from jaxfill.io.marks import Marks, split
+from jaxfill.io.marks import Marks
+from jaxfill.io.pauses import split
 from jaxfill.io.writing import clipping_notes
 
 _TRANSDUCER = "None: estimated by jaxfill"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Widened(EdfSource):
     """The file as it would be with a signal of zeros for each channel that was added."""
 
@@ -70,7 +71,7 @@ def _widened(source: EdfSource, recording: Recording) -> EdfSource:
         signals,
         source.stamps,
         source.onsets,
-        source,
+        file=source,
     )
 
 
@@ -99,8 +100,7 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
         worded[index] = with_word(signals[index], words.get(pick, ""))
     file_fields = source.header.file | {"number of records": str(source.n_records)}
     header, layout, notes = Header(file_fields, tuple(worded)), None, list[str]()
-    pieces = split(ours.new(), repaired.original.breaks)
-    events = [replace(event, onset=source.to_file_clock(event.onset)) for event in pieces]
+    events = list(map(source.clock.to_file, split(ours.new(), repaired.original.breaks)))
     if events or ours.renames_any():
         header, layout, notes = _with_marks(header, source, ours, events)
     clipped: set[int] = set()
@@ -147,7 +147,7 @@ def _insert_fills(
             index, filled = source.signals[pick], spans.to_mask(repaired.filled[pick], start, stop)
             rewritten = filled | (signals[index] != source.header.signals[index])
             gain, offset = scaling(signals[index])
-            wanted = np.round((values[rewritten] - offset) / (gain or 1.0))
+            wanted = np.round((values[rewritten] - offset) / gain if gain else values[rewritten])
             limits = np.sort([number(signals[index], name) for name in widest])
             possible = wanted.clip(
                 *limits.clip(int(widest["digital minimum"]), int(widest["digital maximum"]))
@@ -191,7 +191,7 @@ def _annotations(source: EdfSource, ours: Marks, first: int, last: int) -> Itera
     names = set(ours.repaired.original.ch_names)
 
     def describe(event: Event) -> str:
-        return ours.description(replace(event, onset=source.from_file_clock(event.onset)))
+        return ours.description(source.clock.from_file(event))
 
     for onset, data in zip(source.onsets[first:last], source.annotations(first, last), strict=True):
         stamp = marks.time_stamp(onset) if marks.record_onset(data) is None else b""

@@ -73,6 +73,7 @@ def from_mne(original: Instance, stamps: Stamps | None = None) -> Recording:
     events = marks.events_of(instance) if is_raw else ()
     joins = [event.onset for event in events if event.is_boundary]
     earlier = record.of_raw(instance, joins, not stamps) if is_raw else _in_epochs(instance)
+    joins += record.pauses_in_files(instance) if is_raw else ()
     fills = by_channel([mark for mark in earlier.marks if mark.word == FILLED], channels)
     marked = marked_by([*events, *earlier.marks], channels)
     if not is_raw:  # their annotations still call a repaired span bad

@@ -26,8 +26,9 @@ from jaxfill.core import labels
 from jaxfill.core.errors import InputError
 from jaxfill.core.events import FILLED, MISSING, RECORD, REPAIRED, Event, without_prefix
 from jaxfill.io import formats
-from jaxfill.io.marks import absence_notes, split
+from jaxfill.io.marks import absence_notes
 from jaxfill.io.mne import marks
+from jaxfill.io.pauses import split
 
 _NUMBER = r"-?\d{1,12}(?:\.\d+)?(?:e-\d+)?"
 _HEAD = re.compile(rf"jaxfill record: ({_NUMBER}) s from ({_NUMBER}) s(?:, joined at (.*))?")
@@ -143,6 +144,15 @@ def of_raw(raw: mne.io.BaseRaw, joins: Sequence[float], asks_files: bool) -> Fou
         *_, starts, lengths = zip(*parts, strict=True)
         found.add(text, starts[0] + shift, sum(lengths), starts[0])
     return found.named(raw.ch_names)
+
+
+def pauses_in_files(raw: mne.io.BaseRaw) -> Iterator[float]:
+    """MNE-Python closes up those of EDF+ and of BioSemi, and marks none."""
+    for (start, seconds, at), file in zip(_parts(raw), raw.filenames, strict=True):
+        if file and Path(file).suffix.lower() in (".edf", ".bdf"):
+            with contextlib.suppress(InputError, OSError):
+                pauses = formats.function("edf.read:pauses")(Path(file))
+                yield from (at + pause - start for pause in pauses if 0 < pause - start < seconds)
 
 
 def of_epochs(epochs: mne.BaseEpochs, events: Sequence[Event]) -> Found:

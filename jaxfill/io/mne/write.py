@@ -41,6 +41,9 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
         )
         for entry in () if is_single else instance.info["chs"]:
             entry["cal"] = entry["range"] = 1.0  # a factor is stored in single precision
+        if (date := instance.info["meas_date"]) and abs(date.timestamp()) >= 2**31:
+            instance.set_meas_date(None)
+            notes.append(f"FIF holds dates from 1902 to 2037, so {date:%Y-%m-%d} is not stored.")
         instance.save(path, fmt="single" if is_single else "double")
     return [*notes, *_unit_notes(recording)]
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording, batches
-from jaxfill.io import alignment, guards, hdf5, writing
+from jaxfill.io import alignment, guards, writing
+from jaxfill.io.nwb import tables
 from jaxfill.io.nwb.read import CHANNELS, NAME_COLUMNS
 from jaxfill.io.nwb.series import NwbSource, opened
 
@@ -55,14 +56,14 @@ def widen(
         owner, column = columns[like]
         group, gains = file[series[owner].name], series[owner].gains
         table = file[group["electrodes"].attrs["table"]]
-        _append(group, "electrodes", len(table["id"]))
+        tables.append(group, "electrodes", len(table["id"]))
         _add_electrode(table, int(group["electrodes"][column]), channel.name, place)
         if "channel_conversion" in group:
-            _append(group, "channel_conversion", group["channel_conversion"][column])
+            tables.append(group, "channel_conversion", group["channel_conversion"][column])
         if CHANNELS in file:
             row = {"label": channel.name, "kind": channel.kind, "series": series[owner].name}
             for name, value in (row | {"id": len(file[CHANNELS]["id"])}).items():
-                _append(file[CHANNELS], name, value)
+                tables.append(file[CHANNELS], name, value)
         series[owner] = replace(series[owner], gains=np.r_[gains, gains[column]])
         columns.append((owner, len(gains)))
     for old, new in zip(source.series, series, strict=True):
@@ -83,14 +84,7 @@ def _stored_places(file: h5py.File, source: NwbSource) -> np.ndarray:
 def _add_electrode(table: h5py.Group, like: int, label: str, place: np.ndarray) -> None:
     if not set(NAME_COLUMNS[:-1]) & set(table):
         # The channels went by their ids so far.
-        names = np.array([str(number) for number in table["id"]], h5py.string_dtype())
-        table.create_dataset("label", data=names).attrs.update(
-            description="The channel's name",
-            namespace=table.attrs.get("namespace", "hdmf-common").replace("core", "hdmf-common"),
-            neurodata_type="VectorData",
-        )
-        titles = [*map(hdf5.text, table.attrs["colnames"]), "label"]
-        table.attrs["colnames"] = np.array(titles, h5py.string_dtype())
+        tables.set_column(table, "label", list(map(str, table["id"])), "The channel's name")
     known = dict(zip("xyz", place, strict=True)) | {"id": np.max(table["id"]) + 1}
     for name in list(table):
         dtype = table[name].dtype
@@ -103,20 +97,8 @@ def _add_electrode(table: h5py.Group, like: int, label: str, place: np.ndarray) 
         elif name in _SHARED or h5py.check_ref_dtype(dtype):
             value = table[name][like]
         else:
-            value = (
-                "unknown" if h5py.check_string_dtype(dtype) else np.nan if dtype.kind == "f" else 0
-            )
-        _append(table, name, value)
-
-
-def _append(group: h5py.Group, name: str, value: object) -> None:
-    old = group[name]
-    is_fixed_text = old.dtype.kind == "S"
-    dtype = (
-        h5py.string_dtype() if is_fixed_text else np.int64 if old.dtype.kind in "iu" else old.dtype
-    )
-    new = group.create_dataset(None, data=np.array([*old[()], value], dtype), dtype=dtype)
-    _replace(group, name, new)
+            value = tables.blank(table[name])
+        tables.append(table, name, value)
 
 
 def _widen_samples(group: h5py.Group, count: int, flush: Callable[[], None]) -> None:
@@ -130,12 +112,4 @@ def _widen_samples(group: h5py.Group, count: int, flush: Callable[[], None]) -> 
     for start, stop in batches(0, len(old), count):
         new[start:stop] = np.pad(old[start:stop], ((0, 0), (0, count - old.shape[1])))
         flush()
-    _replace(group, "data", new)
-
-
-def _replace(group: h5py.Group, name: str, new: h5py.Dataset) -> None:
-    old = group[name]
-    for key, value in old.attrs.items():
-        new.attrs.create(key, value, dtype=old.attrs.get_id(key).dtype)
-    del group[name]
-    group[name] = new
+    tables.swap(group, "data", new)

@@ -19,7 +19,7 @@ from jaxfill.io import hdf5, writing
 from jaxfill.io.marks import Marks
 from jaxfill.io.nwb import marks
 from jaxfill.io.nwb.read import CHANNELS, MICRON
-from jaxfill.io.nwb.series import Clock
+from jaxfill.io.pauses import Clock
 
 _ELECTRICAL = "ElectricalSeries"
 _AXES = "Positions are in microns, on the axes of the recording that was repaired."
@@ -44,9 +44,8 @@ def write(path: Path, repaired: Repaired) -> list[str]:
                 if name != _ELECTRICAL:
                     data[name][start:stop] = row
             check()
-        clock = Clock(recording.sfreq, np.zeros(1, int), np.zeros(1))
-        marks.add(file, clock, (ours := Marks(repaired)).every())
-        marks.name_lost(file, f"acquisition/{names[0]}", ours)
+        clock, ours = Clock(np.zeros(1), np.zeros(1)), Marks(repaired)
+        marks.write(file, clock, f"acquisition/{names[0]}", ours, ours.every())
     notes = [rounding.note("The NWB file stores voltages as 32-bit floats")] if voltages else []
     if bare := [channels[pick].name for pick in voltages if not channels[pick].unit]:
         notes.append(f"No unit is known for {listing(bare)}. NWB takes their values for volts.")

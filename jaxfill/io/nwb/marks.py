@@ -1,9 +1,7 @@
-"""Events as NWB's tables of intervals, written directly so that any schema can take them."""
+"""Events as NWB's tables of intervals. BAD spans are also rows of `invalid_times`."""
 
 import json
-import uuid
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import h5py
 import numpy as np
@@ -11,18 +9,25 @@ import numpy as np
 from jaxfill.core.events import Event
 from jaxfill.io import guards, hdf5
 from jaxfill.io.marks import Marks, without_lines
-from jaxfill.io.nwb.series import Clock, column, numbers
+from jaxfill.io.nwb import tables
+from jaxfill.io.nwb.series import column, numbers
+from jaxfill.io.pauses import Clock
 
-MARKS = "jaxfill"  # a table under /intervals
+MARKS, INVALID = "jaxfill", "invalid_times"  # tables under /intervals
 
 # The rows of another's table go by its title. This column overrules that after a repair.
 _NEW_LABEL = "jaxfill_label"
+_COPY = "See the table jaxfill"  # there, for a row of `invalid_times` that repeats one of ours
 _NO_COMMENTS = "no comments"  # the schema's default
 
 
 def read(file: h5py.File, clock: Clock, ch_names: Collection[str]) -> tuple[Event, ...]:
-    tables = _tables(file, clock, ch_names)
-    return tuple(e for _, _, events in tables for e in events if np.isfinite(e.duration))
+    events = (event for _, _, rows in _tables(file, ch_names) for event in rows)
+    return tuple(
+        clock.from_file(event)
+        for event in events
+        if np.isfinite(event.duration) and event.description != _COPY
+    )
 
 
 def comments(file: h5py.File, series: str) -> str:
@@ -30,31 +35,26 @@ def comments(file: h5py.File, series: str) -> str:
         return hdf5.text(file[series].attrs.get("comments", ""))
 
 
-def name_lost(file: h5py.File, series: str, ours: Marks) -> None:
-    """In the comments of the first channel's series."""
+def write(file: h5py.File, clock: Clock, series: str, ours: Marks, events: Sequence[Event]) -> None:
+    """Adds `events`, and brings the rest up to date. Lost channels are named in `series`."""
+    for table, label, rows in list(_tables(file, ours.repaired.original.ch_names)):
+        texts = [
+            ours.description(clock.from_file(row)) if np.isfinite(row.duration) else row.description
+            for row in rows
+        ]
+        if texts != [row.description for row in rows]:
+            tables.set_column(table, label, texts, "What happened")
+    if events:
+        _add(file, sorted(map(clock.to_file, events), key=lambda event: event.onset))
+    _copy_bad_spans(file)
     theirs = without_lines(old := comments(file, series))
     if ours.lost or theirs != old:
         lines = [theirs.rstrip("\n").removeprefix(_NO_COMMENTS), *ours.lines()]
         file[series].attrs["comments"] = "\n".join(filter(None, lines)) or _NO_COMMENTS
 
 
-def rename_repaired(file: h5py.File, clock: Clock, ours: Marks) -> None:
-    for table, name, events in list(_tables(file, clock, ours.repaired.original.ch_names)):
-        texts = [
-            ours.description(event) if np.isfinite(event.duration) else event.description
-            for event in events
-        ]
-        if texts != [event.description for event in events]:
-            if table.pop(name, None) is None:
-                table.attrs["colnames"] = [*map(hdf5.text, table.attrs["colnames"]), name]
-            _add_column(table, name, texts, "What happened")
-
-
-def add(file: h5py.File, clock: Clock, events: Sequence[Event]) -> None:
-    if not events:
-        return
-    events = sorted(events, key=lambda event: event.onset)
-    onsets = np.array([clock.to_session(event.onset) for event in events])
+def _add(file: h5py.File, events: Sequence[Event]) -> None:
+    onsets = np.array([event.onset for event in events])
     # An interval must end after it begins, so an instant ends at the next float.
     ends = np.maximum(onsets + np.array([e.duration for e in events]), np.nextafter(onsets, np.inf))
     columns = {
@@ -66,23 +66,50 @@ def add(file: h5py.File, clock: Clock, events: Sequence[Event]) -> None:
             "The channel's name, a JSON list of several, or nothing for all",
         ),
     }
-    intervals = file.require_group("intervals")
-    titles = (MARKS, *(f"{MARKS}_{number + 2}" for number in range(len(intervals))))
-    table = intervals.create_group(next(title for title in titles if title not in intervals))
-    _typed(table, "TimeIntervals", "core", colnames=list(columns), description="Marks of a repair")
-    ids = table.create_dataset("id", data=np.arange(len(events)))
-    _typed(ids, "ElementIdentifiers", "hdmf-common")
+    taken = set(file.get("intervals", ()))
+    titles = (MARKS, *(f"{MARKS}_{number + 2}" for number in range(len(taken))))
+    title = next(title for title in titles if title not in taken)
+    table = tables.new_intervals(file, title, "Marks of a repair", len(events))
     for name, (values, meaning) in columns.items():
-        _add_column(table, name, values, meaning)
+        tables.set_column(table, name, values, meaning)
+
+
+def _copy_bad_spans(file: h5py.File) -> None:
+    """From our tables to `invalid_times`, in the place of earlier copies."""
+    found = {table.name.rpartition("/")[2]: rows for table, _, rows in _tables(file, ())}
+    labels = [row.description for row in found.get(INVALID, ())]
+    bad = {
+        (row.onset, row.onset + row.duration)
+        for title, rows in found.items()
+        for row in rows
+        if title.startswith(MARKS) and row.is_bad and row.duration > 0
+    }
+    if not bad and _COPY not in labels:
+        return
+    starts, stops = np.array(sorted(bad)).reshape(-1, 2).T
+    kept = np.array([label != _COPY for label in labels], bool)
+    if not kept.any():
+        file["intervals"].pop(INVALID, None)
+        if bad:
+            table = tables.new_intervals(file, INVALID, "Times to leave out", len(bad))
+            tables.set_column(table, "start_time", starts, "Seconds")
+            tables.set_column(table, "stop_time", stops, "Seconds")
+            tables.set_column(table, _NEW_LABEL, [_COPY] * len(bad), "What happened")
+        return
+    table = file["intervals"][INVALID]
+    tables.set_column(table, _NEW_LABEL, labels, "What happened")
+    places = np.maximum.accumulate(table["start_time"][()][kept]).searchsorted(starts)
+    new = {"start_time": list(starts), "stop_time": list(stops), _NEW_LABEL: [_COPY] * len(bad)}
+    tables.change_rows(table, kept, places, new)
 
 
 def _tables(
-    file: h5py.File, clock: Clock, ch_names: Collection[str]
+    file: h5py.File, ch_names: Collection[str]
 ) -> Iterator[tuple[h5py.Group, str, list[Event]]]:
-    """Each table, its column of texts, and an event for each row."""
+    """Each table, its column of texts, and an event for each row, on the file's clock."""
     with guards.library("HDF5"):
-        tables = [(hdf5.text(title), table) for title, table in file.get("intervals", {}).items()]
-    for title, table in tables:
+        listed = [(hdf5.text(title), table) for title, table in file.get("intervals", {}).items()]
+    for title, table in listed:
         if not isinstance(table, h5py.Group):
             continue
         is_ours = title.startswith(MARKS)
@@ -91,17 +118,16 @@ def _tables(
         names = column(table, "channel") if is_ours else None
         if starts is None or stops is None:
             continue
+        usual = f"BAD_{title}" if title == INVALID else title
         rows = zip(
             numbers(starts, f"{title}/start_time").tolist(),
             numbers(stops, f"{title}/stop_time").tolist(),
-            [title] * len(starts) if texts is None else map(hdf5.text, texts),
+            [usual] * len(starts) if texts is None else map(hdf5.text, texts),
             [""] * len(starts) if names is None else map(hdf5.text, names),
             strict=False,
         )
         events = [
-            Event(
-                clock.from_session(start), _duration(start, stop), text, _channels(name, ch_names)
-            )
+            Event(start, _duration(start, stop), text, _channels(name, ch_names))
             for start, stop, text, name in rows
         ]
         yield table, label, events
@@ -117,17 +143,3 @@ def _channels(cell: str, known: Collection[str]) -> tuple[str, ...]:
     except ValueError:
         return ()
     return tuple(name for name in map(str, names) if name and name in known)
-
-
-def _add_column(table: h5py.Group, name: str, values: Any, meaning: str) -> None:
-    if not isinstance(values, np.ndarray):
-        # HDF5 ends a text at its first zero byte.
-        values = np.array([text.replace("\0", " ") for text in values], h5py.string_dtype())
-    dataset = table.create_dataset(name, data=values)
-    _typed(dataset, "VectorData", "hdmf-common", description=meaning)
-
-
-def _typed(item: h5py.HLObject, kind: str, namespace: str, **attributes: object) -> None:
-    item.attrs.update(
-        attributes, neurodata_type=kind, namespace=namespace, object_id=str(uuid.uuid4())
-    )

@@ -31,11 +31,11 @@ def read(path: Path) -> Recording:
         found, listed = series.candidates(file), _listed(file)
         names = list(dict.fromkeys(name for name, _, _ in listed)) or found[:1]
         parts = [series.describe(file, name) for name in names]
-        clock = series.clock_of(file, parts[0])
+        sfreq, clock = series.clock_of(file, parts[0])
         columns = _columns(parts, [name for name, _, _ in listed])
-        guards.check_size(len(columns), parts[0].length, clock.sfreq)
+        guards.check_size(len(columns), parts[0].length, sfreq)
         # Others state positions in any unit, as our first release did. `io.read` goes by size.
-        own = [_channels(file, part, clock.sfreq, MICRON if listed else 1.0) for part in parts]
+        own = [_channels(file, part, sfreq, MICRON if listed else 1.0) for part in parts]
         channels, bad = zip(*(own[part][index] for part, index in columns), strict=True)
         if listed:
             channels = tuple(
@@ -52,7 +52,7 @@ def read(path: Path) -> Recording:
         channels,
         NwbSource(path, tuple(parts), columns, clock, guards.Stamps.of(path)),
         events,
-        tuple((clock.starts[1:] / clock.sfreq).tolist()),
+        tuple(clock.starts[1:].tolist()),
         whole,
         began,
         path=path,

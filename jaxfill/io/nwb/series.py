@@ -11,6 +11,7 @@ import numpy as np
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import batches
 from jaxfill.io import guards, hdf5, units
+from jaxfill.io.pauses import Clock
 
 
 @dataclass(frozen=True)
@@ -21,22 +22,6 @@ class Series:
     gains: np.ndarray  # for each column
     offset: float
     is_electrical: bool
-
-
-@dataclass(frozen=True)
-class Clock:
-    sfreq: float
-    # For each stretch between pauses: its first sample, and that sample's time in the session.
-    starts: np.ndarray
-    onsets: np.ndarray
-
-    def to_session(self, seconds: float) -> float:
-        at = max(int(np.searchsorted(self.starts, seconds * self.sfreq + 0.5)) - 1, 0)
-        return float(self.onsets[at] + seconds - self.starts[at] / self.sfreq)
-
-    def from_session(self, seconds: float) -> float:
-        at = max(int(np.searchsorted(self.onsets, seconds + 0.5 / self.sfreq)) - 1, 0)
-        return float(self.starts[at] / self.sfreq + seconds - self.onsets[at])
 
 
 @dataclass(frozen=True)
@@ -111,7 +96,8 @@ def describe(file: h5py.File, name: str) -> Series:
     return Series(name, length, unit, gains, offset, is_electrical)
 
 
-def clock_of(file: h5py.File, series: Series) -> Clock:
+def clock_of(file: h5py.File, series: Series) -> tuple[float, Clock]:
+    """With the rate."""
     length = series.length
     with guards.library("HDF5"):
         group = file[series.name]
@@ -122,7 +108,7 @@ def clock_of(file: h5py.File, series: Series) -> Clock:
             shape, kind = stamps.shape, stamps.dtype.kind
     if stamps is None:
         onsets = np.array([_number(start, "starting_time")])
-        return Clock(_number(rate, "rate"), np.zeros(1, int), onsets)
+        return _number(rate, "rate"), Clock(np.zeros(1), onsets)
     if shape != (length,) or length < 2 or kind not in "fiu":
         raise InputError(f"{series.name} has {length} samples, and timestamps of shape {shape}")
 
@@ -138,7 +124,7 @@ def clock_of(file: h5py.File, series: Series) -> Clock:
         raise InputError(f"the timestamps of {series.name} follow no regular rate")
     onsets, ends = times(starts), times([start - 1 for start in [*starts[1:], length]])
     sfreq = float(f"{(length - len(starts)) / np.sum(ends - onsets):.9g}")
-    return Clock(sfreq, np.array(starts), onsets)
+    return sfreq, Clock(np.array(starts) / sfreq, onsets, 0.5 / sfreq)
 
 
 def column(table: h5py.Group, name: str, most: int = 10**6) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 
 import h5py
@@ -12,10 +13,11 @@ import numpy as np
 from jaxfill.core import spans
 from jaxfill.core.recording import Repaired, Source
 from jaxfill.io import guards, hdf5, writing
-from jaxfill.io.marks import Marks, split
-from jaxfill.io.nwb import added, convert, marks
+from jaxfill.io.marks import Marks
+from jaxfill.io.nwb import added, convert, marks, tables
 from jaxfill.io.nwb.read import CHANNELS
 from jaxfill.io.nwb.series import NwbSource, Series, column
+from jaxfill.io.pauses import split
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
@@ -33,9 +35,8 @@ def write(path: Path, repaired: Repaired) -> list[str]:
             notes += _patch(file, check, series, _only(repaired, picks))
         # Damage to the input's groups may show only now that they are changed.
         with guards.reading(source.path, "NWB"), guards.library("HDF5"):
-            marks.rename_repaired(file, source.clock, ours)
-            marks.add(file, source.clock, list(split(ours.new(), repaired.original.breaks)))
-            marks.name_lost(file, source.series[0].name, ours)
+            events = list(split(ours.new(), repaired.original.breaks))
+            marks.write(file, source.clock, source.series[0].name, ours, events)
             _describe(file, [channel.kind for channel in repaired.original.channels])
     return notes
 
@@ -60,6 +61,8 @@ def _describe(file: h5py.File, kinds: list[str]) -> None:
     file["identifier"] = str(uuid.uuid4())
     if "object_id" in file.attrs:
         file.attrs["object_id"] = str(uuid.uuid4())
+    if "file_create_date" in file:  # which lists each later change too
+        tables.append(file, "file_create_date", datetime.now().astimezone().isoformat())
     listed = column(file, f"{CHANNELS}/kind")
     if listed is not None and len(listed) == len(kinds):
         file[CHANNELS]["kind"][:] = kinds

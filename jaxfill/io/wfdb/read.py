@@ -13,10 +13,11 @@ import numpy as np
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards, units
+from jaxfill.io.binary import Matrix
 from jaxfill.io.marks import lost_in, with_lost
 from jaxfill.io.wfdb import comments, files, marks
 
-_BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
+BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
 # Elsewhere such names may be contacts of an implant, but in WFDB they are leads.
 _LEAD = re.compile(r"(v[1-9xyz]?|mcl\d?|ml\d|cm5|cc5|i{1,3})[r+]?", re.IGNORECASE)
 _MICRO = re.compile(rb"\s*\S+\s+\S+\s+[^\s/]+/(\xc2?\xb5|\xce\xbc)")
@@ -158,7 +159,7 @@ def _whole_frames(path: Path, header: Any) -> float:
         rows = [row for row, file in enumerate(header.file_name) if file == name]
         if name != "~" and not path.with_name(name).is_file():
             raise InputError(f"its samples, {name}, are not beside it")
-        if bits := _BITS.get(header.fmt[rows[0]]):
+        if bits := BITS.get(header.fmt[rows[0]]):
             size = path.with_name(name).stat().st_size - (header.byte_offset[rows[0]] or 0)
             frames = min(
                 frames,
@@ -192,23 +193,44 @@ def _signals(header: Any, layout: Any, first_length: int) -> dict[int, int]:
 
 
 def _frames(folder: Path, segment: Segment, signals: list[int], low: int, high: int) -> list[Any]:
+    header, path = segment.header, folder / f"{segment.header.record_name}.hea"
+    is_plain = set(header.fmt) in ({"16"}, {"32"}) and len(set(header.file_name)) == 1
+    read = _plain_frames if is_plain and not any(header.skew) else _any_frames
+    with guards.reading(path, "WFDB"):
+        rows = read(path, header, signals, low - segment.start, high - segment.start)
+    return [row * (volts_per(header.units[i]) or 1.0) for i, row in zip(signals, rows, strict=True)]
+
+
+def _plain_frames(path: Path, header: Any, signals: list[int], first: int, last: int) -> list[Any]:
+    """wfdb parses the header anew for each read, which takes far longer than the read."""
+    dtype, edges = (
+        np.dtype(f"<i{BITS[header.fmt[0]] // 8}"),
+        np.cumsum([0, *header.samps_per_frame]),
+    )
+    matrix = Matrix(dtype, int(edges[-1]), last, offset=header.byte_offset[0] or 0)
+    if last > _whole_frames(path, header):
+        raise InputError(f"{header.file_name[0]} is cut short")
+    with path.with_name(header.file_name[0]).open("rb") as file:
+        stored = matrix.read(file, first, last)
+    rows = []
+    for signal in signals:
+        words = stored[edges[signal] : edges[signal + 1]].T.ravel()
+        rows.append((words - float(header.baseline[signal])) / header.adc_gain[signal])
+        rows[-1][words == np.iinfo(dtype).min] = np.nan
+    return rows
+
+
+def _any_frames(path: Path, header: Any, signals: list[int], first: int, last: int) -> list[Any]:
     import wfdb
 
-    header, first, last = segment.header, low - segment.start, high - segment.start
     # Without a length in the header, wfdb reads only to the end.
     stop = last if header.sig_len else None
     # Format 8 stores differences, and wfdb sums them from wherever it starts to read.
     start = 0 if "8" in header.fmt else first
-    path = folder / f"{header.record_name}.hea"
-    with guards.reading(path, "WFDB"), guards.library("wfdb"):
+    with guards.library("wfdb"):
         record = wfdb.rdrecord(str(path.with_suffix("")), start, stop, signals, smooth_frames=False)
-    stated = [header.units[signal] for signal in signals]
-    return [
-        values[(first - start) * size : (last - start) * size] * (volts_per(unit) or 1.0)
-        for values, size, unit in zip(
-            record.e_p_signal, record.samps_per_frame, stated, strict=True
-        )
-    ]
+    rows = zip(record.e_p_signal, record.samps_per_frame, strict=True)
+    return [values[(first - start) * size : (last - start) * size] for values, size in rows]
 
 
 def _channel(name: str, unit: str, sfreq: float, n_samples: int) -> Channel:

@@ -11,18 +11,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfill.core import kinds, progress, spans
 from jaxfill.core.errors import listing
-from jaxfill.core.recording import Channel, Repaired
+from jaxfill.core.recording import Channel, Repaired, batches
 from jaxfill.io.marks import Marks, lost_in
 from jaxfill.io.wfdb import comments, files, marks, read
-from jaxfill.io.wfdb.read import Segment, WfdbSource, volts_per
+from jaxfill.io.wfdb.read import BITS, Segment, WfdbSource, volts_per
 
-_FRAMES_AT_ONCE = 1 << 16
+_USUAL_RESOLUTION = 12  # bits, which readers presume if the header gives none
 _BREAKS = re.compile(r"[\x00-\x1f]")
 
 
@@ -30,7 +30,8 @@ class _Coding(NamedTuple):
     gain: float  # integers for each `unit`
     baseline: int
     unit: str
-    adc: str = "0 0"  # resolution and zero
+    resolution: int  # bits
+    zero: int = 0  # the middle of the range
 
 
 def write(path: Path, repaired: Repaired) -> list[str]:
@@ -61,10 +62,21 @@ def write(path: Path, repaired: Repaired) -> list[str]:
     is_same = [c.kind for c in before] == [c.kind for c in recording.channels]
     if not is_same or len(theirs) < len(old):
         _add_comments(path, comments.of(recording.channels))
-    for own in files.annotations(source.path):
-        if own.suffix != f".{files.OUR_ANNOTATOR}":
-            shutil.copyfile(own, path.with_suffix(own.suffix))
-    return notes
+    return [*notes, *_copy_annotations(source, path)]
+
+
+def _copy_annotations(source: WfdbSource, path: Path) -> list[str]:
+    """They count frames, so they hold for the repaired record as they are."""
+    stems = {
+        segment.header.record_name: f"{path.stem}_{number:04}"
+        for number, segment in enumerate(source.segments, 1)
+        if segment.header
+    } | {source.path.stem: path.stem}
+    theirs = [f for f in files.annotations(source.path) if f.stem in stems]
+    for file in (file for file in theirs if file.suffix != f".{files.OUR_ANNOTATOR}"):
+        shutil.copyfile(file, path.with_name(stems[file.stem] + file.suffix))
+    rest = listing(file.name for file in files.namesakes(source.path) if file not in theirs)
+    return [f"These files hold no WFDB annotations, and were not copied: {rest}."] * bool(rest)
 
 
 def _add_comments(path: Path, lines: Sequence[str]) -> None:
@@ -77,7 +89,7 @@ def _write_segments(path: Path, record: "_Record", source: WfdbSource, clock: st
     lines = [f"{path.stem}_layout {count} {record.rate!r} 0"]
     for pick, channel in enumerate(record.repaired.original.channels):
         row = pick if channel.like is None else channel.like
-        coding = _Coding(layout.adc_gain[row], layout.baseline[row], layout.units[row])
+        coding = _stated(layout, row)
         lines.append(_signal_line("~", 0, record.sizes[pick], coding, 0, 0, channel.name))
     _write_lines(path.with_stem(f"{path.stem}_layout"), lines)
 
@@ -128,20 +140,21 @@ class _Record:
         return len(spans.within(self.repaired.filled[pick], start, stop)) > 0
 
     def write_segment(self, path: Path, segment: Segment, picks: Sequence[int], clock: str) -> None:
-        codings, bits = zip(*(self._coding(pick, segment) for pick in picks), strict=True)
+        limits = self._limits(picks, segment)
+        codings, bits = zip(*(self._coding(p, segment, limits.get(p)) for p in picks), strict=True)
         width, data = max(bits), path.with_suffix(".dat")
+        edges = np.cumsum([0, *(self.sizes[pick] for pick in picks)])
         checksums, firsts = np.zeros(len(picks), np.int64), None
         with data.open("wb") as file:
-            for parts in zip(*(self._values(pick, segment) for pick in picks), strict=True):
-                stored = [
-                    np.nan_to_num(_digital(values, coding), nan=-(2 ** (width - 1))).astype(
-                        np.int64
-                    )
-                    for values, coding in zip(parts, codings, strict=True)
-                ]
-                firsts = firsts or [int(frames[0, 0]) for frames in stored]
-                checksums += [frames.sum() for frames in stored]
-                file.write(np.hstack(stored).astype(f"<i{width // 8}").tobytes())
+            for parts in self._values(picks, segment):
+                stored = np.empty((edges[-1], len(parts[0])), f"<i{width // 8}")
+                for row, (values, coding) in enumerate(zip(parts, codings, strict=True)):
+                    words = _digital(values, coding)
+                    words[~np.isfinite(words)] = -(2 ** (width - 1))
+                    stored[edges[row] : edges[row + 1]] = words.T
+                firsts = firsts or stored[edges[:-1], 0].tolist()
+                checksums += np.add.reduceat(stored.sum(axis=1, dtype=np.int64), edges[:-1])
+                file.write(stored.T.tobytes())
         lines = [f"{path.stem} {len(picks)} {self.rate!r} {segment.length} {clock}"]
         for pick, coding, first, total in zip(
             picks, codings, firsts or (), checksums.astype(np.int16), strict=True
@@ -152,29 +165,49 @@ class _Record:
             )
         _write_lines(path, lines)
 
-    def _values(self, pick: int, segment: Segment) -> Iterator[np.ndarray]:
-        """Batches of (frame, sample), with NaN where a gap was left."""
-        size, end = self.sizes[pick], segment.start + segment.length
-        for first in range(segment.start, end, _FRAMES_AT_ONCE):
-            start, stop = first * size, min(first + _FRAMES_AT_ONCE, end) * size
+    def _values(self, picks: Sequence[int], segment: Segment) -> Iterator[list[np.ndarray]]:
+        """Batches of (frame, sample) for each channel, with NaN where a gap was left."""
+        width = sum(self.sizes[pick] for pick in picks)
+        for first, last in batches(segment.start, segment.start + segment.length, width):
             progress.report("Writing", first / self.frames)
-            values = self.repaired.blanked([pick], start, stop)[0]
-            yield np.where(np.isfinite(values), values, np.nan).reshape(-1, size)
+            rows = {}
+            for size in {self.sizes[pick] for pick in picks}:
+                alike = [pick for pick in picks if self.sizes[pick] == size]
+                values = self.repaired.blanked(alike, first * size, last * size)
+                rows |= dict(zip(alike, values.reshape(len(alike), -1, size), strict=True))
+            yield [rows[pick] for pick in picks]
 
-    def _coding(self, pick: int, segment: Segment) -> tuple[_Coding, int]:
-        """The coding, and the bits that hold the values in it. A fill is never clipped."""
-        ends = [
-            (np.fmin.reduce(v, None), np.fmax.reduce(v, None)) for v in self._values(pick, segment)
+    def _limits(self, picks: Sequence[int], segment: Segment) -> dict[int, np.ndarray]:
+        """The least and greatest value of each channel whose format does not bound them."""
+        picks = [
+            pick
+            for pick in picks
+            if pick not in segment.signals
+            or self.has_fill(pick, segment)
+            or segment.header.fmt[segment.signals[pick]] not in BITS.keys() - {"8"}
         ]
-        limits = np.nan_to_num([np.fmin.reduce(ends, None), np.fmax.reduce(ends, None)])
+        lows, highs = np.full((2, len(picks)), np.nan)
+        for parts in self._values(picks, segment) if picks else ():
+            for row, values in enumerate(parts):
+                known = values[np.isfinite(values)]
+                lows[row] = np.fmin.reduce(known, initial=lows[row])
+                highs[row] = np.fmax.reduce(known, initial=highs[row])
+        return dict(zip(picks, np.nan_to_num(np.c_[lows, highs]), strict=True))
+
+    def _coding(
+        self, pick: int, segment: Segment, limits: np.ndarray | None
+    ) -> tuple[_Coding, int]:
+        """The coding, and the bits that hold the values in it. A fill is never clipped."""
         channel = self.repaired.original.channels[pick]
+        if limits is None:
+            header, row = segment.header, segment.signals[pick]
+            bits = BITS[header.fmt[row]]
+            coding = _stated(header, row)._replace(resolution=header.adc_res[row] or bits)
+            return coding, 16 if bits <= 16 else 32
         if (own := pick if channel.like is None else channel.like) in segment.signals:
-            header, row = segment.header, segment.signals[own]
-            adc = f"{header.adc_res[row] or 0} {header.adc_zero[row] or 0}"
-            coding = _Coding(header.adc_gain[row], header.baseline[row], header.units[row], adc)
-            largest = np.abs(_digital(limits, coding)).max()
-            if largest < 2**31:
-                return coding, 16 if largest < 2**15 else 32
+            coding = _stated(segment.header, segment.signals[own])
+            if (largest := np.abs(_digital(limits, coding)).max()) < 2**31:
+                return _resolving(coding, limits), 16 if largest < 2**15 else 32
         unit = _unit(channel)
         low, high = limits / (volts_per(unit) or 1.0)
         # A power of two stores whole numbers, such as trigger codes, exactly.
@@ -182,7 +215,19 @@ class _Record:
         finest = max(finest, 1.0) if max(-low, high) < 2**31 - 1 else finest
         if high > low and (high - low) * finest < 2**20:
             self.coarse.append(channel.name)
-        return _Coding(2.0 ** math.floor(math.log2(finest)), 0, unit), 32
+        return _resolving(_Coding(2.0 ** math.floor(math.log2(finest)), 0, unit, 0), limits), 32
+
+
+def _stated(header: Any, row: int) -> _Coding:
+    adc = header.adc_res[row] or 0, header.adc_zero[row] or 0
+    return _Coding(header.adc_gain[row], header.baseline[row], header.units[row], *adc)
+
+
+def _resolving(coding: _Coding, limits: np.ndarray) -> _Coding:
+    """With a resolution that covers these values. Programs take it for the signal's range."""
+    low, high = _digital(limits, coding) - coding.zero
+    needed = min(1 + int(max(-low - 1, high, 0)).bit_length(), 32)
+    return coding._replace(resolution=max(coding.resolution or _USUAL_RESOLUTION, needed))
 
 
 def _unit(channel: Channel) -> str:
@@ -203,7 +248,8 @@ def _signal_line(
 ) -> str:
     fmt = f"{bits}x{size}" if size > 1 else str(bits)
     scale = f"{float(coding.gain)!r}({coding.baseline})/{coding.unit}"
-    return f"{file} {fmt} {scale} {coding.adc} {first} {checksum} 0 {_BREAKS.sub(' ', name)}"
+    adc = f"{coding.resolution} {coding.zero}"
+    return f"{file} {fmt} {scale} {adc} {first} {checksum} 0 {_BREAKS.sub(' ', name)}"
 
 
 def _write_lines(path: Path, lines: Sequence[str]) -> None:
