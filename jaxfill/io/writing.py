@@ -5,9 +5,11 @@ samples, and `alignment.as_stored` gives its position. Each format extends its o
 copy keeps the rest of the file as it was, and a conversion would not.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,31 @@ def stretches(recording: Recording) -> Iterator[tuple[int, int]]:
     for start, stop in batches(0, length, len(recording.channels)):
         progress.report("Writing", start / length)
         yield start, stop
+
+
+class Extremes(NamedTuple):
+    low: float
+    high: float
+    are_whole: bool  # all the values are
+
+
+def extremes(
+    recording: Recording,
+    read: Callable[[Sequence[int], int, int], np.ndarray],
+    picks: Sequence[int],
+    seconds: tuple[float, float] = (0, math.inf),
+) -> dict[int, Extremes]:
+    """Of the finite values of each of these channels, or zeros if it has none."""
+    found = dict.fromkeys(picks, Extremes(math.inf, -math.inf, True))
+    for group in filter(None, ([i for i in own if i in found] for own in recording.groups())):
+        channel = recording.channels[group[0]]
+        first, last = (round(min(at * channel.sfreq, channel.n_samples)) for at in seconds)
+        for start, stop in batches(first, last, len(group)):
+            for pick, row in zip(group, read(group, start, stop), strict=True):
+                known, (low, high, are_whole) = row[np.isfinite(row)], found[pick]
+                are_whole = are_whole and np.array_equal(known, known.round())
+                found[pick] = Extremes(known.min(initial=low), known.max(initial=high), are_whole)
+    return {i: own if own.low <= own.high else Extremes(0, 0, True) for i, own in found.items()}
 
 
 def require_one_rate(recording: Recording) -> None:
@@ -50,25 +77,25 @@ class Patcher:
     blank: bool = True  # gaps that were left become NaN, where the type has one
     clipped: set[int] = field(default_factory=set)
 
-    def patch(self, stored: np.ndarray, start: int) -> np.ndarray:
-        """Changes (channel, time) in place."""
+    def patch(self, stored: np.ndarray, start: int, picks: Sequence[int] = ()) -> np.ndarray:
+        """Changes (channel, time) in place. Its rows are the channels `picks`, or else all."""
         stop, is_float = start + stored.shape[1], stored.dtype.kind == "f"
-        picks = [
-            i for i, rows in enumerate(self.repaired.filled) if len(spans.within(rows, start, stop))
-        ]
-        for pick, row in zip(
-            picks, self.repaired.source.read(picks, start, stop) if picks else (), strict=True
+        picks = picks or range(len(stored))
+        rows = dict(zip(picks, zip(stored, self.gains, strict=True), strict=True))
+        some = [pick for pick in rows if len(spans.within(self.repaired.filled[pick], start, stop))]
+        for pick, values in zip(
+            some, self.repaired.source.read(some, start, stop) if some else (), strict=True
         ):
-            filled = spans.to_mask(self.repaired.filled[pick], start, stop)
-            wanted = (row[filled] - self.offset) / self.gains[pick]
+            filled, (row, gain) = spans.to_mask(self.repaired.filled[pick], start, stop), rows[pick]
+            wanted = (values[filled] - self.offset) / gain
             if not is_float:
                 limits = np.iinfo(stored.dtype)
                 if wanted.min() < limits.min - 0.5 or wanted.max() > limits.max + 0.5:
                     self.clipped.add(pick)
                 wanted = wanted.round().clip(limits.min, limits.max)
-            stored[pick, filled] = wanted
-        for pick in range(len(stored)) if self.blank and is_float else ():
-            stored[pick, self.repaired.lost(pick, start, stop)] = np.nan
+            row[filled] = wanted
+        for pick, (row, _) in rows.items() if self.blank and is_float else ():
+            row[self.repaired.lost(pick, start, stop)] = np.nan
         return stored
 
     def copy(self, source: BinarySource, path: Path, matrix: Matrix, head: bytes = b"") -> None:

@@ -149,6 +149,8 @@ def test_biosemi_s_status_shows_where_saving_was_resumed(settings, breaks):
     assert jaxfill.read(source).breaks == from_mne(mne.io.read_raw(source)).breaks == breaks
     texts = jaxfill.repair(source, method="linear").to_mne().annotations.description
     assert list(texts).count("EDGE boundary") == len(breaks)
+    mend(mne.io.read_raw(source), "out_raw.fif")
+    assert jaxfill.read("out_raw.fif").breaks == breaks
 
 
 def write_nwb(**clock):
@@ -207,7 +209,8 @@ def test_a_derivative_has_its_scans_and_stimuli_and_no_link_dangles():
         "bids/stimuli/faces/a.png": "picture",
         "bids/stimuli/unused.png": "picture",
         "bids/sub-1/sub-1_scans.tsv": "filename\tacq_time\nanat/sub-1_T1w.nii\tn/a\n"
-        "eeg/sub-1_task-a_eeg.edf\t2020-01-01T10:00:00\neeg/sub-1_task-b_eeg.edf\tn/a\n",
+        "eeg/sub-1_task-a_eeg.edf\t2020-01-01T10:00:00\neeg/sub-1_task-b_eeg.edf\tn/a\n"
+        "eeg/sub-1_task-c_eeg.head\tn/a\n",
         f"{stem}task-a_events.tsv": "onset\tduration\tstim_file\n1\t0\tfaces/a.png\n2\t0\t../x\n",
         f"{stem}task-b_eeg.edf": "damaged",
         f"{stem}coordsystem.json": json.dumps(
@@ -223,7 +226,8 @@ def test_a_derivative_has_its_scans_and_stimuli_and_no_link_dangles():
         file.rename(f"{stem}task-c_eeg{file.suffix}")
     cli.main(["repair", "bids", "--out=out", "--method=linear"])
     assert Path("out/sub-1/sub-1_scans.tsv").read_text().splitlines()[1:] == [
-        "eeg/sub-1_task-a_desc-repaired_eeg.edf\t2020-01-01T10:00:00"
+        "eeg/sub-1_task-a_desc-repaired_eeg.edf\t2020-01-01T10:00:00",
+        "eeg/sub-1_task-c_desc-repaired_eeg.vhdr\tn/a",
     ]
     assert Path("out/sub-1/eeg/sub-1_task-c_desc-repaired_eeg.vhdr").exists()
     assert list(Path("out/stimuli").rglob("*.*")) == [Path("out/stimuli/faces/a.png")]

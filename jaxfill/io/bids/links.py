@@ -34,6 +34,8 @@ def complete(source: Path, out: Path, outputs: Mapping[Path, Path]) -> None:
 
     `outputs` has the name of each one's output, by its own name within `source`.
     """
+    # A row may name any file of a recording, such as BrainVision's `.eeg`.
+    by_stem = {name.parent / name.stem: output for name, output in outputs.items()}
     for folder in {folder for name in outputs for folder in name.parents}:
         for file in (source / folder).glob("*scans.json"):
             _copy(file, out / folder / file.name)
@@ -41,9 +43,9 @@ def complete(source: Path, out: Path, outputs: Mapping[Path, Path]) -> None:
             table = _table(file)
             named = [(row, folder / tsv.plain(row.get("filename", ""))) for row in table.rows]
             table.rows = [
-                row | {"filename": outputs[name].relative_to(folder).as_posix()}
+                row | {"filename": output.relative_to(folder).as_posix()}
                 for row, name in named
-                if name in outputs
+                if (output := by_stem.get(name.parent / name.stem))
             ]
             if table.rows:
                 atomic.check_not_input(out / folder / file.name, [file])

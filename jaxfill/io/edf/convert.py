@@ -17,7 +17,7 @@ from jaxfill.io.edf.header import YEARS, Header, annotation_signal, file_fields,
 from jaxfill.io.edf.scales import Scale, scale_for
 from jaxfill.io.marks import Marks
 from jaxfill.io.mne.numbering import renumbering_notes
-from jaxfill.io.writing import Rounding, require_continuous
+from jaxfill.io.writing import Rounding, extremes, require_continuous
 
 _LEAST_BDF_RECORD = 32  # samples; an annotation signal of that size holds a stamp and a mark
 # Bytes of a record: what the specification allows, and what EDFlib still opens.
@@ -51,8 +51,9 @@ def write(path: Path, repaired: Repaired, width: int) -> list[str]:
     ours = Marks(repaired)
     events = ours.every()
     records, first = _records(recording, events, width), recording.channels[0]
-    ranges = zip(recording.channels, records.sizes, *_ranges(repaired, records), strict=True)
-    scales = [scale_for(*each, width) for each in ranges]
+    ranges = extremes(recording, repaired.source.read, range(len(records.sizes))).values()
+    rows = zip(recording.channels, records.sizes, ranges, strict=True)
+    scales = [scale_for(channel, size, *own, width) for channel, size, own in rows]
     rate = records.sizes[0] / records.seconds
     padding = records.number * records.sizes[0] - first.n_samples
     for pick, _, word in ours.lost:
@@ -130,18 +131,6 @@ def _batches(repaired: Repaired, records: _Records) -> Iterator[tuple[int, list[
             padded = np.pad(values, ((0, 0), (0, max(last * size - length, 0))), mode="edge")
             rows |= dict(zip(picks, padded, strict=True))
         yield first, [rows[pick] for pick in sorted(rows)]
-
-
-def _ranges(repaired: Repaired, records: _Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each channel's least and greatest value, and whether all are whole numbers."""
-    count = len(records.sizes)
-    lows, highs, whole = np.full(count, np.inf), np.full(count, -np.inf), np.ones(count, bool)
-    for _, rows in _batches(repaired, records):
-        for pick, row in enumerate(rows):
-            known = row[np.isfinite(row)]
-            lows[pick], highs[pick] = known.min(initial=lows[pick]), known.max(initial=highs[pick])
-            whole[pick] &= np.array_equal(known, known.round())
-    return np.where(lows <= highs, lows, 0), np.where(lows <= highs, highs, 0), whole
 
 
 def _records(recording: Recording, events: list[Event], width: int) -> _Records:

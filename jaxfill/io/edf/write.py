@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfill.core import progress, spans
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Recording, Repaired, batches
+from jaxfill.core.recording import Recording, Repaired
 from jaxfill.core.threads import consume_behind
 from jaxfill.io.edf import convert, marks, plus
 from jaxfill.io.edf.header import (
@@ -32,7 +32,7 @@ from jaxfill.io.edf.header import (
 from jaxfill.io.edf.read import EdfSource
 from jaxfill.io.marks import Marks
 from jaxfill.io.pauses import split
-from jaxfill.io.writing import clipping_notes
+from jaxfill.io.writing import clipping_notes, extremes
 
 _TRANSDUCER = "None: estimated by jaxfill"
 
@@ -92,7 +92,13 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     if not (source := _copied_source(repaired.original, width)):
         return convert.write(path, repaired, width)
     signals, ours = list(source.header.signals), Marks(repaired)
-    for pick, low, high in _fills_of_dead_channels(repaired):
+    filled, channels = list(map(spans.total, repaired.filled)), repaired.original.channels
+    dead = [
+        pick
+        for pick, left in enumerate(repaired.left)
+        if 0 < filled[pick] == channels[pick].n_samples - spans.total(left)
+    ]
+    for pick, (low, high, _) in extremes(repaired.original, repaired.blanked, dead).items():
         index = source.signals[pick]
         signals[index] = _range_for_fill(signals[index], low, high, width)
     words, worded = {lost.pick: lost.word for lost in ours.lost}, list(signals)
@@ -156,20 +162,6 @@ def _insert_fills(
             if np.any((possible != wanted) & filled[rewritten]):
                 clipped.add(pick)
     return clipped
-
-
-def _fills_of_dead_channels(repaired: Repaired) -> Iterator[tuple[int, float, float]]:
-    """Each such channel, with its least and greatest fill."""
-    for group in repaired.original.groups():
-        length = repaired.original.channels[group[0]].n_samples
-        totals = {pick: spans.total(repaired.filled[pick]) for pick in group}
-        picks = [p for p in group if 0 < totals[p] == length - spans.total(repaired.left[p])]
-        lows, highs = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
-        for start, stop in batches(0, length, len(picks)) if picks else ():
-            values = repaired.blanked(picks, start, stop)
-            lows = np.fmin(lows, np.fmin.reduce(values, axis=1))
-            highs = np.fmax(highs, np.fmax.reduce(values, axis=1))
-        yield from zip(picks, lows.tolist(), highs.tolist(), strict=True)
 
 
 def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fields:

@@ -144,7 +144,7 @@ def annotate(raw: mne.io.BaseRaw, repaired: Repaired, is_shown: Callable[[Event]
         marks.annotate(raw, [*recording.events, *ours.joins()], recording)
     # The annotations may spell a channel otherwise, since MNE-Python numbers names that repeat.
     spelt = dict(zip(raw.ch_names, recording.ch_names, strict=True))
-    own = [replace(e, ch_names=tuple(map(spelt.get, e.ch_names))) for e in marks.events_of(raw)]
+    own = [replace(e, ch_names=tuple(spelt[n] for n in e.ch_names)) for e in marks.events_of(raw)]
     texts, hidden = [ours.description(event) for event in own], {}
     for index, (event, text) in enumerate(zip(own, texts, strict=True)):
         if text != event.description and not is_shown(renamed := replace(event, description=text)):

@@ -78,6 +78,8 @@ def _annotate(raw: mne.io.BaseRaw, repaired: Repaired) -> list[str]:
         and not before <= event_ids([*own, *(mark.description for mark in new)], "fif").items()
     )
     of_lost = set(ours.new(with_lost=True)) - set(new)
+    if isinstance(recording.stored, MneSource):
+        marks.annotate(raw, ours.joins(), recording)
     objects.annotate(raw, repaired, lambda mark: not would_renumber and mark not in of_lost)
     objects.update_bads(raw, repaired)
     if not would_renumber:

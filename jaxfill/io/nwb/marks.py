@@ -98,9 +98,9 @@ def _copy_bad_spans(file: h5py.File) -> None:
         return
     table = file["intervals"][INVALID]
     tables.set_column(table, _NEW_LABEL, labels, "What happened")
-    places = np.maximum.accumulate(table["start_time"][()][kept]).searchsorted(starts)
+    places = np.searchsorted(np.maximum.accumulate(table["start_time"][()][kept]), starts)
     new = {"start_time": list(starts), "stop_time": list(stops), _NEW_LABEL: [_COPY] * len(bad)}
-    tables.change_rows(table, kept, places, new)
+    tables.change_rows(table, kept, np.asarray(places), new)
 
 
 def _tables(

@@ -2,16 +2,14 @@
 
 import shutil
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from jaxfill.core import spans
-from jaxfill.core.recording import Repaired, Source
+from jaxfill.core.recording import Repaired
 from jaxfill.io import guards, hdf5, writing
 from jaxfill.io.marks import Marks
 from jaxfill.io.nwb import added, convert, marks, tables
@@ -32,7 +30,7 @@ def write(path: Path, repaired: Repaired) -> list[str]:
             source = added.widen(file, check, source, repaired.original)
         for index, series in enumerate(source.series):
             picks = [pick for pick, (owner, _) in enumerate(source.columns) if owner == index]
-            notes += _patch(file, check, series, _only(repaired, picks))
+            notes += _patch(file, check, series, repaired, picks)
         # Damage to the input's groups may show only now that they are changed.
         with guards.reading(source.path, "NWB"), guards.library("HDF5"):
             events = list(split(ours.new(), repaired.original.breaks))
@@ -42,14 +40,14 @@ def write(path: Path, repaired: Repaired) -> list[str]:
 
 
 def _patch(
-    file: h5py.File, check: Callable[[], None], series: Series, repaired: Repaired
+    file: h5py.File, check: Callable[[], None], series: Series, repaired: Repaired, picks: list[int]
 ) -> list[str]:
     patcher = writing.Patcher(repaired, series.gains, series.offset)
     damage, data = spans.union(*repaired.filled, *repaired.left), file[series.name]["data"]
     for start, stop in writing.stretches(repaired.original):
         if len(spans.within(damage, start, stop)):
             stored = data[start:stop]
-            patcher.patch(stored.reshape(stop - start, -1).T, start)
+            patcher.patch(stored.reshape(stop - start, -1).T, start, picks)
             data[start:stop] = stored
             check()
     return writing.clipping_notes(repaired.original, patcher.clipped)
@@ -66,24 +64,3 @@ def _describe(file: h5py.File, kinds: list[str]) -> None:
     listed = column(file, f"{CHANNELS}/kind")
     if listed is not None and len(listed) == len(kinds):
         file[CHANNELS]["kind"][:] = kinds
-
-
-@dataclass(frozen=True)
-class _Picked:
-    source: Source
-    picks: list[int]
-
-    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        return self.source.read([self.picks[pick] for pick in picks], start, stop)
-
-
-def _only(repaired: Repaired, picks: list[int]) -> Repaired:
-    """The repair of some channels alone."""
-    recording = repaired.original
-    channels = tuple(recording.channels[pick] for pick in picks)
-    return Repaired(
-        replace(recording, channels=channels, source=_Picked(recording.source, picks), marked={}),
-        _Picked(repaired.source, picks),
-        [repaired.filled[pick] for pick in picks],
-        [repaired.left[pick] for pick in picks],
-    )

@@ -21,6 +21,7 @@ from jaxfill.core.recording import Channel, Repaired, batches
 from jaxfill.io.marks import Marks, lost_in
 from jaxfill.io.wfdb import comments, files, marks, read
 from jaxfill.io.wfdb.read import BITS, Segment, WfdbSource, volts_per
+from jaxfill.io.writing import extremes
 
 _USUAL_RESOLUTION = 12  # bits, which readers presume if the header gives none
 _BREAKS = re.compile(r"[\x00-\x1f]")
@@ -170,7 +171,7 @@ class _Record:
         width = sum(self.sizes[pick] for pick in picks)
         for first, last in batches(segment.start, segment.start + segment.length, width):
             progress.report("Writing", first / self.frames)
-            rows = {}
+            rows: dict[int, np.ndarray] = {}
             for size in {self.sizes[pick] for pick in picks}:
                 alike = [pick for pick in picks if self.sizes[pick] == size]
                 values = self.repaired.blanked(alike, first * size, last * size)
@@ -186,13 +187,9 @@ class _Record:
             or self.has_fill(pick, segment)
             or segment.header.fmt[segment.signals[pick]] not in BITS.keys() - {"8"}
         ]
-        lows, highs = np.full((2, len(picks)), np.nan)
-        for parts in self._values(picks, segment) if picks else ():
-            for row, values in enumerate(parts):
-                known = values[np.isfinite(values)]
-                lows[row] = np.fmin.reduce(known, initial=lows[row])
-                highs[row] = np.fmax.reduce(known, initial=highs[row])
-        return dict(zip(picks, np.nan_to_num(np.c_[lows, highs]), strict=True))
+        seconds = segment.start / self.rate, (segment.start + segment.length) / self.rate
+        found = extremes(self.repaired.original, self.repaired.blanked, picks, seconds)
+        return {pick: np.array([own.low, own.high], float) for pick, own in found.items()}
 
     def _coding(
         self, pick: int, segment: Segment, limits: np.ndarray | None
