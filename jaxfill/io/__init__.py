@@ -84,11 +84,8 @@ def check_output(
     inputs = [*recording.files, *others]
     with atomic.explained(path):
         new = [path, *map(path.with_suffix, form.companions)]
-        new += (
-            [MASKS.path_for(path, inputs)]
-            if with_masks or not _holds_marks(form, recording)
-            else []
-        )
+        with_masks |= not _holds_marks(form, recording)
+        new += [MASKS.path_for(path, inputs)] if with_masks else []
         old = _earlier_files(path, inputs)
     atomic.check([*new, *old], inputs, overwrite)
     formats.function(form.check)(recording)

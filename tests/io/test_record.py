@@ -167,7 +167,8 @@ def test_the_record_never_points_into_a_recording_that_was_joined_on(tmp_path):
 
 def test_a_raw_that_was_built_anew_keeps_only_what_needs_no_time():
     raw = first_repair(250).to_mne()
-    assert estimated(mne.io.RawArray(raw.get_data(), raw.info)) == FIRST
+    whole = mne.io.RawArray(raw.get_data(), raw.info)
+    assert (estimated(whole), len(opened(whole).notes)) == (FIRST, 1)
     cut = mne.io.RawArray(raw.get_data(start=100), raw.info)
     assert estimated(cut) == {"Cz": [[0, 900]]}
     assert "no longer fits" in opened(cut).notes[0]

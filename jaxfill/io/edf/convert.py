@@ -139,8 +139,7 @@ def _records(recording: Recording, events: list[Event], width: int) -> _Records:
     rate = frames / recording.duration
     sizes = np.arange(1, int(min(max(rate + 1e-6, 1), frames)) + 1)
     seconds = np.array([float(f"{size / rate:.6f}"[:8]) for size in sizes])
-    error = np.abs(seconds * rate / sizes - 1)
-    error = np.round(error, 9)
+    error = np.abs(seconds * rate / sizes - 1).round(9)
     encoded = [len(each) + _TIMES_BYTES for event in events for each in marks.encode(event)]
     shares = np.ceil((len(encoded) + 1) / np.ceil(frames / sizes))
     samples = sizes * (sum(channel.n_samples for channel in recording.channels) // frames)

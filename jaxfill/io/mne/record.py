@@ -54,6 +54,10 @@ _JOINED = (
     "The recording was joined to another since an earlier repair, whose record holds only for the "
     "first part. Estimates in the other parts may count as observed."
 )
+_BUILT = (
+    "The Raw was built with the info of an earlier repair, whose record is taken to hold for its "
+    "samples. If they are others, remove the lines of jaxfill from info['description']."
+)
 _MOVED = (
     "The record of an earlier repair no longer fits the samples' times. The channels that it "
     "filled wholly count as estimates throughout, and its other fills as observed."
@@ -125,6 +129,7 @@ def of_raw(raw: mne.io.BaseRaw, joins: Sequence[float], asks_files: bool) -> Fou
     found = Found(sfreq := raw.info["sfreq"])
     if RECORD not in raw._raw_extras[0]:
         found.add(raw.info["description"], raw.first_time, raw.n_times / sfreq, 0, joins)
+        found.notes += [_BUILT] * bool(found.marks and not raw.filenames[0])
     noted = []
     for (start, seconds, at), extras, file in zip(
         _parts(raw), raw._raw_extras, raw.filenames, strict=True
