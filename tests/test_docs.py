@@ -99,7 +99,7 @@ def test_a_page_s_examples_run(page, inputs, folder):
 @pytest.mark.slow
 def test_the_examples_of_training_run_and_then_those_of_a_newcomer(folder):
     run(ROOT / "docs/training.md")
-    assert jaxfill.read("fixed.edf").events[0].description == "~jaxfill filled"
+    assert jaxfill.read("fixed.edf").estimated
     Path("study/ann").rename("study/bob")
     assert cli.main(["prepare", "recordings", "--source=study", "--data_dir=newcomer"]) == 0
     run(ROOT / "docs/neural-imputation.md")

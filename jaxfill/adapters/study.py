@@ -19,6 +19,7 @@ from jaxfill.core.notes import added, coded
 from jaxfill.engine.api import repair
 from jaxfill.engine.write.result import repaired_of
 from jaxfill.io import atomic, beats, folders, formats, guards, swap
+from jaxfill.io.bids import links as bids_links
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
 from jaxfill.io.side_files import MASKS, REPORT
@@ -107,6 +108,11 @@ class Study:
         while written != (texts := self._summaries(names)):
             for path, text in zip((table, page), written := texts, strict=True):
                 atomic.write_text(path, text)
+            if self.is_bids:
+                done = {
+                    Path(g["input"]): Path(g["output"]) for g in self.logs(names) if "summary" in g
+                }
+                bids_links.complete(self.source, self.out, done)
         return table, page
 
     def _summaries(self, names: list[Path]) -> tuple[str, str]:
@@ -215,7 +221,9 @@ class Study:
         return self.out / LOGS / name.with_name(f"{name.name}.json")
 
     def _output(self, name: Path, names: list[Path]) -> Path:
-        if formats.suffix_of(name) not in formats.FORMATS:
+        if formats.suffix_of(name) not in formats.FORMATS and self.is_bids:
+            name = name.with_suffix(".vhdr")  # BIDS allows no FIF for EEG
+        elif formats.suffix_of(name) not in formats.FORMATS:
             namesakes = [o for o in names if o.stem == name.stem and o.parent == name.parent]
             # Every format that is only read becomes FIF.
             taken = (

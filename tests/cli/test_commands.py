@@ -119,7 +119,7 @@ def test_a_real_file_is_repaired_end_to_end(data_dir, tmp_path):
             assert 0.95 < np.corrcoef(old.data, new.data)[0, 1] < 1
         else:
             np.testing.assert_array_equal(new.digital[:19918], old.digital[:19918])
-    assert set(before.annotations) < set(after.annotations)
+    assert before.annotations == after.annotations
     epochs = mne.make_fixed_length_epochs(mne.io.read_raw_edf(out), 5.0, preload=True)
     assert len(epochs) == 25
 

@@ -142,7 +142,7 @@ def test_a_raw_brings_its_bads_and_marks_and_gets_them_back(eeg, dated):
     before = raw.get_data()
 
     result = jaxfill.repair(raw, method="spline")
-    fixed = result.to_mne()
+    fixed = result.to_mne(marks=True)
 
     expected = np.zeros(before.shape, bool)
     expected[15] = expected[5, 480:560] = True

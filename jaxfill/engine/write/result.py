@@ -184,7 +184,8 @@ class Result:
         Args:
             path: The file, or the header of a format with several files.
             overwrite: Replace an output that exists. An input is never replaced.
-            masks: Also write `NAME_masks.npz`, with `filled`, `missing` and `std`.
+            masks: Also write `NAME_masks.npz`, with `filled`, `missing` and `std`. An output
+                that cannot hold marks always gets it.
 
         Returns:
             Notes on whatever the format could not hold exactly.
@@ -210,12 +211,13 @@ class Result:
             scratch.write_bytes(text.encode(errors="replace"))
         self._reports.append(path.absolute())
 
-    def to_mne(self, *, marks: bool = True) -> objects.Instance:
+    def to_mne(self, *, marks: bool | None = None) -> objects.Instance:
         """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values.
 
         Args:
-            marks: Annotate what was filled and what was left. Epochs get the share of each trial
-                in their metadata instead.
+            marks: By default only gaps that were left get annotations, and none is an event. The
+                record of the fills is in `info["description"]`. True annotates the fills too, and
+                False nothing. Epochs get columns of metadata instead, unless this is False.
         """
         if self._repaired.trials:
             self._warn(dict(self._repaired.trials), self._repaired.original.conditions)
