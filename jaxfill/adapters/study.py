@@ -22,6 +22,7 @@ from jaxfill.engine.api import repair
 from jaxfill.engine.plan import Plan
 from jaxfill.engine.write.result import repaired_of
 from jaxfill.io import atomic, beats, folders, formats, guards, swap
+from jaxfill.io.bids import links as bids_links
 from jaxfill.io.bids import read as bids
 from jaxfill.io.bids import write as bids_write
 from jaxfill.io.review import Marks
@@ -124,6 +125,9 @@ class Study:
         while written != (texts := self._summaries()):
             for path, text in zip(files, written := texts, strict=True):
                 atomic.write_text(path, text)
+            if self.is_bids:
+                done = {Path(g["input"]): Path(g["output"]) for g in self._logs() if "summary" in g}
+                bids_links.complete(self.source, self.out, done)
         return files
 
     @cached_property
@@ -241,7 +245,9 @@ class Study:
         return self.out / LOGS / name.with_name(f"{name.name}.json")
 
     def _output(self, name: Path) -> Path:
-        if formats.suffix_of(name) not in formats.FORMATS:
+        if formats.suffix_of(name) not in formats.FORMATS and self.is_bids:
+            name = name.with_suffix(".vhdr")  # BIDS allows no FIF for EEG
+        elif formats.suffix_of(name) not in formats.FORMATS:
             usual = name.with_suffix(".fif")
             name = name.with_name(f"{name.name}.fif") if self._fif_names[usual] > 1 else usual
         return self.out / (name.with_name(bids_write.derived_name(name)) if self.is_bids else name)

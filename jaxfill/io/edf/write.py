@@ -5,7 +5,7 @@ the original annotations in one signal, because FieldTrip fails on two.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfill.core import progress, spans
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Recording, Repaired, batches
+from jaxfill.core.recording import Recording, Repaired
 from jaxfill.core.threads import consume_behind
 from jaxfill.io.edf import convert, marks, plus
 from jaxfill.io.edf.header import (
@@ -27,14 +27,17 @@ from jaxfill.io.edf.header import (
     scaling,
     to_bytes,
     volts_per_unit,
+    with_word,
 )
 from jaxfill.io.edf.read import EdfSource
-from jaxfill.io.writing import clipping_notes
+from jaxfill.io.marks import Marks
+from jaxfill.io.pauses import split
+from jaxfill.io.writing import clipping_notes, extremes
 
 _TRANSDUCER = "None: estimated by jaxfill"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Widened(EdfSource):
     """The file as it would be with a signal of zeros for each channel that was added."""
 
@@ -68,7 +71,7 @@ def _widened(source: EdfSource, recording: Recording) -> EdfSource:
         signals,
         source.stamps,
         source.onsets,
-        source,
+        file=source,
     )
 
 
@@ -88,14 +91,24 @@ def _check(recording: Recording, width: int) -> None:
 def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     if not (source := _copied_source(repaired.original, width)):
         return convert.write(path, repaired, width)
-    signals = list(source.header.signals)
-    for pick, low, high in _fills_of_dead_channels(repaired):
+    signals, ours = list(source.header.signals), Marks(repaired)
+    filled, channels = list(map(spans.total, repaired.filled)), repaired.original.channels
+    dead = [
+        pick
+        for pick, left in enumerate(repaired.left)
+        if 0 < filled[pick] == channels[pick].n_samples - spans.total(left)
+    ]
+    for pick, (low, high, _) in extremes(repaired.original, repaired.blanked, dead).items():
         index = source.signals[pick]
         signals[index] = _range_for_fill(signals[index], low, high, width)
+    words, worded = {lost.pick: lost.word for lost in ours.lost}, list(signals)
+    for pick, index in enumerate(source.signals):
+        worded[index] = with_word(signals[index], words.get(pick, ""))
     file_fields = source.header.file | {"number of records": str(source.n_records)}
-    header, layout, notes = Header(file_fields, tuple(signals)), None, list[str]()
-    if events := [replace(e, onset=source.to_file_clock(e.onset)) for e in repaired.marks()]:
-        header, layout, notes = _with_marks(header, source, repaired, events)
+    header, layout, notes = Header(file_fields, tuple(worded)), None, list[str]()
+    events = list(map(source.clock.to_file, split(ours.new(), repaired.original.breaks)))
+    if events or ours.renames_any():
+        header, layout, notes = _with_marks(header, source, ours, events)
     clipped: set[int] = set()
 
     def patched() -> Iterator[tuple[int, np.ndarray]]:
@@ -107,7 +120,7 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
     def stored(at: int, records: np.ndarray) -> bytes:
         if layout is None:
             return to_bytes(records, width).tobytes()
-        block = layout.block(_annotations(source, repaired, at, at + len(records)), at)
+        block = layout.block(_annotations(source, ours, at, at + len(records)), at)
         return _spliced(to_bytes(records, width), block, source).tobytes()
 
     with path.open("wb") as file:
@@ -140,7 +153,7 @@ def _insert_fills(
             index, filled = source.signals[pick], spans.to_mask(repaired.filled[pick], start, stop)
             rewritten = filled | (signals[index] != source.header.signals[index])
             gain, offset = scaling(signals[index])
-            wanted = np.round((values[rewritten] - offset) / (gain or 1.0))
+            wanted = np.round((values[rewritten] - offset) / gain if gain else values[rewritten])
             limits = np.sort([number(signals[index], name) for name in widest])
             possible = wanted.clip(
                 *limits.clip(int(widest["digital minimum"]), int(widest["digital maximum"]))
@@ -149,20 +162,6 @@ def _insert_fills(
             if np.any((possible != wanted) & filled[rewritten]):
                 clipped.add(pick)
     return clipped
-
-
-def _fills_of_dead_channels(repaired: Repaired) -> Iterator[tuple[int, float, float]]:
-    """Each such channel, with its least and greatest fill."""
-    for group in repaired.original.groups():
-        length = repaired.original.channels[group[0]].n_samples
-        totals = {pick: spans.total(repaired.filled[pick]) for pick in group}
-        picks = [p for p in group if 0 < totals[p] == length - spans.total(repaired.left[p])]
-        lows, highs = np.full(len(picks), np.inf), np.full(len(picks), -np.inf)
-        for start, stop in batches(0, length, len(picks)) if picks else ():
-            values = repaired.blanked(picks, start, stop)
-            lows = np.fmin(lows, np.fmin.reduce(values, axis=1))
-            highs = np.fmax(highs, np.fmax.reduce(values, axis=1))
-        yield from zip(picks, lows.tolist(), highs.tolist(), strict=True)
 
 
 def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fields:
@@ -179,12 +178,12 @@ def _range_for_fill(signal: Fields, low: float, high: float, width: int) -> Fiel
     return signal | full_range(width) | limits
 
 
-def _annotations(source: EdfSource, repaired: Repaired, first: int, last: int) -> Iterator[bytes]:
+def _annotations(source: EdfSource, ours: Marks, first: int, last: int) -> Iterator[bytes]:
     """Each record's time stamp and own annotations, with the texts that they have now."""
-    names = set(repaired.original.ch_names)
+    names = set(ours.repaired.original.ch_names)
 
     def describe(event: Event) -> str:
-        return repaired.description(replace(event, onset=source.from_file_clock(event.onset)))
+        return ours.description(source.clock.from_file(event))
 
     for onset, data in zip(source.onsets[first:last], source.annotations(first, last), strict=True):
         stamp = marks.time_stamp(onset) if marks.record_onset(data) is None else b""
@@ -192,14 +191,14 @@ def _annotations(source: EdfSource, repaired: Repaired, first: int, last: int) -
 
 
 def _with_marks(
-    header: Header, source: EdfSource, repaired: Repaired, events: Sequence[Event]
+    header: Header, source: EdfSource, ours: Marks, events: Sequence[Event]
 ) -> tuple[Header, marks.Layout, list[str]]:
     """The header with one annotation signal, in the place of its first or else at the end."""
     header, notes = plus.conforming(header)
     old, width = header.indices(annotations=True), header.width
     sizes = [count(header.signals[index], "samples per record") for index in source.signals]
     wanted = [count(header.signals[index], "samples per record") for index in old[:1]]
-    held = _annotations(source, repaired, 0, source.n_records)
+    held = _annotations(source, ours, 0, source.n_records)
     layout = marks.Layout.of(events, held, width, [*wanted, *marks.even_size(sizes, width)])
     if wanted != [layout.words]:
         notes += marks.fieldtrip_notes(sizes, layout)
