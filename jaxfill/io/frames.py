@@ -9,7 +9,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards
 from jaxfill.io.arrays import ArraySource
-from jaxfill.io.tables import cells, clocks, header
+from jaxfill.io.tables import cells, clocks, header, order
 from jaxfill.io.tables.clocks import Clock
 
 
@@ -84,20 +84,20 @@ def from_frame(data: Any, sfreq: float | None) -> Recording:
         )
     if len(places) > 2 * len(frame):
         raise InputError(f"The DataFrame looks transposed: {frame.shape}. Put time along its rows.")
-    time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
+    time, counter = clocks.best(running.values())
     _check_time(what, time, list(found.values()), sfreq)
     samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
-    known = (np.nan_to_num(row).clip(-1e100, 1e100) for row in samples)
-    contents = np.asarray(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
+    stored, contents = np.arange(len(frame)), order.contents_of(samples)
     try:
-        line = clocks.rebuild(time, counter, np.arange(len(frame)), contents, sfreq)
+        rows, line, _ = clocks.rebuild(time, counter, stored, contents, sfreq)
         guards.check_size(len(places), len(frame), line.sfreq)
     except InputError as error:
         raise InputError(f"The {what} cannot be used: {error}.") from None
     # The rows stay as they are, so each one that does not follow the row above begins a stretch.
     follows = np.zeros(len(frame), bool)
-    follows[line.rows[1:]] = (np.diff(line.rows) == 1) & (line.lost == 0)
-    is_copy = ~np.isin(np.arange(len(frame)), line.rows)
+    follows[rows[1:]] = np.diff(rows) == 1
+    follows[rows[line.rows[line.is_break | (line.lost > 0)]]] = False
+    is_copy = ~np.isin(stored, rows)
     resumes = 1 + np.flatnonzero(~(follows[1:] | (is_copy[1:] & is_copy[:-1])))
     note = (
         f"The times jump at {len(resumes)} places, and no fill reaches across them. To have lost "

@@ -136,6 +136,16 @@ def test_the_time_tells_a_counter_s_restart_from_a_loss(tmp_path):
     assert jaxfill.read(written(tmp_path, ["counter,time,ecg", *rows])).shape == (1, 2000)
 
 
+@pytest.mark.parametrize("counter", ["", "sample", "counter"])
+@pytest.mark.parametrize("jump", [60, -5])
+def test_a_pause_or_a_clock_that_starts_again_is_a_boundary(tmp_path, counter, jump):
+    columns = {"time": ROWS / 250 + jump * (ROWS >= 1500), "ecg": signal(2000)}
+    columns |= {counter: ROWS % (256 if counter == "counter" else 9999)} if counter else {}
+    pd.DataFrame(columns).to_csv(tmp_path / "in.csv", index=False)
+    recording = jaxfill.read(tmp_path / "in.csv")
+    assert (recording.shape, recording.sfreq, recording.breaks) == ((1, 2000), 250, (6,))
+
+
 def test_an_inserted_row_has_no_made_up_values(tmp_path):
     columns = {"counter": ROWS % 256, "Cz": signal(2000), "Accel X": signal(2000) / 8}
     columns |= {"marker": 7 * np.isin(ROWS, (499, 504)), "trigger": 5 * (ROWS // 300 % 2)}
@@ -174,7 +184,7 @@ def test_a_poor_link_makes_up_no_rows(size, link):
     }[link]
     times = np.repeat(np.maximum.accumulate(arrived), size).round(3)
     rows = np.arange(len(times))
-    line = clocks.rebuild(clocks.Clock(times, "s"), None, rows, signal(len(rows)), None)
+    kept, line, _ = clocks.rebuild(clocks.Clock(times, "s"), None, rows, signal(len(rows)), None)
     assert line.sfreq == pytest.approx(256, abs=1)
     assert not line.lost.any()
-    np.testing.assert_array_equal(line.rows, rows)
+    np.testing.assert_array_equal(kept, rows)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxfill
-from jaxfill.io.tables import timeline
 
 VALUES = np.random.default_rng(0).normal(0, 30, (2, 300)).round(2)
 VALUES[1, 100:103] = np.nan
@@ -121,29 +120,6 @@ def test_a_long_silence_is_a_pause_and_no_rows_are_made_up(tmp_path):
     rows = [f"{i / 100 + 3600 * (i >= 150):.2f},{value}" for i, value in enumerate(VALUES[0])]
     recording = jaxfill.read(table(tmp_path, "\n".join(["time,Cz", *rows])))
     assert (recording.shape, recording.sfreq, recording.breaks) == ((1, 300), 100, (1.5,))
-
-
-def clocks():
-    steady, rng = np.arange(5000) / 250, np.random.default_rng(1)
-    return {
-        "jitter": steady + rng.normal(0, 0.003, 5000),
-        "rounded": steady.round(2),
-        "bursts": np.ceil(steady * 10) / 10,
-        "a stall": np.where((steady > 5) & (steady < 6), 6, steady),
-        "steps back": steady - 0.03 * (np.arange(5000) % 500 > 490),
-        "set back": steady - 2 * (steady > 9),
-    }
-
-
-@pytest.mark.parametrize("name", clocks())
-def test_a_poor_clock_makes_no_false_gap_and_still_shows_a_true_one(name):
-    times = clocks()[name]
-    step = timeline.period(times)
-    assert step == pytest.approx(1 / 250, rel=0.01)
-    assert not timeline.lost_by_time(times, step).any()
-    lost = timeline.lost_by_time(np.delete(times, range(3126, 3226)), step)
-    assert np.flatnonzero(lost).tolist() == [3125]
-    assert lost.sum() == pytest.approx(100, abs=2)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 import gzip
+import json
 import sys
+import tempfile
 
 import mne
 import numpy as np
@@ -8,7 +10,7 @@ from fuzz import damaged
 from xdf_files import stream, write_xdf
 
 import jaxfill
-from jaxfill.io.xdf import timeline
+from jaxfill import cli
 
 RATE, LENGTH = 250, 3000
 CHANNELS = [
@@ -55,7 +57,7 @@ def test_the_signal_is_read_with_its_description_its_loss_and_its_markers(sessio
         (8, "b"),
         (10, "16777217"),
     ]
-    assert "Left out: mic (Audio)" in recording.notes[0]
+    assert "Left out: mic (Audio, no. 1)" in recording.notes[0]
     assert "left out: 1" in recording.notes[1]
 
 
@@ -81,50 +83,90 @@ def test_a_long_silence_is_a_pause(tmp_path):
     assert "it is µV" in recording.notes[0]
 
 
-def stamped(way, true, rng):
-    """Packets hold ten samples."""
-    last = np.repeat(true[9::10], 10)
-    late = np.repeat(rng.exponential(0.003, len(true) // 10), 10)
-    back = (9 - np.arange(len(true)) % 10) / RATE
-    stalls = np.maximum(0.3 - (true + 3) % 7, 0)
-    return {
-        "exact": true,
-        "jitter": true + rng.normal(0, 0.002, len(true)),
-        "milliseconds": true.round(3),
-        "counted back": last + late - back,
-        "one stamp a packet": last + late,
-        "bursts": last + late - back / 100,
-        "stalls": true + stalls,
-    }[way]
+def amplifier(tmp_path, rows, description):
+    header, *rest = stream("amp", "EEG", RATE, TIMES, rows)
+    header = header.replace(b"<channels></channels>", description.encode())
+    return write_xdf(tmp_path / "a.xdf", (header, *rest))
 
 
-@pytest.mark.parametrize("speed", [1, 1.002])
 @pytest.mark.parametrize(
-    "way",
-    ["exact", "jitter", "milliseconds", "counted back", "one stamp a packet", "bursts", "stalls"],
+    ("fields", "volts"),
+    [
+        ("<unit>microvolt</unit>", 1e-6),
+        ("<unit>uVolts</unit>", 1e-6),
+        ("<unit>Nano-Volts</unit>", 1e-9),
+        ("<unit>-6</unit>", 1e-6),
+        ("<unit>microvolts</unit><scaling_factor>0.1</scaling_factor>", 1e-7),
+        ("<scaling_factor>0.5</scaling_factor>", 5e-7),
+        ("<unit>unknown</unit><scaling_factor>1e-7</scaling_factor>", 1e-7),
+    ],
 )
-def test_exactly_the_lost_samples_are_found_however_they_are_stamped(way, speed):
-    true, rng = 50 + np.arange(30_000) / RATE / speed, np.random.default_rng(1)
-    whole = timeline.of(stamped(way, true, rng), RATE)
-    assert (whole.sfreq, whole.length) == (RATE, 30_000)
-    kept = np.ones(30_000, bool)
-    kept[4000:4010] = kept[9000:9500] = kept[20_000:20_030] = kept[20_300:20_320] = False
-    line = timeline.of(stamped(way, true[kept], rng), RATE)
-    assert (line.places.tolist(), line.length) == ([0, 4010, 9500, 20_030, 20_320], 30_000)
-    assert line.rows.tolist() == [0, 4000, 8990, 19_490, 19_760, 29_440]
-    assert abs(line.place_of(true[25_000]) - 25_000) <= (way not in ("exact", "jitter"))
+@pytest.mark.parametrize("around", ["<channels>{}</channels>", "{}"])
+def test_names_and_units_are_read_as_makers_write_them(tmp_path, around, fields, volts):
+    counts = (10 * ROWS[:, :2]).astype(np.int16)
+    entries = "".join(f"<channel><name>{name}</name>{fields}</channel>" for name in ("Cz", "Pz"))
+    recording = jaxfill.read(amplifier(tmp_path, counts, around.format(entries)))
+    assert [(c.name, c.unit) for c in recording.channels] == [("Cz", "V"), ("Pz", "V")]
+    np.testing.assert_allclose(recording.get_data(), volts * counts.T)
 
 
-def test_single_samples_are_missed_where_the_stamps_are_good():
+@pytest.mark.parametrize("volts", [1, 1e-6])
+@pytest.mark.parametrize("unused", [0, np.nan, -0.1875, "flickers"])
+def test_unused_inputs_and_a_silent_start_do_not_decide_the_unit(tmp_path, unused, volts):
     rng = np.random.default_rng(0)
-    kept = np.r_[True, rng.random(LENGTH - 2) > 0.05, True]
-    line = timeline.of(TIMES[kept] + rng.normal(0, 1e-5, kept.sum()), RATE)
-    assert line.places[1:].tolist() == (np.flatnonzero(kept[1:] & ~kept[:-1]) + 1).tolist()
+    eeg = rng.normal(0, 20e-6, (LENGTH, 8))
+    eeg[:, 2:] = rng.normal(0.1875, 2e-8, (LENGTH, 6)) if unused == "flickers" else unused
+    eeg[:2200] = 0
+    recording = jaxfill.read(amplifier(tmp_path, eeg / volts, ""))
+    np.testing.assert_allclose(recording.get_data(), eeg.T)
 
 
-def test_a_wrong_stated_rate_invents_no_loss():
-    line = timeline.of(TIMES, 500)
-    assert (line.sfreq, line.length) == (RATE, LENGTH)
+@pytest.fixture
+def three(tmp_path):
+    (tmp_path / "study").mkdir()
+    lead = np.where(KEPT, ROWS[:, 2], np.nan)[:, None]
+    return write_xdf(
+        tmp_path / "study" / "a.xdf",
+        stream("cap", "EEG", RATE, TIMES, ROWS[:, :2], CHANNELS[:2]),
+        stream("cap", "EEG", RATE, TIMES, ROWS[:, 1:2], CHANNELS[1:2]),
+        stream("strap", "ECG", RATE, TIMES, lead, CHANNELS[2:3]),
+    )
+
+
+def test_a_stream_is_chosen_by_its_name_type_or_number(three):
+    for wanted, names in {
+        None: ["Cz", "Pz"],
+        2: ["Pz"],
+        "strap": ["heart"],
+        "ecg": ["heart"],
+    }.items():
+        assert jaxfill.read(three, stream=wanted).ch_names == names
+    with pytest.raises(jaxfill.InputError, match=r"cap \(EEG, no. 2\). Choose one by its number"):
+        jaxfill.read(three, stream="cap")
+    with pytest.raises(jaxfill.InputError, match=r"no signal 'belt'.*strap \(ECG, no. 3\)"):
+        jaxfill.read(three, stream="belt")
+
+
+def test_the_commands_take_a_stream(three, tmp_path, capsys):
+    for source, out, file in ((three, "a.fif", "a.fif"), (three.parent, "out", "out/a.fif")):
+        flags = ["--stream=strap", "--method=linear", f"--out={tmp_path / out}"]
+        assert cli.main(["repair", str(source), *flags]) == 0
+        assert jaxfill.read(tmp_path / file).ch_names == ["heart"]
+    flags = ["--stream=2", "--method=linear", f"--history={three}", f"--out={tmp_path / 'model'}"]
+    assert cli.main(["fit", str(three), *flags]) == 0
+    assert "for 1 eeg channel" in capsys.readouterr().out
+    assert cli.main(["inspect", str(three), "--stream=2", "--detect=obvious", "--json"]) == 0
+    assert [each["name"] for each in json.loads(capsys.readouterr().out)["channels"]] == ["Pz"]
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [(b"", "as an XDF"), (b"XDF:", "100 times its size")]
+)
+def test_a_packed_file_is_judged_before_it_is_unpacked(tmp_path, monkeypatch, start, message):
+    (tmp_path / "a.xdfz").write_bytes(gzip.compress(start) + 1024 * gzip.compress(bytes(1 << 20)))
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda *_: pytest.fail("it was written out"))
+    with pytest.raises(jaxfill.InputError, match=message):
+        jaxfill.read(tmp_path / "a.xdfz")
 
 
 def test_a_file_that_is_packed_or_cut_short_opens(tmp_path):
@@ -132,6 +174,8 @@ def test_a_file_that_is_packed_or_cut_short_opens(tmp_path):
     content = path.read_bytes()
     (tmp_path / "a.xdf.gz").write_bytes(gzip.compress(content))
     assert jaxfill.read(tmp_path / "a.xdf.gz").shape == (5, LENGTH)
+    (tmp_path / "a.xdfz").write_bytes(gzip.compress(content)[:-2000])
+    assert "cut short" in jaxfill.read(tmp_path / "a.xdfz").notes[0]
     path.write_bytes(content[:-100])
     assert jaxfill.read(path).shape == (5, LENGTH - 100)
     assert "cut short" in jaxfill.read(path).notes[0]
@@ -139,7 +183,7 @@ def test_a_file_that_is_packed_or_cut_short_opens(tmp_path):
 
 def test_refusals_name_their_cause(tmp_path, monkeypatch):
     path = write_xdf(tmp_path / "a.xdf", stream("task", "Markers", 0, [1], ["a"]))
-    with pytest.raises(jaxfill.InputError, match=r"regular rate. It has task \(Markers\)"):
+    with pytest.raises(jaxfill.InputError, match=r"regular rate. It has task \(Markers, no. 1\)"):
         jaxfill.read(path)
     monkeypatch.setitem(sys.modules, "pyxdf", None)
     with pytest.raises(jaxfill.InputError, match="pip install pyxdf"):

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
+from jaxfill.io.spool import Signal
 from jaxfill.io.tables import cells, header
 from jaxfill.io.tables.layout import split
-from jaxfill.io.tables.source import Signal, TableSource
+from jaxfill.io.tables.source import TableSource
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class NewColumns:
     def of(cls, source: TableSource, recording: Recording) -> "NewColumns":
         layout, likes = source.layout, [source.signals[like] for _, like in recording.added]
         at = max(layout.width, source.signals[-1].column + 1)
-        signals = [Signal(at + n, like.gain, False, False) for n, like in enumerate(likes)]
+        signals = [Signal(at + n, like.gain) for n, like in enumerate(likes)]
         new = cls(signals, at, {}, "NA" if layout.delimiter == " " else "")
         if likes and layout.titles:
             new._title(source, recording, [like.column for like in likes])

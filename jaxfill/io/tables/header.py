@@ -15,11 +15,6 @@ _COUNTER = re.compile(
     r"^(sample|packet|package|frame|row)s?[ _]?(index|number|num|no|count|counter|id|#)?$|"
     r"^(n?seq\w*|(\w+[ ._])?counter|index|idx|n|unnamed: 0)$"
 )
-_UNIT = re.compile(
-    r"[mnuμ]?(s|secs?)|(milli|micro|nano)?seconds?|min|h|hz|nu|a\.?u\.?|adu|adc|counts?|raw|lsb|"
-    r"bits?|ticks|samples?|no.?units?|n/?a|mmhg|cmh2o|k?pa|bpm|m?g|dps|deg\w*|[uμ]t|[km]?ohms?|"
-    r"°\w?|[^\d]*/.+|%|-*"
-)
 _RATE = re.compile(
     r"(?:\b(?:sampl(?:e|ing)[ _]?(?:rate|freq[a-z]*)|s?rate(?=.*hz)(?<!\w rate)|srate|sfreq|fs|"
     r"(?:abtast|mess)(?:rate|frequenz))|\bsampling(?=\s*[:=]))"
@@ -59,7 +54,7 @@ def facts(lines: Sequence[str]) -> Facts:
             with contextlib.suppress(ValueError):
                 found.start_time = datetime.fromisoformat(re.sub(r" (?=[+-])", "", start[0]))
         pair = _PAIR.fullmatch(line) if len(line) < 100 else None
-        key, said = (pair[1].strip().lower(), pair[2].replace("мкВ", "uV")) if pair else ("", "")
+        key, said = (pair[1].strip().lower(), pair[2]) if pair else ("", "")
         lead = _LEAD.search(previous)
         if units.volts_per(said) and (_UNIT_KEY.fullmatch(key) or (lead and found.sfreq)):
             found.unit, found.lead = said, f"Lead {lead[0]}" if lead else found.lead
@@ -105,7 +100,7 @@ def _with_units(rows: list[list[str]], width: int) -> tuple[str, ...]:
     bare = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell).rstrip("*") for cell in rows[-1]]
     named = [row for row in rows[-4:-1] if len(_trimmed(row, width)) in (len(bare), width)]
     stated = [cell for cell in bare if cell]
-    if not named or sum(map(is_unit, stated)) <= len(stated) / 2:
+    if not named or sum(map(units.is_unit, stated)) <= len(stated) / 2:
         return ()
     names = _trimmed(max(reversed(named), key=lambda row: len(set(row))), width)
     return tuple(
@@ -131,10 +126,6 @@ def as_text(title: str) -> str:
     return f"'{title}" if text.normalised(title).startswith(_FORMULA) else title
 
 
-def is_unit(word: str) -> bool:
-    return bool(units.volts_per(word) or _UNIT.fullmatch(word.lower().replace("µ", "μ")))
-
-
 def is_clock(name: str) -> bool:
     return bool(_TIME.search(name.lower()))
 
@@ -148,6 +139,6 @@ def name_and_unit(title: str) -> tuple[str, str]:
     found = re.fullmatch(
         r"(.+?)\s*(?:\[(?!\d+\])([^][]*)\]|\((.*)\)|[_ ]((?i:[munμµ]v|[mun]?s)))", title[:300]
     )
-    if not found or (found[3] is not None and not is_unit(found[3])):
+    if not found or (found[3] is not None and not units.is_unit(found[3])):
         return title, ""
     return found[1], found[2] or found[3] or found[4] or ""

@@ -7,7 +7,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from jaxfill.io.tables import cells
-from jaxfill.io.tables.source import ClockStep, TableSource, lost_marker
+from jaxfill.io.tables.clocks import ClockStep
+from jaxfill.io.tables.source import TableSource
 
 
 def text(value: float, digits: int | None, mark: str) -> str:
@@ -35,7 +36,7 @@ class Loss:
             pair = self._before[signal.column], self._after[signal.column]
             values = [cells.number(cell, source.layout.mark) for cell in pair]
             if signal.rests_at_zero or signal.column in markers:
-                code = lost_marker(signal, *values)
+                code = signal.lost_marker(*values)
                 cell = pair[values.index(code)] if code in values else text(code, None, ".")
             else:
                 cell = "NaN"

@@ -52,7 +52,7 @@ def by_row(columns: Columns, found: Survey, texts: list[int]) -> dict[int, list[
     """The words of columns that are mostly blank or zero."""
     said: dict[int, list[str]] = {}
     for index, counts in enumerate(found.column_counts):
-        is_sparse = counts.filled < found.rows.matrix.length / 2
+        is_sparse = counts.filled < found.rows.length / 2
         is_marker = columns.kind(index) == "stim"
         # A line of text between the rows lands in the first column.
         is_line = index == 0 and index in (*columns.times, *columns.counters)

@@ -1,8 +1,6 @@
 """One pass over a table. Its numbers go to a temporary file, and its words are noted."""
 
 import itertools
-import tempfile
-import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxfill.core.errors import InputError
-from jaxfill.io import guards
-from jaxfill.io.binary import BinarySource, Matrix
-from jaxfill.io.tables import cells
+from jaxfill.io.spool import Spool
+from jaxfill.io.tables import cells, order
 from jaxfill.io.tables.columns import Columns
 from jaxfill.io.tables.layout import Layout, lines_of, split
 from jaxfill.io.text import open_text
@@ -61,7 +58,7 @@ class ColumnCounts:
 
 @dataclass
 class Survey:
-    rows: BinarySource  # every column, with times in text as seconds
+    rows: Spool  # every column, with times in text as seconds
     column_counts: list[ColumnCounts]
     contents: np.ndarray  # a number for each row, equal where all cells but the clocks are
     lacks_signal: np.ndarray  # the row has no number, other than clocks and markers
@@ -90,13 +87,13 @@ def entries(
                 yield at, text, empty if empty and not has_clock else None
             blanks = []
             if "".join(row[layout.width + 1 :]).strip():
-                raise too_long(number, len(row), layout.width)
+                raise _too_long(number, len(row), layout.width)
             skipped -= 1
             yield number, line, None if skipped >= 0 else row
     yield from ((number, line, None) for number, line, _ in blanks)
 
 
-def too_long(line: int, count: int, width: int) -> InputError:
+def _too_long(line: int, count: int, width: int) -> InputError:
     return InputError(f"line {line} has {count} cells, and the others {width}")
 
 
@@ -105,8 +102,8 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
     others = [i for i in range(width) if i not in clocks]
     signals = [i for i in others if columns.kind(i) != "stim"]
     found = ((n, row) for n, _, row in entries(path, layout, columns) if row)
-    column_counts, length, empty = [ColumnCounts() for _ in range(width)], 0, (0, 0)
-    contents, lacks_signal, spool = [], [], _Spool()
+    column_counts, empty = [ColumnCounts() for _ in range(width)], (0, 0)
+    contents, lacks_signal, spool = [], [], Spool(np.dtype(float), width)
     while batch := list(itertools.islice(found, _CELLS_AT_ONCE // width + 1)):
         lines, rows = zip(*batch, strict=True)
         by_column = [*itertools.zip_longest(*rows, fillvalue=""), *[("",) * len(rows)] * width]
@@ -124,44 +121,15 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
         for texts, words, remarks in worded:
             for at, text in enumerate(texts if len(remarks) < _MOST_REMARKS else ()):
                 if text in words and (not at or text != texts[at - 1] or lacks_signal[-1][at]):
-                    remarks[length + at] = text.strip()
-        known = np.nan_to_num(values[others], posinf=0, neginf=0).clip(-1e100, 1e100)
-        contents.append(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
+                    remarks[spool.length + at] = text.strip()
+        contents.append(order.contents_of(values[others]))
         blank = [line for line, row in batch if not "".join(row).strip()]
         empty = (empty[0] + len(blank), empty[1] or min(blank, default=0))
-        spool.append(values)
-        length += len(rows)
-    if length < 2:
+        spool.append(values.T)
+    if spool.length < 2:
         raise InputError("it has no rows of numbers")
-    stored = spool.source(width, length)
+    if column_counts[-1].filled == column_counts[-1].numbers == 1:  # one is no column of markers
+        raise _too_long(column_counts[-1].first_line, width, width - 1)
     return Survey(
-        stored, column_counts, np.concatenate(contents), np.concatenate(lacks_signal), empty
+        spool, column_counts, np.concatenate(contents), np.concatenate(lacks_signal), empty
     )
-
-
-class _Spool:
-    """The temporary file, which goes when its source does."""
-
-    def __init__(self) -> None:
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
-
-    def append(self, values: np.ndarray) -> None:
-        try:
-            self._folder = self._folder or tempfile.TemporaryDirectory(prefix="jaxfill-")
-            with Path(self._folder.name, "rows").open("ab") as file:
-                file.write(values.T.tobytes())
-        except OSError as error:
-            if self._folder:
-                self._folder.cleanup()
-            raise InputError(
-                f"Cannot write the table's numbers to a temporary file in "
-                f"{tempfile.tempdir or 'any folder'}: {error.strerror or error}. Make room on that "
-                "disk, or set TMPDIR to a folder on another."
-            ) from error
-
-    def source(self, width: int, length: int) -> BinarySource:
-        assert self._folder
-        matrix, path = Matrix(np.dtype(float), width, length), Path(self._folder.name, "rows")
-        source = BinarySource(path, matrix, np.ones(width), guards.Stamps({}))
-        weakref.finalize(source, self._folder.cleanup)
-        return source

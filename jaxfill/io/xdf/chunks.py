@@ -4,10 +4,7 @@ import contextlib
 import gzip
 import logging
 import mmap
-import shutil
 import tempfile
-import weakref
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -16,31 +13,14 @@ import numpy as np
 
 from jaxfill.core.errors import InputError
 from jaxfill.io import guards
+from jaxfill.io.spool import Spool
 
 Stream = dict[str, Any]
 
 _MAGIC = b"XDF:"
 _BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 _SAMPLES, _CLOCK_OFFSET = 3, 4  # tags
-
-
-class Spool:
-    """The rows of one stream, in a file that goes when this does."""
-
-    def __init__(self, dtype: np.dtype[Any], width: int) -> None:
-        self.dtype, self.width = dtype, width
-        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def append(self, rows: np.ndarray) -> None:
-        rest = rows.tobytes()
-        while rest:
-            rest = rest[self._file.write(rest) :]
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """(time, channel). A map of its own lets several threads read at once."""
-        offset, shape = start * self.width * self.dtype.itemsize, (stop - start, self.width)
-        return np.array(np.memmap(self._file, self.dtype, "r", offset, shape))
+_MOST_PACKING, _SMALL = 100, 32 << 20  # signals pack a few times over; bytes that do no harm
 
 
 def load(path: Path, is_small: Callable[[Stream], bool]) -> tuple[list[Stream], Stream, bool]:
@@ -77,20 +57,10 @@ def _sound(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
     with contextlib.ExitStack() as stack:
         file: IO[bytes] = stack.enter_context(path.open("rb"))
         is_cut = False
-        if path.suffix.lower() != ".xdf":
-            packed, file = (
-                gzip.GzipFile(fileobj=file),
-                stack.enter_context(tempfile.TemporaryFile()),
-            )
-            try:
-                shutil.copyfileobj(packed, file)
-            except EOFError:
-                is_cut = True
-            except (zlib.error, gzip.BadGzipFile) as error:
-                raise InputError(f"gzip reports: {error}") from error
-            file.seek(0)
-        if file.read(4) != _MAGIC:
-            raise InputError("it does not begin as an XDF file does")
+        if path.suffix.lower() == ".xdf":
+            _check_start(file)
+        else:
+            file, is_cut = _unpacked(gzip.GzipFile(fileobj=file), path.stat().st_size, stack)
         content = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         is_whole = len(_MAGIC) + sum(map(len, _chunks(content))) == len(content)
         if not is_whole:
@@ -99,6 +69,33 @@ def _sound(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
             file.writelines(content[each.start : each.stop] for each in _chunks(content))
         file.seek(0)
         yield file, is_cut or not is_whole
+
+
+def _check_start(file: IO[bytes] | gzip.GzipFile) -> None:
+    if file.read(len(_MAGIC)) != _MAGIC:
+        raise InputError("it does not begin as an XDF file does")
+
+
+def _unpacked(
+    packed: gzip.GzipFile, size: int, stack: contextlib.ExitStack
+) -> tuple[IO[bytes], bool]:
+    """A temporary copy, and whether the file is cut short. It is judged before any is written."""
+    most, is_cut = max(_MOST_PACKING * size, _SMALL), True
+    with guards.library("gzip"):
+        _check_start(packed)
+        with contextlib.suppress(EOFError):
+            if packed.seek(most) == most:
+                raise InputError(
+                    f"it unpacks to over {_MOST_PACKING} times its size, which no signal does. If "
+                    "it is a recording, unpack it with gzip first"
+                )
+            is_cut = False
+        packed.rewind()
+    file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    with contextlib.suppress(EOFError):
+        file.writelines(iter(packed.read1, b""))
+    file.flush()
+    return file, is_cut
 
 
 def _chunks(content: mmap.mmap) -> Iterator[range]:

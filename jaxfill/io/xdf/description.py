@@ -1,12 +1,14 @@
 """What a stream's header says of it and of its channels."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxfill.core import labels
 from jaxfill.core.recording import Channel
+from jaxfill.io import units
 from jaxfill.io.positions import as_position
 from jaxfill.io.xdf.chunks import Stream
 
@@ -16,6 +18,7 @@ _KINDS = (
     | dict.fromkeys(("marker", "markers", "trigger", "triggers", "trg", "event", "events"), "stim")
     | {"ekg": "ecg", "bvp": "ppg", "exg": "eeg"}
 )
+VOLTAGES = ("eeg", "ieeg", "eog", "emg")  # kinds whose size tells their unit
 
 
 def text(node: Any, *path: str) -> str:
@@ -50,10 +53,12 @@ def holds_markers(stream: Stream) -> bool:
     )
 
 
-def channels(stream: Stream, count: int, sfreq: float, length: int) -> list[Channel]:
-    """In the units that the header states."""
-    entries = children(stream, "info", "desc", "channels", "channel")
-    entries = entries if len(entries) == count else [None] * count
+def channels(stream: Stream, sfreq: float, length: int) -> list[tuple[Channel, float]]:
+    """Each with the factor that takes its values to its unit, which is V for a stated voltage."""
+    count = stream["spool"].width
+    # Neuroelectrics lists them right under `desc`.
+    lists = (children(stream, "info", "desc", *path, "channel") for path in (["channels"], []))
+    entries = next((each for each in lists if len(each) == count), [None] * count)
     found = []
     for index, entry in enumerate(entries):
         name = text(entry, "label") or text(entry, "name") or str(index)
@@ -69,9 +74,19 @@ def channels(stream: Stream, count: int, sfreq: float, length: int) -> list[Chan
         own = "stim" if is_trigger else "" if own in ("eeg", "misc") else own
         place = np.array([_number(text(entry, "location", axis), math.nan) for axis in "XYZ"])
         position = as_position(place) if place.any() else None
-        unit = "" if own == "stim" else text(entry, "unit")
-        found.append(Channel(name, own, sfreq, length, unit, position, hint))
+        unit, gain = ("", 1.0) if own == "stim" else _unit(entry, own or hint)
+        found.append((Channel(name, own, sfreq, length, unit, position, hint), gain))
     return found
+
+
+def _unit(entry: Any, kind: str) -> tuple[str, float]:
+    unit, factor = text(entry, "unit"), _number(text(entry, "scaling_factor"))
+    factor = factor if factor and math.isfinite(factor) else 1.0
+    # MNE-LSL states a power of ten, and writes 0 also where it was told none.
+    is_power = kind in (*VOLTAGES, "ecg") and re.fullmatch("-[369]", unit)
+    if volts := 10.0 ** int(unit) if is_power else units.volts_per(unit):
+        return "V", factor * volts
+    return "" if unit.lower() in ("0", "unknown", "none", "n/a", "na") else unit, factor
 
 
 def _number(stated: str, default: float = 0.0) -> float:

@@ -1,62 +1,47 @@
-"""Read the main signal of an XDF file, with its marker streams as events."""
+"""Read one signal of an XDF file, with its marker streams as events."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.events import Event
-from jaxfill.core.recording import Channel, Recording, batches
-from jaxfill.io import guards, units
-from jaxfill.io.xdf import chunks, description, timeline
-from jaxfill.io.xdf.chunks import Spool, Stream
-from jaxfill.io.xdf.timeline import Timeline
+from jaxfill.core.recording import Channel, Recording
+from jaxfill.io import guards, packets, timeline, units
+from jaxfill.io.spool import Runs, Signal, SpooledSource
+from jaxfill.io.timeline import Timeline
+from jaxfill.io.xdf import chunks, description
+from jaxfill.io.xdf.chunks import Stream
 
 _RANKS = {"eeg": 4, "ieeg": 4, "ecg": 3, "ppg": 2, "abp": 2, "": 1}
-_LARGEST_VOLTS = 0.05  # no EEG varies by as much
+_RATE_TOLERANCE = 0.01
 
 
-@dataclass(frozen=True)
-class _XdfSource:
-    spool: Spool
-    line: Timeline
-    gains: np.ndarray
-    is_trigger: np.ndarray
-
-    def read(self, picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        values, picks, line = np.empty((len(picks), stop - start)), list(picks), self.line
-        for low, high in batches(start, stop, self.spool.width):
-            places = np.arange(low, high)
-            runs = np.searchsorted(line.places, places, "right") - 1
-            wanted = line.rows[runs] + places - line.places[runs]
-            rows = np.minimum(wanted, line.rows[runs + 1] - 1)
-            part = values[:, low - start : high - start]
-            part[:] = self.spool.read(rows[0], rows[-1] + 1).T[picks][:, rows - rows[0]]
-            # A trigger keeps its level through a loss, so that no event appears there.
-            part[np.ix_(~self.is_trigger[picks], rows != wanted)] = np.nan
-        return values * self.gains[picks, None]
-
-
-def read(path: Path) -> Recording:
+def read(path: Path, wanted: str | int | None = None) -> Recording:
     guards.require_installed("pyxdf")
     streams, header, is_damaged = chunks.load(path, description.holds_markers)
-    main = _main(streams)
-    spool, nominal = main["spool"], description.rate(main)
-    guards.check_size(spool.width, len(main["time_stamps"]), nominal)
-    line = timeline.of(main["time_stamps"], nominal)
-    stated = description.channels(main, spool.width, line.sfreq, line.length)
-    gains, notes = _gains(stated, spool.read(0, min(line.rows[-1], 4096)))
-    channels = [replace(c, unit="V") if gain else c for c, gain in zip(stated, gains, strict=True)]
-    is_trigger = np.array([channel.kind == "stim" for channel in channels])
-    markers = [stream for stream in streams if description.holds_markers(stream)]
-    placed = [(line.place_of(time), text) for each in markers for time, text in _markers(each)]
-    events = [Event(place / line.sfreq, 0.0, text) for place, text in placed if place is not None]
+    main = _choose(streams, wanted)
+    stamps, nominal = main["time_stamps"], description.rate(main)
+    guards.check_size(main["spool"].width, len(stamps), nominal)
+    if not np.all(np.abs(stamps) < 1e12):
+        raise InputError("some of its timestamps are no times")
+    line = timeline.of(packets.stamped(stamps, 1 / nominal), nominal)
+    line = line.with_rate(nominal, _RATE_TOLERANCE)
+    channels, source, notes = _signals(main, line)
+    events, outside = [], 0
+    for marks in (list(_markers(each)) for each in streams if description.holds_markers(each)):
+        samples = line.samples_at(np.array([time for time, _ in marks]))
+        pairs = zip(samples.tolist(), marks, strict=True)
+        events += [Event(at / line.sfreq, 0.0, text) for at, (_, text) in pairs if at >= 0]
+        outside += int(np.sum(samples < 0))
     if left := [s for s in streams if s is not main and not description.holds_markers(s)]:
-        notes.append(f"The stream {_titles([main])} was read. Left out: {_titles(left)}.")
-    if outside := len(placed) - len(events):
+        how = " --stream (stream= of jaxfill.read) chooses another." * (wanted is None)
+        notes.append(f"The stream {_titles([main])} was read. Left out: {_titles(left)}.{how}")
+    if outside:
         notes.append(f"Markers outside the recorded signal are left out: {outside}.")
     if line.sfreq != nominal:
         notes.append(f"The stream states {nominal:g} Hz, but its times show {line.sfreq:g} Hz.")
@@ -64,51 +49,60 @@ def read(path: Path) -> Recording:
         notes.append(f"{path.name} is cut short or damaged in places. Its whole chunks were read.")
     return Recording(
         tuple(channels),
-        _XdfSource(spool, line, np.array([gain or 1.0 for gain in gains]), is_trigger),
+        source,
         tuple(sorted(events, key=lambda event: event.onset)),
-        tuple(place / line.sfreq for place in line.breaks),
+        tuple((line.breaks / line.sfreq).tolist()),
         start_time=_start_time(header),
         path=path,
         notes=tuple(notes),
     )
 
 
-def _main(streams: list[Stream]) -> Stream:
+def _choose(streams: list[Stream], wanted: str | int | None) -> Stream:
     """Each stream has a clock of its own, so they do not make one recording."""
     signals = [s for s in streams if "spool" in s and description.rate(s) and len(s["time_stamps"])]
     if not signals:
         rest = f". It has {_titles(streams)}" if streams else ""
         raise InputError(f"none of its streams holds numbers at a regular rate{rest}")
-
-    def rank(stream: Stream) -> tuple[int, int]:
-        width = stream["spool"].width
-        own = description.channels(stream, width, 1, 1)
-        # A stream of impedances has the type and the labels of its signals.
-        kinds = [
-            channel.kind or channel.hint for channel in own if "ohm" not in channel.unit.lower()
-        ]
-        best = max((_RANKS.get(kind, 0) for kind in kinds), default=0)
-        return best, width * len(stream["time_stamps"])
-
-    return max(signals, key=rank)
+    if wanted is None:
+        return max(signals, key=_rank)
+    for field in range(3):
+        found = [s for s in signals if _names(s)[field].lower() == str(wanted).strip().lower()]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"{wanted!r} fits {_titles(found)}. Choose one by its number")
+    raise InputError(f"it has no signal {wanted!r}. Choose among {_titles(signals)}")
 
 
-def _gains(channels: list[Channel], first: np.ndarray) -> tuple[list[float | None], list[str]]:
-    """Volts for each unit. The format asks for EEG in microvolts, and many headers rely on that."""
-    gains = [units.volts_per(channel.unit) for channel in channels]
+def _rank(stream: Stream) -> tuple[int, int]:
+    channels = [channel for channel, _ in description.channels(stream, 1, 1)]
+    # A stream of impedances has the type and the labels of its signals.
+    kinds = [each.kind or each.hint for each in channels if "ohm" not in each.unit.lower()]
+    best = max((_RANKS.get(kind, 0) for kind in kinds), default=0)
+    return best, len(channels) * len(stream["time_stamps"])
+
+
+def _signals(stream: Stream, line: Timeline) -> tuple[list[Channel], SpooledSource, list[str]]:
+    """The format asks for EEG in microvolts, and many headers rely on that."""
+    described, rows = description.channels(stream, line.sfreq, line.length), np.arange(line.count)
+    channels = [channel for channel, _ in described]
+    signals = [Signal(at, gain, c.kind == "stim") for at, (c, gain) in enumerate(described)]
+    source = SpooledSource(stream["spool"], signals, Runs.of(rows, line.samples_of(rows)))
     bare = [
-        pick
-        for pick, channel in enumerate(channels)
-        if not channel.unit and (channel.kind or channel.hint) in ("eeg", "ieeg", "eog", "emg")
+        at
+        for at, (channel, gain) in enumerate(described)
+        if not channel.unit and (channel.kind or channel.hint) in description.VOLTAGES
+        if source.spool.dtype.kind == "f" or gain != 1  # whole numbers are an amplifier's counts
     ]
-    if not bare or first.dtype.kind != "f":
-        return gains, []
-    is_micro = np.nanmedian(np.nanstd(first[:, bare], axis=0)) > _LARGEST_VOLTS
-    unit = "µV" if is_micro else "V"
-    for pick in bare:
-        gains[pick] = 1e-6 if is_micro else 1.0
-    names = listing((channels[pick].name for pick in bare), 4)
-    return gains, [f"No unit is stated for {names}. By their size, it is {unit}."]
+    if not bare:
+        return channels, source, []
+    names = [channels[at].name for at in bare]
+    volts, note = units.volts_by_size(partial(source.read, bare), line.length, names)
+    for at in bare:
+        channels[at] = replace(channels[at], unit="V")
+        signals[at] = Signal(at, signals[at].gain * volts)
+    return channels, replace(source, signals=signals), [note]
 
 
 def _markers(stream: Stream) -> Iterator[tuple[float, str]]:
@@ -124,9 +118,15 @@ def _markers(stream: Stream) -> Iterator[tuple[float, str]]:
         previous = text
 
 
+def _names(stream: Stream) -> tuple[str, str, str]:
+    """Its number, name and type. The user may choose it by any of them."""
+    name, kind = (description.text(stream, "info", key) for key in ("name", "type"))
+    return str(stream["info"]["stream_id"]), name, kind
+
+
 def _titles(streams: list[Stream]) -> str:
-    pairs = ([description.text(s, "info", key) for key in ("name", "type")] for s in streams)
-    return listing(f"{name} ({kind or 'no type'})" for name, kind in pairs)
+    names = map(_names, streams)
+    return listing((f"{name} ({kind or 'no type'}, no. {at})" for at, name, kind in names), 20)
 
 
 def _start_time(header: Stream) -> datetime | None:

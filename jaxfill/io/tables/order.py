@@ -1,66 +1,21 @@
 """Wireless devices send rows in packets, which may come twice or out of order."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from jaxfill.io.tables import timeline
-from jaxfill.io.tables.timeline import Column
+from jaxfill.io.packets import Column, Packets, group
+from jaxfill.io.tables import counters
 
 _DUPLICATE_WINDOW = 1024  # packets between a copy and its original, at most
 
 
-@dataclass(frozen=True)
-class Packets:
-    """The rows that share a stamp or a count. Where each row has its own, each is a packet."""
-
-    keys: np.ndarray
-    starts: np.ndarray  # rows
-    sizes: np.ndarray
-    size: int  # the usual one
-
-    @property
-    def is_even(self) -> bool:
-        """Whether the device sends packets of one size. The first and last may be cut."""
-        inner = self.sizes[1:-1] if len(self.sizes) > 2 else self.sizes
-        # Rows that merely arrive together often come in twos or threes.
-        return bool(
-            np.mean(inner == self.size) > (0.8 if self.size == 1 or self.size > 3 else 0.97)
-        )
-
-
-def group(values: Column, near: float = 0.0) -> Packets:
-    """A packet's stamp is repeated on its rows, or stands on its first or its last row alone.
-
-    Stamps that differ by no more than `near` count as one.
-    """
-    known = np.flatnonzero(np.isfinite(values))
-    if np.median(np.diff(known)) < 2:
-        values = _completed(values, known)
-        starts = np.flatnonzero(np.r_[True, np.abs(np.diff(values)) > near])
-        keys = values[starts]
-    else:
-        is_last = known[0] > 0 and known[-1] == len(values) - 1
-        starts, keys = np.r_[0, known[:-1] + 1 if is_last else known[1:]], values[known]
-    sizes = np.diff(np.r_[starts, len(values)])
-    return Packets(keys, starts, sizes, int(np.quantile(sizes, 0.5, method="lower")))
-
-
-def by_row(values: Column) -> Column:
-    """With a value for each blank."""
-    return _completed(values, np.flatnonzero(np.isfinite(values)))
-
-
-def _completed(values: Column, known: np.ndarray) -> Column:
-    if len(known) == len(values):
-        return values
-    step, rows = np.median(np.diff(values[known]) / np.diff(known)), np.arange(len(values))
-    last = known[(np.searchsorted(known, rows, side="right") - 1).clip(0)]
-    return np.asarray(values[last] + step * (rows - last))
+def contents_of(columns: np.ndarray) -> Column:
+    """A number for each row, which is equal for equal rows."""
+    known = (np.nan_to_num(column).clip(-1e100, 1e100) for column in columns)
+    return np.asarray(sum(column * np.sqrt(at + 2.5) for at, column in enumerate(known)))
 
 
 def in_order(values: Column, contents: Column, is_counter: bool) -> np.ndarray:
-    """The rows in the order of sending, without copies. `contents` is equal for equal rows.
+    """The rows in the order of sending, without copies.
 
     Only a steady clock can show either. Where it is unsteady, the rows are trusted.
     """
@@ -70,11 +25,11 @@ def in_order(values: Column, contents: Column, is_counter: bool) -> np.ndarray:
         return np.arange(len(values))
     low, step, cycle = -np.inf, float(np.median(steps[steps > 0])), np.inf
     if is_counter:
-        low, step, cycle = timeline.counter_cycle(keys)
+        low, step, cycle = counters.cycle_of(keys)
     if np.mean(_is_odd(_signed(steps, cycle) / step)) > 0.25:
         return np.arange(len(values))
-    place = np.arange(len(values)) - np.repeat(packets.starts, packets.sizes)
-    sums = np.add.reduceat(contents * np.sqrt(place + 2), packets.starts)
+    place = np.arange(len(values)) - np.repeat(packets.rows, packets.sizes)
+    sums = np.add.reduceat(contents * np.sqrt(place + 2), packets.rows)
     if cycle < np.inf:
         sums[(keys < low) | (keys >= low + cycle)] = np.nan  # a stray count proves nothing
     is_copy = _copies(keys, sums, step, cycle)
@@ -87,7 +42,7 @@ def in_order(values: Column, contents: Column, is_counter: bool) -> np.ndarray:
     kept = np.flatnonzero(~is_copy)
     kept = kept[_sorted(np.r_[0, np.cumsum(_signed(np.diff(keys[kept]), cycle))] / step)]
     sizes = packets.sizes[kept]
-    shifts = packets.starts[kept] - (np.cumsum(sizes) - sizes)
+    shifts = packets.rows[kept] - (np.cumsum(sizes) - sizes)
     return np.asarray(np.repeat(shifts, sizes) + np.arange(sizes.sum()))
 
 
