@@ -75,21 +75,18 @@ def from_frame(data: Any, sfreq: float | None) -> Recording:
     what, series = type(data).__name__, data.copy() if data.ndim == 1 else None
     frame = data.copy() if series is None else series.to_frame()
     named = [header.name_and_unit(str(title)) for title in frame.columns]
-    found = _clocks(frame, named if series is None else [("", "")]) if len(frame) > 1 else {}
-    running = {place: clock for place, clock in found.items() if clock.runs}
-    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu" and i not in running]
-    if not places or len(frame) < 2:
-        raise InputError(
-            f"The {what} needs a column of numbers for each channel, and a row for each instant."
-        )
-    if len(places) > 2 * len(frame):
+    numeric = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu"]
+    if len(numeric) > 2 * len(frame) > 2:
         raise InputError(f"The DataFrame looks transposed: {frame.shape}. Put time along its rows.")
-    time, counter = clocks.best(running.values())
-    _check_time(what, time, list(found.values()), sfreq)
-    samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
-    stored, contents = np.arange(len(frame)), order.contents_of(samples)
     try:
-        rows, line, _ = clocks.rebuild(time, counter, stored, contents, sfreq)
+        found = _clocks(frame, named if series is None else [("", "")]) if len(frame) > 1 else {}
+        running = clocks.running(found)
+        places = [place for place in numeric if place not in running]
+        if not places or len(frame) < 2:
+            raise InputError("it needs a column of numbers for each channel, and several rows")
+        samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
+        stored, (time, counter) = np.arange(len(frame)), clocks.best(running.values())
+        rows, line, _ = clocks.rebuild(time, counter, stored, order.contents_of(samples), sfreq)
         guards.check_size(len(places), len(frame), line.sfreq)
     except InputError as error:
         raise InputError(f"The {what} cannot be used: {error}.") from None
@@ -112,20 +109,6 @@ def from_frame(data: Any, sfreq: float | None) -> Recording:
         breaks=tuple((resumes / line.sfreq).tolist()),
         notes=(note,) if len(resumes) else (),
     )
-
-
-def _check_time(what: str, time: Clock | None, found: list[Clock], sfreq: float | None) -> None:
-    if time is None and any(not c.is_counter and Clock(-c.values).runs for c in found):
-        raise InputError(
-            f"The {what}'s times do not advance. Sort it, or drop them and give sfreq."
-        )
-    if sfreq is None and time is None:
-        raise InputError(
-            f"The {what} has no index or column of times that advance. Pass its rate in Hz, as in "
-            "sfreq=250."
-        )
-    if sfreq is None and time and np.all(time.steps == 1) and time.unit.lower() not in ("ms", "us"):
-        raise InputError(f"The {what}'s times go up by 1. Pass its rate in Hz, as in sfreq=250.")
 
 
 def _clocks(frame: Any, named: list[tuple[str, str]]) -> dict[int, Clock]:

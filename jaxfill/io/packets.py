@@ -68,12 +68,10 @@ def group(values: Column, near: float = 0.0) -> Packets:
 
 def stamped(times: Column, period: float | None = None) -> Packets:
     """The packets of rows with these stamps. `period` is the stated one, in their unit."""
-    found = group(times)
-    if len(found.keys) < 2:
-        return found
-    # A program that stamps each row of a packet as it unpacks it takes a little time for each.
-    overall = np.median(_lagged(np.diff(found.keys), np.diff(found.rows)))
-    found = group(times, max(min(overall, period or np.inf) / 4, 0))
+    if len((found := group(times)).keys) > 1:
+        # A program that stamps each row of a packet as it unpacks it takes a little time for each.
+        overall = np.median(_lagged(np.diff(found.keys), np.diff(found.rows)))
+        found = group(times, max(min(overall, period or np.inf) / 4, 0))
     if len(found.keys) < 2:
         return found
     if found.size == 1 and (counted := _counted_back(times)):
@@ -94,8 +92,9 @@ def stamped(times: Column, period: float | None = None) -> Packets:
 
 def _counted_back(times: Column) -> Packets | None:
     """Where stamps are counted back from one for each packet, they jitter only between packets."""
-    excess = np.diff(times) / np.median(np.diff(times)) - 1
-    if min(np.sum(excess > 0.3), np.sum(excess < -0.3)) < 4:
+    usual = np.median(np.diff(times))
+    excess = np.diff(times) / usual - 1 if usual > 0 else np.zeros(0)
+    if np.sum(excess < -0.3) < 4 or not np.any(excess > 0.3):
         return None
     odd, rows = np.flatnonzero(np.abs(excess) > 0.3) + 1, np.arange(len(times))
     size = int(np.quantile(np.diff(odd), 0.1, method="lower"))
@@ -112,7 +111,7 @@ def slope(spans: np.ndarray, sizes: np.ndarray) -> float:
         return np.nan
     lagged = _lagged(spans, sizes)
     errors = np.abs(lagged - (usual := np.median(lagged)))
-    rounding = abs(usual) + 2 * np.quantile(np.abs(spans - usual * sizes), 0.8)
+    rounding = abs(usual) + 2 * np.quantile(np.abs(spans - usual * sizes), 0.95, method="lower")
     rounding /= _lag(sizes) * sizes.mean()
     return float(lagged[errors <= 2 * np.quantile(errors, 0.8) + rounding].mean())
 

@@ -159,6 +159,13 @@ def test_a_column_may_begin_with_words_or_blanks(tmp_path, word, count, others):
     assert any("SAT" in note for note in recording.notes) == (word == "SAT")
 
 
+def test_text_in_a_column_that_passes_through_is_kept_and_named(tmp_path):
+    motion = [*WAVES[1, :700], "(3.5)", *WAVES[1, 701:]]
+    recording = unchanged(tmp_path, ["Cz,Accel X", *lines(WAVES[0], motion)], 100)
+    assert np.flatnonzero(np.isnan(recording.get_channel("Accel X"))).tolist() == [700]
+    assert "Accel X say '(3.5)'" in recording.notes[0]
+
+
 def test_a_title_alone_does_not_make_a_clock(tmp_path):
     content = ["Reaction time,N,Cz", *lines(*WAVES[:3])]
     assert unchanged(tmp_path, content, 100).ch_names == ["Reaction time", "N", "Cz"]

@@ -122,6 +122,17 @@ def test_a_long_silence_is_a_pause_and_no_rows_are_made_up(tmp_path):
     assert (recording.shape, recording.sfreq, recording.breaks) == ((1, 300), 100, (1.5,))
 
 
+def test_a_real_headband_s_jitter_adds_no_rows_and_its_lost_packets_are_found(data_dir, tmp_path):
+    titles, *rows = (data_dir / "formats" / "tables" / "muse.csv").read_text().splitlines()
+    for count in (300, 800, 2500):
+        assert jaxfill.read(table(tmp_path, "\n".join([titles, *rows[:count]]))).shape[1] == count
+    lost = np.repeat(np.random.default_rng(0).random(1000) < 0.05, 12)
+    lost[:240] = lost[-240:] = False
+    kept = [row for row, is_lost in zip(rows, lost, strict=False) if not is_lost]
+    recording = jaxfill.read(table(tmp_path, "\n".join([titles, *kept])))
+    np.testing.assert_array_equal(np.isnan(recording.get_channel("TP9")), lost)
+
+
 @pytest.mark.parametrize(
     ("name", "sfreq", "rows", "signals"),
     [

@@ -82,6 +82,13 @@ def number(cell: str, mark: str) -> float:
     return np.nan if value is None else value
 
 
+def time_of_day(cell: str) -> float:
+    """In seconds, by its digits alone. NaN if the cell has none."""
+    if not (found := TIME_OF_DAY.search(cell)):
+        return np.nan
+    return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(f"{found[3]}.{found[4] or 0}")
+
+
 def seconds(cells: Sequence[str]) -> np.ndarray:
     """Of dates with times, since 1970, or of times alone. NaN for any other text."""
     import pandas as pd
@@ -99,14 +106,13 @@ def seconds(cells: Sequence[str]) -> np.ndarray:
     for row, text in enumerate(bare):
         if not (found := TIME_OF_DAY.search(text)):
             continue
-        hours, rest = int(found[1] or 0), text[found.end() :].strip().lower()
+        second, rest = time_of_day(text), text[found.end() :].strip().lower()
         if rest.startswith(("am", "pm")):
-            hours = hours % 12 + 12 * rest.startswith("pm")
+            second = second % 43200 + 43200 * rest.startswith("pm")
         if (day := text[: found.start()].strip(" T,_-")) not in days:
             is_day_first = bool(re.match(r"\d\d?\.", day))
             days[day] = np.nan_to_num(since_1970([day], format="mixed", dayfirst=is_day_first)[0])
-        second = float(f"{found[3]}.{found[4] or 0}")
-        values[row] = days[day] + 3600 * hours + 60 * int(found[2]) + second
+        values[row] = days[day] + second
     return values
 
 

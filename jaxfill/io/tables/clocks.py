@@ -1,6 +1,6 @@
 """Rebuild the timeline of a table or a DataFrame from its columns of times and counts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxfill.io.timeline import Timeline
 _GUESSES = (1.0, 1e-3, 1e-6, 1e-9)  # seconds, for a unit that is not stated
 _LEAST_RATE = 20.0  # Hz. Rates from here up span less than a factor of 1000, and so tell the unit.
 _RATE_TOLERANCE = 0.05
+_GIVE_RATE = "Pass its rate in Hz, as in --sfreq 250 or sfreq=250"
 _LARGEST = 1e20  # beyond any stamp, even in nanoseconds
 
 
@@ -71,9 +72,17 @@ class Clock:
         return ClockStep(size, float(np.median(np.diff(found.keys))))
 
 
-def best(running: Iterable[Clock]) -> tuple[Clock | None, Clock | None]:
+def running(found: Mapping[int, Clock]) -> dict[int, Clock]:
+    """Those that do time or count the rows, by column."""
+    kept = {column: clock for column, clock in found.items() if clock.runs}
+    if not kept and any(not c.is_counter and Clock(-c.values).runs for c in found.values()):
+        raise InputError("its times do not advance, but run backwards. Sort the rows by time")
+    return kept
+
+
+def best(clocks: Iterable[Clock]) -> tuple[Clock | None, Clock | None]:
     """The time and the counter. A sensor's own stamps are steadier than those of its receiver."""
-    ranked = sorted(running, key=lambda c: (-c.steadiness, np.count_nonzero(c.steps) <= 8))
+    ranked = sorted(clocks, key=lambda c: (-c.steadiness, np.count_nonzero(c.steps) <= 8))
     time, counter = (next((c for c in ranked if c.is_counter == k), None) for k in (False, True))
     return time, counter
 
@@ -105,7 +114,7 @@ def rebuild(
         line = line.recounted(*counted) if counted else line
         return rows, line.with_rate(sfreq, _RATE_TOLERANCE), unit
     if not sfreq:
-        raise InputError("it has neither a time column nor a rate. Give that, as in --sfreq 250")
+        raise InputError(f"it has neither times that advance nor a rate. {_GIVE_RATE}")
     return rows, Timeline(sfreq, len(rows), *(counted or (rows[:0], rows[:0]))), unit
 
 
@@ -115,7 +124,5 @@ def _guessed_unit(period: float, sfreq: float | None) -> float:
         options = [*reversed(_GUESSES), 1 / sfreq]
         return min(options, key=lambda seconds: round(abs(np.log(period * seconds * sfreq)), 1))
     if period == 1:
-        raise InputError(
-            "its time column goes up by 1, which may be samples or milliseconds. Give --sfreq"
-        )
+        raise InputError(f"its times go up by 1, in samples or milliseconds. {_GIVE_RATE}")
     return next((s for s in _GUESSES if 1 / (period * s) >= _LEAST_RATE), 1.0)

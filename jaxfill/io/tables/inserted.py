@@ -1,6 +1,5 @@
 """The cells of a row that was lost, other than its fills. Only the clocks are interpolated."""
 
-import re
 from collections.abc import Collection, Mapping
 from datetime import date, timedelta
 
@@ -60,35 +59,23 @@ class Loss:
             after = ""
         share = (packet + 1) / (-(-self._count // clock_step.size) + 1)
         if column in self._source.columns.text_times:
-            low, high = (_time_of_day(cell) for cell in (last, after))
+            low, high = (cells.time_of_day(cell) for cell in (last, after))
             moved = share * ((high - low) % 86400) if after else (packet + 1) * clock_step.step
             return _later(last, after, moved if moved < 43200 else 0)
         layout = self._source.layout
         low, high = (cells.number(cell, layout.mark) for cell in (last, after))
-        # Trailing zeros are often left out.
-        digits = cells.decimals(
-            [last, after, *(r[column] for r in layout.sample[:20])], layout.mark
-        )
         moved = share * (high - low) if np.isfinite(high) else (packet + 1) * clock_step.step
         if column in self._source.columns.counters:
-            value = low + (packet + 1) * clock_step.step
-            moved = (
-                clock_step.low + (value - clock_step.low) % clock_step.cycle
-                if value > clock_step.low
-                else value
-            ) - low
-        if re.fullmatch(r"\d{16,24}", last.strip()) and np.isfinite(moved):
+            moved = (packet + 1) * clock_step.step
+            if low + moved > clock_step.low:
+                moved = clock_step.low + (low + moved - clock_step.low) % clock_step.cycle - low
+        if 15 < len(last.strip()) < 25 and last.strip().isdecimal() and np.isfinite(moved):
             # Nanoseconds exceed a float's digits.
             moved = share * (int(after) - int(last)) if after.strip().isdecimal() else moved
             return str(int(last) + round(moved))
-        return text(low + moved, digits, layout.mark)
-
-
-def _time_of_day(cell: str) -> float:
-    found = cells.TIME_OF_DAY.search(cell)
-    if not found:
-        return np.nan
-    return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(f"{found[3]}.{found[4] or 0}")
+        # Trailing zeros are often left out.
+        known = [last, after, *(row[column] for row in layout.sample[:20])]
+        return text(low + moved, cells.decimals(known, layout.mark), layout.mark)
 
 
 def _later(cell: str, other: str, seconds: float) -> str:
@@ -97,7 +84,7 @@ def _later(cell: str, other: str, seconds: float) -> str:
     if not found:
         return ""
     digits = min(max(len(each[4] or "") for each in (found, sibling) if each), 9)
-    ticks = round((_time_of_day(cell) + seconds) * 10**digits)
+    ticks = round((cells.time_of_day(cell) + seconds) * 10**digits)
     whole, fraction = divmod(ticks, 10**digits)
     days, whole = divmod(whole, 86400)
     clock = f"{whole // 3600:02}:" * bool(found[1]) + f"{whole // 60 % 60:02}:{whole % 60:02}"

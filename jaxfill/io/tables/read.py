@@ -27,7 +27,7 @@ def read(path: Path, sfreq: float | None) -> Recording:
     guards.check_size(max(layout.width - 8, 1), 1, 1)  # before any work; some columns are clocks
     columns = interpret(layout)
     found = survey(path, layout, columns)
-    running = _clocks(columns, found)
+    running = clocks.running(_clocks(columns, found))
     picks, texts, notes = remarks.classify(columns, found, running)
     time, counter = clocks.best(running.values())
     said = remarks.by_row(columns, found, texts)
@@ -63,19 +63,15 @@ def read(path: Path, sfreq: float | None) -> Recording:
 
 
 def _clocks(columns: Columns, found: Survey) -> dict[int, Clock]:
-    """The columns that do time or count the rows. Numbers come before their formatted copies."""
-    running = {}
+    """Numbers come before their formatted copies."""
+    by_column = {}
     for index in sorted([*columns.times, *columns.counters], key=lambda i: i in columns.text_times):
         values = found.rows.read([index], 0, found.rows.length)[0]
         name, unit = name_and_unit(columns.titles[index])
         if index in columns.text_times:
             values, unit = _past_midnight(values), "s"
-        clock = Clock(values, unit or name, index in columns.counters)
-        if clock.runs:
-            running[index] = clock
-        elif not clock.is_counter and Clock(-values).runs and not running:
-            raise InputError(f"its column {name!r} runs backwards. Sort the rows by time")
-    return running
+        by_column[index] = Clock(values, unit or name, index in columns.counters)
+    return by_column
 
 
 def _past_midnight(times: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxfill.core.errors import InputError
+from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.io.tables.clocks import Clock
 from jaxfill.io.tables.columns import Columns
@@ -32,12 +32,13 @@ def classify(
         elif name or index <= last:
             picks.append(index)
             # Whatever a marker or a flag says is kept. In a signal, only a device's word is a loss.
-            may_be_signal = kind in ("", *REPAIRED_KINDS) and not counts.rests_at_zero
-            for word, count in counts.words.items() if may_be_signal else ():
+            if kind == "stim" or counts.rests_at_zero or not counts.words:
+                continue
+            for word, count in counts.words.items() if kind in ("", *REPAIRED_KINDS) else ():
                 if count == 1 or re.search(r"\d", word):
                     raise _misplaced(counts, word, "a number or NA")
-                where = name or f"column {index + 1}"
-                notes.append(f"{count} cells of {where} say {word!r}. They count as missing.")
+            where, words = name or f"column {index + 1}", listing(map(repr, counts.words), 3)
+            notes.append(f"Cells of {where} say {words}. They count as missing.")
     if not picks:
         raise InputError("it has no column of numbers beside the time")
     return picks, texts, notes
