@@ -46,6 +46,30 @@ class Packets:
             return overall
         return float(spans[is_usual].sum() / sizes[is_usual].sum())
 
+    def fitted(self, after: np.ndarray, is_loss: np.ndarray) -> float:
+        """The period, given the stamps after which the clock steps. Rare jumps do not count."""
+        spans, sizes = (np.delete(np.diff(each), after[is_loss]) for each in (self.keys, self.rows))
+        if not len(spans):
+            raise InputError("its timestamps are too uneven to tell a rate")
+        usual = np.median(lagged := _lagged(spans, sizes))
+        rounding = abs(usual) + 2 * np.quantile(np.abs(spans - usual * sizes), 0.95, method="lower")
+        errors = np.abs(lagged - usual)
+        most = 2 * np.quantile(errors, 0.8) + rounding / (_lag(sizes) * sizes.mean())
+        if not (period := lagged[errors <= most].mean()) > 0:
+            raise InputError("its timestamps do not advance")
+        # That mean rests on the stamps at the ends. A regression within each run uses them all.
+        runs = np.searchsorted(after, np.arange(len(self.keys)))
+        delay = self.keys - period * self.rows
+        x = self.rows - (np.bincount(runs, self.rows) / np.bincount(runs))[runs]
+        y = (
+            delay
+            - np.array([np.sort(run)[len(run) // 2] for run in np.split(delay, after + 1)])[runs]
+        )
+        limit = 2 * np.quantile(np.abs(y), 0.8)
+        # More than the mean's own error would come from losses that are not yet found.
+        error = min(3 * most * _lag(sizes) / len(sizes), period / 2)
+        return float(period + np.clip(x @ y.clip(-limit, limit) / max(x @ x, 1), -error, error))
+
 
 def group(values: Column, near: float = 0.0) -> Packets:
     """A packet's key is repeated on its rows, or stands on its first or its last row alone.
@@ -103,17 +127,6 @@ def _counted_back(times: Column) -> Packets | None:
     places = rows - odd[(np.searchsorted(odd, rows, "right") - 1).clip(0)]
     firsts = np.flatnonzero((places % size == 0) | (rows == 0))
     return Packets(times[firsts], firsts, np.diff(np.r_[firsts, len(times)]), size)
-
-
-def slope(spans: np.ndarray, sizes: np.ndarray) -> float:
-    """The time of one row, from the times and the rows between stamps. Rare jumps do not count."""
-    if not len(spans):
-        return np.nan
-    lagged = _lagged(spans, sizes)
-    errors = np.abs(lagged - (usual := np.median(lagged)))
-    rounding = abs(usual) + 2 * np.quantile(np.abs(spans - usual * sizes), 0.95, method="lower")
-    rounding /= _lag(sizes) * sizes.mean()
-    return float(lagged[errors <= 2 * np.quantile(errors, 0.8) + rounding].mean())
 
 
 def _lag(sizes: np.ndarray) -> int:

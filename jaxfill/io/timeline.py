@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxfill.core.errors import InputError
-from jaxfill.io.packets import Packets, slope
+from jaxfill.io.packets import Packets
 
 Indices = Int[np.ndarray, " _"]
 
@@ -63,7 +62,7 @@ class Timeline:
         """With the steps that a counter shows, which also give a better period."""
         assert self.packets
         stamped = self.packets.rows + _before(rows, steps, self.packets.rows)
-        period = slope(np.diff(self.packets.keys), np.diff(stamped))
+        period = replace(self.packets, rows=stamped).fitted(rows[:0], rows[:0] > 0)
         return replace(self, rows=rows, steps=steps, period=period)
 
     def with_rate(self, stated: float | None, tolerance: float) -> "Timeline":
@@ -85,7 +84,7 @@ class Timeline:
         samples = self.samples_of(self.packets.rows)
         offsets = self.packets.keys - self.period * samples
         ends = np.c_[self.samples_of(edges[:-1]), self.samples_of(edges[1:] - 1)]
-        spans = itertools.pairwise(np.searchsorted(self.packets.starts, edges))
+        spans = itertools.pairwise(np.array(np.searchsorted(self.packets.starts, edges)))
         for (first, last), span in zip(ends, spans, strict=True):
             count = np.clip((last - first) / self.sfreq // _PAUSE, 1, span[1] - span[0])
             blocks = np.array_split(np.arange(*span), int(count))
@@ -118,8 +117,7 @@ class Timeline:
 
 def of(packets: Packets, stated: float | None) -> Timeline:
     """The packets' keys are seconds. The stated rate is only a first guess: see `with_rate`."""
-    spans, sizes = np.diff(packets.keys), np.diff(packets.rows)
-    is_fixed = stated and len(spans) < 3  # too few stamps to tell a loss from another rate
+    is_fixed = stated and len(packets.keys) < 4  # too few stamps to tell a loss from another rate
     period = 1 / stated if stated and is_fixed else packets.period(stated and 1 / stated)
     seconds, rows, stamps = _CATCH_UP
     size = packets.sizes.mean()
@@ -128,11 +126,8 @@ def of(packets: Packets, stated: float | None) -> Timeline:
     for _ in range(5):
         delay = (packets.keys - np.median(packets.keys)) / period - packets.rows
         after, steps = _steps(delay, window, 0.5 if packets.size == 1 else 0.6 * packets.size)
-        kept = [np.delete(each, after[steps > 0]) for each in (spans, sizes)]
-        last, period = period, period if is_fixed else slope(*kept)
-        if not period > 0:
-            raise InputError("its timestamps do not advance")
-        if abs(period / last - 1) * min(window, len(spans)) * size < 0.05:
+        last, period = period, period if is_fixed else packets.fitted(after, steps > 0)
+        if abs(period / last - 1) * min(window, len(packets.keys)) * size < 0.05:
             break
     is_full = packets.sizes % packets.size == 0
     unit = np.where(packets.is_even & is_full[after] & is_full[after + 1], packets.size, 1)
@@ -159,6 +154,7 @@ def _steps(delay: np.ndarray, window: int, least: float) -> tuple[Indices, np.nd
     # Over a short reach, one step back does not decide the usual amount.
     usual = np.median(delay - _floor_ahead(delay, min(window, len(delay) // 4 + 1)))
     most = np.max(delay - _floor_ahead(delay, window))
+    common_fall, rare_fall = -np.quantile(np.r_[np.diff(delay), 0], [0.01, 0.001]).clip(max=0)
 
     @functools.cache
     def quartiles(start: int, stop: int) -> np.ndarray:
@@ -176,13 +172,16 @@ def _steps(delay: np.ndarray, window: int, least: float) -> tuple[Indices, np.nd
         sizes = sign * (new[:, 1] - old[:, 1])
         # Near an end, too few stamps are left to show that the clock does not come back.
         is_edge = np.minimum(after + 1, len(delay) - 1 - after) < max(window / 8, 4)
-        noise = np.maximum(jitter, least)
+        # A late packet beside a loss is not caught up on either.
+        lengths = np.diff(runs)[:, 0]
+        is_brief = np.minimum(lengths[:-1], lengths[1:]) < 4
+        noise = np.maximum(jitter, np.maximum(is_brief * 1.2 * common_fall, least))
         # A slow drift also moves the level, but in no one step.
         margin = np.minimum(sizes, 2 * sudden) / np.maximum(noise, is_edge * 1.5 * most)
         margin[rises[after] & (ahead[after] < old[:, 2])] = 0
         if np.all(margin > 1):
-            error = 2 * max(-np.quantile(np.diff(delay), 0.001), 0)  # of one step, at most
-            return _without_returns(after, sign * sizes.clip(sudden - error, sudden + error), noise)
+            sizes = sign * sizes.clip(sudden - 2 * rare_fall, sudden + 2 * rare_fall)
+            return after, _net(after, sizes, noise, window)
         # A false step biases its neighbours' levels, so the weakest go first.
         grade = np.ceil(4 * margin.clip(0, 2))
         after = after[(margin > 1) | (grade > ndimage.minimum_filter1d(grade, 3))]
@@ -193,13 +192,22 @@ def _floor_ahead(delay: np.ndarray, reach: int) -> np.ndarray:
     return np.asarray(ndimage.minimum_filter1d(delay, reach, mode="nearest", origin=-(reach // 2)))
 
 
-def _without_returns(
-    after: Indices, sizes: np.ndarray, noise: np.ndarray
-) -> tuple[Indices, np.ndarray]:
-    """A step forward and one back of the same size are the clock's own, however far apart."""
-    is_kept = np.ones(len(after), bool)
-    for back in np.flatnonzero(sizes < 0):
-        equal = np.flatnonzero(is_kept & (sizes > 0) & (np.abs(sizes + sizes[back]) < noise[back]))
-        if len(equal):
-            is_kept[[back, equal[np.abs(after[equal] - after[back]).argmin()]]] = False
-    return after[is_kept], sizes[is_kept]
+def _net(after: Indices, sizes: np.ndarray, noise: np.ndarray, reach: int) -> np.ndarray:
+    """The steps, less what the clock takes back.
+
+    A step back undoes an equal one forward, however far away, or else those within reach. A clock
+    that has stepped back several times is not believed in other steps of that order either.
+    """
+    backs = np.flatnonzero(sizes < 0)
+    for rule in range(3 if len(backs) > 1 else 2):
+        for back in backs:
+            apart, size = np.abs(after - after[back]), -sizes[back]
+            is_alike = (size / 2.5 < sizes) & (sizes < 2.5 * size)
+            fits = (np.abs(sizes - size) < noise[back], apart < reach, is_alike)[rule]
+            found = np.flatnonzero(fits & (sizes > 0) & (size > 0))
+            for forward in found[np.argsort(apart[found])]:
+                sizes[[back, forward]] -= np.array([-1, 1]) * min(-sizes[back], sizes[forward])
+                sizes[[back, forward]] *= np.abs(sizes[[back, forward]]) > noise[back]
+                if not sizes[back]:
+                    break
+    return sizes

@@ -64,6 +64,8 @@ def poor_clocks():
         "packets that are early or late": STEADY + jumps,
         "late for long": STEADY + 0.1 * ((STEADY > 30) & (STEADY < 60)),
         "early for long": STEADY - 0.1 * ((STEADY > 30) & (STEADY < 60)),
+        "late, early, and right again": STEADY
+        + np.select([row < 7000, row < 10_000, row < 13_000, row < 16_000], [0, 0.1, -0.1, 0.1]),
         "wandering": STEADY + 0.03 * np.sin(STEADY / 4),
         "a stamp of zero, and one far ahead": np.select(
             [row == 3200, row == 9000], [-1e9, 1e9], STEADY
@@ -85,6 +87,13 @@ def test_a_poor_clock_makes_no_false_gap_and_still_shows_a_true_one(name):
 def test_a_coarse_clock_s_skipped_ticks_are_no_losses(sfreq, ticks):
     line = line_of(np.floor(np.arange(9000) * ticks / sfreq) / ticks)
     assert (line.sfreq, line.length) == (sfreq, 9000)
+
+
+def test_rounded_stamps_hide_no_loss():
+    row = np.delete(np.arange(12_000), np.r_[1800:1900, 4800:4900, 9600:9700])
+    line = line_of(np.floor(row / 0.512) / 1000)
+    assert line.sfreq == 512
+    assert losses(line) == pytest.approx({1800: 100, 4700: 100, 9400: 100}, abs=1)
 
 
 @pytest.mark.parametrize("share", [0.05, 0.3, "every 50th"])
