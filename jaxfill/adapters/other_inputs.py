@@ -16,10 +16,10 @@ from jaxfill.io.bids import read as bids
 from jaxfill.methods import table
 
 
-def open_history(names: Sequence[str], present: Recording) -> list[Recording]:
+def open_history(names: Sequence[str], present: Recording, stream: str | None) -> list[Recording]:
     """Only an open recording knows all its files."""
     try:
-        return [io.read(name, present.channels[0].sfreq) for name in names]
+        return [io.read(name, present.channels[0].sfreq, stream=stream) for name in names]
     except InputError as error:
         raise InputError(f"The history cannot be used. {error}") from error
 

@@ -228,9 +228,11 @@ class Study:
         self, name: Path, output: Path, names: list[Path], log: Log, may_replace: bool
     ) -> dict[str, Any]:
         """Returns the summary, and notes in `log` which files were read and written."""
-        recording = io.read(self.source / name, self.options.get("sfreq"))
+        options = dict(self.options)
+        stream = options.pop("stream", None)
+        recording = io.read(self.source / name, options.get("sfreq"), stream=stream)
         history = study_history.choose(self.source, name, recording, names, self.options)
-        options = {**self.options, "history": history}
+        options["history"] = history
         if self._marks:
             by_file = {(self.source / each).resolve(): each.as_posix() for each in names}
             earlier = [by_file.get(past.files[0].resolve(), "") for past in history]

@@ -30,7 +30,7 @@ def choose(
         own = {(source / other).resolve() for other in names}
         return [
             _without(bads, absent, past, recording) if past.files[0].resolve() in own else past
-            for past in other_inputs.open_history(given, recording)
+            for past in other_inputs.open_history(given, recording, options.get("stream"))
         ]
     if isinstance(options.get("method"), Model) or not (source / bids.DESCRIPTION).exists():
         return []

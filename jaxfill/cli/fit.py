@@ -38,7 +38,9 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
     fitted.check_target(out, values.overwrite)
     with progress_bar():
         settings = options.fitting_settings(values) | {"cohort": values.cohort or None}
-        model = fit(inputs, **options.for_python(values, settings))
+        settings["history"] = [options.with_stream(name, values) for name in values.history]
+        opened = [options.with_stream(path, values) for path in inputs]
+        model = fit(opened, **options.for_python(values, settings))
         model.save(out, overwrite=values.overwrite)
     checks = describe_checks([(group, check) for group in model.groups for check in group.checks])
     if values.json:

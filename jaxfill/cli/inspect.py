@@ -77,7 +77,7 @@ def _examined(path: Path, values: flags.FlagValues) -> tuple[Any, Any]:
 
     bads, keep = options.names(values.bads), options.names(values.keep)
     return review.examined(
-        path,
+        options.with_stream(path, values),
         values.sfreq,
         bads,
         keep,

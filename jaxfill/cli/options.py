@@ -29,10 +29,20 @@ def define_reading(values: flags.FlagValues, detect: str) -> None:
     flags.DEFINE_float(
         "sfreq", None, "The rate in Hz, for an array or a table without one.", flag_values=values
     )
+    flags.DEFINE_string(
+        "stream", None, "The name, type or number of the stream to read from XDF.", values
+    )
     flags.DEFINE_integer(
         "jobs", None, "Cores to use: two by default, and -1 for all.", flag_values=values
     )
     flags.DEFINE_boolean("json", False, "Print the summary as JSON.", values)
+
+
+def with_stream(path: Path | str, values: flags.FlagValues) -> Any:
+    """The file, opened here if a stream of it was chosen."""
+    from jaxfill import io
+
+    return io.read(path, values.sfreq, stream=values.stream) if values.stream else path
 
 
 def define_channels(values: flags.FlagValues) -> None:

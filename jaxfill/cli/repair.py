@@ -130,8 +130,10 @@ def _repair_file(path: Path, out: Path, values: flags.FlagValues) -> dict[str, A
     report = paths.local(values.report) if values.report else None
     if report and report.resolve() == out.resolve():
         raise InputError(f"--out and --report both name {out}. Give each a file of its own.")
-    arguments, recording = _arguments(values), io.read(path, values.sfreq)
-    arguments["history"] = other_inputs.open_history(values.history, recording)
+    arguments = _arguments(values)
+    stream = arguments.pop("stream", None)
+    recording = io.read(path, values.sfreq, stream=stream)
+    arguments["history"] = other_inputs.open_history(values.history, recording, stream)
     others = [*other_inputs.files(arguments), *getattr(arguments["marks"], "files", ())]
     io.check_output(
         out, other_inputs.with_added(recording, arguments), values.overwrite, values.masks, others
@@ -162,6 +164,7 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
     # Left out unless they are given, so that a study from before these flags still resumes.
     later = {
         "add": options.names(values.add),
+        "stream": values.stream,
         "cohort": values.cohort,
         "min_confidence": values.min_confidence,
         "keep": options.names(values.keep),

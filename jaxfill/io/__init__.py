@@ -16,12 +16,15 @@ from jaxfill.io.positions import in_metres, with_standard_positions
 from jaxfill.io.side_files import MASKS, REPORT
 
 
-def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
+def read(
+    path: str | os.PathLike[str], sfreq: float | None = None, *, stream: str | int | None = None
+) -> Recording:
     """Opens a recording. Its samples stay in the file until they are asked for.
 
     Args:
         path: The file, or the header of a recording in several files.
         sfreq: The rate in Hz, for an array or a table that does not state it.
+        stream: The name, type or number of the stream to read, if the file is XDF.
     """
     path = paths.local(path)
     try:
@@ -35,9 +38,8 @@ def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
         path = path.parent.resolve() / path.name
         form = formats.format_of(path)
         with guards.reading(path, form.title):
-            recording = formats.function(form.read)(
-                *((path, sfreq) if form.is_generic else (path,))
-            )
+            told = (sfreq,) if form.is_generic else (stream,) if form.name == "xdf" else ()
+            recording = formats.function(form.read)(path, *told)
             for channel in recording.channels:
                 guards.check_size(len(recording.channels), channel.n_samples, channel.sfreq)
         joins = {event.onset for event in recording.events if event.is_boundary}

@@ -41,8 +41,6 @@ _SIGNAL_FIELDS = {
     "samples per record": 8,
     "reserved": 32,
 }
-# The micro sign in UTF-8 (as micro or as mu) and in Shift JIS, each read as Latin-1.
-_MICRO = re.compile("\xc2\xb5|\xce\xbc|\x83\xca")
 
 Fields = dict[str, str]
 
@@ -69,7 +67,7 @@ def count(fields: Fields, name: str) -> int:
 
 
 def volts_per_unit(signal: Fields) -> float | None:
-    return units.volts_per(_MICRO.sub("u", text(signal, "unit")))
+    return units.volts_per(text(signal, "unit"))
 
 
 def is_trigger(label: str) -> bool:

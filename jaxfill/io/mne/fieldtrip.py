@@ -24,7 +24,6 @@ _FIELDS = {"trial", "label"}
 _TYPES = {"trigger": "stim", "ieeg": "ecog"} | {
     name: name for name in ("ecog", "seeg", "dbs", "ecg", "eog", "emg")
 }
-_LARGEST_VOLTS = 0.05  # no EEG varies by as much
 
 
 def holds_data(path: Path) -> bool:
@@ -55,7 +54,7 @@ def read(path: Path) -> Recording:
     kinds = zip(names, _per_channel(data, "chantype"), strict=True)
     types = [_type(label, "meg" if label in meg else kind) for label, kind in kinds]
     stated = _per_channel(data, "chanunit")
-    volts, guessed = _volts(stated, types, trials[0])
+    volts, guesses = _volts(names, stated, types, np.hstack(trials))
     trials = [trial * np.array([size or 1.0 for size in volts])[:, None] for trial in trials]
     with guards.library("MNE-Python"), mne.use_log_level("error"):
         instance = _instance(mne.create_info(names, sfreq, types), trials, times, data)
@@ -66,8 +65,7 @@ def read(path: Path) -> Recording:
         for channel, label, size, unit in zip(recording.channels, names, volts, stated, strict=True)
     ]
     notes = [f"The variable {name} was read, and not {listing(others)}."] * bool(others)
-    notes += [f"{path.name} states no unit. By their size, its signals are in µV."] * guessed
-    return replace(recording, channels=tuple(channels), notes=(*recording.notes, *notes))
+    return replace(recording, channels=tuple(channels), notes=(*recording.notes, *notes, *guesses))
 
 
 def _structures(path: Path) -> dict[str, dict[str, Any]]:
@@ -109,20 +107,23 @@ def _instance(
 
 
 def _volts(
-    stated: list[str], types: list[str], trial: np.ndarray
-) -> tuple[list[float | None], bool]:
-    """The size of each channel's unit, and whether microvolts were inferred for any."""
+    names: list[str], stated: list[str], types: list[str], samples: np.ndarray
+) -> tuple[list[float | None], list[str]]:
+    """The size of each channel's unit, and a note if any was inferred."""
     unstated = [
         row
         for row, (unit, kind) in enumerate(zip(stated, types, strict=True))
         if not unit and kind not in ("stim", "misc")
     ]
-    spread = np.nanmedian(np.nanstd(trial[unstated], axis=1)) if unstated else 0
-    is_micro = bool(spread > _LARGEST_VOLTS)
     volts = list(map(units.volts_per, stated))
-    for row in unstated:
-        volts[row] = 1e-6 if is_micro else 1.0
-    return volts, is_micro
+    if not unstated:
+        return volts, []
+    size, note = units.volts_by_size(
+        lambda start, stop: samples[unstated, start:stop],
+        samples.shape[1],
+        [names[row] for row in unstated],
+    )
+    return [size if row in unstated else own for row, own in enumerate(volts)], [note]
 
 
 def _type(name: str, stated: str) -> str:
