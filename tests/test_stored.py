@@ -103,7 +103,7 @@ def test_a_study_resumes_without_new_work(copy, capsys):
 def test_a_fitted_model_fills_as_it_did(example):
     folder = FIRST.with_name("fitted") / example
     with np.load(folder.with_suffix(".npz")) as stored:
-        result = jaxfill.repair(stored["damaged"], method=folder, estimate="mean")
+        result = jaxfill.repair(stored["damaged"], method=folder, estimate="mean", max_gap=np.inf)
         gaps = np.isnan(stored["damaged"])
         assert nmse(result.data, stored["filled"], gaps) < 0.01
         if result.std is not None:

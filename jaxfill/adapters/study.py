@@ -254,8 +254,10 @@ class Study:
 
     def _repair(self, name: Path, output: Path, log: Log, may_replace: bool) -> dict[str, Any]:
         """Returns the summary, and notes in `log` which files were read and written."""
-        recording, used = io.read(self.source / name, self.options.get("sfreq")), {name.as_posix()}
-        options = {**self.options, **self._others.options(name, recording, used)}
+        options, used = dict(self.options), {name.as_posix()}
+        stream = options.pop("stream", None)
+        recording = io.read(self.source / name, options.get("sfreq"), stream=stream)
+        options |= self._others.options(name, recording, used)
         if options.get("marks"):
             options["marks"] = self._marks.of(name.as_posix())
         read = [*recording.files, *self._shared_inputs]

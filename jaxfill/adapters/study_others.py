@@ -54,7 +54,7 @@ class Others:
         """Those that the user names, or else the person's other runs in a BIDS data set."""
         options = self._options
         if given := options.get("history"):
-            return other_inputs.open_history(given, recording)
+            return other_inputs.open_history(given, recording, options.get("stream"))
         is_bids = (self._source / bids.DESCRIPTION).exists()
         if isinstance(options.get("method"), Model) or not is_bids:
             return []

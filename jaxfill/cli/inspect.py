@@ -77,7 +77,7 @@ def _examined(path: Path, values: flags.FlagValues, model: Any) -> tuple[Any, An
 
     bads, keep = options.names(values.bads), options.names(values.keep)
     return review.examined(
-        path,
+        options.with_stream(path, values),
         values.sfreq,
         bads,
         keep,

@@ -135,8 +135,10 @@ def _repair_file(source: str, out: Path, values: flags.FlagValues) -> dict[str, 
     report = paths.local(values.report) if values.report else None
     if report and report.resolve() == out.resolve():
         raise InputError(f"--out and --report both name {out}. Give each a file of its own.")
-    recording, arguments = io.read(source, values.sfreq), _arguments(values)
-    arguments["history"] = other_inputs.open_history(values.history, recording)
+    arguments = _arguments(values)
+    stream = arguments.pop("stream", None)
+    recording = io.read(source, values.sfreq, stream=stream)
+    arguments["history"] = other_inputs.open_history(values.history, recording, stream)
     others = [*other_inputs.files(arguments), *getattr(arguments["marks"], "files", ())]
     io.check_output(
         out, other_inputs.with_added(recording, arguments), values.overwrite, values.masks, others
@@ -175,6 +177,7 @@ def _settings(values: flags.FlagValues) -> dict[str, Any]:
     # Left out unless they are given, so that a study from before these flags still resumes.
     later = {
         "add": options.names(values.add),
+        "stream": values.stream,
         "cohort": values.cohort,
         "keep": options.names(values.keep),
         "marks": bool(values.marks),  # a study's log notes each recording's own rows
