@@ -87,14 +87,8 @@ def write(path: Path, repaired: Repaired, extension: str = "") -> None:
         "filled": ("|b1", lambda pick, *ends: spans.to_mask(repaired.estimated[pick], *ends)),
         "missing": ("|b1", lambda pick, *ends: spans.to_mask(repaired.left[pick], *ends)),
     }
-    if own_std := repaired.std:
-
-        def std(pick: int, start: int, stop: int) -> np.ndarray:
-            """That of an earlier repair is not known."""
-            earlier = spans.difference(repaired.estimated[pick], repaired.filled[pick])
-            return np.where(spans.to_mask(earlier, start, stop), np.nan, own_std(pick, start, stop))
-
-        rows["std"] = ("<f4", std)
+    if repaired.std:
+        rows["std"] = ("<f4", repaired.std)
     everything = list(range(len(channels)))
     layouts = {f"_{pick}": ([pick], (channels[pick].n_samples,)) for pick in everything}
     is_one_array = len({channel.sfreq for channel in channels}) == 1

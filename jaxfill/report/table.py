@@ -42,11 +42,17 @@ def is_added(channel: Mapping[str, Any]) -> bool:
 
 
 def check_lines(checks: Sequence[Mapping[str, Any]]) -> list[str]:
-    return [
-        f"Self-check on {check['hidden_gaps']} hidden {DAMAGE_WORDS[check['damage']]}, error over "
-        f"variance: {', '.join(f'{name} {error:.2g}' for name, error in check['errors'].items())}."
-        for check in checks
-    ]
+    lines = []
+    for check in checks:
+        errors = ", ".join(f"{name} {error:.2g}" for name, error in check["errors"].items())
+        power = ", ".join(
+            f"{name} {own['error']:.1f}" for name, own in check.get("band_power", {}).items()
+        )
+        lines.append(
+            f"Self-check on {check['hidden_gaps']} hidden {DAMAGE_WORDS[check['damage']]}, error "
+            f"over variance: {errors}." + f" Error of band power in dB: {power}." * bool(power)
+        )
+    return lines
 
 
 def _grid(channels: Sequence[Mapping[str, Any]]) -> str:

@@ -43,3 +43,12 @@ def test_a_chain_that_does_not_close_is_not_forced(banana):
     missing[2, 1000:1400] = True
     result = jaxfill.repair(gains * banana, 160, ch_names=NAMES, mask=missing)
     assert nmse(result.data, gains * banana, missing) < 0.01
+
+
+@pytest.mark.parametrize("noisy", ["T7-P7", "Fp1-F3"])
+def test_the_noise_of_one_derivation_does_not_go_round_its_chain(banana, noisy):
+    data = banana.copy()
+    data[NAMES.index(noisy)] += 5 * banana.std() * np.random.default_rng(0).normal(size=4800)
+    result = jaxfill.repair(data, 160, ch_names=NAMES, bads="F3-C3", estimate="mean")
+    assert not result.filled.any() or nmse(result.data, banana, result.filled) < 1
+    assert result.gaps.verdict.item() != "good" or nmse(result.data, banana, result.filled) < 0.3

@@ -87,10 +87,11 @@ def withdraw_poor_fills(group: Group, plan: Plan, target: Target) -> None:
         f"its fill would be less sure than min_confidence ({plan.min_confidence:g}); "
         "min_confidence=0 (--min_confidence 0) has it filled"
     )
-    for pick in (group.picks[row] for row in group.damaged.tolist()):
-        if len(poor := target.accounts[pick].less_trusted_than(plan.min_confidence, spared)):
-            target.accounts[pick].withdraw(reason, poor)
-            target.store.withdraw(pick, poor)
+    for row in group.damaged.tolist():
+        account = target.accounts[group.picks[row]]
+        if len(poor := account.less_trusted_than(plan.min_confidence, spared)):
+            account.withdraw(reason + ", and a history may do so" * bool(group.dead[row]), poor)
+            target.store.withdraw(group.picks[row], poor)
 
 
 def _conclude(model: GroupModel, group: Group, plan: Plan, row: int, account: Account) -> set[str]:

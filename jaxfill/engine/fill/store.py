@@ -145,12 +145,12 @@ class PatchedSource:
 
 @dataclass(frozen=True)
 class StdSource:
-    """A channel's error bars: 0 where observed, and NaN where a gap was `left`."""
+    """A channel's error bars: 0 where observed, and NaN where they are `unknown`."""
 
     store: FillStore
-    left: Sequence[Spans]
+    unknown: Sequence[Spans]
 
     def __call__(self, pick: int, start: int, stop: int) -> np.ndarray:
-        std = np.where(spans.to_mask(self.left[pick], start, stop), np.nan, 0.0)
+        std = np.where(spans.to_mask(self.unknown[pick], start, stop), np.nan, 0.0)
         self.store.paste("std", pick, start, std)
         return std

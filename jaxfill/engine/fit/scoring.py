@@ -14,7 +14,7 @@ from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.signals import Z90, Signal, observed_mean
 
-DRAW = "draw"  # of the method itself. It is scored by its band power alone.
+DRAW = "its draw"  # of the method itself. It is scored by its band power alone.
 _BAND_EDGES = (1.0, 4.0, 8.0, 13.0, 30.0)  # Hz
 _MOST_DECIBELS = 40.0  # A straight line has next to no power.
 # A rival takes over below this share of our error. A few stand-in channels are weak evidence.

@@ -57,7 +57,8 @@ class Result:
         self._reports: list[Path] = []
         self._parts: list[Path] = []  # the other files of those outputs
         filled, left = [o.filled for o in accounts], [o.unfilled for o in accounts]
-        std = StdSource(store, left) if has_std else None
+        unknown = [spans.union(o.unfilled, o.earlier) for o in accounts]
+        std = StdSource(store, unknown) if has_std else None
         self._repaired = Repaired(
             original,
             PatchedSource(original.source, store, {}),
@@ -90,7 +91,7 @@ class Result:
     def std(self) -> Any:
         """The standard deviation of each sample's error: 0 where observed, NaN where left.
 
-        None for a method without error bars.
+        It is NaN also where an earlier repair filled, and None for a method without error bars.
         """
         if not (read := self._repaired.std):
             return None
@@ -101,8 +102,8 @@ class Result:
 
     @cached_property
     def filled(self) -> Any:
-        """True where a sample is an estimate."""
-        return self._as_input(self._mask(self._repaired.filled))
+        """True where a sample is an estimate, of this repair or of an earlier one."""
+        return self._as_input(self._mask([account.estimated for account in self._accounts]))
 
     @cached_property
     def beats(self) -> Any:

@@ -21,6 +21,7 @@ from jaxfill.methods.gaussian import constraints, moment, regression, spectral
 from jaxfill.methods.gaussian import trend as trends
 from jaxfill.methods.gaussian.posterior import GaussianParams
 from jaxfill.methods.gaussian.spectrum import band_covariances
+from jaxfill.numerics import coarse
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
 from jaxfill.numerics.leave_one_out import error_weights
@@ -28,7 +29,7 @@ from jaxfill.numerics.signals import Signal
 
 _LEAST_FRAME = 16  # samples
 # In frames, which are a second long and half a second apart.
-_STATE_FRAMES, _BESIDE_FRAMES, _MATCHED_FRAMES = 1.5, 6.0, 2.0
+_STATE_FRAMES, _BESIDE_FRAMES, _MATCHED_FRAMES = 1.0, 6.0, 2.0
 _NEAR_SHARE = 0.5  # of the weight goes to the neighbours, and the rest to all channels alike
 _LEAST_STATE, _MOST_STATE = 1e-4, 100.0
 _RIDGE = 1e-3
@@ -137,13 +138,14 @@ class Noise:
             # A predictor that was filled from this channel hides a part of its residual.
             shown = (1 - (errors * errors.T - np.eye(len(part))) @ (1 - shares)).clip(0.25)
             power, usual = (
-                _smoothed(each * (shares > 0.5), _STATE_FRAMES)
+                coarse.of_three(each * (shares > 0.5))
                 for each in (np.vecdot(own, own), usual * shown * shares)
             )
             ratio = power / np.where(shares > 0.5, usual, np.nan)
             state[live] = np.log(ratio.clip(_LEAST_STATE, _MOST_STATE))
             logs[band] = moment.local(weights, state, state[self._rows], _BESIDE_FRAMES)
-        return logs.clip(np.log(_LEAST_STATE), np.log(_MOST_STATE))
+        # As logarithms, so that a loud stretch does not spill into the calm beside it.
+        return _smoothed(logs.clip(np.log(_LEAST_STATE), np.log(_MOST_STATE)), _STATE_FRAMES)
 
     @property
     def _taper(self) -> Float[np.ndarray, " sample"]:

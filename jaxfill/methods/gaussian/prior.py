@@ -26,6 +26,7 @@ _NOISE_SHRINKAGE = 0.5  # the weight of each channel's own noise, against 1 for 
 # A derivation has noise of its own if its leave-one-out error is so many times the usual one. One
 # in a closed chain has no such error.
 _OWN_NOISE, _LEAST_OPEN_DERIVATIONS = 12.0, 4
+_LEAST_NOISE = 0.05  # of a typical derivation's variance. Less does no harm.
 _LARGEST_VARIANCE = 1e3  # over a typical channel's, in the fit of the field
 
 Covariances = likelihood.Covariances
@@ -75,8 +76,9 @@ def joint_covariances(
 ) -> Covariances:
     """Extends `empirical`, of which only the `observed` block is valid, to every channel."""
     typical = typical_variance(empirical, observed)
+    own = own_noise(empirical, observed, electrodes.of(sensors)) / typical[..., 0]
     empirical = empirical / typical
-    model = _field_covariances(empirical, observed, band_weights, sensors)
+    model = _field_covariances(empirical, observed, band_weights, sensors, own)
     if history is not None and (history[1] & observed).any():
         past, known = history
         past = past / typical_variance(past, known & observed)
@@ -125,17 +127,24 @@ def own_noise(
     is_open = (np.abs(cap.loops(observed)).sum(axis=1) < 1e-6)[rows]
     if is_open.sum() < _LEAST_OPEN_DERIVATIONS:
         return noise
-    seen = block(empirical[1:], rows, rows)
+    seen = block(empirical, rows, rows)
     variances = likelihood.diagonals(seen)
     typical = np.median(variances, axis=1)[:, None, None]
     errors = error_variance(np.linalg.inv(seen + (1e-6 * typical + 1e-30) * np.eye(rows.sum())))
     usual = np.median(errors[:, is_open], axis=1, keepdims=True)
-    noise[1:, rows] = np.where(errors > _OWN_NOISE * usual, errors - usual, 0)
+    is_noisy = (errors > _OWN_NOISE * usual) & (errors > _LEAST_NOISE * typical[1:-1].sum())
+    is_noisy[0] = False  # Any electrode may drift.
+    is_noisy |= is_noisy[:-1].any(axis=0)  # Noise reaches into bands where it does not stand out.
+    noise[:, rows] = is_noisy * errors
     return noise
 
 
 def _field_covariances(
-    empirical: Covariances, observed: Channels, band_weights: np.ndarray, sensors: Sensors
+    empirical: Covariances,
+    observed: Channels,
+    band_weights: np.ndarray,
+    sensors: Sensors,
+    own: np.ndarray,
 ) -> Covariances:
     """The fitted field. A channel without a position is independent of the others."""
     located, scalp, cap = sensors.located, sensors.kind == "eeg", electrodes.of(sensors)
@@ -148,10 +157,10 @@ def _field_covariances(
     scale = np.sqrt(np.maximum(variances * ~cap.is_derivation / _LARGEST_VARIANCE, 1.0))
     scales = scale[:, None] * scale[..., None]
     noise = field.LEAST_NOISE * np.maximum(variances * cap.is_derivation, 1.0)
-    noise += own_noise(empirical, observed, cap)
     if (loops := cap.loops(observed)).size:  # what does not cancel is the channels' own noise
         rest = np.sum(empirical @ loops * loops, axis=(1, 2)).clip(0) / loops.shape[1]
         noise += rest[:, None] * cap.is_derivation
+    noise += own
     fitted = field.fit(
         empirical / scales,
         observed & located,
