@@ -55,7 +55,9 @@ class SelfCheck:
         observed = [np.isfinite(truth) for truth in truths]
         named = method.stand_ins(evidence.sensors, dead)
         stand_ins = (
-            _stand_ins(evidence, dead, rng) if named is None else np.isin(range(len(dead)), named)
+            _stand_ins(evidence, dead, shapes[0], rng)
+            if named is None
+            else np.isin(range(len(dead)), named)
         )
         hidden = [seen & stand_ins[:, None] for seen in observed]
         for alike in filter(None, shapes):
@@ -149,7 +151,9 @@ def _held_out_from(evidence: Evidence) -> list[int]:
     return cuts.clip(0, lengths).tolist()
 
 
-def _stand_ins(evidence: Evidence, dead: Rows, rng: np.random.Generator) -> Rows:
+def _stand_ins(
+    evidence: Evidence, dead: Rows, spans: Sequence[holdout.GapShape], rng: np.random.Generator
+) -> Rows:
     """Good channels to treat as dead: enough to average over, too few to make the task harder."""
     chosen = np.zeros(len(dead), bool)
     seen = np.sum([np.isfinite(excerpt).sum(axis=1) for excerpt in evidence.excerpts], axis=0)
@@ -157,7 +161,9 @@ def _stand_ins(evidence: Evidence, dead: Rows, rng: np.random.Generator) -> Rows
     if dead.any() and live >= 3:
         located = evidence.sensors.located
         unlike = ~located & located[dead].any()
-        order = np.lexsort((rng.random(len(dead)), unlike, seen < 0.6 * seen.max()))
+        # A stand-in has no samples left in which to hide copies of its spans.
+        has_spans = np.isin(range(len(dead)), [row for shape in spans for row in shape.rows])
+        order = np.lexsort((rng.random(len(dead)), has_spans, unlike, seen < 0.6 * seen.max()))
         chosen[order[: min(max(live // 8, 3), max(live // 4, 1))]] = True
     return chosen & (seen > 0)
 

@@ -31,6 +31,7 @@ _BAND_RIDGE = 1.0
 _LEAST_CHANNELS_FOR_OFFSETS = 3
 # The error's variance grows with these powers of what the neighbours and the mirror image show.
 _NEIGHBOURS, _MIRROR, _LARGEST_FACTOR = 0.7, 0.15, 10.0
+_DEPTH = 0.4  # and its logarithm by so much for each head radius below the other electrodes
 _LEAST_CHANNELS_FOR_LEVELS = 6
 
 Kriging = tuple[np.ndarray, np.ndarray]  # as `prior.conditional` gives it
@@ -140,7 +141,7 @@ def _error_factors(
     """Corrects the field's `variances` of the error, on the scalp.
 
     A lost channel has about the power of its neighbours, so a fill that falls short of that errs
-    more. And muscle or a poor contact is often alike on both sides of the head.
+    more. Muscle is often alike on both sides of the head, and strongest at the rim of the cap.
     """
     apart, from_mirror = (
         np.nan_to_num(np.linalg.norm(each[:, None] - given, axis=-1), nan=np.inf)
@@ -156,7 +157,8 @@ def _error_factors(
         (explained + variances).clip(1e-30)
     )
     mirrored = log_near(from_mirror, residual) - np.log(variances.clip(1e-30))
-    factors = np.exp(_NEIGHBOURS * shortfall + _MIRROR * mirrored)
+    depth = np.nanmean(given[:, 2]) - targets[:, 2]
+    factors = np.exp(_NEIGHBOURS * shortfall + _MIRROR * mirrored + _DEPTH * depth)
     return np.asarray(factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
 
 
