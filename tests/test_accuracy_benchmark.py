@@ -15,7 +15,7 @@ from jaxfill.io.patterns import Pattern
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
 import pulse_published
-from accuracy import command, damage, datasets, eeg_tables, figures, trials
+from accuracy import command, damage, datasets, eeg_tables, figures, resting_tables, trials
 from accuracy.bench import Bench, rng_for
 from accuracy.datasets import Sample
 
@@ -88,6 +88,14 @@ def test_scores_have_known_values():
     assert figures.honesty([found]) == ["50%", "50%", "50%"]
     ours, theirs = ([{"error": error} for error in errors] for errors in ([1, 2], [8, 1]))
     assert figures.ratios(ours, theirs) == ["0.50", "2.00", "1 of 2"]
+
+
+def test_a_copy_at_half_the_size_has_6_db_less_and_is_coherent():
+    sample = noise()
+    sample.signal[1] = sample.signal[0] / 2
+    power, coherence = resting_tables.spectra(sample.signal, sample.sfreq)
+    np.testing.assert_allclose(power[:, 1] - power[:, 0], -6.02, atol=0.01)
+    np.testing.assert_allclose(coherence[:, 0, 1:3], [[1, 0]] * 4, atol=0.03)
 
 
 def test_the_truth_has_every_beat_and_a_flat_fill_none():
