@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import distance
 
 from jaxfill.core import labels, spans
 from jaxfill.core.recording import Recording
@@ -17,14 +18,13 @@ from jaxfill.numerics.signals import Signal
 _NAME = re.compile(r"(eeg\W*)?(v?ref(erence)?\d?|vertex( reference)?|cms|drl|gnd|ground)")
 _LAST_OF_A_NET = ("e33", "e65", "e129", "e257")
 _SECONDS = 60
-_BAND = slice(2, 20)  # Hz
-_LEAST_POSITIONS = 8
-_NEIGHBOURS = 3
+_BAND = slice(4, 30)  # Hz
+_LEAST_POSITIONS = 5
 _NEAR_ZERO = 0.05  # of a channel's standard deviation; EDF cannot always store an exact zero
 # The channels' mean has at least this share of a channel's power, unless it is their reference.
 _LEAST_COMMON_POWER = 0.15
-# The mean of a reference's neighbours has less than this share of a channel's power.
-_MOST_NEARBY_POWER = 0.4
+# The least `_fading` of a reference. Several channels of zeros show that dead ones are stored so.
+_ALONE, _AMONG_SEVERAL = 0.3, 0.6
 
 # These are for noise in an average reference.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.5, 8.0
@@ -56,23 +56,19 @@ def among(
     spectra = _spectra(signal[live], size)
     if not spectra.size:
         return []
-    typical = np.median(_power(spectra))
-    if _power(spectra.mean(axis=0)) <= _LEAST_COMMON_POWER * typical:
+    if _power(spectra.mean(axis=0)) <= _LEAST_COMMON_POWER * np.median(_power(spectra)):
         return []
     # A dead channel would not have stayed zero when the user changed the reference.
     if recording.was_rereferenced and len(zeros) <= 2:
         return zeros
-    # Near its reference, a signal fades. Near a dead electrode it does not.
     places = np.array([channel.position or (np.nan,) * 3 for channel in channels])
-    if np.isfinite(places[live, 0]).sum() < _LEAST_POSITIONS:
-        return []
-    nearby = {
-        row: _power(_mean_of_nearest(spectra, places[live], places[row]))
-        for row in zeros
-        if channels[row].position
-    }
-    quietest = sorted(nearby, key=lambda row: float(nearby[row]))[:1]
-    return [row for row in quietest if nearby[row] < _MOST_NEARBY_POWER * typical]
+    placed = np.isfinite(places[live, 0])
+    zeros = [row for row in zeros if channels[row].position]
+    if placed.sum() < _LEAST_POSITIONS or not zeros:
+        return zeros if len(zeros) == 1 else []  # in doubt, it stays
+    fading = _fading(spectra[placed], places[live][placed], places[zeros])
+    is_doubtful = not fading.max() < (_ALONE if len(zeros) == 1 else _AMONG_SEVERAL)
+    return [zeros[fading.argmax()]] if is_doubtful else []
 
 
 def _is_named(names: list[str], row: int, stated: str) -> bool:
@@ -100,10 +96,25 @@ def _power(spectra: np.ndarray) -> np.ndarray:
     return np.asarray(np.median(np.sum(np.abs(spectra) ** 2, axis=-1), axis=-1))
 
 
-def _mean_of_nearest(spectra: np.ndarray, places: np.ndarray, place: np.ndarray) -> np.ndarray:
-    distances = np.linalg.norm(places - place, axis=1).clip(1e-6)
-    nearest = np.argsort(distances)[:_NEIGHBOURS]
-    return np.asarray(np.average(spectra[nearest], axis=0, weights=1 / distances[nearest]))
+def _fading(spectra: np.ndarray, places: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """For each place in `zeros`, how the channels' power correlates with their distance from it.
+
+    Signals fade near their reference, and not near a dead electrode. But some electrodes are louder
+    than others under any reference, so that is measured on their differences, and taken out.
+    """
+    spectra = spectra / np.median(np.abs(spectra - spectra.mean(axis=0)), axis=(0, 1)).clip(1e-300)
+    seconds = spectra.swapaxes(0, 1)
+    products = (seconds @ seconds.conj().mT).real
+    own = np.einsum("sii->si", products)
+    apart = distance.cdist(places, places)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = np.median(own[:, None] + own[..., None] - 2 * products, axis=0)
+        pairs = np.ma.log(np.ma.array([between, apart], mask=[(between <= 0) | (apart <= 0)] * 2))
+        centred = pairs - pairs.mean(axis=1)[:, None]
+        power, far = centred - centred.mean(axis=2)[..., None]
+        loudness = np.mean(pairs[0] - np.sum(power * far) / np.sum(far**2) * pairs[1], axis=1)
+        levels = np.log(np.median(own, axis=0)) - loudness.filled(np.nan)
+        return np.corrcoef(levels, np.log(distance.cdist(zeros, places).clip(1e-6)))[0, 1:]
 
 
 def spread_by_reference(recording: Recording, findings: Sequence[Findings]) -> list[int]:

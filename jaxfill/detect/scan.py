@@ -21,7 +21,7 @@ from jaxfill.detect.causes import (
     faults,
 )
 from jaxfill.detect.statistics import Learned
-from jaxfill.detect.stuck import StuckRuns, may_be_stuck, padding
+from jaxfill.detect.stuck import StuckRuns, may_be_stuck, padding, without
 
 _Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
 
@@ -138,9 +138,9 @@ def _add_stuck_runs(
             rate = len(stuck[row].get("clipped", ())) * first.sfreq / spans.total(observed)
             if first.kind in HEART_KINDS and rate > _MOST_CLIPPED_BEATS:
                 stuck[row][CLIPPED_BEATS] = stuck[row].pop("clipped")
-    padded = padding(recording, picks[0], [spans.union(*s.values()) for s in stuck.values()])
+    padded = padding(recording, picks, [spans.union(*s.values()) for s in stuck.values()])
     for row, found in enumerate(findings):
-        found |= {c: spans.difference(runs, padded) for c, runs in stuck.get(row, {}).items()}
+        found |= {cause: without(runs, padded) for cause, runs in stuck.get(row, {}).items()}
         found[PADDING] = spans.difference(padded, spans.union(*found.values()))
     if flat and first.kind in ("eeg", "ieeg"):
         gaps = [spans.union(*found.values()) for found in findings]

@@ -14,7 +14,8 @@ from jaxfill.core.spans import Spans
 _SHORTEST_RUN = 5
 _SHORTEST_RAIL = 3
 _LEAST_AT_RAIL = 6  # samples in all
-_NEVER_BY_CHANCE = 7.0  # -log of the share of repeated samples: under one in a thousand
+_LEAST_VISITS = 3  # to a rail
+_NEVER_BY_CHANCE = 2e-4  # the share of repeated samples, as far as so many samples can show
 
 _LEVELS = 3  # below the extreme, with which it is compared
 _PILE_UP = 3  # the top level of a sine wave has up to 2.4 times the samples of the next
@@ -102,13 +103,15 @@ class StuckRuns:
         long = lengths >= max(self._shortest, 40 / rarity)
         flat = long & (self._values == 0)
         railed = ~flat & self._at_rail(self._values) & (lengths >= max(_SHORTEST_RAIL, 12 / rarity))
-        for rail in (self._low, self._high):
-            # The top of one slow wave can be level for a few samples.
-            there = railed & (self._values == rail)
-            railed &= ~there | long | (lengths[there].sum() >= _LEAST_AT_RAIL)
+        for value, rail in ((self._low, self._floor), (self._high, self._ceiling)):
+            # The top of a slow wave or two can be level for some samples.
+            there = railed & (self._values == value)
+            least = _LEAST_AT_RAIL if there.sum() >= _LEAST_VISITS else rail.pile
+            railed &= ~there | long | (lengths[there].sum() >= least)
         causes = {"flat": flat, "railed": railed, "held": long & ~flat & ~railed}
         found = {cause: spans.union(self._runs[which]) for cause, which in causes.items()}
-        brief = (rail.clipped(rarity < _NEVER_BY_CHANCE) for rail in (self._floor, self._ceiling))
+        by_chance = self._repeats + 1 > _NEVER_BY_CHANCE * self._changes
+        brief = (rail.clipped(by_chance) for rail in (self._floor, self._ceiling))
         return found | {
             "clipped": spans.difference(spans.union(*brief), spans.union(*found.values()))
         }
@@ -144,12 +147,17 @@ class _Rail:
             counts = _top_levels(samples, high, same)
         self._below.update(dict(enumerate(counts[:_LEVELS])))
 
+    @property
+    def pile(self) -> float:
+        """So many samples at this value are far more than at those below, even if those are few."""
+        return _PILE_UP * (max(self._below.values(), default=0) + 2)
+
     def clipped(self, repeats_by_chance: bool) -> Spans:
-        """Where the channel is at this value, if that is far more often than at those below."""
+        """Where the channel is at this value, if that is too often for chance."""
         hits = spans.union(*self._hits)
         usual = max(self._below.values(), default=np.inf)
-        is_piled_up = spans.total(hits) >= _PILE_UP * usual
-        is_often = len(hits) >= (6 if repeats_by_chance else 3)
+        is_piled_up = spans.total(hits) >= max(_PILE_UP * usual, self.pile * repeats_by_chance)
+        is_often = len(hits) >= _LEAST_VISITS * (1 + repeats_by_chance)
         return hits if is_piled_up and is_often else spans.as_spans()
 
 
@@ -164,20 +172,35 @@ def _top_levels(samples: Float[np.ndarray, " _"], high: float, same: float) -> l
     return counts
 
 
-def padding(recording: Recording, pick: int, stuck: Sequence[Spans]) -> Spans:
-    """The samples of the channel `pick` that were never acquired, and only fill up a file.
+def padding(recording: Recording, picks: Sequence[int], stuck: Sequence[Spans]) -> Spans:
+    """The samples of these channels that were never acquired, and only fill up a file or a pause.
 
-    `stuck` has the constant runs of each live channel like it. Recordings that were joined keep
-    their padding, so the end of every segment counts.
+    `stuck` has the constant runs of each live one. Recordings that were joined or paused keep
+    their padding, so the end of every stretch counts.
     """
-    channel = recording.channels[pick]
+    channel = recording.channels[picks[0]]
     declared = [event for event in recording.events if event.description.upper() == PADDING]
-    found = [samples_of(declared, channel)]
+    pauses = spans.union(samples_of(declared, channel))
+    # MNE-Python's marks miss the first or the last blank sample of EGI's and Blackrock's pauses.
+    beside = [at for at in (pauses - [1, 0]).ravel().tolist() if 0 <= at < channel.n_samples]
+    blank = [at for at in beside if not recording.source.read(picks, at, at + 1).any()]
+    found = [spans.union(pauses, spans.as_spans(np.c_[blank, blank] + [0, 1]))]
     if stuck and len(recording.layout or ()) != 3:
-        for start, stop in recording.segments(pick).tolist():
+        for start, stop in (
+            stretch
+            for segment in recording.segments(picks[0]).tolist()
+            for stretch in spans.difference(spans.as_spans(segment), found[0]).tolist()
+        ):
             last = [spans.within(runs, start, stop)[-1:] for runs in stuck]
             if all(len(run) and run[0, 1] == stop for run in last):
                 onset = max(int(run[0, 0]) for run in last)
                 if stop - onset <= _MOST_BLOCKS * recording.block_seconds * channel.sfreq:
                     found.append(spans.as_spans([onset, stop]))
     return spans.union(*found)
+
+
+def without(runs: Spans, padded: Spans) -> Spans:
+    """A real sample or two may equal the padding beside them, and are no run without it."""
+    rest = spans.difference(runs, padded)
+    is_cut = np.isin(rest, padded).any(axis=1)
+    return rest[~is_cut | (spans.lengths(rest) >= _SHORTEST_RUN)]

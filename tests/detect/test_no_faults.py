@@ -8,6 +8,7 @@ from support import as_raw, channel, heart
 
 import jaxfill
 from jaxfill.detect import REFERENCE
+from jaxfill.detect.stuck import StuckRuns, may_be_stuck
 
 
 def found(result):
@@ -62,10 +63,45 @@ def test_real_eeg_mostly_tells_its_reference_from_a_dead_electrode(data_dir):
         data = (recording := jaxfill.read(path)).get_data()[:, :4800]
         for row in map(recording.index, ("Cz", "FCz", "Pz")):
             verdicts.append([is_kept(data - zero, row) for zero in (data[row], 0, data.mean(0))])
-    # A user can check one cap in ten by hand, but a dead electrode must hardly ever pass as sound.
-    references, *dead = np.mean(verdicts, axis=0)
-    assert references >= 0.9
-    assert max(dead) <= 0.05
+    # In doubt the zeros stay, with a note. An overwritten reference would go unnoticed.
+    references, dead, dead_in_average = np.mean(verdicts, axis=0)
+    assert references >= 0.96
+    assert dead <= 0.15 and not dead_in_average
+
+
+def test_zeros_stay_where_too_few_electrodes_could_tell(eeg):
+    rows = [eeg.ch_names.index(name) for name in ("Cz", "C3", "C4", "Pz")]
+    data = eeg.data[rows] - eeg.data[rows[0]]
+    np.testing.assert_array_equal(quickly(eeg, data, ch_names=["Cz", "C3", "C4", "Pz"]).data, data)
+
+
+def test_a_last_real_sample_that_equals_the_padding_is_no_fault(eeg):
+    data = np.pad(eeg.data, ((0, 0), (0, 80)))
+    data[3, -81] = data[5, -82:] = 0
+    assert not found(quickly(eeg, data))
+
+
+@pytest.mark.parametrize("blank", [(800, 1000), (799, 1001), (772, 1001), (800, 805)])
+def test_a_pause_is_a_boundary_though_its_mark_misses_some_blank_samples(eeg, blank):
+    """EGI's stretches end in zeros, and MNE-Python rounds the mark."""
+    raw, stop = as_raw(eeg), min(blank[1], 1000)
+    raw[:, :] = eeg.data + np.where(np.arange(4800) < 800, 0.01, 0.02)
+    raw[:, slice(*blank)] = 0
+    raw.set_annotations(mne.Annotations(5, (stop - 800) / 160, "BAD_ACQ_SKIP"))
+    mask = np.zeros(eeg.data.shape, bool)
+    mask[:, blank[0] - 12 : blank[0]] = mask[:, blank[1] : blank[1] + 12] = True
+    result = jaxfill.repair(raw, mask=mask, method="linear")
+    np.testing.assert_array_equal(result.filled, mask)
+    assert np.abs(result.data - raw.get_data()).max() < 1e-3
+
+
+def test_short_windows_of_real_signals_are_not_clipped(data_dir):
+    paths = [*sorted(data_dir.glob("eegmmidb/*/*R07.edf"))[:3], data_dir / "bidmc/bidmc01.hea"]
+    for recording in map(jaxfill.read, paths):
+        for window in np.split(recording.get_data()[:, :4800], 30, axis=1):
+            for row in window[may_be_stuck(window)]:
+                (runs := StuckRuns(16)).feed(row, 0, True)
+                assert not any(map(len, runs.faults().values()))
 
 
 def test_a_reference_is_kept_with_a_note_unless_it_is_named_bad(eeg):
