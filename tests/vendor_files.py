@@ -104,6 +104,24 @@ def persyst(folder):
     return folder / "per.lay"
 
 
+def nedf(folder):
+    """Neuroelectrics' blocks hold five samples. A count is 0.048 µV."""
+    names = "".join(f"<Channel{n}>{name}</Channel{n}>" for n, name in enumerate(NAMES, 1))
+    header = (
+        "<nedf><NEDFversion>1.4</NEDFversion><NumberOfChannelsOfAccelerometer>3"
+        "</NumberOfChannelsOfAccelerometer><EEGSettings><TotalNumberOfChannels>4"
+        f"</TotalNumberOfChannels><EEGSamplingRate>{RATE}</EEGSamplingRate><NumberOfRecordsOfEEG>"
+        f"1020</NumberOfRecordsOfEEG><EEGMontage>{names}</EEGMontage></EEGSettings></nedf>"
+    )
+    rows = [
+        b"".join(int(count).to_bytes(3, signed=True) for count in row) + bytes(4)
+        for row in COUNTS.T[:1020]
+    ]
+    rows[::5] = [bytes(6) + row for row in rows[::5]]
+    (folder / "star.nedf").write_bytes(header.encode().ljust(10240, b"\0") + b"".join(rows))
+    return folder / "star.nedf"
+
+
 def gdf(folder):
     """Version 1.25, in one record."""
     header = struct.pack(

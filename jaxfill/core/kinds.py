@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfill.core import labels
+from jaxfill.core import heartbeat, labels
 from jaxfill.core.labels import REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.texture import CONSTANT, Texture, textures
 
 BY_LABEL, BY_TYPE = "its label says so", "its type says so"
 PRESUMED = "no channel has a known label"
+BEATS = "it beats like an ECG or a pulse"
 
+_NUMBERED = "it is numbered like the contacts of a cap or an implant"
 _UNKNOWN = "nothing shows it to be a physiological signal"
 _VOLTAGE_OR_NONE = re.compile(
     r"(.{0,5}v(olts?)?|n/?a|none|nu|a\.?u\.?|adu|adc|counts?|raw|lsb|bits?|no.?units?|units?|\W*)"
@@ -62,11 +64,39 @@ def infer(recording: Recording, wanted: str | None = None) -> Recording:
     if len(objections) < sum(verdict.kind in REPAIRED_KINDS for verdict in verdicts):
         for pick, objection in objections.items():
             verdicts[pick] = _Verdict("misc", objection)
+    guessed = [
+        pick
+        for pick, verdict in enumerate(verdicts)
+        if verdict in (("eeg", PRESUMED), ("eeg", _NUMBERED))
+    ]
+    for pick in heartbeat.among(recording, guessed):
+        verdicts[pick] = _Verdict("misc", BEATS)
     decided = [
         replace(channel, kind=kind, reason=reason)
         for channel, (kind, reason) in zip(channels, verdicts, strict=True)
     ]
     return replace(recording, channels=tuple(decided))
+
+
+def asked_for(channel: Channel, channels: Sequence[Channel]) -> str:
+    """The kind of a channel that the user wants repaired: that of the electrodes beside it.
+
+    Another sort of sensor keeps its own, since their signals say nothing of it.
+    """
+    is_typed = channel.kind == "misc" and not channel.reason
+    beside = Counter(
+        other.kind
+        for other in channels
+        if other.kind in REPAIRED_KINDS
+        and other.sfreq == channel.sfreq
+        and (other.unit == channel.unit or (not is_typed and _may_be_voltage(channel)))
+    )
+    is_settled = channel.kind in REPAIRED_KINDS or labels.OTHER_SENSOR.match(channel.name.lower())
+    return channel.kind if is_settled or not beside else beside.most_common(1)[0][0]
+
+
+def _may_be_voltage(channel: Channel) -> bool:
+    return bool(_VOLTAGE_OR_NONE.fullmatch(channel.unit.lower()))
 
 
 def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Verdict]:
@@ -86,9 +116,7 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
             verdict = _Verdict(kind, BY_LABEL)
         elif kind == "abp" and channel.sfreq < _LEAST_PRESSURE_RATE:
             verdict = _Verdict("misc", "it is too slow to be a waveform")
-        elif {kind, wanted}.isdisjoint(_PULSES) and not _VOLTAGE_OR_NONE.fullmatch(
-            channel.unit.lower()
-        ):
+        elif {kind, wanted}.isdisjoint(_PULSES) and not _may_be_voltage(channel):
             verdict = _Verdict("misc", f"its unit is {channel.unit}")
         elif kind in REPAIRED_KINDS:
             is_implant = kind == "eeg" and channel.hint == "ieeg"
@@ -96,7 +124,7 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
         elif wanted or channel.position or channel.poles:
             verdict = _Verdict(presumed, "it is among the signals")
         elif is_contact and (channel.unit == "V" or not in_volts):
-            verdict = _Verdict(presumed, "it is numbered like the contacts of a cap or an implant")
+            verdict = _Verdict(presumed, _NUMBERED)
         elif channel.hint and not named and not any(contacts):
             verdict = _Verdict(presumed, PRESUMED)
         else:

@@ -27,12 +27,16 @@ _CONTACT = re.compile(r"([a-z][\w' ]*?)(\d+)")
 _COPY = re.compile(r"-\d$")  # MNE-Python and CHB-MIT number the labels that repeat
 _LIMB_LEAD = re.compile(r"(ml)?i{1,3}|av[rlf]")
 _CHEST_LEAD = re.compile(r"v[1-9]?r?")
+_EYE = re.compile(r"e[12]\b")
 _OTHER_LEAD = re.compile(r"d[1-3]|c[1-6]")  # as much of Europe writes them
+# Of MEG and of fNIRS, whose labels do not tell enough for a repair.
+OTHER_SENSOR = re.compile(r"^meg[\s_-]*\d|^m[lrz][cfopt]\d\d|^s\d+[_-]d\d+ ")
 # With one of these words a column describes a signal, as `ECG_rate` and `CQ_AF3` do, and is none.
 _DERIVED = re.compile(
     r"quality|cq|eq|hsi|sqi|imp|impedance|contact|batt(ery)?|count(er)?|index|seq|interpolated|"
     r"flags?|off|loff|leadoff|valid|confidence|artifacts?|hr|hrv|bpm|rate|rri?|ibi|peaks?|onsets?|"
-    r"offsets?|phase|pow(er)?|delta|theta|alpha|beta|gamma|rms|ambient|gain|time(stamp)?|rssi"
+    r"offsets?|phase|pow(er)?|delta|theta|alpha|beta|gamma|rms|ambient|gain|time(stamp)?|rssi|"
+    r"spo|[sdm]bp"
 )
 # The first match wins.
 _KIND_PATTERNS = {
@@ -46,7 +50,8 @@ _KIND_PATTERNS = {
     "emg": r"emg|^chin|^leg\b",
     "misc": r"^(resp|temp\b|temperature|sp02|spo2|sao2|(et)?co2|gsr|eda|accel|acc[ _]?[xyz]$|gyr|"
     r"erg|exg|misc|abp|(cvp|pap|icp)$|abd|thor|chest|airflow|flow|snore|pulse|time|"
-    r"counter|battery|ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux",
+    r"counter|battery|ibi|bursts|suppr|not used|other|analog|optics)|(^|[^a-z])aux|"
+    + OTHER_SENSOR.pattern,
     "ieeg": r"^(ecog|seeg|ieeg|lfp|dbs)",
     "eeg": r"^eeg|[^a-z]eeg($|[^a-z])",
 }
@@ -140,7 +145,9 @@ def kind_of(label: str) -> str | None:
     """The kind of signal that a label announces, if it announces any."""
     if is_scalp(label):
         return "eeg"
-    texts = (label.lower().strip(" ."), electrode(label))
+    # A label may run its words together, as in `rawEeg`, or begin with a device, as in `ADC/ART`.
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label).lower()
+    texts = (label.lower().strip(" ."), electrode(label), re.sub(r"^\w{3,}[/:] ?", "", spaced))
     found = (
         k for k, pattern in _KIND_PATTERNS.items() if any(re.search(pattern, t) for t in texts)
     )
@@ -154,17 +161,22 @@ def kind_of(label: str) -> str | None:
 
 
 def kinds_of(labels: Sequence[str]) -> list[str | None]:
-    """`V1`, `D1` and `C1` are leads beside a limb lead, and elsewhere electrodes or contacts."""
+    """`V1`, `D1` and `C1` are leads beside a limb lead, and elsewhere electrodes or contacts.
+
+    `E1` and `E2` lie beside the eyes in a sleep montage, which has no `E3` as a net has.
+    """
     names = [electrode(label) for label in labels]
     is_ecg = any(_LIMB_LEAD.fullmatch(name) for name in names)
     has_scalp = any(is_scalp(name) and not _OTHER_LEAD.fullmatch(name) for name in names)
-    return [
-        "ecg"
-        if is_ecg
-        and (_CHEST_LEAD.fullmatch(name) or (_OTHER_LEAD.fullmatch(name) and not has_scalp))
-        else kind_of(label)
-        for label, name in zip(labels, names, strict=True)
-    ]
+    is_net = any(re.match(r"e\d", name) and not _EYE.match(name) for name in names)
+
+    def in_company(label: str, name: str) -> str | None:
+        if _EYE.match(name) and not is_net and (has_scalp or sides(label)):
+            return "eog"
+        is_lead = _CHEST_LEAD.fullmatch(name) or (_OTHER_LEAD.fullmatch(name) and not has_scalp)
+        return "ecg" if is_ecg and is_lead else kind_of(label)
+
+    return list(map(in_company, labels, names))
 
 
 @functools.lru_cache(maxsize=_REMEMBERED)

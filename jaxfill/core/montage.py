@@ -32,9 +32,6 @@ def channels_of(wanted: str, names: list[str]) -> list[int]:
 
 def _derivations_with(electrode: str, names: list[str]) -> list[int]:
     pairs = {at: pair for at, name in enumerate(names) if (pair := labels.sides(name))}
-    # Among derivations, `T4-A2` and `A1-A2` are links of a chain. Elsewhere `A2` is a reference.
-    bipolar = {at: pair for at, pair in pairs.items() if labels.derivation(names[at])}
-    pairs = pairs if 2 * len(bipolar) > len(pairs) else bipolar
     # The spelling comes first, because a shaft may have both a `T3` and a `T7`.
     for key in (lambda text: spelling(text).lower(), labels.electrode):
         if found := [at for at, pair in pairs.items() if key(electrode) in map(key, pair)]:

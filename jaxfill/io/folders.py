@@ -14,8 +14,14 @@ _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
 
 def recordings(folder: Path) -> list[Path]:
     """Their paths within `folder`, in natural order."""
-    is_bids = (folder / bids.DESCRIPTION).exists()
-    found = [path.relative_to(folder) for path in _within(folder)]
+    try:
+        is_bids = (folder / bids.DESCRIPTION).exists()
+        found = [path.relative_to(folder) for path in _within(folder)]
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {error.filename}: {error.strerror}. Check its permissions, or move it "
+            "out of the study."
+        ) from error
     found = [path for path in found if not is_bids or bids.modality(path)]
     if not found:
         raise InputError(f"{folder} holds no recording of a type that jaxfill reads.")
@@ -23,8 +29,10 @@ def recordings(folder: Path) -> list[Path]:
 
 
 def _within(folder: Path, depth: int = 0) -> list[Path]:
-    entries = [path for path in folder.iterdir() if not path.name.startswith(".")]
+    # The system keeps `lost+found` at the top of a disk, and lets nobody in.
+    entries = [p for p in folder.iterdir() if not p.name.startswith((".", "lost+found"))]
     foreign = [path for path in entries if signatures.is_recording(path)]
+    entries = [path for path in entries if path not in foreign or signatures.channel_files(path)]
     files = [p for p in entries if formats.suffix_of(p) in formats.FORMATS and not p.is_dir()]
     parts = _parts(files)
     own = foreign + [p for p in files if not formats.FORMATS[formats.suffix_of(p)].is_generic]

@@ -101,11 +101,9 @@ def suffix_of(path: Path) -> str:
 
 def format_of(path: Path) -> Format:
     """The format in which to read `path`."""
-    if form := FORMATS.get(suffix_of(path)):
-        return form
     if title := signatures.identify(path):
         return Format(title.lower(), title, _READERS.get(title, OTHER.read))
-    return OTHER
+    return FORMATS.get(suffix_of(path), OTHER)
 
 
 def is_bundle(path: Path) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -39,21 +40,35 @@ def standard_places_for(recording: Recording) -> Places | None:
 
 
 def with_standard_positions(recording: Recording) -> Recording:
-    """Places EEG channels by their 10-05 names, unless the recording has positions of its own."""
-    eeg = [channel for channel in recording.channels if channel.kind == "eeg"]
+    """Places EEG channels by their 10-05 names, unless the recording has positions of its own.
+
+    A channel that has turned out to be no EEG loses the place that its name gave it.
+    """
+    standard = _standard_finder()
+    channels = [
+        replace(c, position=None, poles=None)
+        if c.kind != "eeg"
+        and (c.position or c.poles)
+        and (c.position, c.poles) in ((standard(c.name), None), (None, poles_of(c.name, standard)))
+        else c
+        for c in recording.channels
+    ]
+    recording = replace(recording, channels=tuple(channels))
+    eeg = [channel for channel in channels if channel.kind == "eeg"]
     if not eeg or any(channel.poles for channel in eeg) or _is_numbered_cap(recording):
         return recording
+    shafts = _shafts([channel.name for channel in eeg])
+    on_scalp = [c.kind == "eeg" and labels.stem(c.name) not in shafts for c in channels]
     if not any(channel.position for channel in eeg):
-        table = _lookup(recording, _standard_finder())
-        table[[channel.kind != "eeg" for channel in recording.channels]] = np.nan
+        table = np.where(np.c_[on_scalp], _lookup(recording, standard), np.nan)
         recording = _placed(recording, table)
     if not any(labels.derivation(channel.name) for channel in eeg):
         return recording
     find = finder(standard_places_for(recording) or standard_places())
-    channels = (
-        replace(c, poles=poles_of(c.name, find)) if c.kind == "eeg" else c
-        for c in recording.channels
-    )
+    channels = [
+        replace(c, poles=poles_of(c.name, find)) if is_on_scalp else c
+        for c, is_on_scalp in zip(recording.channels, on_scalp, strict=True)
+    ]
     return replace(recording, channels=tuple(channels))
 
 
@@ -167,6 +182,20 @@ def _is_numbered_cap(recording: Recording) -> bool:
     names = [side for name in names for side in labels.sides(name) or [name]]
     find = _standard_finder()
     return sum(map(labels.is_numbered, names)) > sum(bool(find(name)) for name in names) / 2
+
+
+def _shafts(names: Sequence[str]) -> set[str | None]:
+    """The letters of an implant's electrodes, whose contacts may be named `F1` to `F8` too.
+
+    A cap has such runs as well. But they keep to the standard, and it has many other names.
+    """
+    families, find = defaultdict(set), _standard_finder()
+    for name in (labels.bare(side) for each in names for side in labels.sides(each) or [each]):
+        families[labels.stem(name)].add(name)
+    runs = {stem for stem, own in families.items() if own >= {f"{stem}{n}" for n in range(1, 5)}}
+    contacts = sum(len(families[stem]) for stem in runs if not all(map(find, families[stem])))
+    scalp = sum(bool(find(name)) for stem in set(families) - runs for name in families[stem])
+    return runs if contacts > scalp else set()
 
 
 @functools.cache

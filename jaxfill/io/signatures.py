@@ -7,39 +7,45 @@ FOLDER_SUFFIXES = {".mff": "EGI MFF", ".ds": "CTF", ".mefd": "MEF3"}
 _SUFFIXES = FOLDER_SUFFIXES | {
     ".ahdr": "BrainVision",
     ".cdt": "Curry",
+    ".cnt": "Neuroscan",
+    ".con": "KIT",
     ".gdf": "GDF",
     ".lay": "Persyst",
     ".mat": "FieldTrip",
     ".ncs": "Neuralynx",
     ".nedf": "NEDF",
     ".nxe": "eXimia",
+    ".snirf": "SNIRF",
+    ".sqd": "KIT",
     ".xdf": "XDF",
     ".xdfz": "XDF",
     **{f".ns{number}": "Blackrock NSx" for number in range(1, 7)},
 }
-_NIHON_KOHDEN = (b"EEG-1", b"EEG-2", b"QI-403", b"DAE-2100")
-_EGI_VERSIONS = [number.to_bytes(4) for number in range(2, 8)]
+# By suffix: how a file begins, or the suffix of a file beside it.
+_STARTS = {
+    ".cnt": ("ANT Neuro", (b"RIFF", b"RF64")),
+    ".csv": ("Hitachi", (b"Header\r", b"Header\n", b"Header,,")),
+    ".dat": ("BCI2000", (b"BCI2000V", b"HeaderLen")),
+    ".eeg": ("Nihon Kohden", (b"EEG-1", b"EEG-2", b"QI-403", b"DAE-2100")),
+    ".raw": ("EGI", tuple(number.to_bytes(4) for number in range(2, 8))),
+    ".txt": ("BOXY", (b"BOXY.EXE",)),
+}
+_BESIDE = {".dat": ("Curry", ".dap"), ".data": ("Nicolet", ".head")}
 
 
 def identify(path: Path) -> str | None:
     """The format's name, or None if it is none of these."""
     suffix = path.suffix.lower()
     if path.is_dir() and suffix not in FOLDER_SUFFIXES:
-        return "Neuralynx" if channel_files(path) else None
+        return "Neuralynx" if channel_files(path) else "NIRx" if any(path.glob("*.wl1")) else None
     if path.name.lower().endswith(".xdf.gz"):
         return "XDF"
-    if suffix == ".cnt":
-        return "ANT Neuro" if _start(path).startswith((b"RIFF", b"RF64")) else "Neuroscan"
-    if suffix == ".eeg" and _start(path).startswith(_NIHON_KOHDEN):
-        return "Nihon Kohden"
-    if suffix == ".raw" and _start(path)[:4] in _EGI_VERSIONS:
-        return "EGI"
-    if suffix == ".data" and path.with_suffix(".head").exists():
-        return "Nicolet"
-    if suffix == ".dat" and _start(path).startswith((b"BCI2000V", b"HeaderLen")):
-        return "BCI2000"
-    if suffix == ".dat" and path.with_suffix(".dap").exists():
-        return "Curry"
+    if suffix in _STARTS and _start(path).startswith(_STARTS[suffix][1]):
+        return _STARTS[suffix][0]
+    if suffix in _BESIDE and path.with_suffix(_BESIDE[suffix][1]).exists():
+        return _BESIDE[suffix][0]
+    if ",rf" in path.name and path.with_name("config").is_file():
+        return "BTi"  # named for its filters, as in `c,rfDC`
     return _SUFFIXES.get(suffix)
 
 

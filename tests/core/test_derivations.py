@@ -73,7 +73,8 @@ def test_derivations_made_by_mne_have_poles():
         ([*CHAIN, "T8-P8-0", "T8-P8-1"], "T8-P8", ["T8-P8-0", "T8-P8-1"]),
         (["A1-A2", "A2-A3", "A3-A4", "A4-A5"], "A2", ["A1-A2", "A2-A3"]),
         (["T2-3", "T3-4", "T6-7", "T7-8"], "T7", ["T6-7", "T7-8"]),
-        (["C3-A2", "C4-A1", "A2-A1"], "A2", ["A2-A1"]),
+        (["C3-A2", "C4-A1", "A2-A1"], "A2", ["C3-A2", "A2-A1"]),
+        (["F3-M2", "C4-M1", "O1-M2", "E1-M2", "E2-M1"], "M2", ["F3-M2", "O1-M2", "E1-M2"]),
     ],
 )
 def test_a_bad_electrode_stands_for_its_derivations(names, bad, lost):
@@ -89,3 +90,5 @@ def test_a_bad_electrode_that_cannot_be_meant_is_refused():
         prepared(CHAIN, bads="C4")
     with pytest.raises(InputError, match="reference of every derivation"):
         prepared(["C3-Cz", "P3-Cz", "ECG"], bads="Cz")
+    with pytest.raises(InputError, match="reference of every derivation"):
+        prepared(["C3-M2", "O1-M2", "E2-M1"], bads="M2")

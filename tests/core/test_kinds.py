@@ -3,6 +3,7 @@
 import mne
 import numpy as np
 import pytest
+from support import heart
 
 import jaxfill
 from jaxfill.engine.read import inputs
@@ -140,3 +141,52 @@ def test_a_file_of_unknown_columns_is_refused_until_their_kind_is_stated(tmp_pat
     with pytest.raises(jaxfill.InputError, match=r"x, load.*kind"):
         jaxfill.repair(path, 250)
     assert jaxfill.repair(path, 250, kind={"load": "ppg"}).summary["channels"][1]["kind"] == "ppg"
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *[("rawEeg", "eeg"), ("BIS/EEG1_WAV", "eeg"), ("SNUADC/ART", "abp"), ("bed3:ABP", "abp")],
+        *[("SNUADC/PLETH", "ppg"), ("Solar8000/PLETH_SPO2", "misc"), ("Solar8000/ART_MBP", "misc")],
+        *[("E1-M2", "eog"), ("E2", "eog"), ("MEG 0111", "misc"), ("S1_D2 760", "misc")],
+    ],
+)
+def test_labels_are_known_behind_a_device_and_in_their_company(name, kind):
+    assert kinds([*SCALP, name])[-1] == kind
+
+
+def test_an_eye_channel_of_a_bad_reference_stays_one():
+    assert kinds(["C3-M2", "C4-M1", "E1-M2"], bads=["M2"]) == ["eeg", "eeg", "eog"]
+
+
+@pytest.mark.parametrize("kind", ["ecg", "ppg"])
+def test_a_heart_without_a_label_is_no_eeg(kind):
+    wave = heart(kind, LENGTH / 250, 250)[0]
+    with pytest.raises(jaxfill.InputError, match=r"heartbeats in 0, 1.*kind"):
+        kinds(None, np.array([wave, 5 - 2 * wave]))
+    assert kinds(None, np.vstack([signals(3), wave])) == ["eeg"] * 3 + ["misc"]
+    assert kinds(None, wave[None], "eeg") == kinds(["Cz"], wave[None]) == ["eeg"]
+
+
+def test_a_steady_rhythm_is_no_heart():
+    assert kinds(None, np.sin(2 * np.pi * np.outer([1, 3, 10], ROW) / 250)) == ["eeg"] * 3
+
+
+@pytest.mark.parametrize("sensor", ["mag", "ref_meg", "csd", "hbo"])
+def test_another_sort_of_sensor_in_bads_is_not_taken_for_eeg(sensor):
+    raw = mne.io.RawArray(signals(6), mne.create_info([*SCALP, "X"], 250, ["eeg"] * 5 + [sensor]))
+    assert inputs.prepare(raw, None, None, None, None, None, ["X"]).channels[5].kind != "eeg"
+    assert kinds([*SCALP, "MEG0111"], bads=["MEG0111"])[5] == "misc"
+
+
+@pytest.mark.parametrize("pattern", ["{0}{1}", "{0}{1}-{0}{2}"])
+def test_depth_contacts_get_no_place_on_the_scalp(tmp_path, pattern):
+    def placed(shafts, kind):
+        names = [pattern.format(shaft, n, n + 1) for shaft in shafts for n in range(1, 6)]
+        raw = mne.io.RawArray(signals(len(names)), mne.create_info(names, 250, "eeg"))
+        raw.save(path := tmp_path / "a_raw.fif", overwrite=True)
+        channels = inputs.prepare(path, None, kind, None, None, None, ()).channels
+        return any(channel.position or channel.poles for channel in channels)
+
+    assert placed("FC", None)
+    assert not placed("FC", "ieeg") and not placed(["F", "C", "LH"], None)

@@ -1,5 +1,6 @@
 """The formats that are only read."""
 
+import gzip
 import sys
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from vendor_files import COUNTS, EVENT, NAMES, RATE
 
 import jaxfill
 from jaxfill.io import folders, formats
+from jaxfill.io.mne import files
 
 # The writer, microvolts for each count, and the text of its event.
 VENDORS = {
@@ -26,6 +28,7 @@ VENDORS = {
     "nicolet": (vendors.nicolet, 1, None),
     "nihon kohden": (vendors.nihon_kohden, 0.09765625, None),
     "persyst": (vendors.persyst, 1, "go"),
+    "nedf": (vendors.nedf, 2.4e6 / 6 / 8388607, None),
     "gdf": (vendors.gdf, 1, "769"),
     "fieldtrip": (vendors.fieldtrip, 1, None),
     "neuralynx": (vendors.neuralynx, 1, "go"),
@@ -162,3 +165,57 @@ def test_an_output_s_files_are_its_own_and_no_namesake_s(tmp_path):
     assert len(pieces) > 2
     found = {path.name for path in folders.recordings(tmp_path) if path.suffix == ".fif"}
     assert found == {"a.fif", "b.fif", "b-1.fif"}
+
+
+def test_a_reader_that_fails_within_its_blocks_serves_any_stretch(tmp_path):
+    path = vendors.nedf(tmp_path)
+    whole = mne.io.read_raw(path).get_data()
+    for recording in (jaxfill.read(path), files.from_instance(mne.io.read_raw(path))):
+        for start in range(6):
+            part = recording.source.read([2, 0], start, start + 254)
+            np.testing.assert_array_equal(part, whole[[2, 0], start : start + 254])
+
+
+def test_a_restart_of_the_amplifier_is_a_boundary(tmp_path):
+    data = 1e-6 * (COUNTS + 5000 * (np.arange(1024) >= 700))
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, RATE, "eeg"))
+    raw.set_annotations(mne.Annotations(np.array([0, 696, 699, 1021]) / RATE, 0, "impedance"))
+    raw.save(tmp_path / "a_raw.fif")
+    assert files.from_instance(raw).breaks == jaxfill.read(tmp_path / "a_raw.fif").breaks == (3.5,)
+    jaxfill.repair(tmp_path / "a_raw.fif", method="linear").save(tmp_path / "b_raw.fif")
+    events = jaxfill.read(tmp_path / "b_raw.fif").events
+    assert [event.onset for event in events if event.is_boundary] == [3.5, 3.5]
+
+
+def test_a_label_overrules_a_reader_s_default_type(tmp_path, monkeypatch):
+    info = mne.create_info(["Cz", "EKG", "Pz", "Trigger"], RATE, ["eeg", "misc", "misc", "misc"])
+    monkeypatch.setattr(mne.io, "read_raw_curry", lambda _: mne.io.RawArray(COUNTS, info))
+    (tmp_path / "a.cdt").touch()
+    kinds = [channel.kind for channel in jaxfill.read(tmp_path / "a.cdt").channels]
+    assert kinds == ["eeg", "ecg", "misc", "stim"]
+
+
+def test_a_packed_fif_is_unpacked_once_and_leaves_nothing_behind(tmp_path, monkeypatch):
+    mne.io.RawArray(COUNTS, mne.create_info(NAMES, RATE, "eeg")).save(tmp_path / "a_raw.fif.gz")
+    source = jaxfill.read(tmp_path / "a_raw.fif.gz").source
+    monkeypatch.delattr(gzip.GzipFile, "read")
+    np.testing.assert_array_equal(source.read(range(4), 300, 900), COUNTS[:, 300:900])
+    folder = Path(source.unpacked.name)
+    del source
+    assert not folder.exists()
+
+
+def test_a_fif_that_ends_in_zeros_is_refused_by_its_cause(tmp_path):
+    mne.io.RawArray(COUNTS, mne.create_info(NAMES, RATE, "eeg")).save(
+        path := tmp_path / "a_raw.fif"
+    )
+    path.write_bytes(path.read_bytes()[:9000] + bytes(1 << 20))
+    with pytest.raises(jaxfill.InputError, match="zeros from byte"):
+        jaxfill.read(path)
+
+
+def test_a_study_takes_a_folder_of_nirx_for_one_recording(tmp_path):
+    for name in ("p1/a.wl1", "p1/a.set", "p1/a_config.txt", "lost+found/b.edf", "b.snirf"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    assert list(map(str, folders.recordings(tmp_path))) == ["b.snirf", "p1"]

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -18,7 +17,7 @@ from jaxfill.core.recording import Recording, flatten_epochs
 from jaxfill.engine.read import added
 from jaxfill.io.arrays import from_array
 from jaxfill.io.frames import FrameSource, from_frame, is_frame
-from jaxfill.io.mne.objects import from_mne
+from jaxfill.io.mne import files
 from jaxfill.io.positions import with_positions, with_standard_positions
 
 Kind = str | Sequence[str] | Mapping[str, str] | None
@@ -52,17 +51,19 @@ def prepare(
     if names is not None and names != recording.ch_names:
         raise InputError("ch_names differs from the recording's own names. Leave ch_names out.")
     named = added.without(_as_names(() if bads is None else bads), add, recording.ch_names)
-    recording, lost = _lost_channels(recording, named)
+    recording, lost, asked = _lost_channels(recording, named)
     if positions is not None:
         recording = with_positions(recording, positions)
     if known_kinds:
         recording = _stating(recording, known_kinds(recording))
-    recording = _with_kinds(_with_marks(recording, mask, lost), kind, lost)
+    recording = _with_kinds(_with_marks(recording, mask, lost), kind, asked)
     if not any(channel.kind in labels.REPAIRED_KINDS for channel in recording.channels):
+        beating = [channel.name for channel in recording.channels if channel.reason == kinds.BEATS]
         raise InputError(
             f"None of the channels ({listing(recording.ch_names)}) is known to be EEG, "
-            "intracranial EEG, ECG or PPG. Say which they are with `kind` (--kind), as in `ecg` "
-            "for all or `NAME=ecg` for one."
+            "intracranial EEG, ECG or PPG. "
+            + f"There are heartbeats in {listing(beating)}. " * bool(beating)
+            + "Say which they are with `kind` (--kind), as in `ecg` for all or `NAME=ecg` for one."
         )
     recording = with_standard_positions(recording) if positions is None else recording
     return recording if add is None else added.widened(recording, add)
@@ -144,7 +145,7 @@ def _open(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Rec
     if isinstance(data, str | os.PathLike):
         return io.read(data, sfreq)
     if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
-        return from_mne(data)
+        return files.from_instance(data)
     if is_frame(data):
         return from_frame(data, sfreq)
     return from_array(data, sfreq, ch_names)
@@ -154,7 +155,7 @@ def _as_names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _with_kinds(recording: Recording, kind: Kind, lost: set[int]) -> Recording:
+def _with_kinds(recording: Recording, kind: Kind, asked: set[int]) -> Recording:
     """What the user states comes first, then what `bads` asks for, then what can be inferred."""
     given = _kinds_by_index(recording, kind)
     for each in given.values():
@@ -162,17 +163,10 @@ def _with_kinds(recording: Recording, kind: Kind, lost: set[int]) -> Recording:
     if isinstance(kind, str):
         require_choice("kind", kind, labels.REPAIRED_KINDS)
     recording = kinds.infer(_stating(recording, given), kind if isinstance(kind, str) else None)
-    asked = {}
-    for index in lost - set(given):
-        channel = recording.channels[index]
-        beside = Counter(
-            other.kind
-            for other in recording.channels
-            if other.kind in labels.REPAIRED_KINDS and other.sfreq == channel.sfreq
-        )
-        if beside and channel.kind not in labels.REPAIRED_KINDS:
-            asked[index] = beside.most_common(1)[0][0]
-    return _stating(recording, asked)
+    channels = recording.channels
+    return _stating(
+        recording, {at: kinds.asked_for(channels[at], channels) for at in asked - set(given)}
+    )
 
 
 def _kinds_by_index(recording: Recording, kind: Kind) -> dict[int, str]:
@@ -196,23 +190,31 @@ def _stating(recording: Recording, given: Mapping[int, str]) -> Recording:
     return replace(recording, channels=tuple(channels))
 
 
-def _lost_channels(recording: Recording, bads: Sequence[str]) -> tuple[Recording, set[int]]:
-    """The recording with a note for each name that stands for more than itself, and the indices."""
-    names, notes, lost = recording.ch_names, list(recording.notes), set()
+def _lost_channels(
+    recording: Recording, bads: Sequence[str]
+) -> tuple[Recording, set[int], set[int]]:
+    """The channels that are lost, and those of them that are named themselves, by index.
+
+    The recording gets a note for each name that stands for more than itself.
+    """
+    names, notes, lost, named = recording.ch_names, list(recording.notes), set(), set()
     common = montage.common_cathode(names) if bads else None
+    scalp = {at for at, name in enumerate(names) if bads and labels.is_scalp(name)}
     for name in bads:
-        found = montage.channels_of(name, names)
+        found, own = montage.channels_of(name, names), labels.matches(name, names)
         lost |= set(found)
-        if common and labels.electrode(common) == labels.electrode(name):
+        named |= set(own)
+        is_common = common and labels.electrode(common) == labels.electrode(name)
+        if is_common or (not own and len(scalp) > 1 and scalp <= set(found)):
             raise InputError(
                 f"{name} is the reference of every derivation, so naming it in `bads` leaves "
                 "nothing to repair from. Subtract another channel from the others instead."
             )
-        if len(found) > 1 or found != labels.matches(name, names):
+        if len(found) > 1 or found != own:
             notes.append(
                 f"The bad electrode {name} stands for {listing(names[at] for at in found)}."
             )
-    return replace(recording, notes=tuple(notes)), lost
+    return replace(recording, notes=tuple(notes)), lost, named
 
 
 def _with_reject_log(recording: Recording, log: Any) -> tuple[Recording, np.ndarray]:
