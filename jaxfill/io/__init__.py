@@ -6,22 +6,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxfill.core import kinds, paths, spans
+from jaxfill.core import kinds, paths
 from jaxfill.core.errors import InputError, listing
-from jaxfill.core.recording import Recording, Repaired
+from jaxfill.core.recording import Recording, Repaired, marked_by, merged
 from jaxfill.io import atomic, formats, guards, masks, side_files
 from jaxfill.io.bids import read as bids
 from jaxfill.io.formats import FORMATS
+from jaxfill.io.numpy import npz
 from jaxfill.io.positions import in_metres, with_standard_positions
 from jaxfill.io.side_files import MASKS, REPORT
 
 
-def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
+def read(
+    path: str | os.PathLike[str], sfreq: float | None = None, *, stream: str | int | None = None
+) -> Recording:
     """Opens a recording. Its samples stay in the file until they are asked for.
 
     Args:
         path: The file, or the header of a recording in several files.
         sfreq: The rate in Hz, for an array or a table that does not state it.
+        stream: The name, type or number of the stream to read, if the file is XDF.
     """
     path = paths.local(path)
     try:
@@ -35,14 +39,18 @@ def read(path: str | os.PathLike[str], sfreq: float | None = None) -> Recording:
         path = path.parent.resolve() / path.name
         form = formats.format_of(path)
         with guards.reading(path, form.title):
-            recording = formats.function(form.read)(
-                *((path, sfreq) if form.is_generic else (path,))
-            )
+            told = (sfreq,) if form.is_generic else (stream,) if form.name == "xdf" else ()
+            recording = formats.function(form.read)(path, *told)
             for channel in recording.channels:
                 guards.check_size(len(recording.channels), channel.n_samples, channel.sfreq)
         joins = {event.onset for event in recording.events if event.is_boundary}
         breaks = tuple(sorted({*recording.breaks, *joins}))
-        recording = bids.with_sidecars(replace(recording, format=form.name, breaks=breaks), path)
+        marked = merged(recording.marked, marked_by(recording.events, recording.channels))
+        recording = replace(recording, format=form.name, breaks=breaks, marked=marked)
+        recording = bids.with_sidecars(recording, path)
+        if form.write and not (recording.estimated and _holds_marks(form, recording)):
+            for file in MASKS.of(path)[:1]:
+                recording = masks.applied(recording, file)
     except OSError as error:
         if cause := atomic.lack_of_room(error):
             raise atomic.temporary_folder_is_full(cause) from error
@@ -78,6 +86,7 @@ def check_output(
     inputs = [*recording.files, *others]
     with atomic.explained(path):
         new = [path, *map(path.with_suffix, form.companions)]
+        with_masks |= not _holds_marks(form, recording)
         new += [MASKS.path_for(path, inputs)] if with_masks else []
         old = _earlier_files(path, inputs)
     atomic.check([*new, *old], inputs, overwrite)
@@ -92,7 +101,7 @@ def write(
     with_masks: bool = False,
     *,
     report: str = "",
-    texts: Mapping[Path, str] | None = None,
+    texts: Mapping[Path, str | bytes] | None = None,
     stale: Sequence[Path] = (),
     kept: Sequence[Path] = (),
 ) -> list[str]:
@@ -103,7 +112,7 @@ def write(
         repaired: What to write.
         overwrite: Replace an earlier output, and remove what is left of it.
         history: The files of the other inputs, which must not be replaced either.
-        with_masks: Write the masks beside it.
+        with_masks: Write the masks beside it, even if it holds marks.
         report: A page to write under the output's name.
         texts: Further files that belong to the output.
         stale: Further files of the earlier output.
@@ -112,6 +121,8 @@ def write(
     recording, texts = repaired.original, texts or {}
     check_output(path, recording, overwrite, with_masks, history)
     form, inputs = FORMATS[formats.suffix_of(path)], [*recording.files, *history]
+    is_unasked = not (with_masks or _holds_marks(form, recording))
+    with_masks |= is_unasked
     with atomic.staging(path) as staged:
         notes: list[str] = formats.function(form.write)(staged.place(path), repaired)
         sides = {side: side.names(path) for side in [MASKS] * with_masks + [REPORT] * bool(report)}
@@ -120,6 +131,8 @@ def write(
         if report:
             staged.write_text(sides[REPORT][0], side_files.signed(report, sides[REPORT][0], path))
         for target, text in texts.items():
+            if staged.place(target).exists():
+                raise InputError(f"{target} is a part of {path.name}. Give it another name.")
             staged.write_text(target, text)
         staged.lock()
         # Only now is it certain which names are free, and what an earlier output has left.
@@ -127,6 +140,11 @@ def write(
             if side.path_for(path, inputs) == second:
                 staged.place(usual).rename(staged.place(second))
                 notes.append(f"{usual.name} is another output's, so this one's is {second.name}.")
+        if is_unasked and any(map(len, repaired.estimated)):
+            name = MASKS.path_for(path, inputs).name
+            notes.append(
+                f"The output cannot mark its fills. {name} does, so keep the two together."
+            )
         if MASKS.is_in_doubt(path, inputs):
             notes.append(
                 f"{MASKS.names(path)[0].name} does not say which output it belongs to, and is "
@@ -134,7 +152,7 @@ def write(
             )
         earlier = [file for file in _earlier_files(path, inputs) if file.absolute() not in kept]
         staged.commit(inputs, overwrite, [*earlier, *stale])
-    return notes + _conversion_notes(repaired, form, with_masks)
+    return notes + _pause_notes(recording, form)
 
 
 def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
@@ -142,18 +160,14 @@ def _earlier_files(path: Path, inputs: Sequence[Path]) -> list[Path]:
     return [*formats.files_of(path), *MASKS.of(path, inputs), *REPORT.of(path, inputs)]
 
 
-def _conversion_notes(repaired: Repaired, form: formats.Format, with_masks: bool) -> list[str]:
-    recording, notes = repaired.original, []
-    is_epochs = len(recording.layout or ()) == 3
-    if (
-        (is_epochs or not form.has_marks)
-        and not with_masks
-        and any(map(spans.total, repaired.filled))
-    ):
-        notes.append(
-            "The output does not mark its fills. --masks (masks=True) saves them beside it."
-        )
-    if recording.breaks and not is_epochs and form.name != recording.format:
-        how = "marked as boundaries" if form.has_marks or form.name == "npz" else "not marked"
-        notes.append(f"Pauses are closed up in this conversion, and {how}.")
-    return notes
+def _holds_marks(form: formats.Format, recording: Recording) -> bool:
+    if form.name == "npz":
+        return not npz.is_foreign(recording)
+    return form.has_marks and (len(recording.layout or ()) != 3 or form.name == "fif")
+
+
+def _pause_notes(recording: Recording, form: formats.Format) -> list[str]:
+    if not recording.breaks or len(recording.layout or ()) == 3 or form.name == recording.format:
+        return []
+    how = "marked as boundaries" if form.has_marks else "not marked"
+    return [f"Pauses are closed up in this conversion, and {how}."]

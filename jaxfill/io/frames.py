@@ -9,7 +9,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.io import guards
 from jaxfill.io.arrays import ArraySource
-from jaxfill.io.tables import cells, clocks, header
+from jaxfill.io.tables import cells, clocks, header, order
 from jaxfill.io.tables.clocks import Clock
 
 
@@ -75,29 +75,26 @@ def from_frame(data: Any, sfreq: float | None) -> Recording:
     what, series = type(data).__name__, data.copy() if data.ndim == 1 else None
     frame = data.copy() if series is None else series.to_frame()
     named = [header.name_and_unit(str(title)) for title in frame.columns]
-    found = _clocks(frame, named if series is None else [("", "")]) if len(frame) > 1 else {}
-    running = {place: clock for place, clock in found.items() if clock.runs}
-    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu" and i not in running]
-    if not places or len(frame) < 2:
-        raise InputError(
-            f"The {what} needs a column of numbers for each channel, and a row for each instant."
-        )
-    if len(places) > 2 * len(frame):
+    numeric = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind in "fiu"]
+    if len(numeric) > 2 * len(frame) > 2:
         raise InputError(f"The DataFrame looks transposed: {frame.shape}. Put time along its rows.")
-    time, counter = (clocks.best(list(running.values()), kind) for kind in (False, True))
-    _check_time(what, time, list(found.values()), sfreq)
-    samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
-    known = (np.nan_to_num(row).clip(-1e100, 1e100) for row in samples)
-    contents = np.asarray(sum(row * np.sqrt(i + 2.5) for i, row in enumerate(known)))
     try:
-        line = clocks.rebuild(time, counter, np.arange(len(frame)), contents, sfreq)
+        found = _clocks(frame, named if series is None else [("", "")]) if len(frame) > 1 else {}
+        running = clocks.running(found)
+        places = [place for place in numeric if place not in running]
+        if not places or len(frame) < 2:
+            raise InputError("it needs a column of numbers for each channel, and several rows")
+        samples = frame.iloc[:, places].to_numpy(float, na_value=np.nan).T.copy()
+        stored, (time, counter) = np.arange(len(frame)), clocks.best(running.values())
+        rows, line, _ = clocks.rebuild(time, counter, stored, order.contents_of(samples), sfreq)
         guards.check_size(len(places), len(frame), line.sfreq)
     except InputError as error:
         raise InputError(f"The {what} cannot be used: {error}.") from None
     # The rows stay as they are, so each one that does not follow the row above begins a stretch.
     follows = np.zeros(len(frame), bool)
-    follows[line.rows[1:]] = (np.diff(line.rows) == 1) & (line.lost == 0)
-    is_copy = ~np.isin(np.arange(len(frame)), line.rows)
+    follows[rows[1:]] = np.diff(rows) == 1
+    follows[rows[line.rows[line.is_break | (line.lost > 0)]]] = False
+    is_copy = ~np.isin(stored, rows)
     resumes = 1 + np.flatnonzero(~(follows[1:] | (is_copy[1:] & is_copy[:-1])))
     note = (
         f"The times jump at {len(resumes)} places, and no fill reaches across them. To have lost "
@@ -112,20 +109,6 @@ def from_frame(data: Any, sfreq: float | None) -> Recording:
         breaks=tuple((resumes / line.sfreq).tolist()),
         notes=(note,) if len(resumes) else (),
     )
-
-
-def _check_time(what: str, time: Clock | None, found: list[Clock], sfreq: float | None) -> None:
-    if time is None and any(not c.is_counter and Clock(-c.values).runs for c in found):
-        raise InputError(
-            f"The {what}'s times do not advance. Sort it, or drop them and give sfreq."
-        )
-    if sfreq is None and time is None:
-        raise InputError(
-            f"The {what} has no index or column of times that advance. Pass its rate in Hz, as in "
-            "sfreq=250."
-        )
-    if sfreq is None and time and np.all(time.steps == 1) and time.unit.lower() not in ("ms", "us"):
-        raise InputError(f"The {what}'s times go up by 1. Pass its rate in Hz, as in sfreq=250.")
 
 
 def _clocks(frame: Any, named: list[tuple[str, str]]) -> dict[int, Clock]:

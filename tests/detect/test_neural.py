@@ -50,7 +50,6 @@ def found(data, names, kind="eeg"):
         ("motion", SWAY),
         ("drift", np.sin(2 * np.pi * 0.5 * TIME)),
         ("muscle", np.diff(WHITE, prepend=0)),
-        ("mains", np.sin(2 * np.pi * 60 * TIME)),
         ("loose", WHITE),
     ],
 )
@@ -118,9 +117,21 @@ def test_whole_bad_channels_are_found_and_named(eeg, data):
     data[15] += 5 * np.sin(2 * np.pi * 50 * TIME)
     data[22] += 6 * WHITE
     data[28, 77] = 500
-    flags = faults(found(data, eeg.ch_names))
-    assert rows(flags) == {"gain": [4, 9], "mains": [15], "loose": [22], "glitch": [28]}
-    assert sum(mask.sum() for mask in flags.values()) == 4 * LENGTH + 1
+    flags = faults(every := found(data, eeg.ch_names))
+    assert rows(flags) == {"gain": [4, 9], "loose": [22], "glitch": [28]}
+    assert sum(mask.sum() for mask in flags.values()) == 3 * LENGTH + 1
+    assert rows(every)["mains"] == [15]
+
+
+@pytest.mark.parametrize("when", [True, BURST], ids=["throughout", "in a burst"])
+def test_a_channel_is_judged_without_its_hum(eeg, data, when):
+    data[8] += 12 * when * np.sin(2 * np.pi * 60 * TIME)
+    assert rows(found(data, eeg.ch_names)) == {"mains": [8]}
+    result = repaired(data, eeg.ch_names)
+    assert not result.filled.any()
+    assert "mains" in [note["code"] for note in result.summary["coded_notes"]]
+    data[8] += 8 * when * WHITE
+    assert overwritten(found(data, eeg.ch_names), data.shape)[8, BURST].mean() > 0.95
 
 
 def test_an_open_input_among_contacts_is_noisy(eeg, data):

@@ -7,7 +7,18 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import as_raw, blackouts, channel, dead, during, heart, repair, scattered, write_edf
+from support import (
+    MEAN,
+    as_raw,
+    blackouts,
+    channel,
+    dead,
+    during,
+    heart,
+    repair,
+    scattered,
+    write_edf,
+)
 
 import jaxfill
 from jaxfill import InputError
@@ -169,7 +180,7 @@ def test_trust_is_about_what_a_fill_of_real_eeg_restores(data_dir):
     missing = scattered(truth.shape, longest=200)
     for start, length in zip(range(500, 9000, 1100), [4, 8, 16, 32, 48, 64, 80, 96], strict=True):
         missing[:, start : start + length] = True
-    result = jaxfill.repair(truth, 160, ch_names=recording.ch_names, mask=missing)
+    result = jaxfill.repair(truth, 160, ch_names=recording.ch_names, mask=missing, **MEAN)
     waves = (truth - slow_part(truth, 160)) ** 2
     usual = np.median(waves.reshape(64, -1, 160).mean(axis=2), axis=1)
     gaps = result.gaps.assign(restored=0.0)

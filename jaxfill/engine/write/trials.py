@@ -18,7 +18,7 @@ from jaxfill.engine.fill.account import Account
 
 Shares = dict[str, np.ndarray]  # by column, a value for each trial
 
-_FADES = "Nothing tells a fill there of an evoked response, and so it shrinks that."
+_FADES = "A fill there has next to nothing to go on, and so shrinks an evoked response."
 _FADES_SECONDS = 0.02  # A shorter loss of every channel is bridged at nearly full size.
 # Conditions differ if one has this much more of its samples filled, and so many times as much.
 _DIFFERENCE, _RATIO = 0.005, 1.5

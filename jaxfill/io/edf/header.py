@@ -9,11 +9,14 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxfill.core.errors import InputError
+from jaxfill.core.events import FILLED, MISSING
 from jaxfill.io import guards, units
 
 _NAMES = {2: "EDF", 3: "BDF"}  # by the bytes of a sample
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 TRIGGER_BITS = 17  # that MNE-Python reads; BioSemi keeps the amplifier's state in the others
+YEARS = range(1970, 10_000)  # EDFlib refuses a file of any other
+DATE = rf"(0[1-9]|[12]\d|3[01])-({'|'.join(MONTHS)})-(\d{{4}})"
 _LARGEST = 1e90  # of a gain or an offset, so that squares stay finite
 _BDF_VERSION = "\xffBIOSEMI"
 
@@ -41,8 +44,8 @@ _SIGNAL_FIELDS = {
     "samples per record": 8,
     "reserved": 32,
 }
-# The micro sign in UTF-8 (as micro or as mu) and in Shift JIS, each read as Latin-1.
-_MICRO = re.compile("\xc2\xb5|\xce\xbc|\x83\xca")
+_WORD = re.compile(rf" ?\(({FILLED}|{MISSING})\)$")
+_FREE_FIELDS = ("transducer", "reserved")  # where that may stand
 
 Fields = dict[str, str]
 
@@ -69,7 +72,7 @@ def count(fields: Fields, name: str) -> int:
 
 
 def volts_per_unit(signal: Fields) -> float | None:
-    return units.volts_per(_MICRO.sub("u", text(signal, "unit")))
+    return units.volts_per(text(signal, "unit"))
 
 
 def is_trigger(label: str) -> bool:
@@ -96,6 +99,24 @@ def blank_signal(**values: str) -> Fields:
     return dict.fromkeys(_SIGNAL_FIELDS, "") | {k.replace("_", " "): v for k, v in values.items()}
 
 
+def word_in(signal: Fields) -> str:
+    """What a repair has said of a signal of which no sample was observed."""
+    return next(
+        (found[1] for name in _FREE_FIELDS if (found := _WORD.search(text(signal, name)))), ""
+    )
+
+
+def with_word(signal: Fields, word: str) -> Fields:
+    """It goes behind the first text that leaves room."""
+    if word == word_in(signal):
+        return signal
+    signal = signal | {name: _WORD.sub("", text(signal, name)) for name in _FREE_FIELDS}
+    for name in _FREE_FIELDS if word else ():
+        if len(new := f"{signal[name]} ({word})".lstrip()) <= _SIGNAL_FIELDS[name]:
+            return signal | {name: new}
+    return signal | {"reserved": f"({word})"} if word else signal
+
+
 def full_range(width: int) -> Fields:
     limit = 2 ** (8 * width - 1)
     return {"digital minimum": str(-limit), "digital maximum": str(limit - 1)}
@@ -112,7 +133,9 @@ def annotation_signal(words: int, width: int) -> Fields:
 
 def plus_fields(start: datetime | None, width: int) -> Fields:
     """What EDF+ asks for, at the least."""
-    date = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}" if start else "X"
+    date = "X"
+    if start and start.year in YEARS:
+        date = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}"
     return {
         "patient": "X X X X",
         "recording": f"Startdate {date} X X X",
@@ -121,10 +144,10 @@ def plus_fields(start: datetime | None, width: int) -> Fields:
 
 
 def file_fields(start: datetime | None, records: int, seconds: float, width: int) -> Fields:
-    is_datable = start is not None and 1985 <= start.year < 2085
-    return plus_fields(start if is_datable else None, width) | {
+    return plus_fields(start, width) | {
         "version": "0" if width == 2 else _BDF_VERSION,
-        "date": f"{start:%d.%m.%y}" if is_datable else "01.01.85",
+        # After 2084 EDF+ asks for the letters `yy` here, but EDFlib and edfio refuse them.
+        "date": f"{start:%d.%m.%y}" if start and start.year in YEARS else "01.01.85",
         "time": f"{start:%H.%M.%S}" if start else "00.00.00",
         "number of records": str(records),
         "record duration": f"{seconds:.6f}"[:8].rstrip("0").rstrip(".")
@@ -203,6 +226,10 @@ class Header:
         """The bytes of a sample."""
         return 3 if self.file["version"] == _BDF_VERSION else 2
 
+    @property
+    def is_discontinuous(self) -> bool:
+        return self.file["reserved"].startswith(("EDF+D", "BDF+D"))
+
     def columns(self) -> list[slice]:
         """Where each signal lies in a record of words."""
         columns, start = [], 0
@@ -217,9 +244,17 @@ class Header:
         return [i for i, label in enumerate(labels) if (label in marks) == annotations]
 
     def start_time(self) -> datetime | None:
+        """The century is the recording field's, if that names the same day."""
         try:
-            digits = re.findall(r"\d+", f"{self.file['date']} {self.file['time']}")
-            day, month, year, hour, minute, second = map(int, digits)
-            return datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second)
-        except (ValueError, OverflowError):
+            parts = re.findall(r"\d+|yy", f"{self.file['date']} {self.file['time']}")
+            short = parts.pop(2)
+            day, month, hour, minute, second = map(int, parts)
+            full = re.match(rf"Startdate {DATE}", self.file["recording"])
+            is_same_day = full and (int(full[1]), MONTHS.index(full[2]) + 1) == (day, month)
+            if full and is_same_day and short in ("yy", full[3][2:]):
+                year = int(full[3])
+            else:
+                year = int(short) + (1900 if int(short) >= 85 else 2000)
+            return datetime(year, month, day, hour, minute, second)
+        except (ValueError, OverflowError, IndexError):
             return None

@@ -138,9 +138,9 @@ def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
     fitted = spectral.fit(parts, windows)
     moments = None if measured.all() else Moments.of(evidence, measured, fitted)
     scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
-    sound = np.ones_like(measured)
+    sound = np.ones(len(measured), bool)
     if moments:
-        sound = ~prior.own_noise(moments.covariances, measured, cap).any(axis=0)
+        sound &= ~prior.own_noise(moments.covariances, measured, cap).any(axis=0)
     params = GaussianParams(
         tuple(measured.tolist()),
         fitted.model,
