@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfill.core import heartbeat, labels
-from jaxfill.core.labels import REPAIRED_KINDS
+from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.recording import Channel, Recording
 from jaxfill.core.texture import CONSTANT, Texture, textures
 
@@ -53,6 +53,9 @@ def infer(recording: Recording, wanted: str | None = None) -> Recording:
     to be something else, and to all that could be signals if that would leave none.
     """
     channels = recording.channels
+    # Where the format has said which channels are of that kind, no electrode joins them.
+    if wanted in labels.SENSOR_KINDS and any(c.kind == wanted and not c.reason for c in channels):
+        wanted = None
     verdicts = _by_description(channels, wanted)
     unsure = [
         pick
@@ -87,7 +90,7 @@ def asked_for(channel: Channel, channels: Sequence[Channel]) -> str:
     beside = Counter(
         other.kind
         for other in channels
-        if other.kind in REPAIRED_KINDS
+        if other.kind in (*labels.ELECTRODE_KINDS, *HEART_KINDS)
         and other.sfreq == channel.sfreq
         and (other.unit == channel.unit or (not is_typed and _may_be_voltage(channel)))
     )
@@ -134,7 +137,7 @@ def _by_description(channels: Sequence[Channel], wanted: str | None) -> list[_Ve
 
 
 def _as_wanted(verdicts: list[_Verdict], wanted: str) -> list[_Verdict]:
-    for takers in (labels.NEURAL_KINDS, ("misc",), (*REPAIRED_KINDS, "eog", "emg"), ("stim",)):
+    for takers in (labels.ELECTRODE_KINDS, ("misc",), (*HEART_KINDS, "eog", "emg"), ("stim",)):
         verdicts = [v._replace(kind=wanted) if v.kind in takers else v for v in verdicts]
         if any(verdict.kind == wanted for verdict in verdicts):
             break

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from jaxfill.core.errors import InputError, listing
 
-NEURAL_KINDS, HEART_KINDS = ("eeg", "ieeg"), ("ecg", "ppg", "abp")
+ELECTRODE_KINDS, SENSOR_KINDS = ("eeg", "ieeg"), ("mag", "grad", "fnirs")
+NEURAL_KINDS, HEART_KINDS = (*ELECTRODE_KINDS, *SENSOR_KINDS), ("ecg", "ppg", "abp")
 REPAIRED_KINDS = (*NEURAL_KINDS, *HEART_KINDS)
 KINDS = (*REPAIRED_KINDS, "eog", "emg", "stim", "misc")
 STANDARD_LEADS = ("i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6")

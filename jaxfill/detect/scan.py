@@ -121,7 +121,7 @@ def _survey_group(
             found[ESTIMATED] = own
     if trackers and first.kind == "abp":
         findings = [pressure.find(recording, *each) for each in zip(picks, findings, strict=True)]
-    if trackers and level != "obvious":
+    if trackers and level != "obvious" and first.kind != "fnirs":
         known = [spans.union(*found.values()) for found in findings]
         more = artifacts.find(recording, picks, known, level, learned)
         findings = [found | own for found, own in zip(findings, more, strict=True)]

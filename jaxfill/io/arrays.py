@@ -62,7 +62,7 @@ def _as_numbers(data: Any) -> np.ndarray:
     if array.dtype.kind not in "fiu":
         raise InputError(
             f"Cannot repair a {type(data).__name__} of {array.dtype} values. Pass a path, an MNE "
-            "Raw or Epochs, a DataFrame, or an array of real numbers."
+            "Raw, Epochs or Evoked, a DataFrame, or an array of real numbers."
         )
     if not 1 <= array.ndim <= 3 or not array.size:
         raise InputError(

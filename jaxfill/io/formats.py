@@ -30,7 +30,7 @@ _FIF = Format(
     "fif",
     "FIF",
     "mne.fif:read",
-    "mne.write:write_fif",
+    "mne.fif:save",
     "writing:require_one_rate",
     parts="mne.fif:later_pieces",
 )

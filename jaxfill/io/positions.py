@@ -40,35 +40,36 @@ def standard_places_for(recording: Recording) -> Places | None:
 
 
 def with_standard_positions(recording: Recording) -> Recording:
-    """Places EEG channels by their 10-05 names, unless the recording has positions of its own.
-
-    A channel that has turned out to be no EEG loses the place that its name gave it.
-    """
-    standard = _standard_finder()
-    channels = [
-        replace(c, position=None, poles=None)
-        if c.kind != "eeg"
-        and (c.position or c.poles)
-        and (c.position, c.poles) in ((standard(c.name), None), (None, poles_of(c.name, standard)))
-        else c
-        for c in recording.channels
-    ]
-    recording = replace(recording, channels=tuple(channels))
+    """Places EEG channels by their 10-05 names, unless the recording has positions of its own."""
+    channels = recording.channels
     eeg = [channel for channel in channels if channel.kind == "eeg"]
     if not eeg or any(channel.poles for channel in eeg) or _is_numbered_cap(recording):
         return recording
     shafts = _shafts([channel.name for channel in eeg])
     on_scalp = [c.kind == "eeg" and labels.stem(c.name) not in shafts for c in channels]
     if not any(channel.position for channel in eeg):
-        table = np.where(np.c_[on_scalp], _lookup(recording, standard), np.nan)
+        table = np.where(np.c_[on_scalp], _lookup(recording, _standard_finder()), np.nan)
         recording = _placed(recording, table)
     if not any(labels.derivation(channel.name) for channel in eeg):
         return recording
     find = finder(standard_places_for(recording) or standard_places())
-    channels = [
+    placed = [
         replace(c, poles=poles_of(c.name, find)) if is_on_scalp else c
         for c, is_on_scalp in zip(recording.channels, on_scalp, strict=True)
     ]
+    return replace(recording, channels=tuple(placed))
+
+
+def without_standard_positions(recording: Recording, before: Recording) -> Recording:
+    """A channel that was EEG `before`, and is none, loses the place that its name gave it."""
+    find = _standard_finder()
+    channels = (
+        replace(c, position=None, poles=None)
+        if old.kind == "eeg" != c.kind
+        and (c.position, c.poles) in ((find(c.name), None), (None, poles_of(c.name, find)))
+        else c
+        for c, old in zip(recording.channels, before.channels, strict=True)
+    )
     return replace(recording, channels=tuple(channels))
 
 

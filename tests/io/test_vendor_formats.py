@@ -142,9 +142,10 @@ def test_a_refusal_names_its_cause(tmp_path, monkeypatch, name, content, cause):
         jaxfill.read(tmp_path / name)
 
 
-def test_averages_are_refused_as_such(tmp_path):
-    mne.EvokedArray(COUNTS, mne.create_info(NAMES, RATE, "eeg")).save(tmp_path / "a-ave.fif")
-    with pytest.raises(jaxfill.InputError, match="holds averages"):
+def test_a_standard_error_is_refused_as_such(tmp_path):
+    info = mne.create_info(NAMES, RATE, "eeg")
+    mne.EvokedArray(COUNTS, info, kind="standard_error").save(tmp_path / "a-ave.fif")
+    with pytest.raises(jaxfill.InputError, match="standard error"):
         jaxfill.read(tmp_path / "a-ave.fif")
 
 
@@ -219,3 +220,11 @@ def test_a_study_takes_a_folder_of_nirx_for_one_recording(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     assert list(map(str, folders.recordings(tmp_path))) == ["b.snirf", "p1"]
+
+
+@pytest.mark.parametrize(("jump", "breaks"), [(5000, (2.56,)), (0, ())])
+def test_ctf_s_trials_are_stretches_unless_the_signal_goes_on(jump, breaks):
+    data = COUNTS + jump * (np.arange(1024) >= 512)
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, RATE, "eeg"))
+    raw.__class__, raw._raw_extras = mne.io.ctf.RawCTF, [{"res4_nsamp": 512}]
+    assert files.from_instance(raw).breaks == breaks

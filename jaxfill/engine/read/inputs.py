@@ -18,11 +18,11 @@ from jaxfill.engine.read import added
 from jaxfill.io.arrays import from_array
 from jaxfill.io.frames import FrameSource, from_frame, is_frame
 from jaxfill.io.mne import files
-from jaxfill.io.positions import with_positions, with_standard_positions
+from jaxfill.io.positions import with_positions, with_standard_positions, without_standard_positions
 
 Kind = str | Sequence[str] | Mapping[str, str] | None
 
-_SELF_DESCRIBING = (str, os.PathLike, Recording, mne.io.BaseRaw, mne.BaseEpochs)
+_SELF_DESCRIBING = (str, os.PathLike, Recording, mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked)
 
 
 def prepare(
@@ -40,7 +40,7 @@ def prepare(
     if sfreq is not None and not (isinstance(sfreq, Real) and 0 < float(sfreq) < math.inf):
         raise InputError(f"The sampling rate must be a positive number of Hz, not {sfreq!r}.")
     names = None if ch_names is None else _as_names(ch_names)
-    recording = _open(data, None if sfreq is None else float(sfreq), names)
+    recording = opened = _open(data, None if sfreq is None else float(sfreq), names)
     if sfreq is not None and not any(
         math.isclose(c.sfreq, sfreq, rel_tol=1e-4) for c in recording.channels
     ):
@@ -61,11 +61,12 @@ def prepare(
         beating = [channel.name for channel in recording.channels if channel.reason == kinds.BEATS]
         raise InputError(
             f"None of the channels ({listing(recording.ch_names)}) is known to be EEG, "
-            "intracranial EEG, ECG or PPG. "
+            "intracranial EEG, MEG, fNIRS, ECG or PPG. "
             + f"There are heartbeats in {listing(beating)}. " * bool(beating)
             + "Say which they are with `kind` (--kind), as in `ecg` for all or `NAME=ecg` for one."
         )
-    recording = with_standard_positions(recording) if positions is None else recording
+    if positions is None:
+        recording = with_standard_positions(without_standard_positions(recording, opened))
     return recording if add is None else added.widened(recording, add)
 
 
@@ -144,7 +145,7 @@ def _open(data: Any, sfreq: float | None, ch_names: Sequence[str] | None) -> Rec
         return data
     if isinstance(data, str | os.PathLike):
         return io.read(data, sfreq)
-    if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
+    if isinstance(data, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
         return files.from_instance(data)
     if is_frame(data):
         return from_frame(data, sfreq)

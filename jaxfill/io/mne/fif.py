@@ -1,15 +1,16 @@
 """Read FIF."""
 
 import contextlib
+from functools import partial
 from io import BufferedIOBase
 from pathlib import Path
 
 import mne
 
 from jaxfill.core.errors import InputError
-from jaxfill.core.recording import Recording
+from jaxfill.core.recording import Recording, Repaired
 from jaxfill.io import guards
-from jaxfill.io.mne import files, tags
+from jaxfill.io.mne import evoked, files, tags, write
 
 _BLOCK_START, _REFERENCE_ROLE, _REFERENCE_NAME = 104, 115, 118  # kinds of tags
 _NEXT_FILE = 2  # a role
@@ -19,11 +20,11 @@ _RAW_BLOCKS, _EPOCHS_BLOCK, _EVOKED_BLOCK = {102, 112, 119}, 373, 104
 def read(path: Path) -> Recording:
     blocks = {_number(file) for kind, _, file in tags.walk(path) if kind == _BLOCK_START}
     if not blocks & {*_RAW_BLOCKS, _EPOCHS_BLOCK}:
-        raise InputError(
-            "it holds averages. Repair the recording or the epochs that they came from"
-            if _EVOKED_BLOCK in blocks
-            else "it holds neither a continuous recording nor epochs"
-        )
+        if _EVOKED_BLOCK not in blocks:
+            raise InputError("it holds no continuous recording, no epochs and no averages")
+        with guards.library("MNE-Python"):
+            averages = mne.read_evokeds(path, proj=False, allow_maxshield="yes", verbose="error")
+        return evoked.recording_of(averages, partial(files.opened, path))
     with guards.library("MNE-Python"):
         if blocks & _RAW_BLOCKS:
             instance = mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
@@ -33,6 +34,10 @@ def read(path: Path) -> Recording:
             with mne.use_log_level("error"):
                 instance.load_data()
     return files.opened(path, instance)
+
+
+def save(path: Path, repaired: Repaired) -> list[str]:
+    return (evoked.write if evoked.holds(repaired.original) else write.write_fif)(path, repaired)
 
 
 def later_pieces(path: Path) -> list[Path]:

@@ -16,7 +16,7 @@ from jaxfill.core import labels
 from jaxfill.core.errors import InputError
 from jaxfill.core.recording import Recording
 from jaxfill.io import guards, signatures
-from jaxfill.io.mne import neuroscan, objects, restarts
+from jaxfill.io.mne import evoked, neuroscan, objects, restarts, sensors
 from jaxfill.io.mne.source import FileSource, quiet
 
 _PACKAGES = {
@@ -63,9 +63,11 @@ def read_raw(path: Path) -> Recording:
     return replace(recording, channels=tuple(channels))
 
 
-def from_instance(instance: objects.Instance) -> Recording:
+def from_instance(instance: objects.Instance | mne.Evoked) -> Recording:
     """The user's object, whose samples may still be in its file."""
-    recording = objects.from_mne(instance)
+    if isinstance(instance, mne.Evoked):
+        return evoked.recording_of([instance], from_instance)
+    recording = sensors.described(objects.from_mne(instance))
     if recording.path and not instance.preload:
         recording = replace(recording, source=FileSource.of(recording.source, recording.path))
     return replace(recording, breaks=tuple(sorted({*recording.breaks, *restarts.of(recording)})))
@@ -86,7 +88,7 @@ def opened(path: Path, instance: objects.Instance, others: Sequence[Path] = ()) 
         instance.get_channel_types()  # fails on a type that does not exist
     # A folder's own stamp changes when an output is written into it.
     stamps = guards.Stamps.of(*[path] * path.is_file(), *files)
-    recording = objects.from_mne(instance, stamps)
+    recording = sensors.described(objects.from_mne(instance, stamps))
     source, length = FileSource.of(recording.source, path), recording.channels[0].n_samples
     # Fails now, not in the middle of a repair.
     try:

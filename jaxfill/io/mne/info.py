@@ -7,9 +7,12 @@ from mne.io.constants import FIFF
 
 from jaxfill.core.recording import Channel, Recording
 
-TYPES = {"ieeg": "ecog", "ppg": "bio", "abp": "bio"}
+TYPES = {"ieeg": "ecog", "ppg": "bio", "abp": "bio", "fnirs": "misc"}
 _UNITS = {
     "V": FIFF.FIFF_UNIT_V,
+    "T": FIFF.FIFF_UNIT_T,
+    "T/m": FIFF.FIFF_UNIT_T_M,
+    "M": FIFF.FIFF_UNIT_MOL,
     "A": FIFF.FIFF_UNIT_A,
     "S": FIFF.FIFF_UNIT_S,
     "s": FIFF.FIFF_UNIT_SEC,
