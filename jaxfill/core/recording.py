@@ -36,6 +36,8 @@ class Channel:
     poles: tuple[Position, Position] | None = None  # of a derivation: its anode and its cathode
     # Of a channel that was added, the index of a recorded one in whose manner it is written.
     like: int | None = None
+    # Of MEG and fNIRS: what it picks up of each source, as (family, source).
+    fields: np.ndarray | None = field(default=None, compare=False, repr=False)
     is_kept: bool = field(default=False, compare=False)  # the user wants it as it is
 
     @property

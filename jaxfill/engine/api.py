@@ -22,6 +22,7 @@ from jaxfill.engine.read import added, inputs
 from jaxfill.engine.read.group import Group, repairable, with_companions
 from jaxfill.engine.write.result import Result
 from jaxfill.io import folders
+from jaxfill.io.mne import evoked
 
 _MOST_RECORDINGS = 30  # the evidence is bounded, and each must give a useful stretch of it
 
@@ -51,13 +52,13 @@ def repair(
     """Fills the gaps of a recording, and says how far to trust the fill.
 
     Args:
-        data: A path, an MNE `Raw` or `Epochs`, a `Recording`, a Series, a DataFrame with time along
-            its rows, or an array: (channel, time), (time,) or (epoch, channel, time).
+        data: A path, an MNE `Raw`, `Epochs` or `Evoked`, a `Recording`, a Series, a DataFrame with
+            time along its rows, or an array: (channel, time), (time,) or (epoch, channel, time).
         sfreq: The sampling rate in Hz, of an array or of a file that does not state it.
-        kind: A dict by name or a list, of "eeg", "ieeg", "ecg", "ppg" and "abp", or of "eog",
-            "emg", "stim" and "misc", which pass through. One kind alone serves every channel that
-            is not known to be something else. What is not stated is inferred; in doubt, a channel
-            passes through.
+        kind: A dict by name or a list, of "eeg", "ieeg", "mag", "grad", "fnirs", "ecg", "ppg" and
+            "abp", or of "eog", "emg", "stim" and "misc", which pass through. One kind alone serves
+            every channel that is not known to be something else. What is not stated is inferred;
+            in doubt, a channel passes through.
         ch_names: An array's channel names.
         positions: (channel, 3) in metres with NaN where unknown, a dict by name, an MNE montage,
             its name, or a file. If None, from the recording or from standard names.
@@ -108,6 +109,8 @@ def repair(
     known = partial(reuse.kinds_for, model) if model else None
     with runtime.repairing, threads.limited(n_jobs):
         recording = inputs.prepare(data, sfreq, kind, ch_names, positions, mask, bads, known, add)
+        if estimate is None and evoked.holds(recording):  # a draw would add noise to an average
+            plans = plan.make_plans(chosen, "mean", detect, max_gap, seed, min_confidence)
         reviewed = review.Review(review.with_kept(recording, keep, bads), marks, detect)
         recording, level = reviewed.recording, reviewed.level
         earlier = inputs.prepare_history(history, recording)

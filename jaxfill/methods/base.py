@@ -36,6 +36,8 @@ class Sensors:
     head_origin: tuple[float, float, float] | None = static(default=None)
     # The anode and the cathode of each derivation, and NaN for the other channels.
     poles: Float[np.ndarray, "channel 2 3"] | None = None
+    # Of MEG and fNIRS, in place of positions: what each picks up of each source. Zero if unknown.
+    fields: Float[np.ndarray, "channel family source"] | None = None
 
     @property
     def placed(self) -> np.ndarray:
@@ -50,6 +52,8 @@ class Sensors:
 
     @property
     def located(self) -> np.ndarray:
+        if self.fields is not None:
+            return np.asarray(self.fields.any(axis=(1, 2)))
         return np.isfinite(self.places).all(axis=1)
 
 

@@ -1,5 +1,6 @@
 """Every method by name, and which to use for each kind of signal."""
 
+from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
 from jaxfill.methods.base import Method, Sensors
 from jaxfill.methods.beats import Beats
 from jaxfill.methods.classical import Factorization, Fourier, Knn
@@ -28,7 +29,7 @@ METHODS: dict[str, type[Method]] = {
 }
 for _name, _method in METHODS.items():
     storable(f"method {_name}", _method)
-AUTO = {"eeg": "gaussian", "ieeg": "gaussian", "ecg": "beats", "ppg": "beats", "abp": "beats"}
+AUTO = dict.fromkeys(NEURAL_KINDS, "gaussian") | dict.fromkeys(HEART_KINDS, "beats")
 IN_TIME = Linear()  # the last resort, which needs no fit
 
 

@@ -17,6 +17,8 @@ from jaxfill.numerics.signals import Signal
 GOOD, FAIR = 0.7, 0.3
 GOOD_BEATS, FAIR_BEATS = 0.8, 0.5
 PACKET_SECONDS = 0.125  # By default a gap of EEG is filled up to this length, whatever its trust.
+# By kind, how much slower than EEG a signal is. What would be drift in EEG is the signal in fNIRS.
+SLOWER = {"fnirs": 10}
 
 _Z80 = 1.2816
 _WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.

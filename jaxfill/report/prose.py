@@ -73,7 +73,13 @@ _NEURAL_DRAW = (
     "each frequency band to the momentary state of the other channels"
 )
 _DRAWING = {"gaussian", "kriging", "beats"}  # any other method has one estimate only
-_SIGNALS = {"ieeg": "intracranial", "abp": "pressure"}
+_SIGNALS = {
+    "ieeg": "intracranial",
+    "abp": "pressure",
+    "mag": "magnetometer",
+    "grad": "gradiometer",
+    "fnirs": "fNIRS",
+}
 
 
 def methods_paragraph(summary: Mapping[str, Any]) -> tuple[str, list[str]]:

@@ -106,7 +106,8 @@ class ChunkFiller:
             excess = None if heart is None or heart.excess is None else heart.excess[rows]
             means = values if own.mean is None else np.where(is_own, own.mean[rows], values)
             filled, bars = np.where(missing, means, signal[rows]), np.where(missing, std, 0)
-            terms = trust.of_error_bars(filled, bars, model.sensors.sfreq, is_draw, excess)
+            pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
+            terms = trust.of_error_bars(filled, bars, pace, is_draw, excess)
         if std is not None and own.std is not None and own.mean is not None:
             std = np.where(is_own, np.hypot(std, own.std[rows]), std)
         beats = heart.beats if heart else np.zeros((0, 2))

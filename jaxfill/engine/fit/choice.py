@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfill.core.errors import InputError, listing
+from jaxfill.core.labels import SENSOR_KINDS
 from jaxfill.core.notes import Note
 from jaxfill.engine.fit import evidence
 from jaxfill.engine.plan import Plan
@@ -41,7 +42,7 @@ def choose(
             variants = method.variants(group.sensors, damaged)
         except InputError as refusal:
             # A model for the ECG of a bedside record must not fail on the pressure beside it.
-            is_beside = group.sensors.kind == "abp" and len(groups) > 1
+            is_beside = group.sensors.kind in ("abp", *SENSOR_KINDS) and len(groups) > 1
             if damaged.any() and not is_beside:
                 raise
             refusals.append(refusal)

@@ -73,7 +73,7 @@ class Cohort:
     def people(self, method: Method, group: Group) -> list[Person]:
         """Those who may tell something about the channels of `group`."""
         kind = group.sensors.kind
-        if kind not in labels.NEURAL_KINDS:
+        if kind not in labels.ELECTRODE_KINDS:
             return []
         progress.report("Reading the cohort", 0)
         found = [*threads.in_order(lambda one: self._person(method, one, kind), self.recordings)]
@@ -136,7 +136,7 @@ def opened(
         cohort, marking = cohort
     if cohort is None:
         return found
-    kinds = {channel.kind for channel in present.channels}.intersection(labels.NEURAL_KINDS)
+    kinds = {channel.kind for channel in present.channels}.intersection(labels.ELECTRODE_KINDS)
     if not any(plans[kind].method.uses_cohort for kind in kinds):
         raise InputError(
             "A cohort serves only EEG and intracranial EEG, with the default method. Leave it out."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfill.core import holdout, progress, threads
-from jaxfill.core.labels import NEURAL_KINDS
+from jaxfill.core.labels import ELECTRODE_KINDS
 from jaxfill.engine.fit import evidence, misfit
 from jaxfill.engine.fit.cohort import Cohort, person_of
 from jaxfill.engine.fit.evidence import History
@@ -95,7 +95,7 @@ def _checked(
     model = replace(_model(method, known, params), checks=checks)
     if not for_reuse:
         return model
-    described = groups if method.uses_cohort and known.sensors.kind in NEURAL_KINDS else ()
+    described = groups if method.uses_cohort and known.sensors.kind in ELECTRODE_KINDS else ()
     return replace(
         model,
         fallback_params=dict(model.fallback_params),

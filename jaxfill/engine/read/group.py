@@ -71,6 +71,10 @@ class Group:
     def sensors(self) -> Sensors:
         channels = [self.recording.channels[pick] for pick in self.picks]
         poles = np.array([channel.poles or np.full((2, 3), np.nan) for channel in channels])
+        if known := [channel.fields for channel in channels if channel.fields is not None]:
+            fields = np.array([0 * known[0] if c.fields is None else c.fields for c in channels])
+            names, nowhere = tuple(c.name for c in channels), np.full((len(channels), 3), np.nan)
+            return Sensors(channels[0].kind, channels[0].sfreq, names, nowhere, fields=fields)
         return Sensors(
             channels[0].kind,
             channels[0].sfreq,

@@ -113,14 +113,15 @@ def on_baseline(recording: Recording, accounts: Sequence[Account]) -> list[Note]
     """An epoch's observed samples keep the offset that the damage in its baseline gave them."""
     if recording.baseline is None:
         return []
-    starts = np.arange(recording.shape[0])[:, None] * recording.shape[2]
-    baselines, epochs = starts + recording.baseline, starts + np.array([0, recording.shape[2]])
+    size = recording.shape[-1]  # an average is one epoch
+    starts = np.arange(0, recording.channels[0].n_samples, size)[:, None]
+    baselines, epochs = starts + recording.baseline, starts + np.array([0, size])
     names = [
         channel.name
         for channel, account in zip(recording.channels, accounts, strict=True)
         if np.any(
             (spans.overlaps(account.filled, baselines) > 0)
-            & (spans.overlaps(account.filled, epochs) < recording.shape[2])
+            & (spans.overlaps(account.filled, epochs) < size)
         )
     ]
     note = (

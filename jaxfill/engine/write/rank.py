@@ -11,6 +11,7 @@ from jaxfill.core.notes import Note, coded
 from jaxfill.engine.fill.account import Account
 from jaxfill.engine.read.group import Group
 
+_KINDS = set(NEURAL_KINDS) - {"fnirs"}  # MNE-Python has several types for that
 _PIECES, _SAMPLES_A_CHANNEL, _LEAST_SAMPLES_A_CHANNEL = 8, 40, 10
 # A dimension that was taken out holds only rounding error, far below the last one that is left.
 _DROP, _SMALL = 30.0, 1e-3
@@ -19,7 +20,7 @@ _DROP, _SMALL = 30.0, 1e-3
 def of(groups: Sequence[Group], accounts: Sequence[Account]) -> dict[str, int]:
     """By kind. A channel counts if most of it was observed, and as far as those are independent."""
     ranks: dict[str, int] = {}
-    for group in (group for group in groups if group.sensors.kind in NEURAL_KINDS):
+    for group in (group for group in groups if group.sensors.kind in _KINDS):
         gaps = {pick: accounts[pick].unobserved for pick in group.picks}
         picks = [pick for pick in gaps if spans.total(gaps[pick]) <= group.length / 2]
         steps = _steps(group, picks, spans.union(group.padding, *(gaps[pick] for pick in picks)))

@@ -23,7 +23,7 @@ from jaxfill.engine.write.trials import Shares, Trials
 from jaxfill.io import atomic, formats, side_files
 from jaxfill.io import beats as beat_files
 from jaxfill.io.frames import FrameSource
-from jaxfill.io.mne import objects
+from jaxfill.io.mne import evoked, objects
 
 
 class Result:
@@ -213,14 +213,18 @@ class Result:
             scratch.write_bytes(text.encode(errors="replace"))
         self._reports.append(path.absolute())
 
-    def to_mne(self, *, marks: bool | None = None) -> objects.Instance:
+    def to_mne(self, *, marks: bool | None = None) -> Any:
         """An MNE `Raw` or `Epochs`. Repaired channels leave `bads`; gaps left keep their values.
+
+        An `Evoked` comes back as one, and a file of several averages as a list.
 
         Args:
             marks: By default only gaps that were left get annotations, and none is an event. The
                 record of the fills is in `info["description"]`. True annotates the fills too, and
                 False nothing. Epochs get columns of metadata instead, unless this is False.
         """
+        if evoked.holds(self._repaired.original):
+            return evoked.to_mne(self._repaired)
         if self._repaired.trials:
             self._warn(dict(self._repaired.trials), self._repaired.original.conditions)
         return objects.to_mne(self._repaired, marks=marks)

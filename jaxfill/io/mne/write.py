@@ -41,6 +41,8 @@ def write_fif(path: Path, repaired: Repaired) -> list[str]:
         )
         for entry in () if is_single else instance.info["chs"]:
             entry["cal"] = entry["range"] = 1.0  # a factor is stored in single precision
+        for compensation in instance.info["comps"]:
+            compensation["save_calibrated"] = True  # and not in terms of the old factors
         if (date := instance.info["meas_date"]) and abs(date.timestamp()) >= 2**31:
             instance.set_meas_date(None)
             notes.append(f"FIF holds dates from 1902 to 2037, so {date:%Y-%m-%d} is not stored.")

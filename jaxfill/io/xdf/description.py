@@ -13,7 +13,7 @@ from jaxfill.io.positions import as_position
 from jaxfill.io.xdf.chunks import Stream
 
 _KINDS = (
-    {kind: kind for kind in labels.KINDS}
+    {kind: kind for kind in labels.KINDS if kind not in labels.SENSOR_KINDS}
     | dict.fromkeys(("ecog", "seeg", "lfp"), "ieeg")
     | dict.fromkeys(("marker", "markers", "trigger", "triggers", "trg", "event", "events"), "stim")
     | {"ekg": "ecg", "bvp": "ppg", "exg": "eeg"}

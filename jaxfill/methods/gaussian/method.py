@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior
+from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior, Sensors
 from jaxfill.methods.calibration import CHANNEL, Calibration
 from jaxfill.methods.gaussian import (
     cohort,
@@ -13,6 +13,7 @@ from jaxfill.methods.gaussian import (
     electrodes,
     prior,
     regression_fit,
+    sources,
     spectral,
 )
 from jaxfill.methods.gaussian.draw import Noise
@@ -97,12 +98,15 @@ class Gaussian(Method):
             values[rows] += noise(request)
             yield Fill(values, std, mean)
 
+    def stand_ins(self, sensors: Sensors, dead: np.ndarray) -> list[int] | None:
+        return sources.whole_pairs(sensors, dead)
+
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
         if damage != CHANNEL or evidence.expectation is None:
             return ScalePrior()
         dead = np.isnan(observed_mean(evidence.excerpts))
         is_cap = evidence.sensors.kind == "eeg" and np.sum(~dead) >= _LEAST_CHANNELS_OF_A_CAP
-        without = _ON_A_CAP if is_cap else _ELSEWHERE
+        without = _ON_A_CAP if is_cap else sources.SCALES.get(evidence.sensors.kind, _ELSEWHERE)
         factors, spreads = np.where(evidence.remembered[:, None], _WITH_HISTORY, without).T
         # The stand-ins are like most dead channels.
         factor = np.median(factors[dead] if dead.any() else factors)

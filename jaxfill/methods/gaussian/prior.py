@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import electrodes, field, likelihood, spectral
+from jaxfill.methods.gaussian import electrodes, field, likelihood, sources, spectral
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.numerics.leave_one_out import error_variance
 from jaxfill.numerics.signals import observed_mean
@@ -142,6 +142,8 @@ def _field_covariances(
     independent = np.broadcast_to(np.eye(len(located)), empirical.shape)
     if not (observed & located).any():
         return independent
+    if sensors.fields is not None:
+        return sources.covariances(empirical, observed, band_weights, sensors.fields)
     # Float32 would lose the other channels beside a huge one. So that is scaled down for the fit,
     # or gets more noise if it is a derivation, whose gain is fixed by those that share its poles.
     variances = np.diagonal(empirical, axis1=1, axis2=2)

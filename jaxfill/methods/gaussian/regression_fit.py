@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxfill.methods.base import Evidence
 from jaxfill.methods.gaussian import bands as filter_bank
-from jaxfill.methods.gaussian import cohort, electrodes, field, prior, stacking
+from jaxfill.methods.gaussian import cohort, electrodes, field, prior, sources, stacking
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.likelihood import diagonals
 from jaxfill.methods.gaussian.prior import Channels, Covariances
@@ -68,6 +68,7 @@ def fit(evidence: Evidence, moments: Moments, targets: Channels) -> Regression:
     fitted, bands, unit, measured, mean, empirical, counts, history = moments
     sensors, given, is_read = evidence.sensors, ~targets, ~targets[measured]
     given[measured] &= prior.varying(fitted.filled)
+    sensors = sources.at_levels(sensors, fitted.filled, measured)
     samples = [excerpt[targets] for excerpt in evidence.excerpts]
     has_samples = np.isfinite(observed_mean(samples))
     weights = np.zeros((len(counts), len(has_samples), len(mean)))
