@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxfill import functional, methods
     from jaxfill.adapters.review import from_annotations, inspect, to_annotations
     from jaxfill.adapters.sklearn import Repairer
+    from jaxfill.adapters.stream import Stream
     from jaxfill.core.recording import Recording
     from jaxfill.engine.api import fit, repair
     from jaxfill.engine.fit.model import Model
@@ -29,6 +30,7 @@ __all__ = [
     "Recording",
     "Repairer",
     "Result",
+    "Stream",
     "fit",
     "from_annotations",
     "functional",
@@ -49,6 +51,7 @@ _HOMES = {
     "Recording": "jaxfill.core.recording",
     "Repairer": "jaxfill.adapters.sklearn",
     "Result": "jaxfill.engine.write.result",
+    "Stream": "jaxfill.adapters.stream",
     "inspect": "jaxfill.adapters.review",
     "from_annotations": "jaxfill.adapters.review",
     "to_annotations": "jaxfill.adapters.review",

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
+from jaxfill.adapters.stream_step import Step
 from jaxfill.core.errors import InputError, require_choice
-from jaxfill.methods.gaussian import gaussian_fill
+from jaxfill.methods.gaussian import GaussianParams, gaussian_fill
 from jaxfill.methods.optspace import OptSpace
 from jaxfill.methods.optspace.completion import complete
 from jaxfill.numerics import splines
 from jaxfill.numerics.linalg import full_precision
 
-__all__ = ["gaussian_fill", "network", "optspace", "spherical_spline"]
+__all__ = ["gaussian_fill", "network", "optspace", "spherical_spline", "stream_step"]
 
 
 def optspace(
@@ -105,6 +106,20 @@ def _spline(
         usable = ~bad & placed
     estimate = splines.interpolate(splines.directions(positions, origin), values, usable)
     return jnp.where(known & placed[:, None], estimate, jnp.nan)
+
+
+def stream_step(params: GaussianParams, *, detect: str = "obvious", delay: float = 0.0) -> Step:
+    """The pure step of `jaxfill.Stream`, whose arguments these are. Call this outside `jit`.
+
+    `step(state, piece, noise=None)` takes (channel, time) samples with NaN in their gaps, as a NumPy
+    or a JAX array. It gives the next state, and as many samples as `data`, `std`, `filled` and
+    `trust`. Standard normal `noise` of the piece's shape turns the mean into a draw. The first state
+    is `step.start`, and the first `step.lag` outputs lie before the stream's start.
+
+    Args:
+        params: The `params` of a model that `jaxfill.fit` made with the `gaussian` method.
+    """
+    return Step(params, detect, delay)
 
 
 def network(
