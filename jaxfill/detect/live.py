@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfill.methods.gaussian.causal import Channels, Flags
+from jaxfill.methods.gaussian.causal import NEW_LEVEL, Channels, Flags
 from jaxfill.methods.gaussian.causal_bars import Powers
 from jaxfill.methods.surprise import THRESHOLD
 from jaxfill.numerics.arrays import AnyArray, if_any, namespace
 from jaxfill.numerics.leave_one_out import error_weights
-from jaxfill.numerics.recursion import when_any
+from jaxfill.numerics.recursion import solve_positive, when_any
 
 SOUND, SUDDEN, LOST = 0.0, 1.0, 2.0  # what `stuck` says of a sample
 
@@ -27,7 +27,6 @@ _DRIFT_HZ, _POWER_SECONDS = 0.7, 0.1
 _RIDGE, _LOUD, _OWN_SHARE = 0.02, 6.0, 0.3
 _BAR = 2 * THRESHOLD  # The power of a tenth of a second varies more than that of a file's window.
 _MOST = 4.0  # times a threshold, so that a channel is soon let go when its artifact ends
-_MOVED = 20.0  # standard deviations
 
 
 class Runs(NamedTuple):
@@ -103,7 +102,7 @@ def watch(
     xp, skipped = namespace(sample), verdict != SOUND
     fast = xp.where(skipped, 0, sample - state.drift)
     # A channel that returns with a new offset must first stay calm for a moment.
-    moved = state.absent & (fast**2 > _MOVED**2 * state.judge.variance[1] * usual[1])
+    moved = state.absent & (fast**2 > NEW_LEVEL**2 * state.judge.variance[1] * usual[1])
     drift, fast = state.drift + moved * fast, ~moved * fast
     doubted = moved & (2 * moved.sum() < (~skipped).sum())
     before = xp.where(doubted, _MOST * _BAR * usual, state.power)
@@ -145,7 +144,7 @@ def _judge(covariance: Float[AnyArray, "channel channel"], unread: Flags) -> Jud
     xp, total = namespace(unread), covariance.diagonal()
     read, eye = ~unread & ~unread[:, None], xp.eye(len(unread), dtype=covariance.dtype)
     # The ridge keeps an exact dependence from deciding everything.
-    precision = xp.linalg.inv(xp.where(read, covariance + _RIDGE * total * eye, eye))
+    precision = solve_positive(xp.where(read, covariance + _RIDGE * total * eye, eye), eye)
     predictions = covariance @ (precision * read)
     errors = xp.where(unread[:, None], eye - predictions, error_weights(precision))
     return Judge(unread, errors, xp.array([(errors @ covariance * errors).sum(axis=1), total]))

@@ -1,10 +1,12 @@
-"""Control flow for a recursion over time that runs on NumPy and on traced JAX arrays alike."""
+"""Tools for a recursion over time that runs on NumPy and on traced JAX arrays alike."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from jax import Array
 from jaxtyping import Bool
 
@@ -84,3 +86,9 @@ def put(array: AnyArray, index: Any, values: AnyArray | float) -> AnyArray:
     array = array.copy()
     array[index] = values
     return array
+
+
+def solve_positive(matrix: AnyArray, right: AnyArray) -> AnyArray:
+    """By Cholesky's factors, which take half the time of a general solver."""
+    linalg: Any = scipy.linalg if isinstance(matrix, np.ndarray) else jax.scipy.linalg
+    return linalg.cho_solve(linalg.cho_factor(matrix, lower=True), right)

@@ -12,11 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxfill.methods.gaussian.causal_model import ORDER, Process
-from jaxfill.numerics.arrays import AnyArray, if_any, may_have_any, namespace, possibly_true
-from jaxfill.numerics.recursion import put, shifted, when_any
+from jaxfill.numerics.arrays import AnyArray, if_any, namespace, possibly_true
+from jaxfill.numerics.recursion import put, shifted, solve_positive, when_any
 
-_NEW_LEVEL = 20.0  # A channel that returns so many standard deviations off has a new offset.
-_FIRST_RATE = 40.0  # times the usual one, with which a new level begins to settle
+NEW_LEVEL = 20.0  # A channel that returns so many standard deviations off has a new offset.
 _GAIN_RATE = 0.1  # of that of the hum
 _JITTER = 1e-3  # keeps a correlation positive definite in float32
 
@@ -64,9 +63,7 @@ def start(process: Process) -> tuple[Filter, Trend]:
         total[:, apart],
         none + ORDER + 1,
         Predictor(none == 0, weights, 0 * eye, total[:, 0], none == 0, eye),
-    ), Trend(
-        none, none + _FIRST_RATE * process.level_rate, 0j * process.hum_gains, process.hum_gains
-    )
+    ), Trend(none, none + process.first_rate, 0j * process.hum_gains, process.hum_gains)
 
 
 def advance(
@@ -92,10 +89,14 @@ def advance(
         unsettled=xp.where(lost, ORDER + 1, state.unsettled - 1).clip(0),
         predictor=predictor,
     )
+    is_unsettled, returned = state.unsettled > 0, before.lost & ~lost
+    forecast = if_any(
+        is_unsettled, lambda: _forecast(process, state, factors, noise), lambda: state
+    )
     state, jump, change = if_any(
-        state.unsettled > 0,
-        lambda: _filtered(process, state, before.lost & ~lost, factors, noise),
-        lambda: (state, 0 * deviation, 0 * state.window),
+        is_unsettled & ~lost,
+        lambda: _corrected(process, forecast, returned, factors),
+        lambda: (forecast, 0 * deviation, 0 * forecast.window),
     )
     return state, _followed(process, trend, state.window[0, 0], predictor, jump), change
 
@@ -103,6 +104,8 @@ def advance(
 def _predictor(process: Process, old: Predictor, lost: Flags) -> Predictor:
     xp, rows = namespace(lost), possibly_true(lost)
     weights, covariance = _conditional(process.precision, lost)
+    # Each band is a running mean less the next.
+    weights = weights - xp.pad(weights, ((0, 0), (len(lost), 0)))[:, : -len(lost)]
     std, eye = xp.sqrt(covariance.diagonal()), xp.eye(len(lost), dtype=weights.dtype)[rows]
     root = xp.linalg.cholesky(covariance / std / std[:, None] + _JITTER * eye[:, rows]) @ eye
 
@@ -121,71 +124,82 @@ def _predictor(process: Process, old: Predictor, lost: Flags) -> Predictor:
 
 
 def _conditional(precision: AnyArray, lost: Flags) -> tuple[AnyArray, AnyArray]:
-    """The weights for the first feature of the channels that may be lost, and the error's covariance."""
-    xp = namespace(lost)
-    unknown = xp.tile(lost, len(precision) // len(lost))
-    some, count = possibly_true(unknown), len(lost[possibly_true(lost)])
+    """For the sum of a lost channel's bands: the weights of the others', and the covariance left."""
+    xp, bands = namespace(lost), len(precision) // len(lost)
+    unknown = xp.tile(lost, bands)
+    some = possibly_true(unknown)
     among, precision = unknown[some], precision[some]
     eye = xp.eye(len(among), dtype=precision.dtype)
-    inverse = xp.linalg.solve(
-        xp.where(among & among[:, None], precision[:, some], eye), eye[:, :count]
-    ).T
-    return -(inverse @ precision) * ~unknown, inverse[:, :count]
+    sums = eye.reshape(len(eye), bands, len(eye) // bands).sum(axis=1)
+    inverse = solve_positive(xp.where(among & among[:, None], precision[:, some], eye), sums).T
+    return -(inverse @ precision) * ~unknown, inverse @ sums
 
 
-def _filtered(
-    process: Process, state: Filter, returned: Flags, factors: AnyArray, noise: Channels
-) -> tuple[Filter, Channels, AnyArray]:
-    """One step of the Kalman filters. The second result is the jump of each level."""
-    xp, predictor, window = namespace(noise), state.predictor, state.window
-    rows = possibly_true(state.unsettled > 0)
-    lost, weights, kind = predictor.lost[rows], predictor.weights[rows].T, predictor.is_alone[rows]
-    chosen = xp.where(kind, 1, 0), xp.arange(len(noise))[rows]
-    whitening, power = process.whitening[chosen], predictor.variance[rows] * factors[chosen]
-    fresh = power * process.innovation[chosen]
-
-    def predicted(window: AnyArray, older: AnyArray | float, lags: int) -> AnyArray:
-        smoothing = process.smoothing[:lags]
-        features = smoothing.reshape(-1, smoothing.shape[2]) @ window
-        features = features.reshape(2, lags, -1, len(noise)) + process.fading[:lags] * older
-        return features.reshape(2, lags, -1) @ weights
-
-    def innovation(window: AnyArray) -> AnyArray:
-        residual = window[:, : ORDER + 1, rows] - predicted(window, state.older[:, None], ORDER + 1)
-        return (residual * whitening.T).sum(axis=1)
-
+def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channels) -> Filter:
+    """The Kalman filters' prediction, which fills the lost channels' newest samples."""
+    xp, predictor, rows = namespace(noise), state.predictor, possibly_true(state.unsettled > 0)
+    chosen = xp.where(predictor.is_alone, 1, 0)[rows], xp.arange(len(noise))[rows]
+    taps = process.whitening[chosen][:, 1:]
+    fresh = predictor.variance[rows] * factors[chosen] * process.innovation[chosen]
     # The covariance of the newest error with each in the window.
     earlier = state.covariance[rows]
-    cross = -(earlier @ whitening[:, 1:, None])[..., 0]
-    cross = shifted(cross, fresh - (cross[:, :ORDER] * whitening[:, 1:]).sum(axis=1))
-    covariance = xp.concatenate([cross[..., None], shifted(earlier, cross[:, :ORDER])[..., :-1]], 2)
-    covariance = put(covariance, (slice(None), 0), cross[:, :ORDER])
-    variance = put(state.variance[rows], (slice(None), 0), cross[:, 0])
-    drawn = xp.sqrt(fresh) * (predictor.root[rows] @ noise)
-    forecast = xp.array([0 * drawn, drawn]) - innovation(window)
-    newest = (slice(None), 0, rows)
-    window = put(window, newest, xp.where(lost, forecast, window[newest]))
-    jump, change = 0 * noise, 0 * window
-    if may_have_any(~lost):
-        surprise = innovation(window)
-        is_new = returned[rows] & (surprise[0] ** 2 > _NEW_LEVEL**2 * power)
-        jump = put(jump, rows, is_new * surprise[0])
-        surprise = surprise - xp.array([jump[rows], 0 * drawn])
-        gain = ~lost[:, None] * cross / cross[:, :1]
-        covariance = covariance - gain[..., None] * cross[:, None, :ORDER]
-        variance = variance - gain * cross
-        everywhere = (slice(None), slice(None), rows)
-        change = put(change, everywhere, put(gain.T, 0, 0) * surprise[:, None])
-        # The channels that are still lost follow those whose past is revised.
-        spread = lost * predicted(change, 0.0, len(process.smoothing))
-        change = put(change, everywhere, change[everywhere] + spread)
-        window = put(window + change, (0, 0), window[0, 0] + change[0, 0] - jump)
-    state = state._replace(
-        window=window,
-        variance=put(state.variance, rows, variance),
+    cross = -(earlier * taps[:, None]).sum(axis=2)
+    cross = shifted(cross, fresh - (cross[:, :ORDER] * taps).sum(axis=1).clip(None, 0))
+    older = xp.concatenate([cross[:, 1:, None], earlier[:, :-1, :-1]], axis=2)
+    covariance = xp.concatenate([cross[:, None, :ORDER], older], axis=1)
+    drawn, newest = xp.sqrt(fresh) * (predictor.root[rows] @ noise), (slice(None), 0, rows)
+    values = xp.array([0 * drawn, drawn]) - _innovation(process, state, rows)
+    return state._replace(
+        window=put(
+            state.window, newest, xp.where(predictor.lost[rows], values, state.window[newest])
+        ),
+        variance=put(state.variance, (rows, 0), cross[:, 0]),
         covariance=put(state.covariance, rows, covariance),
     )
+
+
+def _corrected(
+    process: Process, state: Filter, returned: Flags, factors: AnyArray
+) -> tuple[Filter, Channels, AnyArray]:
+    """Their update by the channels that are back, the jump of each level, and the window's change."""
+    xp, predictor, rows = namespace(returned), state.predictor, possibly_true(state.unsettled > 0)
+    lost, covariance = predictor.lost[rows], state.covariance[rows]
+    surprise, cross = _innovation(process, state, rows), covariance[..., 0]
+    usual = (predictor.variance * xp.where(predictor.is_alone, *factors[::-1]))[rows]
+    offset = surprise[0] * (returned[rows] & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
+    gain, jump = ~lost[:, None] * cross / cross[:, :1], put(0 * state.unsettled, rows, offset)
+    own = put(gain.T, 0, 0) * put(surprise, 0, surprise[0] - offset)[:, None]
+    change = put(0 * state.window, (..., rows), own)
+    # The channels that are still lost follow those whose past is revised.
+    spread = _predicted(process, change, 0.0, predictor.weights[rows], len(process.smoothing))
+    change = put(change, (..., rows), own + lost * spread)
+    state = state._replace(
+        window=state.window + put(change, (0, 0), -jump),
+        variance=put(state.variance, rows, state.variance[rows] - gain * cross),
+        covariance=put(
+            state.covariance, rows, covariance - gain[..., None] * cross[:, None, :ORDER]
+        ),
+    )
     return state, jump, change
+
+
+def _innovation(process: Process, state: Filter, rows: AnyArray | slice) -> AnyArray:
+    """The newest residuals, less their forecasts."""
+    xp, predictor = namespace(state.window), state.predictor
+    whitening = xp.where(predictor.is_alone[rows, None], *process.whitening[::-1, rows])
+    others = _predicted(
+        process, state.window, state.older[:, None], predictor.weights[rows], ORDER + 1
+    )
+    return ((state.window[:, : ORDER + 1, rows] - others) * whitening.T).sum(axis=1)
+
+
+def _predicted(
+    process: Process, window: AnyArray, older: AnyArray | float, weights: AnyArray, lags: int
+) -> AnyArray:
+    """The features of the latest samples, times the weights."""
+    features = process.smoothing[:lags].reshape(-1, window.shape[1]) @ window
+    features = features.reshape(2, lags, -1, window.shape[2]) + process.fading[:lags] * older
+    return (features.reshape(2 * lags, -1) @ weights.T).reshape(2, lags, -1)
 
 
 def _followed(
@@ -196,7 +210,7 @@ def _followed(
     moves = trend.rate * deviation
     level = trend.level + jump + xp.where(lost, predictor.level_weights @ moves, moves)
     rate = xp.maximum(trend.rate / (1 + trend.rate), process.level_rate)
-    rate = xp.where(jump != 0, _FIRST_RATE * process.level_rate, rate)
+    rate = xp.where(jump != 0, process.first_rate, rate)
     if len(hum):
         read = gains.conj() * ~lost
         envelope = (read * hum).sum(axis=1) / ((read * gains).real.sum(axis=1) + 1e-20)

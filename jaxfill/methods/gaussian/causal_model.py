@@ -20,7 +20,9 @@ from jaxfill.numerics.arrays import AnyArray
 ORDER = 16  # of the autoregressions
 _FEATURE_HZ = np.array([20.0, 4.0, 0.7])  # the corners of the running means
 _BINS = 160  # of frequency, which are narrow for slow waves
-_RIDGE = 1e-5  # of a variance, so that float32 can solve the systems
+# So that float32 is enough: the most condition number, and white noise as a share of a variance.
+_CONDITION, _RIDGE = 3e5, 1e-5
+_FIRST_SECONDS = 0.5
 _HUM_SECONDS = 0.15  # The mains stray from their frequency, so their phase is soon out of date.
 
 Spectra = Float[np.ndarray, "bin channel channel"]
@@ -32,13 +34,14 @@ class Process(NamedTuple):
     mean: Float[AnyArray, " channel"]
     scale: Float[AnyArray, " channel"]
     level_rate: Float[AnyArray, ""]  # the share of a deviation that each sample adds to the level
+    first_rate: Float[AnyArray, ""]  # the same, for a level that is new
     hum_rate: Float[AnyArray, ""]
     hum_turn: Complex[AnyArray, "line 1"]  # in one sample
     hum_gains: Complex[AnyArray, "line channel"]
     poles: Float[AnyArray, "feature 1"]
     smoothing: Float[AnyArray, "lag feature lag"]  # from the latest samples to their features
     fading: Float[AnyArray, "lag feature 1"]  # and from the features before those samples
-    precision: Float[AnyArray, "features features"]  # ordered by feature and then by channel
+    precision: Float[AnyArray, "features features"]  # of the bands between the features
     level_precision: Float[AnyArray, "channel channel"]
     whitening: Float[AnyArray, "2 channel taps"]  # the autoregression's filter, which begins with 1
     innovation: Float[AnyArray, "2 channel"]  # its variance, over that of the residual
@@ -114,17 +117,16 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
     corners = np.r_[np.inf, _FEATURE_HZ[_FEATURE_HZ < trend.sfreq / 2]]
     poles = np.exp(-2 * np.pi * corners / trend.sfreq)[:, None]
     responses = (1 - poles) / (1 - poles * spectrum.delays)
+    # Their differences are nearly independent, and add up to the sample.
+    responses = -np.diff(responses, axis=0, append=0)
     covariance = spectrum.covariance((responses[:, None] * responses.conj()).real)
     covariance = covariance.swapaxes(1, 2).reshape(len(poles) * count, -1)
-    precision, level_precision = (
-        np.linalg.inv(each + _RIDGE * np.diag(each.diagonal()))
-        for each in (covariance, spectrum.levels)
-    )
+    precision = _precision(covariance)
 
     # Each channel less its prediction from the features of all others.
     rows = precision.reshape(len(poles), count, -1).swapaxes(0, 1)
     blocks = np.einsum("ckjc->ckj", rows.reshape(count, len(poles), len(poles), count))
-    errors = np.linalg.solve(blocks, rows)[:, 0].reshape(count, len(poles), count)
+    errors = np.linalg.solve(blocks, rows).sum(axis=1).reshape(count, len(poles), count)
     parts = (np.tensordot(part.T, errors, (1, 1)) for part in (responses.real, responses.imag))
     left = sum(np.sum(part @ spectrum.power * part, axis=2) for part in parts)
     power = np.stack([left, spectrum.power.diagonal(axis1=1, axis2=2)]).mT
@@ -138,6 +140,7 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
         spectrum.mean,
         spectrum.scale,
         np.array(3 / (trend.knot_seconds * trend.sfreq)),
+        np.array(1 / (1 + _FIRST_SECONDS * trend.sfreq)),
         np.array(2 / max(_HUM_SECONDS * trend.sfreq, 8)),
         np.exp(2j * np.pi * np.array(trend.hum_hz) / trend.sfreq)[:, None],
         spectrum.hum_gains,
@@ -145,8 +148,14 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
         (apart[:, None] >= 0) * (1 - poles) * poles ** apart[:, None].clip(0),
         poles ** (len(lags) - lags)[:, None, None],
         precision,
-        level_precision,
+        _precision(spectrum.levels),
         first / first[..., :1],
         1 / (first[..., 0] * autocovariance[..., 0]),
         autocovariance,
     )
+
+
+def _precision(covariance: np.ndarray) -> np.ndarray:
+    variances = covariance.diagonal()
+    largest = np.linalg.eigvalsh(covariance / np.sqrt(variances * variances[:, None]))[-1]
+    return np.linalg.inv(covariance + np.diag(largest / _CONDITION * variances))
