@@ -23,9 +23,10 @@ from jaxfill.numerics.linalg import full_precision
 from jaxfill.numerics.recursion import put, shifted
 
 _LEVELS = ("marked", "obvious", "artifacts")
-_LONGEST_DELAY, _PROOF_SECONDS, _REACH_SECONDS = 10.0, 0.05, 0.25
+_LONGEST_DELAY, _PROOF_SECONDS, _REACH_SECONDS = 10.0, 0.1, 0.25
 _ABSURD = 1e12  # times a channel's size; its square still fits float32
-_JOIN_SECONDS = 0.3
+_BEND_SECONDS, _JOIN_SECONDS = 0.015, 0.3
+_FAR = 3.0  # standard deviations of a fill
 
 Parts = Float[AnyArray, "6 channel"]
 
@@ -134,7 +135,9 @@ class Step:
 
         hum = state.trend.hum.real.sum(axis=0)
         standard = (sample - process.mean) / process.scale - hum
-        watch = live.watch(state.watch, covariance, standard, verdict, bars.usual, sfreq)
+        miss = standard - state.trend.level - state.kalman.window[0, 0]
+        is_far = miss**2 > _FAR**2 * (state.kalman.variance[:, 0] + bars.wander)
+        watch = live.watch(state.watch, covariance, standard, verdict, is_far, bars.usual, sfreq)
         # A fault or an artifact is never read, whether or not it is replaced.
         unread = (verdict != SOUND) | watch.odd
         filled = {"marked": xp.isnan(sample), "obvious": verdict == LOST, "artifacts": unread}
@@ -163,7 +166,8 @@ class Step:
         offset, wander, worth, sample, filled, unread = oldest
         values, error = offset + kalman.window[:, reach].sum(axis=0), kalman.variance[:, reach]
         # A revision that came too late for the last output is phased in.
-        late = bends[0] * reach / (reach + 2) + change[:, reach + 1].sum(axis=0) * (reach > 0)
+        late = bends[0] * np.exp(-1 / max(reach / 2, _BEND_SECONDS * self._sfreq))
+        late += change[:, reach + 1].sum(axis=0)
         # So is the way back to the usual signal from an artifact that was passed on.
         passed = values - late - (sample - process.mean) / process.scale
         fading = bends[1] * np.exp(-1 / (_JOIN_SECONDS * self._sfreq))

@@ -21,9 +21,9 @@ SOUND, SUDDEN, LOST = 0.0, 1.0, 2.0  # what `stuck` says of a sample
 
 _PROOF = 25.0  # -log of the chance of so many repeats
 _RAREST, _LEAST_TOGETHER = 7.0, 3  # -log of the chance of one repeat; channels
-_STUCK_SECONDS, _CHANCE_SECONDS = 0.02, 5.0
+_STUCK_SECONDS, _CHANCE_SECONDS = 0.02, 2.0
 _SUDDEN = 20.0  # usual steps
-_DRIFT_HZ, _POWER_SECONDS = 0.7, 0.1
+_DRIFT_HZ, _POWER_SECONDS, _PATIENCE_SECONDS = 0.7, 0.1, 1.0
 _RIDGE, _LOUD, _OWN_SHARE = 0.02, 6.0, 0.3
 _BAR = 2 * THRESHOLD  # The power of a tenth of a second varies more than that of a file's window.
 _MOST = 4.0  # times a threshold, so that a channel is soon let go when its artifact ends
@@ -33,6 +33,7 @@ class Runs(NamedTuple):
     last: Channels  # the latest sample that was finite
     repeats: Channels  # of it
     is_stuck: Flags
+    is_sound: Flags  # neither that nor missing
     chance: Channels  # of a repeat
     step: Channels  # the usual square of a step, over that of the channel's scale
 
@@ -49,7 +50,9 @@ class Watch(NamedTuple):
     drift: Channels
     power: Powers  # over the judge's variance
     absent: Flags
+    suspects: Flags
     odd: Flags
+    patience: Channels  # the samples for which an artifact may yet last
     judge: Judge
 
 
@@ -62,9 +65,15 @@ def start(
     mean: Channels, step: Channels, covariance: Float[np.ndarray, "channel channel"]
 ) -> tuple[Runs, Watch]:
     none = np.zeros(len(mean))
-    runs = Runs(mean, none, none > 0, none + 0.3, step)
+    runs = Runs(mean, none, none > 0, none > 0, none + 0.3, step)
     return runs, Watch(
-        none, np.ones((2, len(mean))), none == 0, none > 0, _judge(covariance, none > 0)
+        none,
+        np.ones((2, len(mean))),
+        none == 0,
+        none > 0,
+        none > 0,
+        none,
+        _judge(covariance, none > 0),
     )
 
 
@@ -80,14 +89,16 @@ def stuck(runs: Runs, sample: Channels, scale: Channels, sfreq: float) -> tuple[
     # A lost packet stops all channels at once, which is proof much sooner.
     if len(sample) >= _LEAST_TOGETHER:
         is_stuck |= (same | zero | ~seen).all() & (((repeats + zero) * seen) @ rarity > _PROOF / 2)
-    counts = seen & ~is_stuck
+    is_sound = seen & ~is_stuck
+    counts = is_sound & runs.is_sound
     return Runs(
         xp.where(seen, sample, runs.last),
         repeats,
         is_stuck & seen,
+        is_sound,
         runs.chance + rate * counts * (same - runs.chance),
-        xp.where(counts, runs.step + 5 * rate * (step - runs.step), runs.step),
-    ), xp.where(counts, SUDDEN * is_sudden, LOST)
+        xp.where(counts, runs.step + 2 * rate * (step - runs.step), runs.step),
+    ), xp.where(is_sound, SUDDEN * (is_sudden & counts), LOST)
 
 
 def watch(
@@ -95,10 +106,14 @@ def watch(
     covariance: Float[AnyArray, "channel channel"],
     sample: Channels,
     verdict: Channels,
+    is_far: Flags,
     usual: Powers,
     sfreq: float,
 ) -> Watch:
-    """`covariance` is that of the channels less their drift, and `usual` the recent level of `Watch.power`."""
+    """`covariance` is that of the channels less their drift, and `usual` the level of their power.
+
+    An artifact that has calmed down lasts a little longer while its channel `is_far` from its fill.
+    """
     xp, skipped = namespace(sample), verdict != SOUND
     fast = xp.where(skipped, 0, sample - state.drift)
     # A channel that returns with a new offset must first stay calm for a moment.
@@ -108,36 +123,33 @@ def watch(
     before = xp.where(doubted, _MOST * _BAR * usual, state.power)
     rate = ~skipped * (1 - math.exp(-1 / (_POWER_SECONDS * sfreq)))
 
-    def measured(judge: Judge, odd: Flags) -> tuple[Judge, Powers]:
-        unread = skipped | odd
+    def measured(judge: Judge, suspects: Flags) -> tuple[Judge, Powers]:
+        unread = skipped | suspects
         judge = when_any(unread != judge.unread, lambda _: _judge(covariance, unread), judge)
         now = xp.array([judge.errors @ fast, fast]) ** 2 / judge.variance
         return judge, before + rate * (now - before)
 
-    def faulty(judge: Judge, power: Powers) -> tuple[Flags, AnyArray]:
-        surprise, loudness = power / usual
-        # When the state of the brain changes, every channel is surprising.
-        typical = xp.sort(xp.where(skipped, np.inf, surprise))[3 * (~skipped).sum() // 10]
-        bar, (own, total) = _BAR * xp.maximum(typical, 1), power * judge.variance
+    def above(bar: AnyArray | float, judge: Judge, power: Powers, already: Flags) -> Flags:
+        (surprise, loudness), (own, total) = power / usual, power * judge.variance
         begins = (surprise > bar) & (loudness > _LOUD) & (own > _OWN_SHARE * total)
-        return begins | (was_odd & (surprise > bar / 2) & (loudness > _LOUD / 2)), bar
+        return begins | (already & (surprise > bar / 2) & (loudness > _LOUD / 2))
 
-    def settled(first: Judge, power: Powers) -> tuple[Judge, Powers, Flags]:
+    def confirmed() -> tuple[Judge, Powers, Flags]:
         # The suspects are left out, and so are not held against their neighbours.
-        suspects, _ = faulty(first, power)
-        judge, power = measured(first, suspects)
-        odd, bar = faulty(judge, power)
+        judge, power = measured(first[0], suspects)
+        # When the state of the brain changes, every channel is surprising.
+        ranked = xp.sort(xp.where(skipped, np.inf, power[0] / usual[0]))
+        bar = _BAR * xp.maximum(ranked[3 * (~skipped).sum() // 10], 1)
+        odd = suspects & above(bar, judge, power, state.odd | doubted)
         most = _MOST * usual * xp.where(xp.arange(2)[:, None] == 0, bar, _LOUD)
-        return judge, xp.where(odd & suspects, xp.minimum(power, most), power), odd & suspects
+        return judge, xp.where(odd, xp.minimum(power, most), power), odd
 
-    was_odd = state.odd | doubted
-    judge, power = measured(state.judge, was_odd)
-    is_suspect = was_odd | ((power[0] > _BAR * usual[0]) & (power[1] > _LOUD * usual[1]))
-    judge, power, odd = if_any(
-        is_suspect, lambda: settled(judge, power), lambda: (judge, power, was_odd)
-    )
-    drift += (1 - drift_pole(sfreq)) * fast
-    return Watch(drift, power, verdict == LOST, odd, judge)
+    first = measured(state.judge, state.suspects | doubted)
+    suspects = above(_BAR, *first, state.suspects | doubted)
+    judge, power, odd = if_any(suspects, confirmed, lambda: (*first, suspects))
+    patience = xp.where(odd, _PATIENCE_SECONDS * sfreq, is_far * (state.patience - 1))
+    odd, drift = odd | (patience > 0), drift + (1 - drift_pole(sfreq)) * fast
+    return Watch(drift, power, verdict == LOST, suspects, odd, patience.clip(0), judge)
 
 
 def _judge(covariance: Float[AnyArray, "channel channel"], unread: Flags) -> Judge:

@@ -6,6 +6,7 @@ samples, so that a channel's return also corrects them (a fixed-lag smoother). A
 recursion on noise. Lag 0 is the newest sample.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Predictor(NamedTuple):
     """Each channel's, for the channels that were lost when it last was."""
 
     lost: Flags
+    unused: Flags  # those, and the others that predict nothing now
     weights: Float[AnyArray, "channel features"]
     level_weights: Float[AnyArray, "channel channel"]
     variance: Channels  # of the residual
@@ -37,9 +39,11 @@ class Predictor(NamedTuple):
 class Filter(NamedTuple):
     window: Float[AnyArray, "2 lag channel"]  # the mean's deviations, and what a draw adds to them
     older: Float[AnyArray, "2 feature channel"]  # the features before the window
+    residual: Float[AnyArray, "2 taps channel"]
     variance: Float[AnyArray, "channel lag"]  # of the mean's error
     covariance: Float[AnyArray, "channel lag order"]  # of that error with the latest ones
     unsettled: Channels  # the samples until no error is left in the filter
+    unsteady: Float[AnyArray, ""]  # and until no change of the predictor is
     predictor: Predictor
 
 
@@ -59,10 +63,12 @@ def start(process: Process) -> tuple[Filter, Trend]:
     return Filter(
         np.zeros((2, lags, count)),
         np.zeros((2, len(process.poles), count)),
+        np.zeros((2, ORDER + 1, count)),
         total[:, :1].repeat(lags, axis=1),
         total[:, apart],
         none + ORDER + 1,
-        Predictor(none == 0, weights, 0 * eye, total[:, 0], none == 0, eye),
+        np.array(0.0),
+        Predictor(none == 0, none == 0, weights, 0 * eye, total[:, 0], none == 0, eye),
     ), Trend(none, none + process.first_rate, 0j * process.hum_gains, process.hum_gains)
 
 
@@ -80,30 +86,54 @@ def advance(
     The `factors` are on the variance of the two kinds of residual, and the `noise` is white.
     """
     xp, before = namespace(sample), state.predictor
-    predictor = when_any(lost != before.lost, lambda old: _predictor(process, old, lost), before)
+    unsettled = xp.where(lost, ORDER + 1, state.unsettled - 1).clip(0)
+    is_unsettled, returned = unsettled > 0, before.lost & ~lost
+    # A new gap is not filled from recent fills, since errors would go round and grow.
+    unused = lost | (is_unsettled & ((lost & ~before.lost).any() | (before.unused & ~returned)))
+    is_new = (lost != before.lost) | (unused != before.unused)
     deviation = xp.where(lost, 0, sample - trend.level)
-    state = state._replace(
-        window=shifted(state.window, xp.array([deviation, 0 * deviation])),
-        older=state.window[:, -1:] + process.poles * (state.older - state.window[:, -1:]),
-        variance=shifted(state.variance, 0 * deviation),
-        unsettled=xp.where(lost, ORDER + 1, state.unsettled - 1).clip(0),
-        predictor=predictor,
+    moved = Filter(
+        shifted(state.window, xp.array([deviation, 0 * deviation])),
+        state.window[:, -1:] + process.poles * (state.older - state.window[:, -1:]),
+        shifted(state.residual, 0 * state.residual[:, 0]),
+        shifted(state.variance, 0 * deviation),
+        state.covariance,
+        unsettled,
+        xp.where(is_new.any(), ORDER, state.unsteady - 1).clip(0),
+        before._replace(lost=lost, unused=unused),
     )
-    is_unsettled, returned = state.unsettled > 0, before.lost & ~lost
+    is_smooth = (state.unsettled == 0) | (before.lost & (state.unsteady == 0))
+    ready = when_any(is_new & lost.any(), partial(_switched, process, is_smooth), moved)
     forecast = if_any(
-        is_unsettled, lambda: _forecast(process, state, factors, noise), lambda: state
+        is_unsettled, lambda: _forecast(process, ready, factors, noise), lambda: ready
     )
-    state, jump, change = if_any(
+    state, jump = if_any(
         is_unsettled & ~lost,
         lambda: _corrected(process, forecast, returned, factors),
-        lambda: (forecast, 0 * deviation, 0 * forecast.window),
+        lambda: (forecast, 0 * deviation),
     )
-    return state, _followed(process, trend, state.window[0, 0], predictor, jump), change
+    trend = _followed(process, trend, state.window[0, 0], state.predictor, jump)
+    return state, trend, state.window - moved.window
 
 
-def _predictor(process: Process, old: Predictor, lost: Flags) -> Predictor:
-    xp, rows = namespace(lost), possibly_true(lost)
-    weights, covariance = _conditional(process.precision, lost)
+def _switched(process: Process, is_smooth: Flags, state: Filter) -> Filter:
+    """With new weights for the lost channels, and the residuals that they would have left.
+
+    A forecast would extrapolate the kink of a recent gap's edge many times over. So unless the
+    past `is_smooth`, the old residuals are only moved to join the new prediction.
+    """
+    xp, predictor = namespace(is_smooth), _predictor(process, state.predictor)
+    rows = possibly_true(predictor.lost)
+    others = _predicted(process, state.window, state.older, predictor.weights[rows], ORDER + 1)
+    old, new = state.residual[..., rows], state.window[:, : ORDER + 1, rows] - others
+    new = xp.where(is_smooth[rows], new, old + (new - old)[:, 1:2])
+    residual = put(state.residual, (..., rows), xp.where(predictor.lost[rows], new, old))
+    return state._replace(residual=residual, predictor=predictor)
+
+
+def _predictor(process: Process, old: Predictor) -> Predictor:
+    xp, lost, rows = namespace(old.lost), old.lost, possibly_true(old.unused)
+    weights, covariance = _conditional(process.precision, old.unused)
     # Each band is a running mean less the next.
     weights = weights - xp.pad(weights, ((0, 0), (len(lost), 0)))[:, : -len(lost)]
     std, eye = xp.sqrt(covariance.diagonal()), xp.eye(len(lost), dtype=weights.dtype)[rows]
@@ -115,8 +145,9 @@ def _predictor(process: Process, old: Predictor, lost: Flags) -> Predictor:
     variance = placed(std**2, old.variance)
     return Predictor(
         lost,
+        old.unused,
         placed(weights, old.weights),
-        placed(_conditional(process.level_precision, lost)[0], old.level_weights),
+        placed(_conditional(process.level_precision, old.unused)[0], old.level_weights),
         variance,
         variance**2 > process.autocovariance[..., 0].prod(axis=0),
         placed(root, old.root),
@@ -140,7 +171,11 @@ def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channel
     xp, predictor, rows = namespace(noise), state.predictor, possibly_true(state.unsettled > 0)
     chosen = xp.where(predictor.is_alone, 1, 0)[rows], xp.arange(len(noise))[rows]
     taps = process.whitening[chosen][:, 1:]
-    fresh = predictor.variance[rows] * factors[chosen] * process.innovation[chosen]
+    fresh = (
+        (predictor.variance * (state.unsettled > 0))[rows]
+        * factors[chosen]
+        * process.innovation[chosen]
+    )
     # The covariance of the newest error with each in the window.
     earlier = state.covariance[rows]
     cross = -(earlier * taps[:, None]).sum(axis=2)
@@ -148,11 +183,12 @@ def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channel
     older = xp.concatenate([cross[:, 1:, None], earlier[:, :-1, :-1]], axis=2)
     covariance = xp.concatenate([cross[:, None, :ORDER], older], axis=1)
     drawn, newest = xp.sqrt(fresh) * (predictor.root[rows] @ noise), (slice(None), 0, rows)
-    values = xp.array([0 * drawn, drawn]) - _innovation(process, state, rows)
+    residual = xp.array([0 * drawn, drawn]) - (state.residual[:, 1:, rows] * taps.T).sum(axis=1)
+    others = _predicted(process, state.window, state.older, predictor.weights[rows], 1)[:, 0]
+    values = xp.where(predictor.lost[rows], others + residual, state.window[newest])
     return state._replace(
-        window=put(
-            state.window, newest, xp.where(predictor.lost[rows], values, state.window[newest])
-        ),
+        window=put(state.window, newest, values),
+        residual=put(state.residual, newest, residual),
         variance=put(state.variance, (rows, 0), cross[:, 0]),
         covariance=put(state.covariance, rows, covariance),
     )
@@ -160,45 +196,47 @@ def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channel
 
 def _corrected(
     process: Process, state: Filter, returned: Flags, factors: AnyArray
-) -> tuple[Filter, Channels, AnyArray]:
-    """Their update by the channels that are back, the jump of each level, and the window's change."""
+) -> tuple[Filter, Channels]:
+    """Their update by the channels that are back, and the jump of each level."""
     xp, predictor, rows = namespace(returned), state.predictor, possibly_true(state.unsettled > 0)
-    lost, covariance = predictor.lost[rows], state.covariance[rows]
-    surprise, cross = _innovation(process, state, rows), covariance[..., 0]
+    lost, weights, covariance = (
+        predictor.lost[rows],
+        predictor.weights[rows],
+        state.covariance[rows],
+    )
+    others = _predicted(process, state.window, state.older, weights, 1)[:, 0]
+    surprise, cross = (
+        (state.window[:, 0] - state.residual[:, 0])[:, rows] - others,
+        covariance[..., 0],
+    )
     usual = (predictor.variance * xp.where(predictor.is_alone, *factors[::-1]))[rows]
     offset = surprise[0] * (returned[rows] & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
-    gain, jump = ~lost[:, None] * cross / cross[:, :1], put(0 * state.unsettled, rows, offset)
-    own = put(gain.T, 0, 0) * put(surprise, 0, surprise[0] - offset)[:, None]
+    is_back = (~lost & (state.unsettled > 0)[rows])[:, None]
+    gain, jump = (
+        is_back * cross / xp.where(is_back, cross[:, :1], 1),
+        put(0 * state.unsettled, rows, offset),
+    )
+    own = gain.T * put(surprise, 0, surprise[0] - offset)[:, None]
     change = put(0 * state.window, (..., rows), own)
     # The channels that are still lost follow those whose past is revised.
-    spread = _predicted(process, change, 0.0, predictor.weights[rows], len(process.smoothing))
-    change = put(change, (..., rows), own + lost * spread)
-    state = state._replace(
-        window=state.window + put(change, (0, 0), -jump),
+    past = put(change, (slice(None), 0), 0)
+    spread = lost * _predicted(process, past, 0 * state.older, weights, len(process.smoothing))
+    revision = put(past, (..., rows), past[..., rows] + spread)
+    covariance = covariance - gain[..., None] * cross[:, None, :ORDER]
+    return state._replace(
+        window=state.window + put(revision, (0, 0), revision[0, 0] - jump),
+        residual=state.residual + change[:, : ORDER + 1],
         variance=put(state.variance, rows, state.variance[rows] - gain * cross),
-        covariance=put(
-            state.covariance, rows, covariance - gain[..., None] * cross[:, None, :ORDER]
-        ),
-    )
-    return state, jump, change
-
-
-def _innovation(process: Process, state: Filter, rows: AnyArray | slice) -> AnyArray:
-    """The newest residuals, less their forecasts."""
-    xp, predictor = namespace(state.window), state.predictor
-    whitening = xp.where(predictor.is_alone[rows, None], *process.whitening[::-1, rows])
-    others = _predicted(
-        process, state.window, state.older[:, None], predictor.weights[rows], ORDER + 1
-    )
-    return ((state.window[:, : ORDER + 1, rows] - others) * whitening.T).sum(axis=1)
+        covariance=put(state.covariance, rows, covariance),
+    ), jump
 
 
 def _predicted(
-    process: Process, window: AnyArray, older: AnyArray | float, weights: AnyArray, lags: int
+    process: Process, window: AnyArray, older: AnyArray, weights: AnyArray, lags: int
 ) -> AnyArray:
     """The features of the latest samples, times the weights."""
     features = process.smoothing[:lags].reshape(-1, window.shape[1]) @ window
-    features = features.reshape(2, lags, -1, window.shape[2]) + process.fading[:lags] * older
+    features = features.reshape(2, lags, *older.shape[1:]) + process.fading[:lags] * older[:, None]
     return (features.reshape(2 * lags, -1) @ weights.T).reshape(2, lags, -1)
 
 

@@ -21,7 +21,7 @@ ORDER = 16  # of the autoregressions
 _FEATURE_HZ = np.array([20.0, 4.0, 0.7])  # the corners of the running means
 _BINS = 160  # of frequency, which are narrow for slow waves
 # So that float32 is enough: the most condition number, and white noise as a share of a variance.
-_CONDITION, _RIDGE = 3e5, 1e-5
+_CONDITION, _RIDGE = 3e4, 1e-5
 _FIRST_SECONDS = 0.5
 _HUM_SECONDS = 0.15  # The mains stray from their frequency, so their phase is soon out of date.
 
