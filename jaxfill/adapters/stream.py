@@ -30,6 +30,7 @@ class Stream:
 
     Attributes:
         ch_names: The rows of a piece, which are those of the model.
+        sfreq: The sampling rate in Hz.
         lag: The delay in whole samples, rounded down.
 
     Raises:
@@ -49,6 +50,7 @@ class Stream:
         model = _streamable(plan.opened(model))
         plans = plan.make_plans(model, estimate, "obvious", None, seed, min_confidence or 0)
         self.ch_names, self._least = model.ch_names, min_confidence or 0
+        self.sfreq = model.groups[0].sensors.sfreq
         self._parts = [
             (
                 np.array(labels.indices_of(group.sensors.names, model.ch_names)),
@@ -56,7 +58,7 @@ class Stream:
                     Model((group,), (), ()).params,
                     detect,
                     delay,
-                    group.sensors.sfreq > _COMPILED_ABOVE_HZ,
+                    self.sfreq > _COMPILED_ABOVE_HZ,
                 ),
                 plans[group.sensors.kind].is_draw,
             )

@@ -146,8 +146,8 @@ class Step:
         )
         offset = hum + xp.where(unread, state.trend.level, standard - kalman.window[0, 0])
         # Trust goes by what is usual, so that a gap is not left and filled by turns.
-        calm = xp.where(kalman.predictor.is_alone, *(bars.usual / bars.factors)[::-1])
-        worth = calm / (process.autocovariance[1, :, 0] * bars.usual[1])
+        calm = kalman.predictor.own(bars.usual / bars.factors)
+        worth = calm / (process.autocovariance[-1, :, 0] * bars.usual[1])
         newest = xp.array([offset, bars.wander, worth, sample, filled[self._detect], unread])
         revised = shifted(state.revised, newest)
         bends, parts = self._emitted(process, kalman, revised[:, -1], change, state.bends)

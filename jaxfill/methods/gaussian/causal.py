@@ -10,9 +10,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
-from jaxfill.methods.gaussian.causal_model import ORDER, Process
+from jaxfill.methods.gaussian.causal_model import ORDER, RUNGS, Process
 from jaxfill.numerics.arrays import AnyArray, if_any, namespace, possibly_true
 from jaxfill.numerics.recursion import put, shifted, solve_positive, when_any
 
@@ -32,8 +32,12 @@ class Predictor(NamedTuple):
     weights: Float[AnyArray, "channel features"]
     level_weights: Float[AnyArray, "channel channel"]
     variance: Channels  # of the residual
-    is_alone: Flags  # the channels that are read tell little of it
+    rung: Int[AnyArray, " channel"]  # whose variance is nearest to that
     root: Float[AnyArray, "channel channel"]  # of the correlation of the lost channels' residuals
+
+    def own(self, pair: Float[AnyArray, "2 channel"]) -> Channels:
+        """Of a figure for what the other channels leave and one for the whole signal, the apt one."""
+        return namespace(pair).where(self.rung < RUNGS // 2, pair[0], pair[1])
 
 
 class Filter(NamedTuple):
@@ -49,6 +53,7 @@ class Filter(NamedTuple):
 
 class Trend(NamedTuple):
     level: Channels
+    slope: Channels
     rate: Channels
     hum: Complex[AnyArray, "line channel"]  # its real part is the next sample's
     gains: Complex[AnyArray, "line channel"]
@@ -58,7 +63,7 @@ def start(process: Process) -> tuple[Filter, Trend]:
     """On the host. Nothing is known of the time before."""
     count, lags = process.autocovariance.shape[1:]
     apart = abs(np.arange(lags)[:, None] - np.arange(ORDER))
-    total, none = process.autocovariance[1], np.zeros(count)
+    total, none = process.autocovariance[-1], np.zeros(count)
     weights, eye = np.zeros((count, len(process.precision))), np.eye(count)
     return Filter(
         np.zeros((2, lags, count)),
@@ -68,8 +73,10 @@ def start(process: Process) -> tuple[Filter, Trend]:
         total[:, apart],
         none + ORDER + 1,
         np.array(0.0),
-        Predictor(none == 0, none == 0, weights, 0 * eye, total[:, 0], none == 0, eye),
-    ), Trend(none, none + process.first_rate, 0j * process.hum_gains, process.hum_gains)
+        Predictor(
+            none == 0, none == 0, weights, 0 * eye, total[:, 0], np.full(count, RUNGS - 1), eye
+        ),
+    ), Trend(none, none, none + process.first_rate, 0j * process.hum_gains, process.hum_gains)
 
 
 def advance(
@@ -142,14 +149,14 @@ def _predictor(process: Process, old: Predictor) -> Predictor:
     def placed(new: AnyArray, into: AnyArray) -> AnyArray:
         return put(into, rows, xp.where(lost[rows], new.T, into[rows].T).T)
 
-    variance = placed(std**2, old.variance)
+    variance, ladder = placed(std**2, old.variance), process.autocovariance[..., 0]
     return Predictor(
         lost,
         old.unused,
         placed(weights, old.weights),
         placed(_conditional(process.level_precision, old.unused)[0], old.level_weights),
         variance,
-        variance**2 > process.autocovariance[..., 0].prod(axis=0),
+        (variance**2 > ladder[1:] * ladder[:-1]).sum(axis=0),
         placed(root, old.root),
     )
 
@@ -169,11 +176,11 @@ def _conditional(precision: AnyArray, lost: Flags) -> tuple[AnyArray, AnyArray]:
 def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channels) -> Filter:
     """The Kalman filters' prediction, which fills the lost channels' newest samples."""
     xp, predictor, rows = namespace(noise), state.predictor, possibly_true(state.unsettled > 0)
-    chosen = xp.where(predictor.is_alone, 1, 0)[rows], xp.arange(len(noise))[rows]
+    chosen = predictor.rung[rows], xp.arange(len(noise))[rows]
     taps = process.whitening[chosen][:, 1:]
     fresh = (
         (predictor.variance * (state.unsettled > 0))[rows]
-        * factors[chosen]
+        * predictor.own(factors)[rows]
         * process.innovation[chosen]
     )
     # The covariance of the newest error with each in the window.
@@ -209,7 +216,7 @@ def _corrected(
         (state.window[:, 0] - state.residual[:, 0])[:, rows] - others,
         covariance[..., 0],
     )
-    usual = (predictor.variance * xp.where(predictor.is_alone, *factors[::-1]))[rows]
+    usual = (predictor.variance * predictor.own(factors))[rows]
     offset = surprise[0] * (returned[rows] & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
     is_back = (~lost & (state.unsettled > 0)[rows])[:, None]
     gain, jump = (
@@ -245,7 +252,9 @@ def _followed(
 ) -> Trend:
     """Least mean squares on the level and the hum. A lost channel follows the others in both."""
     xp, lost, hum, gains = namespace(jump), predictor.lost, trend.hum, trend.gains
-    moves = trend.rate * deviation
+    # Critically damped, so that the level does not lag behind a steady drift.
+    slope = trend.slope + ~lost * process.level_rate**2 / 4 * deviation
+    moves = trend.rate * deviation + slope
     level = trend.level + jump + xp.where(lost, predictor.level_weights @ moves, moves)
     rate = xp.maximum(trend.rate / (1 + trend.rate), process.level_rate)
     rate = xp.where(jump != 0, process.first_rate, rate)
@@ -256,4 +265,4 @@ def _followed(
         step = envelope.conj() / (abs(envelope) ** 2 + 1e-20)
         gains = gains - _GAIN_RATE * process.hum_rate * ~lost * misfit * step[:, None]
         hum = (hum + process.hum_rate * xp.where(lost, misfit / 2, deviation)) * process.hum_turn
-    return Trend(level, rate, hum, gains)
+    return Trend(level, slope, rate, hum, gains)

@@ -18,6 +18,7 @@ from jaxfill.methods.gaussian.posterior import GaussianParams
 from jaxfill.numerics.arrays import AnyArray
 
 ORDER = 16  # of the autoregressions
+RUNGS = 6  # a channel's residuals, whose variances rise by equal factors
 _FEATURE_HZ = np.array([20.0, 4.0, 0.7])  # the corners of the running means
 _BINS = 160  # of frequency, which are narrow for slow waves
 # So that float32 is enough: the most condition number, and white noise as a share of a variance.
@@ -29,7 +30,7 @@ Spectra = Float[np.ndarray, "bin channel channel"]
 
 
 class Process(NamedTuple):
-    """Of the two kinds of residual, the first has all other channels read, and the second none."""
+    """On a residual's first rung all other channels are read, and on its last none."""
 
     mean: Float[AnyArray, " channel"]
     scale: Float[AnyArray, " channel"]
@@ -43,9 +44,11 @@ class Process(NamedTuple):
     fading: Float[AnyArray, "lag feature 1"]  # and from the features before those samples
     precision: Float[AnyArray, "features features"]  # of the bands between the features
     level_precision: Float[AnyArray, "channel channel"]
-    whitening: Float[AnyArray, "2 channel taps"]  # the autoregression's filter, which begins with 1
-    innovation: Float[AnyArray, "2 channel"]  # its variance, over that of the residual
-    autocovariance: Float[AnyArray, "2 channel lag"]
+    whitening: Float[
+        AnyArray, "rung channel taps"
+    ]  # the autoregression's filter, which begins with 1
+    innovation: Float[AnyArray, "rung channel"]  # its variance, over that of the residual
+    autocovariance: Float[AnyArray, "rung channel lag"]
 
 
 class CrossSpectrum(NamedTuple):
@@ -129,10 +132,14 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
     errors = np.linalg.solve(blocks, rows).sum(axis=1).reshape(count, len(poles), count)
     parts = (np.tensordot(part.T, errors, (1, 1)) for part in (responses.real, responses.imag))
     left = sum(np.sum(part @ spectrum.power * part, axis=2) for part in parts)
-    power = np.stack([left, spectrum.power.diagonal(axis1=1, axis2=2)]).mT
+    # The more channels are lost, the more of the whole signal is in the residual.
+    total, widths = spectrum.power.diagonal(axis1=1, axis2=2), np.diff(spectrum.edges)
+    least = (widths @ left / (widths @ total)).clip(None, 0.99)
+    shares = ((least ** np.linspace(1, 0, RUNGS)[:, None] - least) / (1 - least))[:, None]
+    power = (left + shares * (total - left)).mT
 
     lags = np.arange(max(ORDER + 1, reach + 2))
-    autocovariance = np.fft.irfft(power.repeat(np.diff(spectrum.edges), axis=2))[..., lags]
+    autocovariance = np.fft.irfft(power.repeat(widths, axis=2))[..., lags]
     autocovariance[..., 0] *= 1 + _RIDGE
     apart = lags - lags[:, None]
     first = np.linalg.inv(autocovariance[..., abs(apart[: ORDER + 1, : ORDER + 1])])[..., 0]
