@@ -16,7 +16,7 @@ import artifacts_peers as peers
 import numpy as np
 from accuracy import datasets
 from accuracy.datasets import Sample
-from scipy.signal import resample_poly
+from scipy.signal import resample_poly, welch
 from threadpoolctl import threadpool_limits
 
 import jaxfill
@@ -72,6 +72,18 @@ def scored(model: jaxfill.Model, truth: np.ndarray, lost: np.ndarray, delay: flo
     return [ours / theirs, *(np.mean((abs(x - truth) < 1.645 * std)[lost]) for x, std in fills)]
 
 
+def power_bias(model: jaxfill.Model, truth: np.ndarray, sfreq: float) -> list[float]:
+    """In dB from 8 to 30 Hz, of the mean and of a draw in dead channels."""
+    dead, step = (
+        gaps(truth.shape, sfreq, 1 / 6, np.inf, np.inf),
+        functional.stream_step(model.params),
+    )
+    damaged, noise = np.where(dead, np.nan, truth), np.random.default_rng(0).normal(size=dead.shape)
+    signals = [truth, *(step(step.start, damaged, each)[1].data for each in (None, noise))]
+    power = welch(np.array(signals)[:, dead[:, 0]], nperseg=round(sfreq))[1][..., 8:30].sum(axis=2)
+    return list(10 * np.log10(power[1:] / power[0]).mean(axis=1))
+
+
 def accuracy(data: Path) -> None:
     sets = {
         "Laboratory": [
@@ -81,9 +93,9 @@ def accuracy(data: Path) -> None:
     for name, samples in datasets.caps(data).items():
         sets[name] = [(each.cut(0, 40), each.cut(40, 60)) for each in samples[:: 24 // PEOPLE]]
     scores: dict[str, list[list[float]]] = {title: [] for title in DAMAGES}
-    header("Replaced without damage", "`obvious`", "`artifacts`", "`artifacts`, in the file")
+    header("Cap", "`obvious`", "`artifacts`", "In the file", "Mean", "Draw")
     for name, pairs in sets.items():
-        replaced = []
+        replaced, biases = [], []
         for earlier, later in pairs:
             model, truth = fitted(earlier), later.cut(0, SECONDS).signal
             for title, (*damage, delay) in DAMAGES.items():
@@ -93,9 +105,11 @@ def accuracy(data: Path) -> None:
                 functional.stream_step(model.params, detect=d) for d in ("obvious", "artifacts")
             )
             file = jaxfill.repair(truth, method=model, detect="artifacts", min_confidence=0)
-            outputs = [*(step(step.start, truth)[1] for step in steps), file]
-            replaced.append([output.filled.mean() for output in outputs])
-        row(name, *(f"{share:.2%}" for share in np.mean(replaced, axis=0)))
+            masks = [*(step(step.start, truth)[1].filled for step in steps), file.filled]
+            replaced.append([mask.mean() for mask in masks])
+            biases.append(power_bias(model, truth, later.sfreq))
+        shares = (f"{share:.2%}" for share in np.mean(replaced, axis=0))
+        row(name, *shares, *(f"{bias:+.1f} dB" for bias in np.mean(biases, axis=0)))
     print()
     header("Damage", *sets, "Worst", "Coverage", "In the file")
     for title, found in scores.items():
@@ -106,6 +120,10 @@ def accuracy(data: Path) -> None:
             *(f"{x:.2f}" for x in (*means, ratios.max())),
             *(f"{c.mean():.0%}" for c in coverages),
         )
+
+
+def pushing(stream: jaxfill.Stream) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda piece: stream.push(piece).data
 
 
 def timed(
@@ -134,12 +152,10 @@ def speed(data: Path) -> None:
             0
         ).normal(0, 5e-4, signal.shape[1])
         start = time.process_time()
-        stream = jaxfill.Stream(model, detect="artifacts", estimate="sample")
+        push = pushing(jaxfill.Stream(model, detect="artifacts", estimate="sample"))
         seconds = time.process_time() - start
         usual, lossy = (
-            timed(lambda piece, own=stream: own.push(piece).data, x, round(PIECE_SECONDS * sfreq))[
-                1
-            ]
+            timed(push, x, round(PIECE_SECONDS * sfreq))[1]
             for x in (signal, np.where(gaps(signal.shape, sfreq, 1, 0.04, 0.5), np.nan, signal))
         )
         times = (*np.percentile(usual, [50, 99]), np.percentile(lossy, 99))
@@ -151,8 +167,7 @@ def beside_asr(data: Path, nstdb: Path) -> None:
 
     def ours(calibration: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         model = jaxfill.fit(calibration, peers.SFREQ, ch_names=peers.NAMES)
-        stream = jaxfill.Stream(model, detect="artifacts", estimate="mean")
-        return lambda piece: stream.push(piece).data
+        return pushing(jaxfill.Stream(model, detect="artifacts", estimate="mean"))
 
     def theirs(calibration: np.ndarray, cutoff: float) -> Callable[[np.ndarray], np.ndarray]:
         asr = ASR(sfreq=peers.SFREQ, cutoff=cutoff)
@@ -174,8 +189,8 @@ def beside_asr(data: Path, nstdb: Path) -> None:
         for seed, person in enumerate(peers.PEOPLE):
             calibration, truth = (peers.read_eeg(data / "eegmmidb", person, run) for run in (11, 7))
             truth = truth[:, : 30 * peers.SFREQ]
-            noise = sum(
-                peers.added(truth, x, 4.0, 3, 0.1, 10 * seed + n) for n, x in enumerate(noises)
+            noise = np.add(
+                *(peers.added(truth, x, 4.0, 3, 0.1, 10 * seed + n) for n, x in enumerate(noises))
             )
             output, times = timed(calibrated(calibration), truth + noise, size)
             scores.append([np.percentile(times, 99), *peers.score(output, truth, noise)[1:4]])
@@ -184,6 +199,7 @@ def beside_asr(data: Path, nstdb: Path) -> None:
 
 
 if __name__ == "__main__":
+    tables: dict[tuple[str, int], Callable[..., None]]
     tables = {("accuracy", 3): accuracy, ("time", 3): speed, ("asr", 4): beside_asr}
     if not (table := tables.get(("".join(sys.argv[1:2]), len(sys.argv)))):
         sys.exit(__doc__)

@@ -111,10 +111,10 @@ def _spline(
 def stream_step(params: GaussianParams, *, detect: str = "obvious", delay: float = 0.0) -> Step:
     """The pure step of `jaxfill.Stream`, whose arguments these are. Call this outside `jit`.
 
-    `step(state, piece, noise=None)` takes (channel, time) samples with NaN in their gaps, as a NumPy
-    or a JAX array. It gives the next state, and as many samples as `data`, `std`, `filled` and
-    `trust`. Standard normal `noise` of the piece's shape turns the mean into a draw. The first state
-    is `step.start`, and the first `step.lag` outputs lie before the stream's start.
+    `step(state, piece, noise=None)` takes (channel, time) samples with NaN in their gaps, as a
+    NumPy or a JAX array. It gives the next state, and as many samples as `data`, `std`, `filled`
+    and `trust`. Standard normal `noise` of the piece's shape turns the mean into a draw. The first
+    state is `step.start`, and the first `step.lag` outputs lie before the stream's start.
 
     Args:
         params: The `params` of a model that `jaxfill.fit` made with the `gaussian` method.

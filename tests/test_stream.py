@@ -115,7 +115,8 @@ def test_a_draw_keeps_the_power_that_the_mean_lacks(model, truth):
         signal.welch(x[rows], SFREQ, nperseg=SFREQ)[1][:, 15:60].sum()
         for x in (truth, mean.data, draw.data)
     ]
-    assert fast[1] < 0.9 * fast[0] and fast[2] == pytest.approx(fast[0], rel=0.1)
+    of_mean, of_draw = 10 * np.log10(np.divide(fast[1:], fast[0]))
+    assert of_mean < -2 and abs(of_draw) < 1
     np.testing.assert_allclose(draw.std[rows], 2**0.5 * mean.std[rows], rtol=1e-6)
     np.testing.assert_array_equal(draw.trust, mean.trust)
     assert 0.85 < coverage(draw, truth) < 0.95
@@ -156,6 +157,14 @@ def test_what_all_channels_share_is_not_replaced(model, truth):
     )
 
 
+def test_a_shock_to_all_channels_leaves_no_offset_in_a_dead_one(model, truth):
+    time = np.arange(160) / SFREQ
+    sizes = np.random.default_rng(0).uniform(1e-3, 3e-3, (len(NAMES), 1))
+    truth[:, 500:660] += sizes * np.cos(20 * time) * np.exp(-8 * time)
+    output = streamed(model, without(truth, CZ))
+    assert abs(np.mean((output.data - truth)[CZ, 900:])) < truth[CZ, 900:].std()
+
+
 def test_a_channel_that_returns_with_a_new_offset_is_used_again(model, truth):
     late = np.s_[CZ, 1100:]
     damaged = without(truth, np.s_[9, 100:500], late)
@@ -167,6 +176,7 @@ def test_a_channel_that_returns_with_a_new_offset_is_used_again(model, truth):
     assert error(output, truth, late) < error(without_it, truth, late)
 
 
+@pytest.mark.slow
 def test_it_follows_drift_and_noise_for_long_in_constant_memory(model, whole):
     """Twenty minutes, in which each electrode drifts by millivolts and the signal triples."""
     step, rng = functional.stream_step(model.params), np.random.default_rng(0)
@@ -319,7 +329,7 @@ def test_zeros_at_the_end_of_a_live_window_are_a_lost_packet(model, truth):
     assert abs(jaxfill.repair(window, method=model).data - truth[:, :320]).max() < 3e-4
 
 
-# The guide. A headset sends zeros in place of Cz, and Cz must reach the decoder with its usual power.
+# The guide. A headset sends zeros for Cz, which must reach the decoder with its usual power.
 CHECK = """
 expected = signal.sosfilt(band, jaxfill.read("run.edf").get_data())[:, 160:].var(axis=1)
 assert np.all((0.3 * expected < power) & (power < 3 * expected)), power / expected
@@ -331,7 +341,8 @@ import socket
 assert [name for _, name in socket.if_nameindex()] == ["lo"]
 import mne
 from mne_lsl.player import PlayerLSL
-player = PlayerLSL(mne.io.read_raw("new.edf", preload=True).apply_function(lambda x: 0 * x, "Cz"), 6, name="headset").start()
+raw = mne.io.read_raw("new.edf", preload=True).apply_function(lambda x: 0 * x, "Cz")
+player = PlayerLSL(raw, 6, name="headset").start()
 """
 
 

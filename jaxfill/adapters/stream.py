@@ -11,7 +11,7 @@ from jaxfill.engine import plan
 from jaxfill.engine.fit.model import Model
 from jaxfill.methods.gaussian import Gaussian
 
-# Python's share of the time grows with the rate. Compiling takes some seconds, and saves two thirds.
+# Python's time for a piece grows with the rate. Compiling takes some seconds, and halves it.
 _COMPILED_ABOVE_HZ = 200.0
 
 

@@ -61,7 +61,7 @@ class Step:
     """
 
     def __init__(
-        self, params: GaussianParams, detect: str, delay: float, compiled: bool = False
+        self, params: GaussianParams, detect: str, delay: Any, compiled: bool = False
     ) -> None:
         """With `compiled`, NumPy pieces run through a program that is compiled here and now."""
         if not isinstance(params, GaussianParams):
@@ -142,19 +142,20 @@ class Step:
         unread = (verdict != SOUND) | watch.odd
         filled = {"marked": xp.isnan(sample), "obvious": verdict == LOST, "artifacts": unread}
         kalman, trend, change = causal.advance(
-            process, state.kalman, state.trend, standard, unread, bars.factors, noise
+            process, state.kalman, state.trend, standard, unread, watch.calm, bars.factors, noise
         )
         offset = hum + xp.where(unread, state.trend.level, standard - kalman.window[0, 0])
         # Trust goes by what is usual, so that a gap is not left and filled by turns.
         calm = kalman.predictor.own(bars.usual / bars.factors)
         worth = calm / (process.autocovariance[-1, :, 0] * bars.usual[1])
-        newest = xp.array([offset, bars.wander, worth, sample, filled[self._detect], unread])
+        wander = causal_bars.drift_variance(process, bars, kalman)
+        newest = xp.array([offset, wander, worth, sample, filled[self._detect], unread])
         revised = shifted(state.revised, newest)
         bends, parts = self._emitted(process, kalman, revised[:, -1], change, state.bends)
 
         is_tick = state.until_tick <= 0
         update = partial(causal_bars.updated, process, bars, nearness, watch.power, trend.level)
-        bars = if_any(is_tick, lambda: update(~unread), lambda: state.bars)
+        bars = if_any(is_tick, lambda: update(kalman.older[0, -1], ~unread), lambda: state.bars)
         until_tick = xp.where(is_tick, causal_bars.TICK_SECONDS * sfreq, state.until_tick) - 1
         return State(waiting, runs, watch, kalman, trend, bars, until_tick, revised, bends), parts
 

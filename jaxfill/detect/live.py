@@ -22,6 +22,7 @@ SOUND, SUDDEN, LOST = 0.0, 1.0, 2.0  # what `stuck` says of a sample
 _PROOF = 25.0  # -log of the chance of so many repeats
 _RAREST, _LEAST_TOGETHER = 7.0, 3  # -log of the chance of one repeat; channels
 _STUCK_SECONDS, _CHANCE_SECONDS = 0.02, 2.0
+_FIRST_CHANCE = 0.3  # of a repeat, as in a coarsely stored channel
 _SUDDEN = 20.0  # usual steps
 _DRIFT_HZ, _POWER_SECONDS, _PATIENCE_SECONDS = 0.7, 0.1, 1.0
 _RIDGE, _LOUD, _OWN_SHARE = 0.02, 6.0, 0.3
@@ -52,6 +53,7 @@ class Watch(NamedTuple):
     absent: Flags
     suspects: Flags
     odd: Flags
+    calm: Flags
     patience: Channels  # the samples for which an artifact may yet last
     judge: Judge
 
@@ -65,16 +67,9 @@ def start(
     mean: Channels, step: Channels, covariance: Float[np.ndarray, "channel channel"]
 ) -> tuple[Runs, Watch]:
     none = np.zeros(len(mean))
-    runs = Runs(mean, none, none > 0, none > 0, none + 0.3, step)
-    return runs, Watch(
-        none,
-        np.ones((2, len(mean))),
-        none == 0,
-        none > 0,
-        none > 0,
-        none,
-        _judge(covariance, none > 0),
-    )
+    no, power = none > 0, np.ones((2, len(mean)))
+    runs = Runs(mean, none, no, no, none + _FIRST_CHANCE, step)
+    return runs, Watch(none, power, ~no, no, no, no, none, _judge(covariance, no))
 
 
 def stuck(runs: Runs, sample: Channels, scale: Channels, sfreq: float) -> tuple[Runs, Channels]:
@@ -149,7 +144,8 @@ def watch(
     judge, power, odd = if_any(suspects, confirmed, lambda: (*first, suspects))
     patience = xp.where(odd, _PATIENCE_SECONDS * sfreq, is_far * (state.patience - 1))
     odd, drift = odd | (patience > 0), drift + (1 - drift_pole(sfreq)) * fast
-    return Watch(drift, power, verdict == LOST, suspects, odd, patience.clip(0), judge)
+    calm = power[1] < _LOUD * usual[1]
+    return Watch(drift, power, verdict == LOST, suspects, odd, calm, patience.clip(0), judge)
 
 
 def _judge(covariance: Float[AnyArray, "channel channel"], unread: Flags) -> Judge:

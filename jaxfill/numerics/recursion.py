@@ -65,7 +65,7 @@ def compiled_scan(
 def when_any(mask: Bool[AnyArray, "..."], update: Callable[[State], State], state: State) -> State:
     """The state, updated if any entry of the mask is True.
 
-    Under `vmap`, `cond` would always run a costly update, but a loop runs only if a member needs it.
+    Under `vmap`, `cond` would always run a costly update, but a loop runs only if one needs it.
     """
     if isinstance(mask, np.ndarray):
         return update(state) if mask.any() else state
@@ -80,7 +80,7 @@ def shifted(lags: AnyArray, newest: AnyArray) -> AnyArray:
 
 
 def put(array: AnyArray, index: Any, values: AnyArray | float) -> AnyArray:
-    """A copy with new values at an index. array-api-extra's `at` takes five times as long."""
+    """A copy with new values at an index. Unlike array-api-extra's `at`, it has no overhead."""
     if not isinstance(array, np.ndarray):
         return array.at[index].set(values)
     array = array.copy()

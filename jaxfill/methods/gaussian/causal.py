@@ -36,7 +36,7 @@ class Predictor(NamedTuple):
     root: Float[AnyArray, "channel channel"]  # of the correlation of the lost channels' residuals
 
     def own(self, pair: Float[AnyArray, "2 channel"]) -> Channels:
-        """Of a figure for what the other channels leave and one for the whole signal, the apt one."""
+        """Chooses between figures for what the other channels leave and for the whole signal."""
         return namespace(pair).where(self.rung < RUNGS // 2, pair[0], pair[1])
 
 
@@ -85,12 +85,14 @@ def advance(
     trend: Trend,
     sample: Channels,
     lost: Flags,
+    calm: Flags,
     factors: Float[AnyArray, "2 channel"],
     noise: Channels,
 ) -> tuple[Filter, Trend, Float[AnyArray, "2 lag channel"]]:
     """Takes a standardised sample without its hum. The third result is the change of the window.
 
-    The `factors` are on the variance of the two kinds of residual, and the `noise` is white.
+    A channel that returns gets a new offset only if it is `calm`. The `factors` are on the
+    variance of the residuals, and the `noise` is white.
     """
     xp, before = namespace(sample), state.predictor
     unsettled = xp.where(lost, ORDER + 1, state.unsettled - 1).clip(0)
@@ -116,7 +118,7 @@ def advance(
     )
     state, jump = if_any(
         is_unsettled & ~lost,
-        lambda: _corrected(process, forecast, returned, factors),
+        lambda: _corrected(process, forecast, returned & calm, factors),
         lambda: (forecast, 0 * deviation),
     )
     trend = _followed(process, trend, state.window[0, 0], state.predictor, jump)
@@ -162,7 +164,7 @@ def _predictor(process: Process, old: Predictor) -> Predictor:
 
 
 def _conditional(precision: AnyArray, lost: Flags) -> tuple[AnyArray, AnyArray]:
-    """For the sum of a lost channel's bands: the weights of the others', and the covariance left."""
+    """The weights that predict the sum of a lost channel's bands, and the errors' covariance."""
     xp, bands = namespace(lost), len(precision) // len(lost)
     unknown = xp.tile(lost, bands)
     some = possibly_true(unknown)
@@ -178,11 +180,8 @@ def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channel
     xp, predictor, rows = namespace(noise), state.predictor, possibly_true(state.unsettled > 0)
     chosen = predictor.rung[rows], xp.arange(len(noise))[rows]
     taps = process.whitening[chosen][:, 1:]
-    fresh = (
-        (predictor.variance * (state.unsettled > 0))[rows]
-        * predictor.own(factors)[rows]
-        * process.innovation[chosen]
-    )
+    power = predictor.variance * predictor.own(factors) * (state.unsettled > 0)
+    fresh = power[rows] * process.innovation[chosen]
     # The covariance of the newest error with each in the window.
     earlier = state.covariance[rows]
     cross = -(earlier * taps[:, None]).sum(axis=2)
@@ -206,23 +205,15 @@ def _corrected(
 ) -> tuple[Filter, Channels]:
     """Their update by the channels that are back, and the jump of each level."""
     xp, predictor, rows = namespace(returned), state.predictor, possibly_true(state.unsettled > 0)
-    lost, weights, covariance = (
-        predictor.lost[rows],
-        predictor.weights[rows],
-        state.covariance[rows],
-    )
+    lost, weights = predictor.lost[rows], predictor.weights[rows]
+    covariance, cross = state.covariance[rows], state.covariance[rows, :, 0]
     others = _predicted(process, state.window, state.older, weights, 1)[:, 0]
-    surprise, cross = (
-        (state.window[:, 0] - state.residual[:, 0])[:, rows] - others,
-        covariance[..., 0],
-    )
+    surprise = (state.window[:, 0] - state.residual[:, 0])[:, rows] - others
     usual = (predictor.variance * predictor.own(factors))[rows]
     offset = surprise[0] * (returned[rows] & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
     is_back = (~lost & (state.unsettled > 0)[rows])[:, None]
-    gain, jump = (
-        is_back * cross / xp.where(is_back, cross[:, :1], 1),
-        put(0 * state.unsettled, rows, offset),
-    )
+    gain = is_back * cross / xp.where(is_back, cross[:, :1], 1)
+    jump = put(0 * state.unsettled, rows, offset)
     own = gain.T * put(surprise, 0, surprise[0] - offset)[:, None]
     change = put(0 * state.window, (..., rows), own)
     # The channels that are still lost follow those whose past is revised.
@@ -259,10 +250,11 @@ def _followed(
     rate = xp.maximum(trend.rate / (1 + trend.rate), process.level_rate)
     rate = xp.where(jump != 0, process.first_rate, rate)
     if len(hum):
+        gains = gains / xp.linalg.norm(gains, axis=1, keepdims=True)
         read = gains.conj() * ~lost
         envelope = (read * hum).sum(axis=1) / ((read * gains).real.sum(axis=1) + 1e-20)
         misfit = (gains * envelope[:, None] - hum) * ~lost.all()
-        step = envelope.conj() / (abs(envelope) ** 2 + 1e-20)
+        step = envelope.conj() / ((abs(hum) ** 2).sum(axis=1) + 1e-20)
         gains = gains - _GAIN_RATE * process.hum_rate * ~lost * misfit * step[:, None]
         hum = (hum + process.hum_rate * xp.where(lost, misfit / 2, deviation)) * process.hum_turn
     return Trend(level, slope, rate, hum, gains)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfill.methods.calibration import CHANNEL, Calibration
-from jaxfill.methods.gaussian.causal import Channels, Flags
+from jaxfill.methods.gaussian.causal import Channels, Filter, Flags
 from jaxfill.methods.gaussian.causal_model import Process
 from jaxfill.numerics.arrays import AnyArray, namespace
 from jaxfill.numerics.leave_one_out import error_weights
@@ -28,6 +28,7 @@ class Bars(NamedTuple):
     rate: Float[AnyArray, ""]  # at which that adapts
     recent: Powers  # over the usual
     factors: Powers  # for a channel that is lost now
+    slow: Channels  # the power of the slow waves that the other channels leave, over the fit's
     origins: Float[AnyArray, "channel channel"]  # all levels, when each channel was last read
     wander: Channels  # the variance of the level that it has reached since then
 
@@ -37,7 +38,8 @@ def start(count: int, calibration: Calibration | None) -> Bars:
     if calibration and CHANNEL in calibration.scales:
         usual[0] = np.where(calibration.unseen, calibration.scales[CHANNEL], 1) ** 2
     rate = np.array(TICK_SECONDS / _FIRST_SECONDS)
-    return Bars(usual, rate, np.ones((2, count)), usual, np.zeros((count, count)), np.zeros(count))
+    none = np.zeros(count)
+    return Bars(usual, rate, np.ones((2, count)), usual, none + 1, np.outer(none, none), none)
 
 
 def updated(
@@ -46,26 +48,44 @@ def updated(
     nearness: Float[AnyArray, "channel channel"],
     power: Powers,
     level: Channels,
+    slow_waves: Channels,
     read: Flags,
 ) -> Bars:
     xp, weights = namespace(power), (nearness * read).T
     weights = weights / (weights.sum(axis=0) + 1e-30)
+
+    def followed(usual: AnyArray, ratio: AnyArray) -> AnyArray:
+        # A loud moment counts by its logarithm, so that no burst decides what is usual.
+        growth = xp.minimum(ratio - 1, 3 + xp.log(ratio.clip(1, 1e12)))
+        return (usual * xp.exp(bars.rate * xp.where(read, growth, growth @ weights))).clip(
+            1e-18, 1e18
+        )
+
     ratio = (power / bars.usual).clip(1e-6, 1e12)
     recent = bars.recent + TICK_SECONDS / _MOMENT_SECONDS * read * (ratio - bars.recent)
-    # A loud moment counts by its logarithm, so that no burst decides what is usual.
-    growth = xp.minimum(ratio - 1, 3 + xp.log(ratio).clip(0))
-    usual = bars.usual * xp.exp(bars.rate * xp.where(read, growth, growth @ weights))
+    usual = followed(bars.usual, ratio)
     factors = usual * xp.exp(_MOMENT_POWER * xp.log(recent) @ weights)
+    # Drift does not show in `power`.
+    drift = (process.slow_errors @ slow_waves) ** 2 / process.slow_variance / bars.slow
+    slow = followed(bars.slow, drift)
     # A lost channel's level has strayed from its prediction as far as the typical other one has.
     origins = xp.where(read[:, None], level, bars.origins)
     units = (process.scale / process.scale.max()) ** 2
     strayed = ((level - origins) @ error_weights(process.level_precision).T) ** 2 * units
     typical = xp.sort(xp.where(read, strayed, np.inf), axis=1)[:, read.sum() // 2]
     return Bars(
-        usual.clip(1e-18, 1e18),
+        usual,
         xp.maximum(bars.rate / (1 + bars.rate), TICK_SECONDS / _USUAL_SECONDS),
         recent,
         xp.where(read.any(), factors, bars.factors),
+        slow,
         origins,
         xp.where(read.any(), typical / _MEDIAN_SQUARE / units, bars.wander),
     )
+
+
+def drift_variance(process: Process, bars: Bars, kalman: Filter) -> Channels:
+    """What drift adds to the newest error. Its slow waves count as the gap's start is forgotten."""
+    stationary = kalman.predictor.variance * kalman.predictor.own(bars.factors)
+    excess = (bars.slow - bars.usual[0]).clip(0) * process.slow_variance
+    return bars.wander + excess * (kalman.variance[:, 0] / stationary).clip(0, 1)

@@ -44,6 +44,8 @@ class Process(NamedTuple):
     fading: Float[AnyArray, "lag feature 1"]  # and from the features before those samples
     precision: Float[AnyArray, "features features"]  # of the bands between the features
     level_precision: Float[AnyArray, "channel channel"]
+    slow_errors: Float[AnyArray, "channel channel"]  # the slowest band less its prediction
+    slow_variance: Float[AnyArray, " channel"]  # of that
     whitening: Float[
         AnyArray, "rung channel taps"
     ]  # the autoregression's filter, which begins with 1
@@ -80,14 +82,14 @@ def cross_spectrum(params: GaussianParams) -> CrossSpectrum:
     axes = np.asarray(spectrum.components, float)[: len(mean)] * scale[:, None]
     correlations = np.linalg.inv(np.asarray(spectrum.band_precision, float))
     bands = np.searchsorted(spectrum.band_edges, edges[:-1], side="right") - 1
-    power = float(params.spectral.variance_factor) * np.array(
+    power = np.asarray(params.spectral.variance_factor, float) * np.array(
         [
             axes @ (size[:, a:b] @ size[:, a:b].T / (b - a) * correlations[band]) @ axes.T
             for band, (a, b) in zip(bands, pairwise(edges), strict=True)
         ]
     )
     assert trend.levels is not None
-    levels = float(trend.levels.unit) ** 2 * np.asarray(trend.levels.covariance, float)
+    levels = np.asarray(trend.levels.unit, float) ** 2 * np.asarray(trend.levels.covariance, float)
     power = np.vstack([[levels], power])
     if (others := params.regression) is not None:
         gains, weights = np.asarray(others.bands.gains, float), np.asarray(others.weights, float)
@@ -101,10 +103,10 @@ def cross_spectrum(params: GaussianParams) -> CrossSpectrum:
         own = np.broadcast_to(np.eye(len(mean)), power.shape)
         mix = np.hstack([own, np.tensordot(gains.T, weights, 1)])
         power = mix @ power @ mix.mT
-        errors = float(others.unit) ** 2 * np.asarray(others.error_covariance, float)
+        errors = np.asarray(others.unit, float) ** 2 * np.asarray(others.error_covariance, float)
         power[:, len(mean) :, len(mean) :] += np.tensordot(shapes.T, errors, 1)
         mean = np.r_[mean, others.intercept + weights[0] @ mean]
-        scale = np.r_[scale, np.full(len(others.intercept), float(others.unit))]
+        scale = np.r_[scale, np.full(len(others.intercept), others.unit, float)]
         hum_gains = np.hstack([hum_gains, hum_gains @ weights[-1].T])
     order = np.argsort(np.argsort(~np.array(params.measured), stable=True))
     power = (power / scale / scale[:, None])[:, order][:, :, order]
@@ -117,7 +119,7 @@ def cross_spectrum(params: GaussianParams) -> CrossSpectrum:
 def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Process:
     """For a fill that later samples may revise for `reach` samples."""
     trend, count = params.spectral.trend, len(spectrum.mean)
-    corners = np.r_[np.inf, _FEATURE_HZ[_FEATURE_HZ < trend.sfreq / 2]]
+    corners = np.r_[np.inf, _FEATURE_HZ[trend.sfreq / 2 > _FEATURE_HZ]]
     poles = np.exp(-2 * np.pi * corners / trend.sfreq)[:, None]
     responses = (1 - poles) / (1 - poles * spectrum.delays)
     # Their differences are nearly independent, and add up to the sample.
@@ -156,6 +158,8 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
         poles ** (len(lags) - lags)[:, None, None],
         precision,
         _precision(spectrum.levels),
+        errors[:, -1],
+        np.sum(errors[:, -1] @ covariance[-count:, -count:] * errors[:, -1], axis=1),
         first / first[..., :1],
         1 / (first[..., 0] * autocovariance[..., 0]),
         autocovariance,
