@@ -49,7 +49,7 @@ class State(NamedTuple):
     bars: causal_bars.Bars
     until_tick: Float[AnyArray, ""]
     revised: Float[AnyArray, "6 reach channel"]  # what an output needs beside the Kalman filter
-    bends: Float[AnyArray, "2 channel"]  # They are taken off a fill, so that it makes no step.
+    bends: Float[AnyArray, "2 2 channel"]  # They are taken off a fill, so that it makes no step.
 
 
 class Step:
@@ -92,9 +92,9 @@ class Step:
             causal_bars.start(count, params.calibration),
             np.array(0.0),
             np.zeros((6, self._reach + 1, count)),
-            np.zeros((2, count)),
+            np.zeros((2, 2, count)),
         )
-        self._scan = partial(recursion.scan, self._instant)
+        self._scan: Any = partial(recursion.scan, self._instant)
         if compiled:
             self._scan = recursion.compiled_scan(self._instant, self.start, (2, count))
 
@@ -161,18 +161,21 @@ class Step:
 
     def _emitted(
         self, process: Process, kalman: causal.Filter, oldest: Parts, change: AnyArray, bends: Any
-    ) -> tuple[Float[AnyArray, "2 channel"], Parts]:
+    ) -> tuple[Float[AnyArray, "2 2 channel"], Parts]:
         """The instant that no later sample may revise."""
         xp, reach = namespace(oldest), self._reach
         offset, wander, worth, sample, filled, unread = oldest
-        values, error = offset + kalman.window[:, reach].sum(axis=0), kalman.variance[:, reach]
+        # The rows are the mean, and what a draw adds to it.
+        values, error = kalman.window[:, reach], kalman.variance[:, reach]
         # A revision that came too late for the last output is phased in.
         late = bends[0] * np.exp(-1 / max(reach / 2, _BEND_SECONDS * self._sfreq))
-        late += change[:, reach + 1].sum(axis=0)
+        late += change[:, reach + 1]
         # So is the way back to the usual signal from an artifact that was passed on.
-        passed = values - late - (sample - process.mean) / process.scale
+        deviation = (sample - process.mean) / process.scale - offset
+        passed = values - late - xp.array([deviation, 0 * offset])
         fading = bends[1] * np.exp(-1 / (_JOIN_SECONDS * self._sfreq))
         astray = xp.where(xp.isnan(sample), fading, xp.where(filled > 0, 0, passed))
         bends = unread * xp.array([late, astray])
-        values, variance = values - bends.sum(axis=0), error + wander + (bends**2).sum(axis=0)
-        return bends, xp.array([values, variance, sample, filled, unread, 1 - error * worth])
+        fill = offset + (values - bends.sum(axis=0)).sum(axis=0)
+        variance = error + wander + (bends[:, 0] ** 2).sum(axis=0)
+        return bends, xp.array([fill, variance, sample, filled, unread, 1 - error * worth])

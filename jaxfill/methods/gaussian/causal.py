@@ -17,6 +17,7 @@ from jaxfill.numerics.arrays import AnyArray, if_any, namespace, possibly_true
 from jaxfill.numerics.recursion import put, shifted, solve_positive, when_any
 
 NEW_LEVEL = 20.0  # A channel that returns so many standard deviations off has a new offset.
+_MOST_STDS = 4.0  # up to which a forecast may grow
 _GAIN_RATE = 0.1  # of that of the hum
 _JITTER = 1e-3  # keeps a correlation positive definite in float32
 
@@ -190,6 +191,9 @@ def _forecast(process: Process, state: Filter, factors: AnyArray, noise: Channel
     covariance = xp.concatenate([cross[:, None, :ORDER], older], axis=1)
     drawn, newest = xp.sqrt(fresh) * (predictor.root[rows] @ noise), (slice(None), 0, rows)
     residual = xp.array([0 * drawn, drawn]) - (state.residual[:, 1:, rows] * taps.T).sum(axis=1)
+    # A forecast from a past with kinks may overshoot without bound.
+    most = xp.maximum(abs(state.residual[:, 1, rows]), _MOST_STDS * xp.sqrt(power[rows]))
+    residual = xp.minimum(xp.maximum(residual, -most), most)
     others = _predicted(process, state.window, state.older, predictor.weights[rows], 1)[:, 0]
     values = xp.where(predictor.lost[rows], others + residual, state.window[newest])
     return state._replace(
@@ -210,7 +214,9 @@ def _corrected(
     others = _predicted(process, state.window, state.older, weights, 1)[:, 0]
     surprise = (state.window[:, 0] - state.residual[:, 0])[:, rows] - others
     usual = (predictor.variance * predictor.own(factors))[rows]
-    offset = surprise[0] * (returned[rows] & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
+    # A new offset brings the sample nearer to the level. Otherwise it is the fill that was off.
+    is_nearer = (state.window[0, 0, rows] - surprise[0]) ** 2 < state.window[0, 0, rows] ** 2 / 4
+    offset = surprise[0] * (returned[rows] & is_nearer & (surprise[0] ** 2 > NEW_LEVEL**2 * usual))
     is_back = (~lost & (state.unsettled > 0)[rows])[:, None]
     gain = is_back * cross / xp.where(is_back, cross[:, :1], 1)
     jump = put(0 * state.unsettled, rows, offset)

@@ -21,8 +21,9 @@ ORDER = 16  # of the autoregressions
 RUNGS = 6  # a channel's residuals, whose variances rise by equal factors
 _FEATURE_HZ = np.array([20.0, 4.0, 0.7])  # the corners of the running means
 _BINS = 160  # of frequency, which are narrow for slow waves
-# So that float32 is enough: the most condition number, and white noise as a share of a variance.
-_CONDITION, _RIDGE = 3e4, 1e-5
+_CONDITION = 3e4  # at most, so that float32 is enough and no weight is huge
+# White noise in a residual, as a share of its variance. It stands for the errors of other fills.
+_RIDGE = np.r_[np.full(RUNGS - 1, 1e-3), 1e-5]
 _FIRST_SECONDS = 0.5
 _HUM_SECONDS = 0.15  # The mains stray from their frequency, so their phase is soon out of date.
 
@@ -142,7 +143,7 @@ def derive(params: GaussianParams, spectrum: CrossSpectrum, reach: int) -> Proce
 
     lags = np.arange(max(ORDER + 1, reach + 2))
     autocovariance = np.fft.irfft(power.repeat(widths, axis=2))[..., lags]
-    autocovariance[..., 0] *= 1 + _RIDGE
+    autocovariance[..., 0] *= 1 + _RIDGE[:, None]
     apart = lags - lags[:, None]
     first = np.linalg.inv(autocovariance[..., abs(apart[: ORDER + 1, : ORDER + 1])])[..., 0]
     return Process(
