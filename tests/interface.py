@@ -54,6 +54,8 @@ def python():
     for name in ("get_channel", "save", "report", "to_mne", "draws", "save_beats", "trials"):
         yield from arguments(f"Result.{name}", getattr(jaxfill.Result, name))
     yield from ("Result.beats", "Result.gaps", "Result.rank")
+    for name in ("push", "flush"):
+        yield from arguments(f"Stream.{name}", getattr(jaxfill.Stream, name))
     yield from arguments("Model.save", jaxfill.Model.save)
     yield from ("Model.ch_names", "Model.notes", "Model.params")
     for name in ("get_channel", "get_data"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _SUITABLE_RATIOS = (0.2, 2.5)
 # Another run of the same person stayed below this in all of ten people, and another person did not.
 _MOST_OVER_OWN_FIT = 1.5
 _SAME_RATE = 1e-3
+_LONGEST_WINDOW_SECONDS = 20.0
 
 
 def rate_and_names(
@@ -91,6 +93,9 @@ def surveyed(model: Model, recording: Recording, level: str) -> list[Findings]:
 
     The fit also settled which channel of zeros is the reference. Any other is a dead one.
     """
+    if recording.path is None and recording.duration <= _LONGEST_WINDOW_SECONDS:
+        # No file has padded a live window, so zeros at its end are a lost packet.
+        recording = replace(recording, block_seconds=0.0)
     learned = [
         (picks, expectation)
         for picks, group in zip(layout(model, recording), model.groups, strict=True)
