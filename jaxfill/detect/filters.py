@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from jaxfill.numerics import coarse
 from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.signals import Signal, bridged, observed_mean
 
@@ -22,7 +23,8 @@ def without_hum(signal: Signal, sfreq: float, size: int) -> tuple[Signal, Cells]
     """The signal less its mains hum, and the hum's power in each cell of `size` samples.
 
     The mains and two harmonics are fitted to each channel and cell by least squares, since a bad
-    electrode's hum comes and goes by itself. A cell that holds a gap keeps its hum.
+    electrode's hum comes and goes by itself. A cell that is cut short by a gap or by the end keeps
+    its hum, and is blanked if that is likely to drown it.
     """
     length = signal.shape[1]
     power = np.full((len(signal), -(-length // size)), np.nan)
@@ -40,4 +42,14 @@ def without_hum(signal: Signal, sfreq: float, size: int) -> tuple[Signal, Cells]
     power[:, :whole] = np.vecdot(sizes, sizes) / 2
     rest = signal.copy()
     rest[:, : whole * size] -= (np.nan_to_num(sizes) @ waves).reshape(len(signal), -1)
+    usual, left = (coarse.quantile(x, 0.5) for x in (power, _variances(rest, whole, size)))
+    is_drowned = np.isnan(power) & (usual > left)[:, None]
+    if is_drowned.any():
+        rest[is_drowned.repeat(size, axis=1)[:, :length]] = np.nan
     return rest, power
+
+
+def _variances(signal: Signal, count: int, size: int) -> np.ndarray:
+    """Of some of the cells."""
+    cells = signal[:, : count * size].reshape(len(signal), count, size)
+    return np.asarray(cells[:, :: count // 16 + 1].var(axis=2))

@@ -26,7 +26,9 @@ Instants = Bool[np.ndarray, " time"]
 _RIDGE = 1e-3  # of the regression, on the diagonal of the correlation matrix
 _EM_ROUNDS = 30
 _OTHER_OFFSET = 5.0  # standard deviations from the fitted mean, beyond which it is not believed
-_LEAST_OFFSET = 1.0  # standard deviations. With less, the spline is exactly MNE-Python's.
+# In standard deviations. With less, the spline is exactly MNE-Python's. In a signal of under so
+# many seconds, a slow wave looks like an offset.
+_LEAST_OFFSET, _LEAST_BRIEF_OFFSET, _BRIEF_SECONDS = 1.0, 10.0, 3.0
 _MEDIAN_SAMPLES = 256
 
 
@@ -107,7 +109,9 @@ class _Spatial(Method):
         offsets = slow_part(known, params.sfreq or np.inf)
         apart = (offsets - np.median(offsets[~dead], axis=0))[~dead]
         variances = observed_mean([(known - offsets)[~dead] ** 2])
-        if np.all(np.mean(apart**2, axis=1) <= _LEAST_OFFSET**2 * variances):
+        is_brief = signal.shape[1] < _BRIEF_SECONDS * (params.sfreq or 0)
+        least = _LEAST_BRIEF_OFFSET if is_brief else _LEAST_OFFSET
+        if np.all(np.mean(apart**2, axis=1) <= least**2 * variances):
             return np.zeros((len(signal), 1))
         offsets[dead] = self.weights(params.pairwise, ~dead) @ offsets[~dead]
         return offsets

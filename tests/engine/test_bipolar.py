@@ -28,12 +28,13 @@ def test_a_lost_derivation_follows_from_its_chain(banana):
 
 
 def test_a_lost_electrode_is_interpolated_and_its_chain_closes(banana):
-    result = jaxfill.repair(banana, 160, ch_names=NAMES, bads="C3")
+    result = jaxfill.repair(banana, 160, ch_names=NAMES, bads="C3", estimate="mean")
     rows = [NAMES.index("F3-C3"), NAMES.index("C3-P3")]
     assert np.flatnonzero(result.filled.any(axis=1)).tolist() == rows
     halved = np.broadcast_to(banana[rows].mean(axis=0), banana.shape)
     assert nmse(result.data, banana, result.filled) < nmse(halved, banana, result.filled)
-    np.testing.assert_allclose(result.data[rows].sum(axis=0), banana[rows].sum(axis=0), atol=1e-9)
+    for data in (result.data, result.draws(1)[0].data):
+        np.testing.assert_allclose(data[rows].sum(axis=0), banana[rows].sum(axis=0), atol=1e-9)
 
 
 def test_a_chain_that_does_not_close_is_not_forced(banana):

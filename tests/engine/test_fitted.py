@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import check_estimator
-from support import blackouts, channel, dead, heart, scattered, write_edf
+from support import MEAN, blackouts, channel, dead, heart, scattered, write_edf
 
 import jaxfill
 from jaxfill import InputError, cli
@@ -46,7 +46,7 @@ def test_applying_a_model_fits_nothing_and_any_channel_may_be_missing(
     spline = jaxfill.repair(truth, 160, ch_names=eeg.ch_names, mask=missing, method="spline")
     for method in METHODS.values():
         monkeypatch.setattr(method, "fit", None)
-    result = jaxfill.repair(truth, mask=missing, method=model)
+    result = jaxfill.repair(truth, mask=missing, method=model, estimate="mean")
     np.testing.assert_array_equal(result.filled, missing)
     assert nmse(result.data, truth, missing) < 0.8 * nmse(spline.data, truth, missing)
     assert 0.82 < coverage(result.data, result.std, truth, missing) < 0.96
@@ -61,9 +61,9 @@ def test_applying_a_model_fits_nothing_and_any_channel_may_be_missing(
 
 def test_a_short_window_is_filled_about_as_well_as_the_whole(eeg, model, later):
     truth, missing = later[0], dead(eeg, "C3")[:, HALF:]
-    whole = jaxfill.repair(truth, mask=missing, method=model).data
+    whole = jaxfill.repair(truth, mask=missing, method=model, **MEAN).data
     windows = [
-        jaxfill.repair(truth[:, at : at + 320], bads=["C3"], method=model).data
+        jaxfill.repair(truth[:, at : at + 320], bads=["C3"], method=model, **MEAN).data
         for at in range(0, 2240, 320)
     ]
     errors = [
@@ -128,13 +128,16 @@ def test_a_model_that_suits_badly_gets_a_note_and_states_no_figure(model, later,
 def test_a_model_of_one_run_serves_a_later_run_of_real_eeg(data_dir):
     first, second = (data_dir / f"eegmmidb/S002/S002R{run}.edf" for run in ("03", "11"))
     model, bads = jaxfill.fit(first), ["Fc3", "Cz", "P4", "Oz", "F7", "T8"]
-    result, truth = jaxfill.repair(second, bads=bads, method=model), jaxfill.read(second).get_data()
+    result, truth = (
+        jaxfill.repair(second, bads=bads, method=model, **MEAN),
+        jaxfill.read(second).get_data(),
+    )
     spline = jaxfill.repair(second, bads=bads, method="spline")
     assert nmse(result.data, truth, result.filled) < 0.85 * nmse(spline.data, truth, result.filled)
     assert 0.83 < coverage(result.data, result.std, truth, result.filled) < 0.96
     assert not misfits(result)
     other = data_dir / "eegmmidb/S006/S006R11.edf"
-    result = jaxfill.repair(other, bads=bads, method=model)
+    result = jaxfill.repair(other, bads=bads, method=model, **MEAN)
     assert misfits(result)
     assert coverage(result.data, result.std, jaxfill.read(other).get_data(), result.filled) > 0.75
 
@@ -160,7 +163,8 @@ def test_a_reference_stays_and_another_channel_of_zeros_is_dead(eeg):
 
 def test_a_model_that_suits_badly_widens_its_bars_by_the_misfit(eeg, model, later):
     truth = later[0] + eeg.data.std() * np.random.default_rng(0).normal(size=later[0].shape)
-    result = jaxfill.repair(truth, bads=["Cz"], method=model)
+    assert not jaxfill.repair(truth, bads=["Cz"], method=model).filled.any()
+    result = jaxfill.repair(truth, bads=["Cz"], method=model, **MEAN)
     assert misfits(result)
     assert 0.8 < coverage(result.data, result.std, truth, result.filled) < 0.98
 
@@ -177,7 +181,7 @@ def test_the_pure_function_gives_the_fill_and_the_bars_of_a_repair(eeg, later, r
     missing[3, 900:1000] = missing[:, 1300:1310] = True
     signal[eeg.ch_names.index("C3"), 400:560] += 30 * signal.std() * np.sin(np.arange(160) / 3)
     signal = referenced(signal)
-    expected = jaxfill.repair(signal, mask=missing, method=model, detect="marked")
+    expected = jaxfill.repair(signal, mask=missing, method=model, detect="marked", **MEAN)
     values, std = jax.jit(jaxfill.functional.gaussian_fill)(model.params, signal, missing)
     assert nmse(np.asarray(values), expected.data, missing) < 1e-3
     np.testing.assert_allclose(std, expected.std, rtol=0.02)
@@ -253,7 +257,7 @@ def test_the_transformer_passes_scikit_learn_s_checks():
 def test_a_model_detects_noise_that_fills_a_short_window(eeg, model):
     window = eeg.data[:, HALF : HALF + 320].copy()
     window[8] += np.random.default_rng(0).normal(0, 500e-6, 320)
-    result = jaxfill.repair(window, method=model, detect="artifacts")
+    result = jaxfill.repair(window, method=model, detect="artifacts", estimate="mean")
     assert np.flatnonzero(result.filled.any(axis=1)).tolist() == [8]
     assert nmse(result.data, eeg.data[:, HALF : HALF + 320], result.filled) < 0.5
 

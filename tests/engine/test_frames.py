@@ -23,7 +23,7 @@ def test_a_frame_keeps_its_index_columns_and_types(eeg, frame):
     frame.insert(0, "note", "rest")
     frame["label"], frame["sample"] = 3, np.arange(len(frame))
     before = frame.copy()
-    result = jaxfill.repair(frame)
+    result = jaxfill.repair(frame, estimate="mean")
 
     pd.testing.assert_frame_equal(frame, before)
     pd.testing.assert_frame_equal(result.filled, frame.isna())

@@ -93,9 +93,10 @@ def test_quality_does_not_depend_on_unit_offset_or_order(method, missing, unit, 
     order = np.random.default_rng(seed).permutation(CHANNELS)
     # The choice of rank rests on random trial gaps, which another order draws differently.
     method = jaxfill.methods.OptSpace(rank=2) if method == "optspace" else method
-    plain = repair(intact(method), missing, method, max_gap=np.inf)
+    options = {"max_gap": np.inf, "estimate": "mean"}  # and so it does the noise of a draw
+    plain = repair(intact(method), missing, method, **options)
     changed = repair(
-        unit * (intact(method) + offset)[order], missing[order], method, order, max_gap=np.inf
+        unit * (intact(method) + offset)[order], missing[order], method, order, **options
     )
 
     error = nmse(changed.data / unit - offset, intact(method)[order], missing[order])

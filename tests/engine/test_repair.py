@@ -4,7 +4,7 @@ import pickle
 import mne
 import numpy as np
 import pytest
-from support import as_raw, blackouts, channel, dead, repair, scattered
+from support import as_raw, blackouts, by_default, channel, dead, repair, scattered
 
 import jaxfill
 from jaxfill.evaluation.metrics import coverage, nmse
@@ -50,7 +50,7 @@ def test_other_kinds_of_channel_pass_through_and_are_not_read(eeg):
     result = jaxfill.repair(
         np.r_[eeg.data, others], eeg.sfreq, ch_names=names, kind="eeg", bads="Cz"
     )
-    np.testing.assert_array_equal(result.data, np.r_[repair(eeg, missing).data, others])
+    np.testing.assert_array_equal(result.data, np.r_[by_default(eeg, missing).data, others])
     assert "pass through" in channel(result, "VEOG")["left"][0]["reason"]
     assert channel(result, "Status")["found"] == []
 

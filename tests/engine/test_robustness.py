@@ -39,7 +39,7 @@ def test_a_bad_span_teaches_nothing_even_if_it_looks_ordinary(eeg):
         raw = as_raw(eeg)
         raw[:, :] = np.where(when, eeg.data[order], eeg.data)
         raw.annotations.append(2, 8, "BAD_motion")
-        result = jaxfill.repair(raw, bads=LOST)
+        result = jaxfill.repair(raw, bads=LOST, estimate="mean")
         fills.append(result.get_channel("Cz")[round(20 * eeg.sfreq) :])
     assert np.var(fills[0] - fills[1]) < 1e-3 * np.var(fills[0])
 
@@ -90,11 +90,11 @@ def test_a_contact_that_was_never_seen_gets_no_figure_but_one_with_a_history_doe
     earlier, now = np.array_split(file["Y"].T[:32].astype(float), 2, axis=1)
     names = [f"G{number}" for number in range(32)]
     options = {"kind": "ieeg", "ch_names": names, "positions": file["R"][:32], "bads": names[5::6]}
-    summary = jaxfill.repair(now, 256, **options).summary
+    summary = jaxfill.repair(now, 256, min_confidence=0, **options).summary
     vague = [c for c in summary["channels"] if c["filled_seconds"] and c["explained"] is None]
     assert len(vague) >= 3
     assert all(np.diff(c["explained_range"]) > 0.5 for c in vague)
     assert "unknown" in table.render(summary)
     assert any("cannot be known" in note for note in summary["notes"])
-    known = jaxfill.repair(now, 256, history=earlier, **options)
+    known = jaxfill.repair(now, 256, history=earlier, min_confidence=0, **options)
     assert all(channel(known, name)["explained"] is not None for name in names[5::6])

@@ -132,7 +132,14 @@ def test_a_signal_without_a_range_passes_through(kind):
     assert Path("out.edf").read_bytes() == source.read_bytes()
     assert np.array_equal(result.get_channel("Cz"), words)
     assert "Cz no physical or no digital range" in result.summary["notes"][0]
-    mend(source, "named.edf", bads="Cz", method="neighbours", positions="easycap-M1")
+    mend(
+        source,
+        "named.edf",
+        bads="Cz",
+        kind={"Cz": "eeg"},
+        method="neighbours",
+        positions="easycap-M1",
+    )
     assert 5 < edfio.read_edf("named.edf").signals[1].data.std() < 30
 
 

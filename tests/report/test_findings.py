@@ -2,7 +2,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import as_raw, dead, repair
+from support import as_raw, by_default, dead, repair
 
 import jaxfill
 from jaxfill.engine.write.result import repaired_of
@@ -123,7 +123,7 @@ def test_the_methods_say_which_channels_were_replaced_and_where_the_marks_came_f
 
 def test_the_words_are_true_of_a_draw_and_of_a_mean_and_give_the_floor(eeg):
     missing = dead(eeg, "Cz")
-    draw = repair(eeg, missing).summary
+    draw = by_default(eeg, missing).summary
     mean = repair(eeg, missing, estimate="mean", min_confidence=0, max_gap=np.inf).summary
     for words in (
         "a random draw",
