@@ -8,6 +8,7 @@ from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.signals import Signal, bridged, observed_mean
 
 _MAINS_HZ = (50.0, 60.0)
+_DROWNING = 4.0  # times the signal's usual power
 
 
 def centred(raw: Signal) -> Signal:
@@ -42,14 +43,9 @@ def without_hum(signal: Signal, sfreq: float, size: int) -> tuple[Signal, Cells]
     power[:, :whole] = np.vecdot(sizes, sizes) / 2
     rest = signal.copy()
     rest[:, : whole * size] -= (np.nan_to_num(sizes) @ waves).reshape(len(signal), -1)
-    usual, left = (coarse.quantile(x, 0.5) for x in (power, _variances(rest, whole, size)))
-    is_drowned = np.isnan(power) & (usual > left)[:, None]
-    if is_drowned.any():
+    some = rest[:, : whole * size].reshape(cells.shape)[:, :: whole // 16 + 1]
+    usual = coarse.quantile(some.var(axis=2), 0.5)
+    beside = ndimage.maximum_filter1d(np.nan_to_num(power), 5)
+    if (is_drowned := np.isnan(power) & (beside > _DROWNING * usual[:, None])).any():
         rest[is_drowned.repeat(size, axis=1)[:, :length]] = np.nan
     return rest, power
-
-
-def _variances(signal: Signal, count: int, size: int) -> np.ndarray:
-    """Of some of the cells."""
-    cells = signal[:, : count * size].reshape(len(signal), count, size)
-    return np.asarray(cells[:, :: count // 16 + 1].var(axis=2))
