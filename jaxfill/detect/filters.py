@@ -3,12 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from jaxfill.numerics import coarse
 from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.signals import Signal, bridged, observed_mean
 
 _MAINS_HZ = (50.0, 60.0)
-_DROWNING = 4.0  # times the signal's usual power
+_DROWNING = 4.0  # times the power of what is left
 
 
 def centred(raw: Signal) -> Signal:
@@ -43,9 +42,10 @@ def without_hum(signal: Signal, sfreq: float, size: int) -> tuple[Signal, Cells]
     power[:, :whole] = np.vecdot(sizes, sizes) / 2
     rest = signal.copy()
     rest[:, : whole * size] -= (np.nan_to_num(sizes) @ waves).reshape(len(signal), -1)
-    some = rest[:, : whole * size].reshape(cells.shape)[:, :: whole // 16 + 1]
-    usual = coarse.quantile(some.var(axis=2), 0.5)
-    beside = ndimage.maximum_filter1d(np.nan_to_num(power), 5)
-    if (is_drowned := np.isnan(power) & (beside > _DROWNING * usual[:, None])).any():
-        rest[is_drowned.repeat(size, axis=1)[:, :length]] = np.nan
+    rows = np.flatnonzero(np.isnan(power).any(axis=1))
+    left = rest[rows, : whole * size].reshape(len(rows), whole, size).var(axis=2)
+    is_drowned = np.zeros(power.shape, bool)
+    is_drowned[rows, :whole] = power[rows, :whole] > _DROWNING * left
+    if (blanked := np.isnan(power) & ndimage.maximum_filter1d(is_drowned, 5)).any():
+        rest[blanked.repeat(size, axis=1)[:, :length]] = np.nan
     return rest, power

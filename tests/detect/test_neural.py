@@ -127,10 +127,9 @@ def test_whole_bad_channels_are_found_and_named(eeg, data):
 def test_a_channel_is_judged_without_its_hum(eeg, data, when):
     data[8] += 12 * when * np.sin(2 * np.pi * 60 * TIME)
     assert rows(found(data, eeg.ch_names)) == {"mains": [8]}
+    assert "mains" in [note["code"] for note in repaired(data, eeg.ch_names).summary["coded_notes"]]
     packets = np.broadcast_to(np.arange(LENGTH) % 700 > 695, data.shape)
-    result = repaired(data, eeg.ch_names, mask=packets)
-    np.testing.assert_array_equal(result.filled, packets)
-    assert "mains" in [note["code"] for note in result.summary["coded_notes"]]
+    np.testing.assert_array_equal(repaired(data, eeg.ch_names, mask=packets).filled, packets)
     data[8] += 8 * when * WHITE
     assert overwritten(found(data, eeg.ch_names), data.shape)[8, BURST].mean() > 0.95
 
