@@ -24,7 +24,7 @@ from jaxfill.detect.causes import (
 from jaxfill.detect.statistics import Learned
 from jaxfill.detect.stuck import StuckRuns, may_be_stuck, padding, without
 
-_Chunk = tuple[np.ndarray, int, bool]  # the samples, their start, and whether a segment ends
+_Chunk = tuple[np.ndarray, int, np.ndarray]  # the samples, their start, and where segments begin
 
 LEVELS = ("marked", "obvious", "artifacts", "optspace")
 # A heart's signal rests between beats, so it may stay level for longer than a brain's.
@@ -79,7 +79,7 @@ def _survey_group(
         trackers = [StuckRuns(shortest) for _ in picks]
 
     def look(chunk: _Chunk) -> None:
-        signal, start, ends_segment = chunk
+        signal, start, firsts = chunk
         stop = start + signal.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):
             is_sound = np.vecdot(signal, signal) < _ABSURD  # one quick pass clears most rows
@@ -96,7 +96,7 @@ def _survey_group(
         suspects = may_be_stuck(signal) if stop - start == first.n_samples else [True] * len(picks)
         for tracker, values, is_suspect in zip(trackers, signal, suspects, strict=True):
             if is_suspect:
-                tracker.feed(values, start, ends_segment)
+                tracker.feed(values, start, firsts)
             else:
                 tracker.pass_over(values)
 
@@ -157,8 +157,10 @@ def _add_stuck_runs(
 
 
 def _chunks(recording: Recording, picks: Sequence[int]) -> Iterator[_Chunk]:
-    segments, length = recording.segments(picks[0]), recording.channels[picks[0]].n_samples
-    ends = set(segments[:, 1].tolist())
-    for _, start, stop, _ in blocks.cut(segments, 2 * blocks.VALUES_AT_ONCE / len(picks)):
+    """Short segments, such as epochs, are read together."""
+    firsts, length = recording.segments(picks[0])[:, 0], recording.channels[picks[0]].n_samples
+    whole = spans.as_spans([0, length])
+    for _, start, stop, _ in blocks.cut(whole, 2 * blocks.VALUES_AT_ONCE / len(picks)):
         progress.report("Looking for gaps", start / length)
-        yield recording.source.read(picks, start, stop), start, stop in ends
+        own = firsts[(start <= firsts) & (firsts < stop)] - start
+        yield recording.source.read(picks, start, stop), start, own

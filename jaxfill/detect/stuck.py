@@ -49,10 +49,11 @@ class StuckRuns:
         self._floor, self._ceiling = _Rail(), _Rail()
         self._seen = self._repeats = self._changes = 0
 
-    def feed(self, samples: Float[np.ndarray, " time"], start: int, ends_segment: bool) -> None:
-        """Takes the next samples, with NaN in the gaps that are already known."""
+    def feed(self, samples: Float[np.ndarray, " time"], start: int, firsts: np.ndarray) -> None:
+        """The next samples, with NaN in the known gaps. A segment begins at each of `firsts`."""
         last_value, last_start = self._open
         same = np.concatenate([[samples[0] == last_value], samples[1:] == samples[:-1]])
+        same[firsts] = False
         # A lone repeat is only counted, unless the next or last chunk may continue it.
         longer = same.copy()
         longer[1:-1] &= same[:-2] | same[2:]
@@ -63,10 +64,7 @@ class StuckRuns:
             earlier = self._runs[:, 0] != last_start
             self._runs, self._values = self._runs[earlier], self._values[earlier]
         stop = start + len(samples)
-        self._open = (
-            (np.nan if ends_segment else samples[-1]),
-            (runs[-1, 0] if same[-1] else stop - 1),
-        )
+        self._open = samples[-1], runs[-1, 0] if same[-1] else stop - 1
 
         low, high = np.fmin.reduce(samples), np.fmax.reduce(samples)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)

@@ -100,7 +100,7 @@ def test_short_windows_of_real_signals_are_not_clipped(data_dir):
     for recording in map(jaxfill.read, paths):
         for window in np.split(recording.get_data()[:, :4800], 30, axis=1):
             for row in window[may_be_stuck(window)]:
-                (runs := StuckRuns(16)).feed(row, 0, True)
+                (runs := StuckRuns(16)).feed(row, 0, np.array([0]))
                 assert not any(map(len, runs.faults().values()))
 
 

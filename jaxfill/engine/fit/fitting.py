@@ -51,7 +51,7 @@ def recalibrated(model: GroupModel, group: Group) -> GroupModel:
     live, rng = np.flatnonzero(~group.dead), np.random.default_rng(0)
     shapes = evidence.usual_gap_shapes(group.sensors, live, rng)
     check = SelfCheck.of(model.method, Evidence(model.sensors, excerpts), shapes, for_reuse=True)
-    here = check.checks(replace(model, checks=()), companions, False) if check else ()
+    here = check.checks(replace(model, checks=()), companions, False, False) if check else ()
     scales = replace(model, checks=here).calibration.scales
     if KNOWN_CHANNEL in scales:  # a channel that the fit never saw is filled no better
         scales.setdefault(CHANNEL, scales[KNOWN_CHANNEL])
@@ -89,7 +89,7 @@ def _checked(
         fit = partial(Method.fit_with_held_out, method) if for_reuse else method.fit_with_held_out
         params, held_out_params = fit(known, check.known)
         held_out = _model(method, check.known, held_out_params)
-        checks = check.checks(held_out, companions, plan.may_fall_back)
+        checks = check.checks(held_out, companions, plan.may_fall_back, plan.is_draw)
     else:
         params, checks = method.fit(known), ()
     model = replace(_model(method, known, params), checks=checks)

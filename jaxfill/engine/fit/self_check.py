@@ -75,12 +75,12 @@ class SelfCheck:
         return cls(known, evidence, damaged, cuts if for_reuse else None, rng)
 
     def checks(
-        self, model: GroupModel, companions: Companions, may_fall_back: bool
+        self, model: GroupModel, companions: Companions, may_fall_back: bool, with_draw: bool
     ) -> tuple[Check, ...]:
         evidence, truths = self._evidence, self._evidence.excerpts
         sfreq = evidence.sensors.sfreq
         variance = observed_mean((x - slow_part(x, sfreq)) ** 2 for x in truths)
-        held_out = _held_out_errors(model, truths, self._damaged, companions, variance)
+        held_out = _held_out_errors(model, truths, self._damaged, companions, variance, with_draw)
         missing = np.concatenate([np.isnan(x) for x in self._damaged], axis=1)
         lost, dark = (np.asarray(missing.all(axis=axis)) for axis in (1, 0))
         masks = damage_masks(missing, lost, model.dead, dark)
@@ -103,11 +103,12 @@ def _held_out_errors(
     damaged: Sequence[np.ndarray],
     companions: Companions,
     variance: np.ndarray,
+    with_draw: bool = False,
 ) -> HeldOutErrors:
     """The model and its rivals on the same damage."""
     group = Group.of_arrays(model.sensors, damaged, companions)
     truth, name = np.hstack(truths), model.method.name
-    draws = model.method.can_sample and model.sensors.kind not in HEART_KINDS
+    draws = with_draw and model.method.can_sample and model.sensors.kind not in HEART_KINDS
     fills, std = chunks.fill_in_memory(model, group, [Request(), Request("sample")][: 1 + draws])
     misses = dict(zip((name, DRAW), fills, strict=False))
     for rival in table.rivals(model.sensors):

@@ -143,7 +143,7 @@ class Group:
         rows = range(len(self.picks)) if row is None else [row]
         signal = self.recording.source.read([self.picks[row] for row in rows], start, stop)
         for values, index in zip(signal, rows, strict=True):
-            if len(spans.within(self.gaps[index], start, stop)):
+            if len(self.gaps[index]) and len(spans.within(self.gaps[index], start, stop)):
                 values[spans.to_mask(self.gaps[index], start, stop)] = np.nan
         return signal
 

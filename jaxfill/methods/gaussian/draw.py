@@ -10,6 +10,7 @@ Methods in Financial Engineering, 2003). Several draws keep it, since their spre
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -20,7 +21,8 @@ from jaxfill.methods.base import Missing, Request
 from jaxfill.methods.gaussian import constraints, moment, regression, spectral
 from jaxfill.methods.gaussian import trend as trends
 from jaxfill.methods.gaussian.posterior import GaussianParams
-from jaxfill.methods.gaussian.spectrum import band_covariances
+from jaxfill.methods.gaussian.spectrum import Spectrum, band_covariances
+from jaxfill.methods.gaussian.trend import Trend
 from jaxfill.numerics import coarse
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
@@ -120,23 +122,21 @@ class Noise:
         logs = np.zeros((len(self._bands), len(self._rows), shares.shape[1]))
         if self._params.moment is None or not live.any():
             return logs
-        residual = trends.split(model.trend, mean[measured], np.float32).residual[live[measured]]
-        # Differences have a flatter spectrum, of which less leaks from one band to the next.
-        spectra = self._spectra(np.diff(residual, prepend=residual[:, :1]))
+        spectra = self._spectra(_steps(model.trend, mean, measured)[live[measured]])
         weights = np.asarray(self._params.moment.nearness)[self._rows]
         weights = _NEAR_SHARE * weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
         weights = (weights + (1 - _NEAR_SHARE) / live.sum()) * (1 - np.eye(len(live))[self._rows])
         state, shares = np.full(shares.shape, np.nan), shares[live]
-        edges = [(bins.start - 0.5) / self._hop for bins in self._bands] + [1.0]
-        expected = band_covariances(model.spectrum, edges)[:, live[measured]][..., live[measured]]
-        for band, (bins, covariance) in enumerate(zip(self._bands, expected, strict=True)):
-            precision = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal()))
-            errors, part = error_weights(precision), spectra[..., bins].copy()
-            own = errors.astype(np.float32) @ part.view(np.float32).reshape(len(part), -1)
-            own = own.reshape(*shares.shape, -1)
-            usual = np.vecdot(errors @ covariance, errors)[:, None] * self._hop * part.shape[2]
+        edges = (*((bins.start - 0.5) / self._hop for bins in self._bands), 1.0)
+        expected = _left_out(model.spectrum, edges, tuple(live[measured].tolist()))
+        for band, (bins, errors, power) in enumerate(zip(self._bands, *expected, strict=True)):
+            part = spectra[..., bins].copy()
+            own = (errors @ part.view(np.float32).reshape(len(part), -1)).reshape(*shares.shape, -1)
+            usual = power[:, None] * self._hop * part.shape[2]
             # A predictor that was filled from this channel hides a part of its residual.
-            shown = (1 - (errors * errors.T - np.eye(len(part))) @ (1 - shares)).clip(0.25)
+            shown = (
+                1 - (errors * errors.T - np.eye(len(part), dtype=np.float32)) @ (1 - shares)
+            ).clip(0.25)
             power, usual = (
                 coarse.of_three(each * (shares > 0.5))
                 for each in (np.vecdot(own, own), usual * shown * shares)
@@ -165,6 +165,28 @@ class Noise:
         frames = fft.irfft(spectra) * self._taper
         joined = frames[:, :-1, self._hop :] + frames[:, 1:, : self._hop]
         return np.asarray(joined.reshape(len(joined), -1)[:, : self._missing.shape[1]], float)
+
+
+def _steps(trend: Trend, mean: Signal, measured: np.ndarray) -> Float[np.ndarray, "measured time"]:
+    """They have no drift, and a flat spectrum, of which little leaks from one band to the next."""
+    steps = np.zeros((measured.sum(), mean.shape[1]), np.float32)
+    if trend.hum_hz:
+        steps[:, 1:] = np.diff(trends.split(trend, mean[measured], np.float32).residual)
+        return steps
+    for own, row, scale in zip(steps, np.flatnonzero(measured), trend.scale, strict=True):
+        np.multiply(np.diff(mean[row]), 1 / scale, out=own[1:])
+    return steps
+
+
+@lru_cache(maxsize=4)  # for the many short stretches of epochs
+def _left_out(
+    spectrum: Spectrum, edges: tuple[float, ...], live: tuple[bool, ...]
+) -> tuple[Float[np.ndarray, "band live live"], Float[np.ndarray, "band live"]]:
+    """The weights that give the leave-one-out residuals of the steps, and their usual power."""
+    rows = np.flatnonzero(live)
+    covariances = band_covariances(spectrum, edges)[:, rows[:, None], rows]
+    errors = error_weights(np.linalg.inv(covariances * (1 + _RIDGE * np.eye(len(rows)))))
+    return errors.astype(np.float32), np.vecdot(errors @ covariances, errors)
 
 
 def _smoothed(values: np.ndarray, frames: float) -> np.ndarray:

@@ -39,7 +39,8 @@ from jaxfill.numerics.pytrees import pytree
 # The conjugate gradients stop at this share of their first residual, or after so many steps.
 TOLERANCE = 2e-2
 MAX_STEPS = 50
-_TOLERANCE_IN_FIT, _MAX_STEPS_IN_FIT = 0.1, 20
+_IN_FIT = 0.1, 20
+_IN_A_DRAW = 0.15, MAX_STEPS  # Noise needs less accuracy than the mean.
 _LEAST_OBSERVED = 0.55  # of the samples that the better channels have
 _MOST_VARIANCE_FACTOR = 4.0
 _PRE_EMPHASIS = 0.95
@@ -98,9 +99,9 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
         for index in damaged:
             filled[index] = _guess(trend, precision, windows, excerpts[index].copy())[0]
         # More rounds would let the model learn its own fills, and they gain nothing.
-        model, in_fit = estimate(filled).model, (_TOLERANCE_IN_FIT, _MAX_STEPS_IN_FIT)
+        model = estimate(filled).model
         for index in damaged:
-            filled[index] = _solve(model, filled[index], missing[index], None, *in_fit)[0]
+            filled[index] = _solve(model, filled[index], missing[index], None, *_IN_FIT)[0]
     fitted = estimate(filled)
     return fitted._replace(model=replace(fitted.model, trend=trends.with_levels(trend, filled)))
 
@@ -148,7 +149,7 @@ def error(model: SpectralModel, missing: Mask, white: Samples, wanted: Instants 
     """A draw of the error of `fill`."""
     near = widen(wanted, model.windows.margin)
     noise = (white * model.variance_factor**0.5).astype(model.spectrum.components.dtype)
-    solved = _in_windows(model, np.zeros_like(noise), missing, noise, near, TOLERANCE, MAX_STEPS)
+    solved = _in_windows(model, np.zeros_like(noise), missing, noise, near, *_IN_A_DRAW)
     return model.trend.scale * solved[0]
 
 
