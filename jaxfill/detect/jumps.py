@@ -7,7 +7,6 @@ from jaxfill.detect import filters, statistics
 from jaxfill.numerics import coarse, glitch
 from jaxfill.numerics.signals import Flags, Signal
 
-_GLITCH_STEPS, _GLITCH_LEVELS = 5.0, 8.0  # times the usual largest step in 0.75 s, and the level
 _POP_STEPS = 10.0  # typical steps
 _LONGEST_POP_SECONDS = 5.0
 
@@ -18,11 +17,11 @@ def glitches(raw: Signal, sfreq: float) -> Flags:
     They are found without a model, because one that is large enough would spoil its fit.
     """
     steps, flags = coarse.steps(raw, sfreq), np.zeros(raw.shape, bool)
-    starts = np.arange(0, steps[0].size, 3 * steps.shape[2])
-    peaks = np.fmax.reduceat(steps.reshape(len(raw), -1), starts, axis=1)
-    least = _GLITCH_STEPS * coarse.quantile(peaks, 0.5)
-    if (rows := (np.fmax.reduce(peaks, axis=1) > least) & (least > 0)).any():
-        heights = np.fmax(least[rows], _GLITCH_LEVELS * statistics.level(raw[rows], sfreq))
+    usual = coarse.quantile(peaks := glitch.peaks(steps), 0.5)
+    if (
+        rows := (np.fmax.reduce(peaks, axis=1) > glitch.least_height(usual, 0)) & (usual > 0)
+    ).any():
+        heights = glitch.least_height(usual[rows], statistics.level(raw[rows], sfreq))
         flags[rows] = glitch.find(raw[rows], steps[rows], heights)
     return flags
 

@@ -175,7 +175,7 @@ def _clear_shared_waves(
 def _absurd(expectation: Expectation) -> Float[np.ndarray, " channel"]:
     """The least height of a glitch."""
     level, steepest = (np.asarray(a, float) for a in (expectation.level, expectation.steepest))
-    return np.where(level > 0, np.maximum(5 * steepest, 8 * level), np.inf)
+    return np.where(level > 0, glitch.least_height(steepest, level), np.inf)
 
 
 def _usual_steps(excerpts: Sequence[np.ndarray], sfreq: float) -> tuple[np.ndarray, np.ndarray]:
@@ -183,8 +183,7 @@ def _usual_steps(excerpts: Sequence[np.ndarray], sfreq: float) -> tuple[np.ndarr
     for excerpt in excerpts:
         steps = coarse.steps(excerpt, sfreq)
         powers.append(coarse.power(steps))
-        starts = np.arange(0, steps[0].size, 3 * steps.shape[2])
-        peaks.append(np.fmax.reduceat(steps.reshape(len(steps), -1), starts, axis=1))
+        peaks.append(glitch.peaks(steps))
     power, peak = (np.nan_to_num(coarse.quantile(np.hstack(p), 0.5)) for p in (powers, peaks))
     return np.sqrt(power), peak
 

@@ -10,6 +10,17 @@ _LONGEST, _FLANK, _AROUND = 5, 3, 20  # samples
 _LOCAL_STEPS = 12.0
 # A spike or a heartbeat has flanks, which reach more than this share of its height.
 _FLANK_SHARE = 0.15
+_STEPS, _LEVELS = 5.0, 8.0  # the least height, in usual peaks and in the usual root mean square
+
+
+def peaks(steps: Float[np.ndarray, "channel cell sample"]) -> Float[np.ndarray, "channel peak"]:
+    """The largest step of every three cells."""
+    starts = np.arange(0, steps[0].size, 3 * steps.shape[2])
+    return np.asarray(np.fmax.reduceat(steps.reshape(len(steps), -1), starts, axis=1))
+
+
+def least_height(peak: np.ndarray, level: np.ndarray | float) -> np.ndarray:
+    return np.asarray(np.fmax(_STEPS * peak, _LEVELS * level))
 
 
 def find(
