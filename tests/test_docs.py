@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import sys
+import textwrap
 import types
 from pathlib import Path
 
@@ -24,8 +25,8 @@ from jaxfill.methods.table import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-# They need a public data set. The tests of the protocols and models do the same on real ones.
-ONLY_PARSED = {"benchmark", "claims", "pulseimpute"}
+# Its examples need a public data set. The tests of the protocols and models run the like.
+PAPERS = ROOT / "docs/papers.md"
 BRIEFLY = ["--config.steps=2", "--config.model.width=8", "--config.validation_windows=4"]
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```|^ {4}(?:\.venv/bin/)?(?P<command>(?:jaxfill |launch/)[^\n]*)",
@@ -42,9 +43,11 @@ def examples(page):
         yield found["code"] or words
 
 
-def run(page):
+def run(page, containing=None):
     names = {}
     for example in examples(page):
+        if containing and containing not in example:
+            continue
         if isinstance(example, str) and (file := re.match(r"# (\w+\.py)\n", example)):
             Path(file[1]).write_text(example)
         elif isinstance(example, str):
@@ -87,8 +90,7 @@ def folder(inputs, tmp_path, monkeypatch):
     [
         page
         for page in PAGES
-        if any(examples(page))
-        and page.stem not in {*ONLY_PARSED, "CONTRIBUTING", "training", "neural-imputation"}
+        if any(examples(page)) and page.stem not in {"CONTRIBUTING", "training", "papers"}
     ],
     ids=lambda page: page.stem,
 )
@@ -102,14 +104,23 @@ def test_the_examples_of_training_run_and_then_those_of_a_newcomer(folder):
     assert jaxfill.read("fixed.edf").estimated
     Path("study/ann").rename("study/bob")
     assert cli.main(["prepare", "recordings", "--source=study", "--data_dir=newcomer"]) == 0
-    run(ROOT / "docs/neural-imputation.md")
+    run(PAPERS, containing="runs/newcomer")
     layout = json.loads(Path("runs/newcomer/experiment.json").read_text())["layout"]
     assert [who["name"] for who in layout["participants"]] == ["ann", "bob"]
 
 
-@pytest.mark.parametrize("name", sorted(ONLY_PARSED))
-def test_examples_that_need_a_public_data_set_have_valid_flags(name):
-    for example in examples(ROOT / f"docs/{name}.md"):
+def test_the_readme_trains_by_the_commands_of_the_guide():
+    commands = re.search(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert textwrap.indent(commands, "    ") in (ROOT / "docs/training.md").read_text()
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\(([^)#]*)", (ROOT / "README.md").read_text()))
+    assert {str(page.relative_to(ROOT)) for page in PAGES} - linked == {"README.md"}
+
+
+def test_examples_that_need_a_public_data_set_have_valid_flags():
+    for example in examples(PAPERS):
         if isinstance(example, str):
             exec(example, names := {})
             assert names["fill"](np.array([[1.0, np.nan, 3.0]]), 1).tolist() == [[1, 2, 3]]
