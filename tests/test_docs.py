@@ -127,9 +127,11 @@ def test_examples_that_need_a_public_data_set_have_valid_flags():
             continue
         importlib.import_module(f"jaxfill.cli.{example[0]}").define(values := flags.FlagValues())
         rest = values(example, known_only=example[0] == "train")[1:]
-        assert len(rest) <= 1
         if example[0] == "train":
+            assert all(word.startswith("--config.") for word in rest)
             assert loading.load(values.config, rest).data.path
+        else:
+            assert len(rest) <= 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
