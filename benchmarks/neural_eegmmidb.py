@@ -1,5 +1,5 @@
 """Trains the small CNNAE models on subsets of electrodes, and scores them: the table of
-`docs/neural-imputation.md`. It resumes, so a second run only scores.
+`docs/papers.md`. It resumes, so a second run only scores.
 
     python benchmarks/neural_eegmmidb.py EEGMMIDB_FOLDER OUT_FOLDER
 """

@@ -1,4 +1,4 @@
-"""Trains the small PulseImpute models on PTB-XL, and prints the table of `docs/pulseimpute.md`.
+"""Trains the small PulseImpute models on PTB-XL, and prints the table of `docs/papers.md`.
 
     python benchmarks/pulse_ptbxl.py PTBXL_FOLDER PUBLISHED_FOLDER OUT_FOLDER [MODEL ...]
 

@@ -1,4 +1,4 @@
-"""The account of a repair as plain data, ready for JSON. `docs/repair.md` lists the keys."""
+"""The account of a repair as plain data, ready for JSON. `docs/api.md` lists the keys."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
