@@ -19,6 +19,7 @@ from jaxfill.detect import filters
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import features, model, template
 from jaxfill.methods.beats.multilead import trains_of
+from jaxfill.methods.beats.observed import observe
 from jaxfill.methods.beats.smoothing import Series, smooth
 from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.numerics.signals import Flags, Signal
@@ -91,11 +92,12 @@ def _noise(signal: Signal, sensors: Sensors) -> Flags:
     # Most stretches end here, before the costly search for beats.
     if not any(is_large for _, is_large in matches):
         return flags
-    trains = trains_of(_without_loud_parts(signal, sensors.sfreq), sensors, ())
+    observed = observe(signal, sensors.sfreq, sensors.kind)
+    trains = trains_of(_without_loud_parts(signal, sensors.sfreq), sensors, (), observed)
     if trains is None or len(trains.posterior.anchors) < _LEAST_BEATS:
         return flags
     beats, kind, sfreq = trains.smooth, features.form(sensors.kind), sensors.sfreq
-    centres = beats.times + trains.factor * trains.fiducial
+    centres = beats.times + trains.fiducial
     surprises, similarity = [], np.zeros(signal.shape[1])
     for lead, (distance, _) in zip(leads, matches, strict=True):
         expected = _expected(lead, beats, kind)

@@ -11,6 +11,7 @@ from jaxfill.core.errors import InputError
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.io import atomic, formats
+from jaxfill.io.tables import header
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,13 +36,17 @@ def check_output(path: Path, recording: Recording, inputs: Sequence[Path], overw
 
 
 def as_text(beats: "pd.DataFrame", separator: str = "\t") -> str:
-    table = beats.assign(restored=beats.restored.astype(int), format_version=FORMAT_VERSION)
+    table = beats.astype({"restored": int}).assign(format_version=FORMAT_VERSION)
+    table["channel"] = beats.channel.map(header.as_text)
+    # It comes last, so that the columns of earlier tables keep their places.
+    table["ectopic"] = table.pop("ectopic").astype(int)
     return str(table.to_csv(sep=separator, index=False, float_format="%.4f", lineterminator="\n"))
 
 
 def encoded(path: Path, beats: "pd.DataFrame", recording: Recording) -> bytes:
+    """`beats` also has each one's `code` in WFDB."""
     if separator := _SEPARATORS.get(path.suffix.lower()):
-        return as_text(beats, separator).encode()
+        return as_text(beats.drop(columns="code"), separator).encode()
     return _annotations(beats, recording)
 
 
@@ -56,14 +61,14 @@ def _annotations(beats: "pd.DataFrame", recording: Recording) -> bytes:
     channels = recording.channels
     pick = min(picks, key=lambda at: (channels[at].kind != "ecg", -counts[channels[at].name]))
     own, sfreq = beats[beats.channel == channels[pick].name], channels[pick].sfreq
-    notes = [f"restored {b.confidence:.2f}" if b.restored else "" for b in own.itertuples()]
+    sure = own.confidence.map(" {:.2f}".format, na_action="ignore").fillna("")
+    notes = ("restored" + sure.astype(str)).where(own.restored, "").tolist()
     with tempfile.TemporaryDirectory() as folder:
         wfdb.wrann(
             "beats",
             "qrs",
             np.round(own.time.to_numpy() * sfreq).astype(np.int64),
-            # A detector calls every beat N. Q is WFDB's beat of unknown class.
-            np.where(own.restored, "Q", "N").tolist(),
+            own.code.tolist(),
             chan=np.full(len(own), min(pick, 255)),
             aux_note=notes,
             fs=sfreq,

@@ -29,6 +29,11 @@ _ANALOGUE_DECAYS = (16.0, 4.0)  # steps; an ectopic beat matches others only ove
 _SHARP_STD = {"ecg": 0.015, "ppg": 0.06}  # periods; a time's std that hardly blurs the beat
 
 
+class Train(NamedTuple):
+    times: PerBeat
+    is_ectopic: ectopy.Flags
+
+
 class _TemplateFit(NamedTuple):
     """The lead's model, with the process of its residual."""
 
@@ -51,7 +56,7 @@ class KrigingModel:
     variance: Series
     kernel: kriging.Kernel
 
-    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+    def fill(self, train: Train | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
         noise = kriging.draw(self.kernel, self.variance, rng) if rng else 0.0
         return self.mean + noise, self.variance
 
@@ -79,21 +84,20 @@ class BeatModel:
         stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
         self._correction = (mean - own.means[0]) / (1 + (stds / _SHARP_STD[kind]) ** 4)
 
-    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+    def fill(self, train: Train | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
         """An estimate, and the variance of its error.
 
-        It is the mean over the beats' uncertain times or, given `times`, has sharp beats at those.
+        It is the mean over the beats' uncertain times or, given a `train`, has its sharp beats.
         With `rng`, it has a draw of the noise too.
         """
-        if times is None:
+        if train is None:
             return self.mean, self.variance
+        times, is_ectopic = train
         beats, lead, length = self._trains.smooth, self._fit.model, len(self.mean)
         gains = np.interp(times, beats.times, lead.gains)
         rendered = template.render(lead.template, times, gains, length)
         sharp = self._fit.completed(rendered, self._usual)[0] + self._correction
-        if self._difference and self._trains.ectopic:
-            probabilities = self._trains.ectopic.probabilities(times, beats.period)
-            is_ectopic = probabilities > (rng.random(len(times)) if rng else 0.5)
+        if self._difference:
             sharp += template.render(self._difference, times, 1.0 * is_ectopic, length)
         if rng is None:
             return sharp, self.variance + (sharp - self.mean) ** 2

@@ -18,7 +18,7 @@ from jaxfill.methods.beats.template import PerBeat, Template
 # All of these are empirical. Similarities are cosines.
 _MIN_BEATS, _MIN_ECTOPIC = 8, 3
 _WELL_OBSERVED = 0.8  # of the window
-_SAME_SHAPE, _OTHER_SHAPE, _MIN_MEDIAN_SIMILARITY = 0.85, 0.7, 0.88
+SAME_SHAPE, OTHER_SHAPE, _MIN_MEDIAN_SIMILARITY = 0.85, 0.7, 0.88
 _FREQUENT = 0.3  # With this share of other beats, the commonest shape may be the ectopic one.
 _INTERVAL_STD = 0.1  # in the logarithm
 _PRIOR_BEATS = 0.5  # that are usual, whatever their intervals
@@ -26,31 +26,44 @@ _SAME_BEAT = 0.1  # periods
 _BASELINE_STD = 1.0  # periods
 
 Flags = Bool[np.ndarray, " beat"]
+Shapes = Float[np.ndarray, "beat offset"]
 
 
-def find(windows: Float[np.ndarray, "beat offset"], before: PerBeat) -> Flags:
+def find(windows: Shapes, before: PerBeat) -> Flags:
     """Which beats are ectopic, from the slopes around each QRS and the interval before it."""
     is_seen = np.isfinite(windows).mean(axis=1) >= _WELL_OBSERVED
     found = np.zeros(len(windows), bool)
     if is_seen.sum() < _MIN_BEATS:
         return found
-    shapes = np.nan_to_num(windows[is_seen])
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True).clip(1e-9)
-    similarity = _similarity(shapes, np.ones(len(shapes), bool))
-    is_other = similarity < _OTHER_SHAPE
-    if _FREQUENT < is_other.mean() < 1:
-        second = _similarity(shapes, is_other)
-        early, late = (np.median(before[is_seen][x > _OTHER_SHAPE]) for x in (similarity, second))
-        similarity = second if late > early else similarity  # an ectopic beat comes early
+    alike = likeness(unit(windows[is_seen]), before[is_seen])
     # In a noisy signal all similarities are low, so no beat is called ectopic.
-    is_clean = np.median(similarity[similarity >= _OTHER_SHAPE]) > _MIN_MEDIAN_SIMILARITY
-    found[is_seen] = (similarity < _OTHER_SHAPE) & is_clean
+    is_clean = np.median(alike[alike >= OTHER_SHAPE]) > _MIN_MEDIAN_SIMILARITY
+    found[is_seen] = (alike < OTHER_SHAPE) & is_clean
     return found
 
 
-def _similarity(shapes: Float[np.ndarray, "beat offset"], among: Flags) -> PerBeat:
+def unit(windows: Shapes) -> Shapes:
+    """At a length of one, and with zeros for what is missing."""
+    known = np.nan_to_num(windows)
+    return np.asarray(known / np.linalg.norm(known, axis=1, keepdims=True).clip(1e-30))
+
+
+def likeness(shapes: Shapes, before: PerBeat) -> PerBeat:
+    """Each beat's cosine with the usual shape. Of two frequent ones, that comes later."""
+    first = similarity(shapes, np.ones(len(shapes), bool))
+    is_other = first < OTHER_SHAPE
+    if not _FREQUENT < is_other.mean() < 1:
+        return first
+    second = similarity(shapes, is_other)
+    if np.sum(second > OTHER_SHAPE) < max(is_other.sum() / 3, 1):  # they have no shape in common
+        return first
+    early, late = (np.median(before[x > OTHER_SHAPE]) for x in (first, second))
+    return second if late > early else first
+
+
+def similarity(shapes: Shapes, among: Flags) -> PerBeat:
     """Each beat's cosine with the commonest shape `among` some of them."""
-    alike = shapes[among] @ shapes[among].T > _SAME_SHAPE
+    alike = shapes[among] @ shapes[among].T > SAME_SHAPE
     mean = alike[alike.sum(axis=1).argmax()] @ shapes[among]
     return np.asarray(shapes @ mean / np.linalg.norm(mean).clip(1e-9))
 

@@ -20,7 +20,6 @@ from jaxfill.numerics.signals import Signal
 # Samples at 100 Hz, by which the second kind follows the first. Monitors add a delay of their own.
 _DELAYS = {("ecg", "ppg"): (5, 160), ("ecg", "abp"): (2, 160), ("abp", "ppg"): (-40, 120)}
 _LONGEST_DELAY = 160
-_FIDUCIAL_LAGS = np.arange(-12, 12.1, 0.5)
 _MIN_OVERLAP_SECONDS = 3.0
 _MIN_CORRELATION = 0.25  # of two envelopes that share a rhythm; empirical
 
@@ -45,15 +44,7 @@ def find_beats(
     beats = timing.infer(*alignment.refine(slopes, kinds, track), track, len(envelope))
     if beats is None:
         return None
-    return Trains(beats, track, float(1 / ratio), _fiducial(own[1], beats.times[beats.anchors]))
-
-
-def _fiducial(envelope: Series, times: Float[np.ndarray, " beat"]) -> float:
-    """The middle of the mean beat's envelope, which is the same in every stretch of a recording."""
-    around = _sampled(envelope, (times[:, None] + _FIDUCIAL_LAGS).ravel()).reshape(len(times), -1)
-    mean = np.nansum(around, axis=0) / np.isfinite(around).sum(axis=0).clip(1)
-    weights = (mean - mean.max() / 2).clip(0)
-    return float(weights @ _FIDUCIAL_LAGS / weights.sum()) if weights.any() else 0.0
+    return Trains(beats, track, float(1 / ratio))
 
 
 def _aligned_features(

@@ -75,6 +75,40 @@ def derive_limb_leads(
     return completed, float(max(error, _MIN_ERROR * scale))
 
 
+def disagreeing(signal: Signal, index: LeadIndex) -> list[int]:
+    """The limb leads that break the relations: one if the others then obey them, or else all."""
+    if derive_limb_leads(signal, index):
+        return []
+    rows = [row for row, lead in index.items() if lead < N_LIMB and np.isfinite(signal[row]).any()]
+    culprits = [row for row in rows if derive_limb_leads(signal, without(index, [row]), False)]
+    return culprits if len(culprits) == 1 and len(rows) > 3 else rows
+
+
+def without(index: LeadIndex, rows: Sequence[int]) -> LeadIndex:
+    return {row: lead for row, lead in index.items() if row not in rows}
+
+
+def reconcile(values: Signal, variance: Signal, signal: Signal, index: LeadIndex) -> None:
+    """Makes the fills of the limb leads obey the relations, in place, by weighted least squares.
+
+    `signal` has the observed and the derived samples, and NaN elsewhere.
+    """
+    rows = [row for row, lead in index.items() if lead < N_LIMB]
+    limbs, mixing = signal[rows], LIMB_MIXING[[index[row] for row in rows]]
+    missing = np.isnan(limbs)
+    times = np.flatnonzero(missing.any(axis=0) & np.isfinite(values[rows]).all(axis=0))
+    if len(rows) < 3 or not len(times) or missing.all():
+        return
+    offsets = _offsets(limbs, mixing, times_by_pattern(missing, ~missing.all(axis=0)))
+    where = np.ix_(rows, times)
+    own = np.nan_to_num(variance[where]) * missing[:, times]
+    weights = 1 / (own / own.max(axis=0).clip(1e-300) + _MIN_ERROR)
+    gram = np.einsum("ct,ci,cj->tij", weights, mixing, mixing)
+    moments = (weights * (values[where] - offsets)).T @ mixing
+    agreed = mixing @ np.linalg.solve(gram, moments[..., None])[..., 0].T + offsets
+    values[where] = np.where(missing[:, times], agreed, values[where])
+
+
 def _offsets(
     limbs: Signal, mixing: Float[np.ndarray, "channel 2"], patterns: list[Int[np.ndarray, " _"]]
 ) -> Float[np.ndarray, "channel 1"]:

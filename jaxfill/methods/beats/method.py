@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.core import labels, spans
+from jaxfill.core import labels
 from jaxfill.core.errors import InputError, listing
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.methods.base import (
-    Companion,
     Evidence,
     Fill,
     HeartFill,
@@ -19,10 +18,10 @@ from jaxfill.methods.base import (
     ScalePrior,
     Sensors,
 )
-from jaxfill.methods.beats import lead_prior, leads, regression
-from jaxfill.methods.beats.multilead import FitStatistics, LeadEstimates, trains_of
+from jaxfill.methods.beats import doubts, lead_prior, leads, regression
+from jaxfill.methods.beats.episodes import Episodes
+from jaxfill.methods.beats.multilead import FitStatistics
 from jaxfill.methods.beats.regression import Leads, Moments
-from jaxfill.methods.beats.trains import Trains
 from jaxfill.methods.calibration import BLACKOUT
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
@@ -71,7 +70,7 @@ class Beats(Method):
         return leads.stand_ins(index, dead) if dead[list(index)].any() else None
 
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
-        """Where a short ECG has room for few trial gaps, its bars would be a little too wide."""
+        """Where a short ECG has room for few held-out gaps, its bars would be a little too wide."""
         return ScalePrior(0.85 if damage == BLACKOUT else 1.0)
 
     def fit(self, evidence: Evidence) -> Params:
@@ -100,46 +99,45 @@ class Beats(Method):
     ) -> Iterator[Fill]:
         """The draws share the observed beats and the templates."""
         sensors, signal, first = params.sensors, np.where(missing, np.nan, signal), requests[0]
-        derived = leads.derive_limb_leads(signal, _lead_index(sensors), params.limb_relations_hold)
-        signal, limb_std = derived or (signal, 0.0)
+        index, signal, limb_std = _with_derived(params, signal)
         wanted = np.isnan(signal) & (True if first.wanted is None else first.wanted)
         present, fitted = np.isfinite(signal).any(axis=1), np.asarray(params.counts) > 0
-        gaps, own = wanted & present[:, None], None
+        gaps, own, reasons = wanted & present[:, None], None, np.zeros(signal.shape, np.int8)
         if gaps.any():
-            own = LeadEstimates(sensors, signal, gaps, first.companions, _statistics(params))
-        trains, unsure = own.trains if own else None, None
-        if first.min_confidence:
-            unsure = _low_confidence(trains, gaps, first.min_confidence)
-            # A lead that is derived from such gaps is as uncertain.
-            unsure |= missing & unsure[present].all(axis=0)
+            own = Episodes(sensors, signal, gaps, first.companions, _statistics(params))
+            reasons = own.reasons(first.min_confidence) if first.min_confidence else reasons
         for request in requests:
             values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
-            beats, excess = np.zeros((0, 2)), None
+            beats, excess, kriged = np.zeros((0, 3)), None, np.zeros_like(gaps)
             if own:
-                means, variances, times = own.fill(request)
-                np.copyto(values, means, where=gaps)
-                np.copyto(variance, variances, where=gaps)
-                beats = beats if trains is None else trains.listed(times)
+                estimate, kriged = own.fill(request), own.kriged.copy()
+                np.copyto(values, estimate.values, where=gaps)
+                np.copyto(variance, estimate.variance, where=gaps)
+                beats = estimate.beats
                 if request.estimate != "mean":
-                    excess = np.where(gaps, means - own.mean, 0.0) ** 2 / _beat_variances(params)
-            kriged = gaps & (trains is None)
+                    excess = np.where(gaps, values - estimate.mean, 0.0) ** 2
+                    excess /= _beat_variances(params)
             if (absent := fitted & ~present).any():
                 related = _fill_absent(params, values, variance, absent)
                 kriged |= wanted & absent[:, None] & (~related | kriged[present].all(axis=0))
             if (known := fitted | present).any() and not known.all():
-                _fill_unknown(params, values, variance, _median_level(params, signal))
+                _fill_unknown(params, index, values, variance, _median_level(params, signal))
+            leads.reconcile(values, variance, signal, index)
+            left = None
+            if first.min_confidence:
+                left = doubts.of_absent_leads(reasons, present, values, variance, kriged)
             std = np.sqrt(variance)
-            yield HeartFill(values, std, beats=beats, kriged=kriged, unsure=unsure, excess=excess)
+            yield HeartFill(values, std, beats=beats, kriged=kriged, left=left, excess=excess)
 
-    def listed(
-        self, sensors: Sensors, signal: Signal, companions: Sequence[Companion]
-    ) -> Float[np.ndarray, "beat 2"]:
-        present = np.isfinite(signal).any()
-        trains = trains_of(signal, sensors, companions) if present else None
-        if trains is None:
-            return np.zeros((0, 2))
-        beats = trains.listed(trains.likeliest)
-        return beats[(beats[:, 0].round() >= 0) & (beats[:, 0].round() < signal.shape[1])]
+
+def _with_derived(params: Params, signal: Signal) -> tuple[leads.LeadIndex, Signal, float]:
+    """The leads that are what their names say; the signal with what follows from them; its std."""
+    index = _lead_index(params.sensors)
+    if derived := leads.derive_limb_leads(signal, index, params.limb_relations_hold):
+        return index, *derived
+    limbs = [row for row, lead in index.items() if lead < leads.N_LIMB]
+    index = leads.without(index, leads.disagreeing(signal, index) or limbs)
+    return index, *(leads.derive_limb_leads(signal, index) or (signal, 0.0))
 
 
 def _lead_index(sensors: Sensors) -> leads.LeadIndex:
@@ -156,20 +154,6 @@ def _beat_variances(params: Params) -> Float[np.ndarray, "channel 1"]:
     return np.where(rest > 0, rest, np.inf)[:, None]
 
 
-def _low_confidence(trains: Trains | None, gaps: Missing, threshold: float) -> Missing:
-    """The gaps that get a beat under the `threshold`, or that get none but may hide one."""
-    if trains is None:
-        return gaps.copy()
-    found, (times, confidences) = np.zeros_like(gaps), trains.listed(trains.likeliest).T
-    for row, own in zip(found, gaps, strict=True):
-        starts, stops = spans.find(own).T
-        firsts, lasts = np.searchsorted(times.round(), np.array([starts, stops]))
-        empty = 1 - trains.expected_count(1.0 * starts, 1.0 * stops)
-        for start, stop, first, last, sure in zip(starts, stops, firsts, lasts, empty, strict=True):
-            row[start:stop] = (confidences[first:last].min() if last > first else sure) < threshold
-    return found
-
-
 def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads) -> Missing:
     """Fills in place the leads that only the fit saw. Returns where a regression applied."""
     mean, error = regression.predict(values, params.sensors.sfreq, params.moments, absent, variance)
@@ -181,7 +165,9 @@ def _fill_absent(params: Params, values: Signal, variance: Signal, absent: Leads
     return related
 
 
-def _fill_unknown(params: Params, values: Signal, variance: Signal, level: float) -> None:
+def _fill_unknown(
+    params: Params, index: leads.LeadIndex, values: Signal, variance: Signal, level: float
+) -> None:
     """Fills in place the leads that the fit lacked too: from the history, or else the prior."""
     sfreq = params.sensors.sfreq
     inherited = observed_mean([variance.T])
@@ -193,7 +179,7 @@ def _fill_unknown(params: Params, values: Signal, variance: Signal, level: float
 
     if params.history_moments is not None:
         take(*regression.predict(values, sfreq, params.history_moments))
-    take(*lead_prior.restore(values, _lead_index(params.sensors), sfreq))
+    take(*lead_prior.restore(values, index, sfreq))
 
 
 def _median_level(params: Params, signal: Signal) -> float:

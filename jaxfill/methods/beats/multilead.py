@@ -13,12 +13,15 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.base import Companion, Missing, Request, Sensors
+from jaxfill.methods import trust
+from jaxfill.methods.base import Companion, Missing, Sensors
 from jaxfill.methods.beats import channel, leads, regression
+from jaxfill.methods.beats.doubts import Doubts, Reasons
 from jaxfill.methods.beats.finding import find_beats
+from jaxfill.methods.beats.observed import Observed, observe
 from jaxfill.methods.beats.regression import Moments
 from jaxfill.methods.beats.smoothing import Series
-from jaxfill.methods.beats.trains import Times, Trains
+from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.signals import Signal, observed_mean
 
 _BRIEF_SECONDS = 2.0  # a lead that is observed for less may not have shown a single beat
@@ -35,11 +38,21 @@ class FitStatistics(NamedTuple):
     moments: Moments
 
 
-def trains_of(given: Signal, sensors: Sensors, companions: Sequence[Companion]) -> Trains | None:
+class Estimate(NamedTuple):
+    values: Signal
+    variance: Signal  # of the error
+    mean: Signal
+    beats: Float[np.ndarray, "beat 3"]  # as in `HeartFill`
+
+
+def trains_of(
+    given: Signal, sensors: Sensors, companions: Sequence[Companion], observed: Observed
+) -> Trains | None:
     """One set of beats for all the leads."""
     signal = _standardised(given)[0]
     ordered = signal[leads.by_preference(signal, sensors.names)]
-    return find_beats(ordered, sensors.sfreq, sensors.kind, companions)
+    trains = find_beats(ordered, sensors.sfreq, sensors.kind, companions)
+    return trains and trains.aligned(observed.times)
 
 
 class LeadEstimates:
@@ -55,7 +68,8 @@ class LeadEstimates:
     ) -> None:
         sfreq, counts = sensors.sfreq, np.isfinite(given).sum(axis=1)
         signal, self._level, self._scale = _standardised(given)
-        self.trains = trains_of(given, sensors, companions)
+        self.observed = observe(given, sfreq, sensors.kind)
+        self.trains = trains_of(given, sensors, companions, self.observed)
         self._leads = {
             row: channel.model_of(signal[row], self.trains, sensors, gaps[row])
             for row in np.flatnonzero(gaps.any(axis=1)).tolist()
@@ -68,6 +82,7 @@ class LeadEstimates:
         power = self._scale**2
         self._power = np.where(brief[:, None], np.fmax(power, fit.variances[:, None]), power)
         self._regressed: tuple[Signal, Signal, Signal] | None = None
+        is_shown = np.zeros_like(gaps)
         if np.count_nonzero(counts) > 1:
             means, variances = regression.predict(signal, sfreq, rows=~brief)
             means, variances = self._level + self._scale * means, self._power * variances
@@ -75,25 +90,35 @@ class LeadEstimates:
             means[brief], variances[brief] = stored[0][brief], stored[1][brief]
             wander = self._power * regression.unseen_baseline_variance(signal, sfreq)
             self._regressed = means, variances, wander
-        self.mean, self._variance = self._combined(None, None)
+            is_shown = variances < (1 - trust.GOOD) * self._power
+        self.doubts = Doubts.of(sensors, self.observed, self.trains, companions, gaps, is_shown)
+        # The template says little of an episode, so the leads that show it decide.
+        for row in np.flatnonzero((is_shown & gaps).any(axis=1)):
+            is_moot = is_shown[row] & (self.doubts.surprise > 1)
+            self._floor[row] = np.maximum(self._floor[row], is_moot * _depth(signal[row], sfreq))
+        self._mean, self._variance = self._combined(None, None)
 
-    def fill(self, request: Request) -> tuple[Signal, Signal, Times]:
-        """The estimate and the variance of its error, and the times of its beats."""
-        is_draw = request.estimate == "sample"
-        rng = np.random.default_rng([request.seed, request.start]) if is_draw else None
-        times = np.zeros(0)
+    def fill(self, estimate: str, rng: np.random.Generator | None) -> Estimate:
+        """`rng` is for a draw."""
+        train, beats = None, np.zeros((0, 3))
         if self.trains:
             times = self.trains.draw(rng) if rng else self.trains.likeliest
-        if request.estimate == "mean":
-            return self.mean, self._variance, times
-        return *self._combined(times, rng), times
+            train = channel.Train(times, self.trains.are_ectopic(times, rng))
+            beats = np.c_[self.trains.listed(times), train.is_ectopic]
+        beats = self.doubts.settled(beats)
+        if estimate == "mean":
+            return Estimate(self._mean, self._variance, self._mean, beats)
+        return Estimate(*self._combined(train, rng), self._mean, beats)
+
+    def reasons(self, least: float) -> Reasons:
+        return self.doubts.reasons(self.fill("mean", None).beats, least)
 
     def _combined(
-        self, times: Times | None, rng: np.random.Generator | None
+        self, train: channel.Train | None, rng: np.random.Generator | None
     ) -> tuple[Signal, Signal]:
         means, variances = np.zeros(self._floor.shape), np.ones(self._floor.shape)
         for row, lead in self._leads.items():
-            means[row], variances[row] = lead.fill(times, rng)
+            means[row], variances[row] = lead.fill(train, rng)
         means = self._level + self._scale * means
         variances = self._power * np.maximum(variances, self._floor)
         if self._regressed is None:
@@ -116,6 +141,10 @@ def _variance_floor(signal: Series, sfreq: float) -> Series:
 
     A template that was fitted to part of a beat has a small residual, but says nothing of the rest.
     """
-    missing = np.isnan(signal)
-    distance = ndimage.distance_transform_edt(missing) / (_EDGE_SECONDS * sfreq)
-    return (1 - np.sum(~missing) / (_BRIEF_SECONDS * sfreq)) ** 2 * -np.expm1(-(distance**2))
+    return (1 - np.isfinite(signal).sum() / (_BRIEF_SECONDS * sfreq)) ** 2 * _depth(signal, sfreq)
+
+
+def _depth(signal: Series, sfreq: float) -> Series:
+    """Zero at a gap's edge, and one where the samples there say nothing more."""
+    distance = ndimage.distance_transform_edt(np.isnan(signal)) / (_EDGE_SECONDS * sfreq)
+    return np.asarray(-np.expm1(-(distance**2)))

@@ -8,6 +8,7 @@ The kernel k is a Gaussian, and the weight w is zero in the gaps (the Nadaraya-W
 import numpy as np
 import scipy
 from jaxtyping import Float
+from scipy import ndimage
 
 Series = Float[np.ndarray, " time"]  # NaN where missing
 
@@ -89,6 +90,12 @@ def cross_covariance(one: Series, other: Series, max_lag: int) -> Float[np.ndarr
     pairs = by_lag(1.0 * np.isfinite(one), 1.0 * np.isfinite(other))
     sums = by_lag(np.nan_to_num(one), np.nan_to_num(other))
     return sums / np.maximum(pairs, _MIN_PAIR_SHARE * pairs.max() + 1e-9)
+
+
+def running_median(values: np.ndarray, count: int) -> np.ndarray:
+    """Of `count` values, or of all if there are fewer."""
+    size = min(count, (len(values) - 1) | 1)
+    return np.asarray(ndimage.median_filter(values, size, mode="reflect")) if size > 0 else values
 
 
 def robust_std(values: np.ndarray) -> float:

@@ -10,7 +10,7 @@ The chain is fitted to the whole signal, but rhythms come in episodes. So its pa
 samples, whose weight is their likelihood under the intervals nearby over that under the chain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ from jaxfill.methods.beats.tracking import Track
 _IRREGULARITIES = (0.04, 0.1)  # between which w rises from 0 to 1
 _ECTOPIC_CHANGE = 0.2  # from one interval to the next, in the logarithm
 _TOLERANCE = 5.0  # a beat's confidence is the probability of a real one within this distance
+_SAME_BEAT = 15.0
 
 # The importance samples.
 _PATHS = 384
@@ -65,11 +66,10 @@ class _Paths(NamedTuple):
             return np.zeros(0)
         same_count, weights = self.times[counts == count, :count], self.weights.repeat(counts)
         low, radius = int(every.min()) - 1, round(8 * _PEAK_STD)
-        density = np.bincount(np.rint(every - low).astype(int), weights)
-        density = np.convolve(density, gaussian(2 * _PEAK_STD, radius))[radius:]
-        times = same_count[density[np.rint(same_count - low).astype(int)].sum(axis=1).argmax()]
-        grid = low + np.arange(len(density) - radius)
         masses = np.bincount(np.rint(every - low).astype(int), weights) + 1e-12
+        density = np.convolve(masses, gaussian(2 * _PEAK_STD, radius))[radius:]
+        times = same_count[density[np.rint(same_count - low).astype(int)].sum(axis=1).argmax()]
+        grid = low + np.arange(len(masses))
         for _ in range(_PEAK_STEPS):
             kernel = masses * np.exp(-0.5 * ((grid - times[:, None]) / _PEAK_STD) ** 2)
             times = kernel @ grid / kernel.sum(axis=1)
@@ -83,7 +83,26 @@ class Trains:
     posterior: BeatTimes  # with the absent beats, and at 100 Hz
     track: Track
     factor: float  # samples of the signal in one at 100 Hz
-    fiducial: float  # from a beat's time to the middle of its QRS complex or of its upstroke
+    fiducial: float = 0.0  # from a beat's time to the middle of its QRS complex or of its upstroke
+
+    def aligned(self, observed: Times) -> "Trains":
+        """With the fiducial point of these beats, so that no interval at a gap's edge is biased."""
+        own = self.factor * self.posterior.times[self.posterior.anchors]
+        offsets = observed - own[np.abs(observed[:, None] - own).argmin(axis=1)]
+        offsets = offsets[np.abs(offsets) < _SAME_BEAT * self.factor]
+        return replace(self, fiducial=float(np.median(offsets))) if len(offsets) else self
+
+    def lacks(self, observed: Times) -> ectopy.Flags:
+        """Which of these fiducial points have no beat in the likeliest train."""
+        distances = np.abs(observed[:, None] - self.likeliest - self.fiducial)
+        return np.asarray(distances.min(axis=1, initial=np.inf) > _SAME_BEAT * self.factor)
+
+    def are_ectopic(self, times: Times, rng: np.random.Generator | None) -> ectopy.Flags:
+        """Which beats of a train have another shape: the likelier choice, or a draw."""
+        if self.ectopic is None:
+            return np.zeros(len(times), bool)
+        probabilities = self.ectopic.probabilities(times, self.smooth.period)
+        return probabilities > (rng.random(len(times)) if rng else 0.5)
 
     @cached_property
     def smooth(self) -> BeatTimes:
@@ -135,13 +154,11 @@ class Trains:
         )
         share = max(self._chain_weight, posterior.marginal_weight)
         confidence = (1 - share) * ((inside[0] - inside[1]) @ weights) + share * (late - early)
-        return np.c_[
-            times + self.factor * self.fiducial, self.track.quality * confidence.clip(0, 1)
-        ]
+        return np.c_[times + self.fiducial, self.track.quality * confidence.clip(0, 1)]
 
     def expected_count(self, starts: Times, stops: Times) -> Times:
         cumulative, posterior = np.cumsum(self.posterior.marginals), self.posterior
-        grid = self.factor * (posterior.grid + 0.5 + self.fiducial)
+        grid = self.factor * (posterior.grid + 0.5) + self.fiducial
         return np.interp(stops, grid, cumulative) - np.interp(starts, grid, cumulative)
 
     @cached_property
