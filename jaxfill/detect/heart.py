@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from jaxfill.core import spans
 from jaxfill.detect import filters
+from jaxfill.detect.causes import UNUSUAL
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import features, model, template
 from jaxfill.methods.beats.multilead import trains_of
@@ -41,6 +42,7 @@ _SALVO = 1.5  # A few ectopic beats in a row may be unique, and last so long.
 _MATCHED, _HOP, _LEAST_SHIFT = 0.7, 0.1, 0.15
 _SEARCH_RATE = 100.0  # Hz
 _MATCH_GAIN = 2.3  # The least of many distances is biased low.
+_ORGANISED, _EPISODE_SHARE = 0.8, 0.25  # a cosine, and a share of a flagged run
 _VARIATION = 0.05  # of its power, by which a large beat differs from its like
 
 
@@ -66,11 +68,33 @@ def find(raw: Signal, sfreq: float, kind: str, names: Sequence[str]) -> dict[str
     is_off = is_observed & (floor > 0.08 * heights) & (floor > 0.05 * usual)
     # At a low rate, fast and broad beats would pass for noise.
     is_off &= sfreq >= (100 if kind == "ecg" else 50)
-    return {
+    found = {
         "lead-off": is_off[:, (np.arange(raw.shape[1]) // size).clip(max=count - 1)],
         "motion": _swings(signal, sfreq, _SWING[kind] * large),
         "noise": _noise(raw, sensors),
     }
+    kept = _in_episodes(np.any(list(found.values()), axis=0), raw, sensors)
+    return {cause: flags & ~kept for cause, flags in found.items()} | {UNUSUAL: kept}
+
+
+def _in_episodes(flags: Flags, signal: Signal, sensors: Sensors) -> Flags:
+    """The flagged runs in which the heart itself is unusual."""
+    kept, time = np.zeros_like(flags), np.arange(flags.shape[1])
+
+    def episodes(leads: Signal, least_repeat: float) -> Bool[np.ndarray, " time"]:
+        found = observe(leads, sensors.sfreq, sensors.kind)
+        repeats = np.pad(found.repeats > least_repeat, 1)
+        is_episode = repeats[1:] & repeats[:-1] & (found.surprise(found.period) > 1)
+        return is_episode[np.searchsorted(found.times, time)] & np.isfinite(leads).any(axis=0)
+
+    # Noise is surprising too, but its peaks are not like each other, and it spares other leads.
+    calm = np.where(flags, np.nan, signal)
+    for row in np.flatnonzero(flags.any(axis=1)):
+        is_episode = episodes(signal[[row]], _ORGANISED)
+        is_episode |= episodes(np.delete(calm, row, axis=0), -1.0)
+        for start, stop in spans.find(flags[row]).tolist():
+            kept[row, start:stop] = is_episode[start:stop].mean() > _EPISODE_SHARE
+    return kept
 
 
 def _swings(signal: Signal, sfreq: float, least: Float[np.ndarray, "channel 1"]) -> Flags:

@@ -15,7 +15,7 @@ from jaxfill.methods.beats.template import PerBeat
 from jaxfill.numerics.signals import Signal
 
 # Changes of an interval are in its logarithm. All of these are empirical.
-_NEARBY, _LONGEST_RUN = 41, 301  # intervals
+_LEVEL, _NEARBY, _LONGEST_RUN = 11, 41, 601  # intervals
 _EARLY, _EARLY_JITTERS, _SURELY_EARLY = 0.14, 5.0, 0.5
 _LATE, _LATE_JITTERS = 0.56, 8.0
 _LONGEST_SECONDS = 3.0  # of an interval, however slow or irregular the rhythm
@@ -44,10 +44,10 @@ def are_early(times: PerBeat, unknown: Spans) -> Bool[np.ndarray, " beat"]:
         return found
     least = np.clip(_EARLY_JITTERS * _jitter(logs), _EARLY, _SURELY_EARLY)
     # After a pause, a beat that is on time would seem early.
-    before = np.minimum(np.r_[logs[0], logs[:-1]], _level(logs))
+    index = np.arange(len(logs))
+    before = np.minimum(logs[(index - 1).clip(0)], _level(logs)[(index - _LEVEL // 2).clip(0)])
     is_sudden = logs < before - least
     is_short = logs < running_median(logs, _LONGEST_RUN) - least
-    index = np.arange(len(logs))
     last_sudden = np.maximum.accumulate(np.where(is_sudden, index, -1))
     last_long = np.maximum.accumulate(np.where(is_short | is_sudden, -1, index))
     found[known + 1] = last_sudden > last_long
@@ -79,9 +79,7 @@ def reach_into(times: PerBeat, stretches: Spans) -> Bool[np.ndarray, " interval"
 
 def _level(logs: PerBeat) -> PerBeat:
     """The interval nearby, which bigeminy does not sway."""
-    return running_median(
-        np.logaddexp(logs, np.r_[logs[1:], logs[-2]]) - np.log(2), _NEARBY // 4 | 1
-    )
+    return running_median(np.logaddexp(logs, np.r_[logs[1:], logs[-2]]) - np.log(2), _LEVEL)
 
 
 def _jitter(logs: PerBeat) -> PerBeat:

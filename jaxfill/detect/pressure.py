@@ -8,6 +8,7 @@ from jaxfill.core import blocks, spans
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect.causes import INVALID, MARKED, PADDING
+from jaxfill.methods.beats.observed import observe
 
 _WINDOWS, _WINDOW_SECONDS = 60, 3.0  # from which the usual pressures are taken
 _PULSING = 0.3  # of the pulse pressure in the windows where that is large
@@ -16,6 +17,8 @@ _FLUSH = 1.6  # times the systolic pressure
 _SHORTEST_SECONDS = {"zeroing": 0.4, "flush": 0.25}  # longer than a beat stays near its peak
 _UNTOUCHED = (MARKED, INVALID, PADDING)
 _BEFORE_SECONDS, _AFTER_SECONDS = 0.2, 0.5  # the tap turns, and the line rings
+_CONTEXT_SECONDS = 10.0
+_SLOWEST, _LEAST_NEXT = 1.5, 0.75  # periods, and a share of the pulse before
 
 
 def find(recording: Recording, pick: int, earlier: dict[str, Spans]) -> dict[str, Spans]:
@@ -45,11 +48,30 @@ def find(recording: Recording, pick: int, earlier: dict[str, Spans]) -> dict[str
     for cause, own in parts.items():
         runs = spans.union(*own)
         runs = runs[spans.lengths(runs) >= _SHORTEST_SECONDS[cause] * channel.sfreq]
+        if cause == "flush":
+            runs = spans.as_spans([run for run in runs if not _pulsates(recording, pick, *run)])
         found[cause] = spans.difference(
             spans.union((runs + margins).clip(0, channel.n_samples)), known
         )
         known = spans.union(known, found[cause])
     return found | {c: spans.difference(r, known) for c, r in earlier.items() if c not in found}
+
+
+def _pulsates(recording: Recording, pick: int, start: int, stop: int) -> bool:
+    """Whether pulses go on through a high pressure, and the next one is about as high."""
+    channel = recording.channels[pick]
+    context = round(_CONTEXT_SECONDS * channel.sfreq)
+    low = max(max(start, stop - 4 * context) - context, 0)
+    samples = recording.source.read([pick], low, min(stop + context, channel.n_samples))
+    samples[~np.isfinite(samples)] = np.nan
+    found = observe(samples, channel.sfreq, "abp")
+    # From the upstroke that reaches the high pressure to the first one after it.
+    first, last = np.searchsorted(low + found.times, [start, stop]).tolist()
+    times = found.times[max(first - 1, 0) : last + 1].astype(int)
+    if len(times) < 2 or last == len(found.times) or not found.period > 0:
+        return False
+    own, later = (np.nanmax(samples[0, at : at + round(found.period)]) for at in times[-2:])
+    return bool(np.diff(times).mean() < _SLOWEST * found.period and later > _LEAST_NEXT * own)
 
 
 def _usual(recording: Recording, pick: int, known: Spans) -> tuple[float, float]:

@@ -22,9 +22,13 @@ from jaxfill.methods.beats import doubts, lead_prior, leads, regression
 from jaxfill.methods.beats.episodes import Episodes
 from jaxfill.methods.beats.multilead import FitStatistics
 from jaxfill.methods.beats.regression import Leads, Moments
-from jaxfill.methods.calibration import BLACKOUT
+from jaxfill.methods.calibration import BLACKOUT, CHANNEL
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
+
+# These are empirical. The first is the factor that the lead prior needs on fold 9 of PTB-XL.
+_CHEST_LEAD, _LONG_ECG, _SHORT_BLACKOUT = ScalePrior(1.3, 4), ScalePrior(1.05, 8), ScalePrior(0.85)
+_RESTING_SECONDS = 30.0
 
 
 @pytree("beats")
@@ -70,8 +74,16 @@ class Beats(Method):
         return leads.stand_ins(index, dead) if dead[list(index)].any() else None
 
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
-        """Where a short ECG has room for few held-out gaps, its bars would be a little too wide."""
-        return ScalePrior(0.85 if damage == BLACKOUT else 1.0)
+        """A few held-out gaps miss the rare large errors, and a stand-in says little of a lead."""
+        sensors, excerpts = evidence.sensors, evidence.excerpts
+        if damage == CHANNEL:
+            unknown = np.isnan(observed_mean(excerpts)) & ~evidence.remembered
+            lost = [lead for row, lead in _lead_index(sensors).items() if unknown[row]]
+            return _CHEST_LEAD if max(lost, default=0) >= leads.N_LIMB else ScalePrior()
+        seconds = sum(excerpt.shape[1] for excerpt in excerpts) / sensors.sfreq
+        if sensors.kind == "ecg" and seconds > _RESTING_SECONDS:
+            return _LONG_ECG
+        return _SHORT_BLACKOUT if damage == BLACKOUT else ScalePrior()
 
     def fit(self, evidence: Evidence) -> Params:
         sensors, excerpts, sfreq = evidence.sensors, evidence.excerpts, evidence.sensors.sfreq

@@ -57,6 +57,7 @@ class Observed:
     times: PerBeat
     confidences: PerBeat
     is_other: Flags  # of another shape than the usual beat
+    repeats: PerBeat  # its likeness to the beat before or after
     changes: PerInterval  # the surprise of the shape
     seen: Spans  # where a beat would have shown
 
@@ -96,7 +97,7 @@ def observe(signal: Signal, sfreq: float, kind: str) -> Observed:
     ratio, kind, is_dark = rate_ratio(sfreq, SFREQ), form(kind), np.isnan(signal).all(axis=0)
     dark = spans.find(is_dark)
     seen = spans.complement(dark[spans.lengths(dark) * float(ratio) >= _HIDING], len(is_dark))
-    nothing = Observed(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(1), seen)
+    nothing = Observed(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0), np.zeros(1), seen)
     if np.sum(~is_dark) * float(ratio) < _SHORTEST or sfreq < _LEAST_SFREQ:
         return nothing
     signal = resample(signal[np.isfinite(signal).any(axis=1)], ratio)
@@ -119,13 +120,13 @@ def observe(signal: Signal, sfreq: float, kind: str) -> Observed:
     shares = ndimage.uniform_filter1d(1.0 * is_clear, _NEARBY)
     # A beat is the surer if it is clear and usual, and the more of its neighbours are clear.
     doubt = np.where(is_clear, 0.1, 0.8) * np.where(oddness > 1, 1, 0.25) * (1.1 - shares)
-    times, nearest, oddness, doubt = (
-        x[shares > _CLEAR_SHARE] for x in (times, nearest, oddness, doubt)
+    times, nearest, oddness, repeats, doubt = (
+        x[shares > _CLEAR_SHARE] for x in (times, nearest, oddness, repeats, doubt)
     )
     changes, middles = _changes(signal, nearest, oddness <= 1, offsets, kind), np.arange(len(times))
     runs = np.minimum.reduce([oddness[:-2], oddness[1:-1], oddness[2:]])
     changes = np.maximum(changes, _between(middles[1:-1], middles[2:], runs, len(times)))
-    return Observed(times / float(ratio), 1 - doubt, oddness > 1, changes, seen)
+    return Observed(times / float(ratio), 1 - doubt, oddness > 1, repeats, changes, seen)
 
 
 def _aligned(found: peaks.Peaks, offsets: Indices) -> tuple[PerBeat, PerBeat]:
