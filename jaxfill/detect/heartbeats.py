@@ -36,9 +36,13 @@ def find(sensors: Sensors, signal: Signal) -> Found:
     )
 
 
-def are_early(times: PerBeat, unknown: Spans) -> Bool[np.ndarray, " beat"]:
+def are_early(
+    times: PerBeat, is_other: Bool[np.ndarray, " beat"], unknown: Spans
+) -> Bool[np.ndarray, " beat"]:
     """The beats after a sudden drop of the interval, for as long as it stays short."""
-    found, known = np.zeros(len(times), bool), np.flatnonzero(~reach_into(times, unknown))
+    # An interval beside a beat of another shape says nothing of the rhythm.
+    known = np.flatnonzero(~(reach_into(times, unknown) | is_other[1:] | is_other[:-1]))
+    found = np.zeros(len(times), bool)
     logs = np.log(np.diff(times)[known])
     if len(logs) < 3:
         return found

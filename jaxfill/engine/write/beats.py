@@ -108,7 +108,9 @@ def table(
             is_restored, is_other = spans.contains(account.filled, times), shapes > 0
             confidences[is_earlier & ~is_restored] = np.nan
             is_restored |= is_earlier
-            is_early = heartbeats.are_early(times, _unknown(recording, pick, shown, account))
+            is_early = heartbeats.are_early(
+                times, is_other, _unknown(recording, pick, shown, account)
+            )
             codes = np.select([is_restored, is_other, is_early], ["Q", "V", "S"], "N")
             is_ectopic = is_other | is_early
             yield channel.name, times / channel.sfreq, is_restored, confidences, is_ectopic, codes

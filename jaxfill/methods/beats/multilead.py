@@ -7,15 +7,19 @@ errors as independent, since one comes from the beats' times and the other from 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage
 
+from jaxfill.core import spans
 from jaxfill.methods import trust
 from jaxfill.methods.base import Companion, Missing, Sensors
 from jaxfill.methods.beats import channel, leads, regression
+from jaxfill.methods.beats.bootstrap import Bootstrap
+from jaxfill.methods.beats.channel import Train
 from jaxfill.methods.beats.doubts import Doubts, Reasons
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.observed import Observed, observe
@@ -102,9 +106,11 @@ class LeadEstimates:
         """`rng` is for a draw."""
         train, beats = None, np.zeros((0, 3))
         if self.trains:
-            times = self.trains.draw(rng) if rng else self.trains.likeliest
-            train = channel.Train(times, self.trains.are_ectopic(times, rng))
-            beats = np.c_[self.trains.listed(times), train.is_ectopic]
+            times = self.trains.likeliest
+            train = (
+                self._bootstrap.draw(rng) if rng else Train(times, self.trains.are_ectopic(times))
+            )
+            beats = np.c_[self.trains.listed(train.times), train.is_ectopic]
         beats = self.doubts.settled(beats)
         if estimate == "mean":
             return Estimate(self._mean, self._variance, self._mean, beats)
@@ -113,8 +119,13 @@ class LeadEstimates:
     def reasons(self, least: float) -> Reasons:
         return self.doubts.reasons(self.fill("mean", None).beats, least)
 
+    @cached_property
+    def _bootstrap(self) -> Bootstrap:
+        assert self.trains
+        return Bootstrap(self.trains, self.observed, spans.find(self.doubts.is_watched))
+
     def _combined(
-        self, train: channel.Train | None, rng: np.random.Generator | None
+        self, train: Train | None, rng: np.random.Generator | None
     ) -> tuple[Signal, Signal]:
         means, variances = np.zeros(self._floor.shape), np.ones(self._floor.shape)
         for row, lead in self._leads.items():

@@ -32,6 +32,7 @@ _COUNT_DOF = 6  # of Student's t for a span's length
 _MIN_SPAN_VARIANCE, _MIN_TIME_VARIANCE = 1.0, 1e-3  # squared samples at 100 Hz
 _ABSENT_VARIANCE = 9.0  # of the place that the rhythm gives an absent beat
 _MIN_PROBABILITY = 0.02  # of a count that is kept
+_SIZE_STD = 0.4  # of the log of the process's std, which is itself an estimate
 _OFFSET_STD = 1.0  # beats; of the kernel that smooths the observed beats' offsets from the rhythm
 # The weight of the forward-backward marginals rises between these two irregularities.
 _IRREGULARITIES, _MARGINAL_WEIGHTS = (0.02, 0.12), (0.15, 0.8)
@@ -93,6 +94,7 @@ class BeatTimes(NamedTuple):
     def draw(self, rng: np.random.Generator) -> list[Float[np.ndarray, " _"]]:
         """The beats before the first observed one, within each span, and after the last."""
         noise = np.linalg.cholesky(self.covariance + 1e-4 * np.eye(len(self.times)))
+        noise *= np.exp(rng.normal(0, _SIZE_STD))
         times, index = self.times + noise @ rng.normal(size=len(noise)), np.arange(len(noise))
         changes = (
             np.sum(

@@ -26,9 +26,8 @@ from jaxfill.methods.beats.tracking import Track
 
 # Times are in samples at 100 Hz. All of these are empirical.
 _IRREGULARITIES = (0.04, 0.1)  # between which w rises from 0 to 1
-_ECTOPIC_CHANGE = 0.2  # from one interval to the next, in the logarithm
 _TOLERANCE = 5.0  # a beat's confidence is the probability of a real one within this distance
-_SAME_BEAT = 15.0
+SAME_BEAT = 15.0
 
 # The importance samples.
 _PATHS = 384
@@ -38,8 +37,6 @@ _LOCAL_BANDWIDTHS = (0.15, 0.1, 0.06)  # of the logarithms of three successive i
 _LOCAL_PRIOR = 2.0  # the weight of the chain's density, in observed triples
 _MAX_REWEIGHTED = 20  # beats; with more, a few paths would get all the weight
 _MIN_DENSITY = 1e-4
-_STATISTICS = 2  # of a path: its number of beats, and the root sum of squared interval changes
-_TILT_STD, _MAX_STANDARD_SCORE = 0.6, 2.0
 
 Times = Float[np.ndarray, " _"]
 
@@ -49,13 +46,6 @@ class _Paths(NamedTuple):
 
     times: Float[np.ndarray, "path beat"]  # rising, and padded with NaN at the end
     weights: Float[np.ndarray, " path"]  # they sum to one
-    statistics: Float[np.ndarray, "path statistic"]  # standard scores
-
-    def draw(self, rng: np.random.Generator, tilt: Float[np.ndarray, " statistic"]) -> PerBeat:
-        """A path, with the weights exponentially tilted along each statistic."""
-        weights = self.weights * np.exp(self.statistics @ tilt)
-        path = self.times[rng.choice(len(self.times), p=weights / weights.sum())]
-        return np.asarray(path[np.isfinite(path)])
 
     def consensus(self) -> PerBeat:
         """The path of the expected count whose beats have the highest marginal density."""
@@ -89,15 +79,15 @@ class Trains:
         """With the fiducial point of these beats, so that no interval at a gap's edge is biased."""
         own = self.factor * self.posterior.times[self.posterior.anchors]
         offsets = observed - own[np.abs(observed[:, None] - own).argmin(axis=1)]
-        offsets = offsets[np.abs(offsets) < _SAME_BEAT * self.factor]
+        offsets = offsets[np.abs(offsets) < SAME_BEAT * self.factor]
         return replace(self, fiducial=float(np.median(offsets))) if len(offsets) else self
 
     def lacks(self, observed: Times) -> ectopy.Flags:
         """Which of these fiducial points have no beat in the likeliest train."""
         distances = np.abs(observed[:, None] - self.likeliest - self.fiducial)
-        return np.asarray(distances.min(axis=1, initial=np.inf) > _SAME_BEAT * self.factor)
+        return np.asarray(distances.min(axis=1, initial=np.inf) > SAME_BEAT * self.factor)
 
-    def are_ectopic(self, times: Times, rng: np.random.Generator | None) -> ectopy.Flags:
+    def are_ectopic(self, times: Times, rng: np.random.Generator | None = None) -> ectopy.Flags:
         """Which beats of a train have another shape: the likelier choice, or a draw."""
         if self.ectopic is None:
             return np.zeros(len(times), bool)
@@ -116,7 +106,7 @@ class Trains:
     @cached_property
     def likeliest(self) -> Times:
         posterior = self.posterior
-        if self._chain_weight < 0.5:
+        if not self.is_irregular:
             return self._without_absent(posterior.times)
         hidden = [own.consensus() for own in self._paths.values()]
         return self._without_absent(np.concatenate([posterior.times[posterior.anchors], *hidden]))
@@ -129,18 +119,20 @@ class Trains:
         ectopic = seen[self.track.is_ectopic[posterior.tracked]]
         return ectopy.Classifier.of(times, np.isin(times, seen), np.isin(times, ectopic))
 
+    @property
+    def is_irregular(self) -> bool:
+        return self._chain_weight >= 0.5
+
+    @property
+    def timed(self) -> Times:
+        """The fiducial points of the beats whose times were measured."""
+        anchors = self.posterior.anchors[~self.posterior.absent[self.posterior.anchors]]
+        return self.factor * self.posterior.times[anchors] + self.fiducial
+
     def draw(self, rng: np.random.Generator) -> Times:
-        anchors, times = self.posterior.anchors, self.posterior.times
-        parts, regular = [times[anchors]], self.posterior.draw(rng)
-        # The chain's errors are correlated between gaps, so all spans of a draw share one tilt.
-        tilt = rng.normal(0, _TILT_STD * self._chain_weight, _STATISTICS)
-        for span, own in self._paths.items():
-            path, ends = own.draw(rng, tilt), times[anchors[max(span, 0) : span + 2]]
-            changes = np.diff(np.log(np.diff(np.sort(np.r_[path, ends])).clip(1)))
-            is_ectopic = self._has_ectopy and np.any(np.abs(changes) > _ECTOPIC_CHANGE)
-            from_chain = is_ectopic or rng.random() < self._chain_weight
-            parts.append(path if from_chain else regular[span + 1])
-        return self._without_absent(np.concatenate(parts))
+        """From the Gaussian process alone."""
+        seen = self.posterior.times[self.posterior.anchors]
+        return self._without_absent(np.concatenate([seen, *self.posterior.draw(rng)]))
 
     def listed(self, times: Times) -> Float[np.ndarray, "beat 2"]:
         """Each beat's fiducial point, and the chance that a real beat lies within 50 ms of it."""
@@ -160,12 +152,6 @@ class Trains:
         cumulative, posterior = np.cumsum(self.posterior.marginals), self.posterior
         grid = self.factor * (posterior.grid + 0.5) + self.fiducial
         return np.interp(stops, grid, cumulative) - np.interp(starts, grid, cumulative)
-
-    @cached_property
-    def _has_ectopy(self) -> bool:
-        """Whether a premature beat was observed. The chain allows them even if none was."""
-        changes = np.diff(np.log(_observed_intervals(self.posterior).clip(1)))
-        return bool(np.any(np.abs(changes) > _ECTOPIC_CHANGE))
 
     def _without_absent(self, times: Times) -> Times:
         """Without those that an observed lead rules out."""
@@ -204,22 +190,18 @@ def _paths_by_span(posterior: BeatTimes, track: Track) -> dict[int, _Paths]:
     for span in (np.flatnonzero(is_open) - 1).tolist():
         times = chain.paths(int(starts[span + 1]), int(stops[span + 1]), _PATHS, rng)
         times += rng.uniform(-0.5, 0.5, times.shape) + posterior.grid[0]
-        logs, statistics = np.zeros(_PATHS), np.zeros((_PATHS, _STATISTICS))
+        logs = np.zeros(_PATHS)
         if 0 <= span < len(nodes) - 1 and 0 < times.shape[1] <= _MAX_REWEIGHTED:
-            logs, statistics = _importance(posterior, chain, span, times)
+            logs = _importance(posterior, chain, span, times)
         weights = np.exp(logs - logs.max())
-        weights /= weights.sum()
-        statistics -= weights @ statistics
-        statistics /= np.sqrt(weights @ statistics**2).clip(1e-9)
-        statistics = statistics.clip(-_MAX_STANDARD_SCORE, _MAX_STANDARD_SCORE)
-        found[span] = _Paths(times, weights, statistics)
+        found[span] = _Paths(times, weights / weights.sum())
     return found
 
 
 def _importance(
     posterior: BeatTimes, chain: hsmm.Chain, span: int, times: Float[np.ndarray, "path beat"]
-) -> tuple[Float[np.ndarray, " path"], Float[np.ndarray, "path statistic"]]:
-    """Each path's log weight, and its statistics."""
+) -> Float[np.ndarray, " path"]:
+    """Each path's log weight."""
     seen, each = posterior.times[posterior.anchors], np.ones((len(times), 1))
     intervals = np.pad(_observed_intervals(posterior), 2, constant_values=np.nan)
     triples = np.c_[intervals[:-4], intervals[1:-3], intervals[2:-2]]
@@ -231,9 +213,7 @@ def _importance(
     states = np.nan_to_num(trains).round().astype(int) - chain.intervals[0]
     states = states.clip(0, len(chain.intervals) - 1)
     overall = np.exp(chain.log_matrix[states[:, 1:-1], states[:, 2:]]).clip(_MIN_DENSITY)
-    logs = _local_log_ratios(trains, overall, triples[used], proximity[used])
-    changes = np.nansum(np.diff(trains[:, 1:]) ** 2, axis=1) ** 0.5
-    return logs, np.c_[np.isfinite(times).sum(axis=1), changes]
+    return _local_log_ratios(trains, overall, triples[used], proximity[used])
 
 
 def _local_log_ratios(
