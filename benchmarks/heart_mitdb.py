@@ -15,10 +15,18 @@ from wfdb import processing
 import jaxfill
 
 GROUPS = {"Sinus": ("100", "103", "105", "212"), "Arrhythmic": ("106", "119", "201", "209", "222")}
-MEASURES = ("Heart rate, bpm", "RMSSD, ms", "SDNN, ms", "LF/HF, log")
-RESOLUTIONS = (0.02, 0.1, 0.1, 0.01)  # Draws may agree more closely than beats can be timed.
+MEASURES = ("Heart rate, bpm", "RMSSD, ms", "SDNN, ms", "LF/HF, log", "Normal RMSSD", "Normal SDNN")
+RESOLUTIONS = (
+    0.02,
+    0.1,
+    0.1,
+    0.01,
+    0.1,
+    0.1,
+)  # Draws may agree more closely than beats can be timed.
 SFREQ, WINDOW_SECONDS, DRAWS, LEVEL = 360, 150, 20, 0.9
 BANDS = ((0.04, 0.15), (0.15, 0.4))
+CLASSES = {"Ventricular": "V", "Supraventricular and early": "AaSJ", "Normal": "NLR"}
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
 
 
@@ -42,16 +50,16 @@ def measures(ends: np.ndarray, intervals: np.ndarray) -> list[float]:
     return [60 / np.nanmean(intervals), 1e3 * rmssd, 1e3 * np.nanstd(intervals), np.log(low / high)]
 
 
-def by_window(times: np.ndarray, length: int, missing: np.ndarray | None = None) -> np.ndarray:
-    """(window, measure). With `missing`, an interval that touches a gap is skipped."""
-    intervals = np.diff(times)
-    if missing is not None:
-        lost = np.cumsum(missing)[np.round(times * SFREQ).astype(int).clip(max=length - 1)]
-        intervals[np.diff(lost) > 0] = np.nan
-    windows = times[1:] // WINDOW_SECONDS
-    count = length // (WINDOW_SECONDS * SFREQ)
+def by_window(result: jaxfill.Result, missing: np.ndarray | None = None) -> np.ndarray:
+    """(window, measure). An interval across a gap that was left, or across `missing`, is skipped."""
+    times, table = result.beats.time.to_numpy(), result.intervals
+    lost = np.cumsum(np.isnan(result.data) if missing is None else missing)
+    crosses = np.diff(lost[np.round(times * SFREQ).astype(int).clip(max=len(lost) - 1)]) > 0
+    every = np.where(crosses, np.nan, table.seconds)
+    normal, ends = np.where(table.normal, every, np.nan), times[1:]
+    windows = (ends // WINDOW_SECONDS == i for i in range(len(lost) // (WINDOW_SECONDS * SFREQ)))
     return np.array(
-        [measures(times[1:][windows == i], intervals[windows == i]) for i in range(count)]
+        [[*measures(ends[w], every[w]), *measures(ends[w], normal[w])[1:3]] for w in windows]
     )
 
 
@@ -75,32 +83,34 @@ def of_record(path: Path, count: int) -> tuple[dict[str, np.ndarray], np.ndarray
         for mask in (None, missing)
     )
     times, beats = intact.beats.time.to_numpy(), result.beats
-    truth, draws = by_window(times, length), [each.beats for each in result.draws(count)]
-    drawn = np.array([by_window(each.time.to_numpy(), length) for each in draws])
+    truth, draws = by_window(intact), result.draws(count)
+    drawn = np.array([by_window(each) for each in draws])
     ways = {
-        "Skip the gaps": by_window(beats.time[~beats.restored].to_numpy(), length, missing),
-        "The default repair": by_window(beats.time.to_numpy(), length),
+        "Skip the gaps": by_window(result, missing),
+        "The default repair": by_window(result),
         "One draw": drawn[0],
         f"The mean of {count} draws": drawn.mean(axis=0),
     }
     scores = {name: np.abs(values - truth) for name, values in ways.items()}
     scores[f"Share within the draws' {LEVEL:.0%} interval"] = covered(drawn, truth)
 
-    def matched(found: np.ndarray, seconds: float) -> int:
-        at = np.round(found * SFREQ).astype(int)
-        return int(processing.compare_annotations(annotated, at, round(seconds * SFREQ) + 1).tp)
-
     restored = beats[beats.restored]
-    counts = [len(annotated), len(times), matched(times, 0.15), missing[annotated].sum()]
-    counts += [len(restored), np.mean([each.restored.sum() for each in draws])]
-    counts += [restored.confidence.sum(), matched(restored.time.to_numpy(), 0.05)]
+    at = np.round(restored.time.to_numpy() * SFREQ).astype(int)
+    hits = processing.compare_annotations(annotated, at, round(0.05 * SFREQ) + 1).tp
+    in_a_draw = np.mean([each.beats.restored.sum() for each in draws])
+    counts = [missing[annotated].sum(), len(restored), in_a_draw, restored.confidence.sum(), hits]
+    # How the intact record's beats are classed, by the mark nearest to each.
+    nearest = np.abs(annotated[:, None] / SFREQ - times).argmin(axis=0)
+    symbols = np.array(marks.symbol)[np.isin(marks.symbol, BEAT_SYMBOLS)][nearest]
+    for own in (np.isin(symbols, list(each)) for each in CLASSES.values()):
+        counts += [own.sum(), intact.beats.ectopic[own].sum()]
     return scores, np.array(counts, float)
 
 
 def main(folder: Path, count: int) -> None:
-    lines, totals = [f"| Rhythm | Way | {' | '.join(MEASURES)} |", "|---" * 6 + "|"], {}
+    lines, totals = [f"| Rhythm | Way | {' | '.join(MEASURES)} |", "|---" * 8 + "|"], {}
     for group, names in GROUPS.items():
-        scores, totals[group] = defaultdict(list), np.zeros(8)
+        scores, totals[group] = defaultdict(list), np.zeros(11)
         for name in names:
             own, counts = of_record(folder / name, count)
             totals[group] += counts
@@ -109,13 +119,14 @@ def main(folder: Path, count: int) -> None:
         for place, (way, parts) in enumerate(scores.items()):
             cells = " | ".join(f"{mean:.2f}" for mean in np.concatenate(parts).mean(axis=0))
             lines.append(f"| {'' if place else group} | {way} | {cells} |")
-    lines += ["", "| Rhythm | Found | Real | Lost | Restored | In a draw | Confidence | Hits |"]
-    lines += ["|---" * 8 + "|"]
-    for group, (annotated, found, both, lost, restored, drawn, stated, hits) in totals.items():
-        lines.append(
-            f"| {group} | {both / annotated:.1%} | {both / found:.1%} | {lost:.0f} | "
-            f"{restored:.0f} | {drawn:.0f} | {stated / restored:.0%} | {hits / restored:.0%} |"
-        )
+    lines += ["", "| Rhythm | Lost | Restored | In a draw | Confidence | Hits |", "|---" * 6 + "|"]
+    for group, (lost, restored, drawn, stated, hits, *_) in totals.items():
+        shares = f"{stated / restored:.0%} | {hits / restored:.0%}"
+        lines.append(f"| {group} | {lost:.0f} | {restored:.0f} | {drawn:.0f} | {shares} |")
+    lines += ["", "| Marked as | Beats | Called ectopic |", "|---" * 3 + "|"]
+    classes = np.sum(list(totals.values()), axis=0)[5:].reshape(-1, 2)
+    for name, (beats, ectopic) in zip(CLASSES, classes, strict=True):
+        lines.append(f"| {name} | {beats:.0f} | {ectopic / beats:.1%} |")
     print("\n".join(lines))
 
 

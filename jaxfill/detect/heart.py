@@ -78,7 +78,7 @@ def find(raw: Signal, sfreq: float, kind: str, names: Sequence[str]) -> dict[str
 
 
 def _in_episodes(flags: Flags, signal: Signal, sensors: Sensors) -> Flags:
-    """The flagged runs in which the heart itself is unusual."""
+    """What is flagged while the heart itself is unusual, and the runs in which it often is."""
     kept, time = np.zeros_like(flags), np.arange(flags.shape[1])
 
     def episodes(leads: Signal, least_repeat: float) -> Bool[np.ndarray, " time"]:
@@ -94,6 +94,9 @@ def _in_episodes(flags: Flags, signal: Signal, sensors: Sensors) -> Flags:
         is_episode |= episodes(np.delete(calm, row, axis=0), -1.0)
         for start, stop in spans.find(flags[row]).tolist():
             kept[row, start:stop] = is_episode[start:stop].mean() > _EPISODE_SHARE
+        kept[row] |= flags[row] & ndimage.maximum_filter1d(
+            is_episode, _samples(_BEAT, sensors.sfreq)
+        )
     return kept
 
 

@@ -79,3 +79,17 @@ def test_zeroing_and_a_flush_are_found_in_a_pressure():
 def test_a_brief_ventricular_tachycardia_is_kept_without_a_second_lead(data_dir):
     counts = np.load(data_dir / "wild" / "episodes" / "p215_1.npz")["data"][0]
     assert not found(counts.astype(float), "artifacts", sfreq=360)
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("p203_1", 3.9), ("p215_2", 1.1)])
+def test_a_ventricular_tachycardia_is_no_artifact_in_either_lead(data_dir, name, seconds):
+    counts = np.load(data_dir / "wild" / "episodes" / f"{name}.npz")["data"]
+    flags = found(counts.astype(float), "artifacts", sfreq=360)
+    run = during(counts, 360, (55.1, 54.9 + seconds))
+    assert not any(mask[run].any() for cause, mask in flags.items() if cause != "unusual")
+
+
+def test_a_pulsatile_surge_of_pressure_is_no_flush():
+    pressure = 30 + 20 * heart("ppg", 120, SFREQ)[0]
+    pressure *= 1 + 1.8 * np.exp(-(((np.arange(12000) / SFREQ - 60) / 10) ** 2))
+    assert not found(pressure, kind="abp")

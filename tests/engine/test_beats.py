@@ -41,7 +41,7 @@ def holter(data_dir, name, start, seconds=120):
 def test_every_beat_is_listed_once_and_the_restored_ones_are_marked(sinus, result):
     _, times, missing = sinus
     beats = result.beats
-    assert list(beats.columns) == ["channel", "time", "restored", "confidence"]
+    assert list(beats.columns) == ["channel", "time", "restored", "confidence", "ectopic"]
     np.testing.assert_allclose(beats.time, times, atol=0.03)
     np.testing.assert_array_equal(beats.restored, missing[(beats.time * SFREQ).round().astype(int)])
     assert beats.time[beats.restored].tolist() == [
@@ -89,7 +89,7 @@ def test_draws_that_cannot_be_made_are_refused(sinus, result):
 
 def test_bigeminy_goes_on_in_a_gap_with_both_of_its_shapes(data_dir):
     signal, times, missing = holter(data_dir, "119", 1260)
-    result = jaxfill.repair(signal, 360, kind="ecg", mask=missing)
+    result = jaxfill.repair(signal, 360, kind="ecg", mask=missing, min_confidence=0)
     assert abs(len(result.beats) - len(times)) <= 2
     assert np.diff(result.beats.time).max() < 1.15 * np.diff(times).max()
     # Only a ventricular beat has a T wave so deep.
@@ -103,9 +103,11 @@ def test_in_fibrillation_draws_differ_in_number_and_unsure_gaps_can_be_left(data
     counts = [len(draw.beats) for draw in result.draws(8)]
     assert len(set(counts)) > 1
     assert np.mean(counts) == pytest.approx(len(times), abs=3)
-    assert any("may lie elsewhere" in note for note in result.summary["notes"])
+    assert np.isnan(result.data[missing]).mean() > 0.8
+    every = jaxfill.repair(signal, 360, kind="ecg", mask=missing, min_confidence=0)
+    assert any("may lie elsewhere" in note for note in every.summary["notes"])
     strict = jaxfill.repair(signal, 360, kind="ecg", mask=missing, min_confidence=0.6)
-    assert np.isnan(strict.data[missing]).mean() > 0.8
+    assert np.isnan(strict.draws(1)[0].data[missing]).mean() > 0.8
     assert (strict.beats.confidence[strict.beats.restored] >= 0.6).all()
     assert all("min_confidence" in left["reason"] for left in strict.summary["channels"][0]["left"])
 

@@ -85,7 +85,7 @@ def test_a_fill_joins_a_wandering_baseline_without_a_step_and_reaches_both_ends(
     beats, _ = heart("ppg", 30, 100)
     truth = beats + np.sin(np.arange(3000) / 300)
     missing = during(truth, 100, (0, 1), *GAPS, (29, 30))
-    result = mend(truth, missing, kind="ppg", estimate=estimate)
+    result = mend(truth, missing, kind="ppg", estimate=estimate, min_confidence=0)
     edges = np.diff(missing)
     # A jump does not show if it is less than the pulse's usual change from sample to sample.
     assert np.abs(np.diff(result.data - truth)[edges]).max() < np.diff(beats).std()
@@ -126,7 +126,7 @@ def test_a_gap_beyond_max_gap_stays_missing_with_its_reason():
 @pytest.mark.parametrize(("kind", "length"), [("ecg", 3000), ("ppg", 3000), ("ecg", 60)])
 def test_without_beats_a_simpler_method_takes_over_and_says_so(kind, length):
     noise = np.random.default_rng(0).normal(size=length).cumsum()
-    result = mend(noise, np.arange(length) % 500 // 20 == 1, kind=kind)
+    result = mend(noise, np.arange(length) % 500 // 20 == 1, kind=kind, min_confidence=0)
     assert np.isfinite(result.data).all()
     assert "beats" not in result.summary["channels"][0]["methods"]
     assert not len(listed(result)[0])

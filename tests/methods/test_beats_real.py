@@ -114,7 +114,9 @@ def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir, name, row
     recording = jaxfill.read(data_dir / f"{name}.hea")
     sfreq, truth = recording.sfreq, recording.get_data()[row, : round(100 * recording.sfreq)]
     missing = during(truth, sfreq, *((start, start + 4) for start in range(6, 90, 12)))
-    result = jaxfill.repair(truth, sfreq, kind="ecg", mask=missing, estimate="mean")
+    result = jaxfill.repair(
+        truth, sfreq, kind="ecg", mask=missing, estimate="mean", min_confidence=0
+    )
     assert metrics.coverage(result.data, result.std, truth, missing) > MIN_COVERAGE
     confidences = [beat["confidence"] for beat in result.summary["channels"][0]["beats"]]
     assert low < np.mean(confidences) < high
@@ -122,7 +124,8 @@ def test_confidences_and_error_bars_show_an_irregular_rhythm(data_dir, name, row
 
 def test_a_record_at_three_rates_is_repaired_from_the_command_line(data_dir, tmp_path, capsys):
     source = data_dir / "formats" / "wfdb" / "mixed_rates" / "mixedsignals.hea"
-    assert main(["repair", str(source), "--out", str(tmp_path / "fixed.hea")]) == 0
+    # Its gaps lie before the sensors were connected, where the default fills nothing.
+    assert main(["repair", str(source), "--min_confidence=0", f"--out={tmp_path}/fixed.hea"]) == 0
     assert "not for diagnosis" in capsys.readouterr().out
     before, after = jaxfill.read(source), jaxfill.read(tmp_path / "fixed.hea")
     old, new = before.get_channel("II"), after.get_channel("II")
@@ -131,7 +134,7 @@ def test_a_record_at_three_rates_is_repaired_from_the_command_line(data_dir, tmp
     np.testing.assert_array_equal(new[np.isfinite(old)], old[np.isfinite(old)])
 
 
-def test_trial_gaps_that_all_miss_the_beats_do_not_hand_the_repair_to_a_line(data_dir):
+def test_held_out_gaps_that_all_miss_the_beats_do_not_hand_the_repair_to_a_line(data_dir):
     for share, row in ((30, 4), (40, 7)):
         stored = np.load(data_dir / "pulseimpute" / "published" / f"ptbxl_transient_{share}.npz")
         result = jaxfill.repair(stored["truth"][row], 100, kind="ecg", mask=stored["missing"][row])

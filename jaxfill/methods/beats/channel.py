@@ -26,6 +26,7 @@ _MIN_MAX_LAG = 4  # samples
 _BASELINE_LAGS = 2.5  # the std of the baseline's kernel in plain kriging, in such lags
 _ECG_STEPS_PER_SECOND, _PPG_STEPS_PER_PERIOD = 100, 20
 _ANALOGUE_DECAYS = (16.0, 4.0)  # steps; an ectopic beat matches others only over a short stretch
+_MISFIT_MEDIANS = 30.0
 _SHARP_STD = {"ecg": 0.015, "ppg": 0.06}  # periods; a time's std that hardly blurs the beat
 
 
@@ -80,6 +81,9 @@ class BeatModel:
         own, self._fit, self._noise = candidates(self._usual, beats, sensors)
         mean, self.variance = corrector.correct(own, kind, wanted)
         self.mean = mean + ectopic
+        squares = own.residual**2
+        # The squared residual, over the power of the beats or that of the usual residual.
+        self.misfit = squares / max(own.beats.var(), _MISFIT_MEDIANS * np.nanmedian(squares), 1e-12)
         # The correction was made for blurred beats, so it applies only where they are nearly sharp.
         stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
         self._correction = (mean - own.means[0]) / (1 + (stds / _SHARP_STD[kind]) ** 4)

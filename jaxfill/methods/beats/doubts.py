@@ -1,8 +1,9 @@
 """How the surprise lowers the confidence of restored beats, and which gaps are left for it.
 
-    confidence = that of the beat's time * (1 - surprise^6 / 2), or zero within an episode
+    confidence = that of the beat's time / (1 + (surprise / 2.5)^4)
 
 The surprise is that of `observed`, beside a gap and in whatever else was recorded during it.
+Above one, a fill is never good, and under any floor its gap is left.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ from jaxfill.numerics.signals import Signal
 _BRIEF_SECONDS = {"ecg": 0.04, "ppg": 0.125, "abp": 0.125}
 _PIECE_SECONDS = 10.0  # A gap during which the heart shows elsewhere is judged in such pieces.
 _MOST_SURPRISED = 0.2  # of the time; a pulse with more episodes shows motion, and not the heart
-_EXPONENT = 6
+_TAIL_SECONDS = (0.1, 0.35)  # the first is also how far a QRS complex reaches
+_HALVING, _MOST_IN_EPISODE = 2.5, trust.GOOD_BEATS - 0.01
 
 Reasons = Int[np.ndarray, "channel time"]  # as `HeartFill.left`
 Beats = Float[np.ndarray, "_beat 3"]  # as `HeartFill.beats`
@@ -52,11 +54,15 @@ class Doubts:
         companions: Sequence[Companion],
         gaps: Missing,
         is_shown: Missing,
+        misfits: Sequence[Series],
     ) -> "Doubts":
+        """`misfits` are those of the leads' models."""
         time = np.arange(gaps.shape[1], dtype=float)
         is_watched = is_seen = spans.to_mask(observed.seen, 0, len(time))
         by_interval = observed.surprise(trains.smooth.period if trains else observed.period)
         surprise = observed.around(by_interval, time)
+        if sensors.kind == "ecg" and misfits:
+            surprise = np.maximum(surprise, _of_tails(observed, np.array(misfits), sensors.sfreq))
         others = [each for c in companions if (each := _of_companion(c, time / sensors.sfreq))]
         if others:
             # Far from a gap's edges, the other signals know better than its sides do.
@@ -71,7 +77,9 @@ class Doubts:
     def settled(self, beats: Beats) -> Beats:
         """With less confidence for the surprise. Where other leads give the fill, with theirs."""
         surprise = self.surprise.take(beats[:, 0].round().astype(int), mode="clip")
-        beats = np.c_[beats[:, 0], beats[:, 1] * _belief(surprise), beats[:, 2]]
+        confidences = beats[:, 1] / (1 + (surprise / _HALVING) ** 4)
+        confidences = np.where(surprise > 1, confidences.clip(max=_MOST_IN_EPISODE), confidences)
+        beats = np.c_[beats[:, 0], confidences, beats[:, 2]]
         shown = spans.find(np.all(self.is_shown | ~self.gaps, axis=0) & self.gaps.any(axis=0))
         # A beat at the border is in both lists at nearly the same time, and must be kept once.
         seen = self.observed.listed[spans.contains(shown, self.observed.times)]
@@ -121,8 +129,17 @@ def of_absent_leads(
     return found
 
 
-def _belief(surprise: Series) -> Series:
-    return np.where(surprise > 1, 0.0, 1 - surprise.clip(0, 1) ** _EXPONENT / 2)
+def _of_tails(observed: Observed, misfits: Signal, sfreq: float) -> Series:
+    """In each gap, the surprise of what follows it. An ectopic beat in a gap may end there."""
+    found, (least, most) = np.zeros(misfits.shape[1]), sfreq * np.array(_TAIL_SECONDS)
+    beats = np.r_[observed.times, np.inf]
+    for start, (stop, end) in zip(observed.seen[:-1, 1], observed.seen[1:], strict=True):
+        end = int(min(end, stop + most, beats[np.searchsorted(beats, stop)] - least))
+        tail = misfits[:, stop:end]
+        tail = tail[np.isfinite(tail).all(axis=1)]
+        if end - stop >= least and len(tail):  # the heart shows in all leads, and noise in some
+            found[start:stop] = np.exp(np.log(tail.mean(axis=1) + 1e-9).mean() / 2)
+    return found
 
 
 def _of_companion(companion: Companion, seconds: Series) -> tuple[Series, np.ndarray] | None:

@@ -47,7 +47,8 @@ class Episodes:
             own = gaps[:, where] & inner & np.isfinite(signal[:, where]).any(axis=1)[:, None]
             others = [_cut(companion, where, sensors.sfreq) for companion in companions]
             estimates = LeadEstimates(sensors, signal[:, where], own, others, fit)
-            if estimates.trains:
+            here, overall = estimates.doubts.surprise, self._whole.doubts.surprise[where]
+            if estimates.trains and here[inner].mean() < overall[inner].mean():
                 self._parts.append(_Part(where, own, estimates, is_ectopic))
                 self.kriged[:, where] &= ~own
 

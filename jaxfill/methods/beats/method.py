@@ -27,7 +27,7 @@ from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Signal, observed_mean
 
 # These are empirical. The first is the factor that the lead prior needs on fold 9 of PTB-XL.
-_CHEST_LEAD, _LONG_ECG, _SHORT_BLACKOUT = ScalePrior(1.3, 4), ScalePrior(1.05, 8), ScalePrior(0.85)
+_CHEST_LEAD, _LONG_ECG, _SHORT_BLACKOUT = ScalePrior(1.3, 4), ScalePrior(1.0, 8), ScalePrior(0.85)
 _RESTING_SECONDS = 30.0
 
 

@@ -95,7 +95,10 @@ class LeadEstimates:
             wander = self._power * regression.unseen_baseline_variance(signal, sfreq)
             self._regressed = means, variances, wander
             is_shown = variances < (1 - trust.GOOD) * self._power
-        self.doubts = Doubts.of(sensors, self.observed, self.trains, companions, gaps, is_shown)
+        misfits = [x.misfit for x in self._leads.values() if isinstance(x, channel.BeatModel)]
+        self.doubts = Doubts.of(
+            sensors, self.observed, self.trains, companions, gaps, is_shown, misfits
+        )
         # The template says little of an episode, so the leads that show it decide.
         for row in np.flatnonzero((is_shown & gaps).any(axis=1)):
             is_moot = is_shown[row] & (self.doubts.surprise > 1)

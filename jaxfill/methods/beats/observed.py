@@ -1,6 +1,6 @@
 """The beats that a signal shows, and how surprising each stretch of it is.
 
-    shape[k] = <r[k], r[k + 1]> / max(|r[k]|, |r[k + 1]|), where r = (beat - usual) / |usual|
+    shape[k] = min(|r[k]|, |r[k + 1]|) * cos(r[k], r[k + 1])^2, where r = (beat - usual) / |usual|
     rate[k] = the smaller of log(interval / usual interval) for two intervals in turn
 
 The surprise is the larger of the two, each over its threshold, so that an *episode* is where it
@@ -12,7 +12,7 @@ shift of the ST segment do. So do three beats of any other shapes in turn, and a
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jaxfill.core import spans
@@ -41,12 +41,13 @@ _CLEAR_CONTRAST = {"ecg": 4.0, "ppg": np.inf}
 _CLEAR_LIKENESS = {"ecg": 0.96, "ppg": 0.98}
 _REPEATED = {"ecg": 0.85, "ppg": 0.93}
 # The thresholds of the surprise. Each rises where the beats vary much anyway.
-_SHAPE_CHANGE, _SHAPE_SPREADS = 0.5, 1.5
+_SHAPE_CHANGE, _SHAPE_SPREADS = 0.3, 2.0
 _RATE_CHANGE, _RATE_SPREADS = 0.25, 2.0
 _PAUSE = 2.4  # times the threshold of the rate
 _HIDING = 4  # a shorter gap hides no beat
 
 Windows = Float[np.ndarray, "channel beat offset"]
+Offsets = Int[np.ndarray, " offset"]
 PerInterval = Float[np.ndarray, " interval"]  # before the first beat, between two, after the last
 
 
@@ -129,7 +130,7 @@ def observe(signal: Signal, sfreq: float, kind: str) -> Observed:
     return Observed(times / float(ratio), 1 - doubt, oddness > 1, repeats, changes, seen)
 
 
-def _aligned(found: peaks.Peaks, offsets: Indices) -> tuple[PerBeat, PerBeat]:
+def _aligned(found: peaks.Peaks, offsets: Offsets) -> tuple[PerBeat, PerBeat]:
     """The shift at which each beat is most like the usual one, and their likeness there."""
     times, weights = found.times, found.weights
     reach = np.arange(offsets[0] + _SHIFTS[0], offsets[-1] + _SHIFTS[-1] + 1)
@@ -181,13 +182,15 @@ def _cosines(
 
 
 def _changes(
-    signal: Signal, times: Indices, is_usual: Flags, offsets: Indices, kind: str
+    signal: Signal, times: Indices, is_usual: Flags, offsets: Offsets, kind: str
 ) -> PerInterval:
     """The surprise of the shape, in the lead where it is greatest."""
     found = np.zeros(len(times) + 1)
     for lead in signal:
         is_seen = np.isfinite(at(lead, times[:, None] + offsets))
-        beats = np.flatnonzero(is_seen.mean(axis=1) > _WELL_OBSERVED)
+        beats = np.flatnonzero(
+            is_seen[:, 0] & is_seen[:, -1] & (is_seen.mean(axis=1) > _WELL_OBSERVED)
+        )
         if not is_usual[beats].any():
             continue
         whole = ndimage.gaussian_filter1d(interpolate_gaps(lead), 1.0)
@@ -198,10 +201,8 @@ def _changes(
         gains = (windows @ usual / size**2).clip(*_GAINS[kind])
         residuals = (windows - gains[:, None] * usual) * is_seen[beats] / size
         norms = np.linalg.norm(residuals, axis=1)
-        # Dividing by the larger keeps a lone ectopic beat from lending its size to a neighbour.
-        shared = np.vecdot(residuals[1:], residuals[:-1]) / np.fmax(norms[1:], norms[:-1]).clip(
-            1e-9
-        )
+        cosines = np.vecdot(residuals[1:], residuals[:-1]) / (norms[1:] * norms[:-1]).clip(1e-18)
+        shared = np.minimum(norms[1:], norms[:-1]) * cosines.clip(0) ** 2
         shared /= max(_SHAPE_CHANGE, _SHAPE_SPREADS * np.median(norms[is_usual[beats]]))
         found = np.maximum(found, _between(beats[:-1] + 1, beats[1:], shared, len(times)))
     return found

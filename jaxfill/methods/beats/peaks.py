@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jaxfill.methods.beats import ectopy
@@ -79,7 +79,9 @@ def _envelopes(signal: Signal, kind: str) -> tuple[Signal, Signal]:
     return slopes, envelopes
 
 
-def _combined(envelopes: Signal) -> tuple[Series, Series, Float[np.ndarray, "channel cell"]]:
+def _combined(
+    envelopes: Signal,
+) -> tuple[Series, Float[np.ndarray, " cell"], Float[np.ndarray, "channel cell"]]:
     """One envelope, which is near one at a beat; and by cell its floor and the leads' weights."""
     count, length = envelopes.shape
     cells = np.pad(envelopes, ((0, 0), (0, -length % _CELL)), "edge").reshape(count, -1, _CELL)
@@ -100,7 +102,9 @@ def _combined(envelopes: Signal) -> tuple[Series, Series, Float[np.ndarray, "cha
     return total.ravel()[:length], np.sum(clearness * floors, axis=0), np.sqrt(clearness) / levels
 
 
-def _are_echoes(times: Indices, heights: PerBeat, lost: Indices, reach: int) -> Flags:
+def _are_echoes(
+    times: Indices, heights: PerBeat, lost: Int[np.ndarray, " time"], reach: int
+) -> Flags:
     """The low peaks just after a beat or a gap, and just before a beat as a P wave is."""
     steps, ratios = np.diff(times), heights[1:] / heights[:-1]
     is_after = np.r_[False, (steps < reach) & (ratios < _LOW)]
