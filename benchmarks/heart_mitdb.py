@@ -25,6 +25,7 @@ RESOLUTIONS = (
     0.1,
 )  # Draws may agree more closely than beats can be timed.
 SFREQ, WINDOW_SECONDS, DRAWS, LEVEL = 360, 150, 20, 0.9
+LEAST_INTERVALS = 20
 BANDS = ((0.04, 0.15), (0.15, 0.4))
 CLASSES = {"Ventricular": "V", "Supraventricular and early": "AaSJ", "Normal": "NLR"}
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ")
@@ -42,6 +43,8 @@ def gaps(length: int, rng: np.random.Generator) -> np.ndarray:
 def measures(ends: np.ndarray, intervals: np.ndarray) -> list[float]:
     """Of intervals that end at these times. One that is NaN is skipped."""
     known = np.isfinite(intervals)
+    if known.sum() < LEAST_INTERVALS:
+        return [np.nan] * 4
     grid = np.arange(ends[known][0], ends[known][-1], 0.25)
     even = interpolate.PchipInterpolator(ends[known], intervals[known])(grid)
     hertz, power = signal.welch(even, 4, nperseg=256)
@@ -51,7 +54,7 @@ def measures(ends: np.ndarray, intervals: np.ndarray) -> list[float]:
 
 
 def by_window(result: jaxfill.Result, missing: np.ndarray | None = None) -> np.ndarray:
-    """(window, measure). An interval across a gap that was left, or across `missing`, is skipped."""
+    """(window, measure). No interval counts that spans a gap that was left, or `missing`."""
     times, table = result.beats.time.to_numpy(), result.intervals
     lost = np.cumsum(np.isnan(result.data) if missing is None else missing)
     crosses = np.diff(lost[np.round(times * SFREQ).astype(int).clip(max=len(lost) - 1)]) > 0
@@ -69,7 +72,8 @@ def covered(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
     reach = (
         stats.t.ppf((1 + LEVEL) / 2, count - 1) * draws.std(axis=0, ddof=1) * (1 + 1 / count) ** 0.5
     )
-    return np.asarray(np.abs(draws.mean(axis=0) - truth) <= np.maximum(reach, RESOLUTIONS))
+    errors = np.abs(draws.mean(axis=0) - truth)
+    return np.where(np.isnan(errors), np.nan, errors <= np.maximum(reach, RESOLUTIONS))
 
 
 def of_record(path: Path, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -117,7 +121,7 @@ def main(folder: Path, count: int) -> None:
             for way, values in own.items():
                 scores[way].append(values)
         for place, (way, parts) in enumerate(scores.items()):
-            cells = " | ".join(f"{mean:.2f}" for mean in np.concatenate(parts).mean(axis=0))
+            cells = " | ".join(f"{mean:.2f}" for mean in np.nanmean(np.concatenate(parts), 0))
             lines.append(f"| {'' if place else group} | {way} | {cells} |")
     lines += ["", "| Rhythm | Lost | Restored | In a draw | Confidence | Hits |", "|---" * 6 + "|"]
     for group, (lost, restored, drawn, stated, hits, *_) in totals.items():

@@ -4,6 +4,7 @@ Noise is found in the residual of a model of the usual beat. An ectopic beat lea
 too, and so does a tachycardia, a block or flutter. But what the heart does recurs, and it takes the
 place of the usual beats, whereas noise lies on top of them. So noise is like no other stretch of
 the signal, and disturbs a usual beat on both of its sides. A quiet stretch may be a real pause.
+What is flagged during an episode of the heart is reported as unusual, and kept.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What is abnormal in a heart signal stays so: in the list of beats, in a fill, and in intervals."""
+"""What is abnormal in a heart signal stays so: among the beats, in a fill, and in intervals."""
 
 import numpy as np
 import pandas as pd

@@ -49,24 +49,23 @@ class ObservedBeats:
 
     def added_to(self, summary: dict[str, Any]) -> dict[str, Any]:
         """With each channel's stretches without beats, and the notes on them and on the leads."""
-        for pick, entry in enumerate(summary["channels"]):
+        channels, said = summary["channels"], {}
+        for pick, entry in enumerate(channels):
             found = self.by_pick[pick].without_beats if pick in self.by_pick else spans.as_spans()
             rows = (found / entry["sfreq"]).tolist()
             entry["without_beats"] = [{"onset": a, "duration": b - a} for a, b in rows]
-        channels, said = summary["channels"], {}
-        if still := [channel for channel in channels if channel["without_beats"]]:
-            longest = max(span["duration"] for c in still for span in c["without_beats"])
+        if still := [channel["name"] for channel in channels if channel["without_beats"]]:
+            longest = max(span["duration"] for c in channels for span in c["without_beats"])
             said["no_beats"] = (
-                f"No beats could be followed in stretches of {listing([c['name'] for c in still])}, "
-                f"of up to {longest:.1f} s: the heart paused, or the signal was lost. They are listed "
-                "under `without_beats` in the summary, and no normal interval spans one."
+                f"No beats could be followed in stretches of {listing(still)}, of up to "
+                f"{longest:.1f} s: the heart paused, or the signal was lost. They are listed under "
+                "`without_beats` in the summary, and no normal interval spans one."
             )
-        if odd := [pick for pick, shown in self.by_pick.items() if pick in shown.disagreeing]:
+        if odd := [channels[p]["name"] for p, own in self.by_pick.items() if p in own.disagreeing]:
             said["limb_leads"] = (
-                f"The limb leads break Einthoven's law, because of "
-                f"{'one or more of ' * (len(odd) > 1)}{listing([channels[p]['name'] for p in odd])}. "
-                "Look for a lead that is inverted, misnamed, rescaled or noisy. No fill relied on "
-                "the law for it."
+                "The limb leads break Einthoven's law, because of "
+                f"{'one or more of ' * (len(odd) > 1)}{listing(odd)}. Look for a lead that is "
+                "inverted, misnamed, rescaled or noisy. No fill relied on the law for it."
             )
         return notes.added(summary, map(notes.Note._make, said.items()))
 

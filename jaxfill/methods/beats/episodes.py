@@ -41,8 +41,10 @@ class Episodes:
         companions: Sequence[Companion],
         fit: FitStatistics,
     ) -> None:
-        self._whole, self._parts = LeadEstimates(sensors, signal, gaps, companions, fit), []
+        self._whole = LeadEstimates(sensors, signal, gaps, companions, fit)
+        self._parts: list[_Part] = []
         self.kriged = gaps & (self._whole.trains is None)
+        self._margins = round(_LEAST_GAP_SECONDS * sensors.sfreq) * np.array([-1, 1])
         for where, inner, is_ectopic in _episodes(self._whole.doubts):
             own = gaps[:, where] & inner & np.isfinite(signal[:, where]).any(axis=1)[:, None]
             others = [_cut(companion, where, sensors.sfreq) for companion in companions]
@@ -61,11 +63,10 @@ class Episodes:
             *own, inner = estimates.fill(request.estimate, rng)
             for whole, part in zip(arrays, own, strict=True):
                 np.copyto(whole[:, where], part, where=gaps)
-            inner = inner[(inner[:, 0] >= 0) & (inner[:, 0] < gaps.shape[1])]
             inner[:, 0] += where.start
             inner[:, 2] = np.maximum(inner[:, 2], is_ectopic)
-            first, last = where.start + np.flatnonzero(gaps.any(axis=0))[[0, -1]]
-            reach = np.array([[first, last + 1]]) + np.array([-1, 1]) * _margin(estimates)
+            # Just beside its gaps too, the beats are those of the episode.
+            reach = spans.union(where.start + spans.find(gaps.sum(axis=0) > 0) + self._margins)
             beats = np.r_[
                 beats[~spans.contains(reach, beats[:, 0])],
                 inner[spans.contains(reach, inner[:, 0])],
@@ -77,11 +78,6 @@ class Episodes:
         for where, gaps, estimates, _ in self._parts:
             np.copyto(found[:, where], estimates.reasons(least), where=gaps)
         return found
-
-
-def _margin(estimates: LeadEstimates) -> int:
-    """Beside a gap, the beats of the episode's own train count too."""
-    return round(_LEAST_GAP_SECONDS * estimates.doubts.sensors.sfreq)
 
 
 def _episodes(doubts: Doubts) -> Iterator[tuple[slice, np.ndarray, bool]]:

@@ -91,3 +91,8 @@ def at(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     """`values[..., times]`, with NaN beyond the ends."""
     inside = (times >= 0) & (times < values.shape[-1])
     return np.where(inside, values[..., times.clip(0, values.shape[-1] - 1)], np.nan)
+
+
+def sampled(values: Series, times: np.ndarray) -> np.ndarray:
+    """The same for one row, between its samples."""
+    return np.asarray(np.interp(times, np.arange(len(values)), values, left=np.nan, right=np.nan))

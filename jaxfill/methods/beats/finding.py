@@ -7,11 +7,10 @@ arterial pressure are features of the same beats.
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxfill.methods.base import Companion
 from jaxfill.methods.beats import alignment, features, timing, tracking
-from jaxfill.methods.beats.features import SFREQ
+from jaxfill.methods.beats.features import SFREQ, sampled
 from jaxfill.methods.beats.smoothing import Series, cross_covariance
 from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.resampling import rate_ratio
@@ -57,11 +56,11 @@ def _aligned_features(
     # Resampling by a small fraction may leave either signal slightly off 100 Hz.
     other_sfreq = float(rate_ratio(companion.sfreq, SFREQ)) * companion.sfreq
     clock = np.arange(len(envelope)) * (other_sfreq / sfreq)
-    lag = _lag(envelope, _sampled(other[1], clock), kind, companion.kind)
+    lag = _lag(envelope, sampled(other[1], clock), kind, companion.kind)
     if lag is None:
         return None
-    slopes = np.array([_sampled(row, clock - lag) for row in other[0]])
-    return slopes, _sampled(other[1], clock - lag)
+    slopes = np.array([sampled(row, clock - lag) for row in other[0]])
+    return slopes, sampled(other[1], clock - lag)
 
 
 def _lag(own: Series, other: Series, kind: str, other_kind: str) -> int | None:
@@ -73,7 +72,3 @@ def _lag(own: Series, other: Series, kind: str, other_kind: str) -> int | None:
     own, other = ((x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in (own, other))
     correlation = cross_covariance(own, other, _LONGEST_DELAY)[_LONGEST_DELAY + lags]
     return int(lags[correlation.argmax()]) if correlation.max() > _MIN_CORRELATION else None
-
-
-def _sampled(values: Float[np.ndarray, " source"], times: Series) -> Series:
-    return np.interp(times, np.arange(len(values)), values, left=np.nan, right=np.nan)

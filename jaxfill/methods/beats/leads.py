@@ -100,7 +100,7 @@ def reconcile(values: Signal, variance: Signal, signal: Signal, index: LeadIndex
     if len(rows) < 3 or not len(times) or missing.all():
         return
     offsets = _offsets(limbs, mixing, times_by_pattern(missing, ~missing.all(axis=0)))
-    where = np.ix_(rows, times)
+    where = np.ix_(np.array(rows), times)
     own = np.nan_to_num(variance[where]) * missing[:, times]
     weights = 1 / (own / own.max(axis=0).clip(1e-300) + _MIN_ERROR)
     gram = np.einsum("ct,ci,cj->tij", weights, mixing, mixing)

@@ -94,7 +94,8 @@ class LeadEstimates:
             means[brief], variances[brief] = stored[0][brief], stored[1][brief]
             wander = self._power * regression.unseen_baseline_variance(signal, sfreq)
             self._regressed = means, variances, wander
-            is_shown = variances < (1 - trust.GOOD) * self._power
+            beats = observed_mean([(given - regression.baselines(given, sfreq)) ** 2])[:, None]
+            is_shown = variances < (1 - trust.GOOD) * np.where(brief[:, None], self._power, beats)
         misfits = [x.misfit for x in self._leads.values() if isinstance(x, channel.BeatModel)]
         self.doubts = Doubts.of(
             sensors, self.observed, self.trains, companions, gaps, is_shown, misfits

@@ -19,7 +19,7 @@ from jaxfill.core import spans
 from jaxfill.core.spans import Spans
 from jaxfill.methods.beats import ectopy, peaks
 from jaxfill.methods.beats.ectopy import Flags
-from jaxfill.methods.beats.features import SFREQ, Indices, at, form
+from jaxfill.methods.beats.features import SFREQ, Indices, at, form, sampled
 from jaxfill.methods.beats.smoothing import Series, interpolate_gaps, robust_std
 from jaxfill.methods.beats.template import PerBeat
 from jaxfill.numerics.resampling import rate_ratio, resample
@@ -37,7 +37,7 @@ _NOISE_GAIN, _OTHER_DISTANCES = 3.0, (0.45, 0.75)  # the second are shares of th
 _GAINS = {"ecg": (0.8, 1.25), "ppg": (0.5, 2.0)}  # between which a beat's height is usual
 # Beats are followed where this share of those nearby stand out, are usual, or repeat.
 _CLEAR_SHARE, _NEARBY = 0.3, 19
-_CLEAR_CONTRAST = {"ecg": 4.0, "ppg": np.inf}
+_CLEAR_CONTRAST = {"ecg": 3.0, "ppg": np.inf}
 _CLEAR_LIKENESS = {"ecg": 0.96, "ppg": 0.98}
 _REPEATED = {"ecg": 0.85, "ppg": 0.93}
 # The thresholds of the surprise. Each rises where the beats vary much anyway.
@@ -152,7 +152,7 @@ def _oddness(
 ) -> PerBeat:
     """Each beat's distance from the usual one, over that from which it is of another shape."""
     places = times[:, None] + np.arange(*(round(scale * end) for end in _SHAPE[kind]))
-    windows = np.array([np.interp(places, np.arange(len(row)), row) for row in found.slopes])
+    windows = np.array([sampled(row, places) for row in found.slopes])
     usual = _mean(windows[:, likeness >= min(_SAME_SHAPE, likeness.max())])
     is_known = np.isfinite(windows + usual)
     windows, usual = (np.where(is_known, x, 0) * found.weights[..., None] for x in (windows, usual))

@@ -25,12 +25,14 @@ _SLOPE_STD = {"ecg": 1.0, "ppg": 2.5}
 _REFRACTORY = {"ecg": 20, "ppg": 24}
 _ECHO_REACH = {"ecg": 36, "ppg": 42}  # of a T wave, or of a dicrotic wave
 _SLOW_STD, _ENVELOPE_STD, _SHAPE_STD = 3.0, 3.0, 1.5
+_DISTORTED = 5  # slopes around a missing one, or around an end
 _CELL, _BEAT_CELLS, _LEVEL_CELLS, _NOISE_CELLS = 25, 8, 41, 5
 _LEAST_LEVEL = 0.4  # of the signal's usual one, so that a pause is not amplified into beats
 _LEAST_NOISE, _HIGHEST = 0.06, 1.2
 _FAINT, _CLEAR, _LOW = 0.15, 0.22, 0.52
 _NOISE_SHARE = 0.8  # of the envelope's floor is added to a threshold
-_MISSED, _EXTRA = 1.5, 1.3  # times the intervals nearby
+_LARGE = 0.5  # of the power of a beat's smooth slopes
+_MISSED, _EXTRA = 1.5, 1.2  # times the intervals nearby
 _NEARBY = 9  # intervals
 
 
@@ -49,7 +51,8 @@ def find(signal: Signal, kind: str) -> Peaks:
     heights, noise, weights = envelope[times], noise[times // _CELL], weights[:, times // _CELL]
     contrast, is_beat = heights / noise.clip(1e-3), heights > _CLEAR + _NOISE_SHARE * noise
     if is_beat.any():
-        shapes = ectopy.unit(np.hstack(list(at(slopes, times[:, None] + QRS) * weights[..., None])))
+        windows = at(slopes, times[:, None] + QRS)
+        shapes = ectopy.unit(np.hstack(list(windows * weights[..., None])))
         likeness = ectopy.similarity(shapes, is_beat)
         # All smooth waves are alike, so only a QRS complex is known by its shape.
         is_usual = (likeness > ectopy.SAME_SHAPE) & (kind == "ecg")
@@ -57,6 +60,10 @@ def find(signal: Signal, kind: str) -> Peaks:
         is_echo = _are_echoes(times, heights, lost, _ECHO_REACH[kind]) & ~is_usual
         is_beat = (is_beat | is_usual & (contrast > 3)) & ~is_echo
         is_doubtful = (heights < _LOW + noise) & (likeness < ectopy.OTHER_SHAPE)
+        # A ventricular beat may be too smooth for the envelope, but it is large in most leads.
+        sizes = np.nansum(windows**2, axis=2)
+        sizes /= np.median(sizes[:, heights >= np.median(heights)], axis=1)[:, None].clip(1e-300)
+        is_doubtful &= np.mean(sizes > _LARGE, axis=0) <= 0.5
         _drop_extra(is_beat, times, is_doubtful, likeness)
         _add_missed(is_beat, times, heights * (~is_echo & (contrast > 2)), lost[times])
     return Peaks(times[is_beat], contrast[is_beat], slopes, weights[:, is_beat])
@@ -75,7 +82,8 @@ def _envelopes(signal: Signal, kind: str) -> tuple[Signal, Signal]:
         envelopes = (signs * slopes).clip(0)
     # A sharp slope depends too much on where the samples fall.
     slopes = ndimage.gaussian_filter1d(slopes, _SHAPE_STD, truncate=3)
-    slopes[missing] = envelopes[missing] = np.nan
+    slopes[ndimage.maximum_filter1d(missing, _DISTORTED, mode="constant", cval=True)] = np.nan
+    envelopes[missing] = np.nan
     return slopes, envelopes
 
 

@@ -1,4 +1,4 @@
-"""Whole trains of beats for the gaps: the likeliest one, draws, and each beat's confidence.
+"""Whole trains of beats for the gaps: the likeliest one, regular draws, and each beat's confidence.
 
     p(beats in a span) = (1 - w) * Gaussian process + w * Markov chain
 
