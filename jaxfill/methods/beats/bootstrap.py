@@ -42,7 +42,7 @@ class _Paths(NamedTuple):
     stop: float
     donors: Int[np.ndarray, "path step"]  # -1 after the step that reaches the end
     costs: Float[np.ndarray, " path"]
-    roughness: Float[np.ndarray, " path"]  # the standard score of its intervals' changes
+    roughness: Float[np.ndarray, "path 2"]
 
 
 class Bootstrap:
@@ -70,9 +70,9 @@ class Bootstrap:
         fiducial, times = self._trains.fiducial, self._trains.draw(rng)
         times, is_ectopic = times + fiducial, self._trains.are_ectopic(times, rng)
         weights = np.r_[rng.normal(0, _REWEIGHTING, len(self._lengths)), 0.0]
-        tilt = rng.normal(0, _TILT)
+        tilt = rng.normal(0, _TILT, 2)
         for start, stop, donors, costs, roughness in self._paths:
-            scores = weights[donors].sum(axis=1) + tilt * roughness - costs
+            scores = weights[donors].sum(axis=1) + roughness @ tilt - costs
             path = donors[np.argmax(scores + rng.gumbel(size=len(scores)))]
             path = path[path >= 0]
             steps = np.cumsum(self._lengths[path])
@@ -133,8 +133,17 @@ class Bootstrap:
         costs = costs[best] - costs[best].min()
         costs /= max(np.median(costs), 1.0)
         kept = np.where(np.arange(ends.shape[1]) <= last[:, None], donors, -1)[best]
-        lengths = np.where(kept >= 0, self._lengths[kept], np.nan)
-        rough = np.sqrt(np.nansum(np.diff(lengths) ** 2, axis=1))
-        return _Paths(
-            start, start + length, kept, costs, (rough - rough.mean()) / (rough.std() or 1)
-        )
+        return _Paths(start, start + length, kept, costs, self._roughness(span, kept))
+
+    def _roughness(
+        self, span: int, donors: Int[np.ndarray, "path step"]
+    ) -> Float[np.ndarray, "path 2"]:
+        """Standard scores of the changes of each path's intervals: of all, and of normal ones."""
+        lengths = np.where(donors >= 0, self._lengths[donors], np.nan)
+        lengths *= self._lengths[span] / np.nansum(lengths, axis=1, keepdims=True)
+        before = np.full(len(donors), np.exp(self._logs[span - 1]) if span else np.nan)
+        changes = np.diff(np.c_[before, lengths]) ** 2
+        is_normal = self._shapes[donors + 1] + self._shapes[donors] + self._shapes[donors - 1] == 0
+        is_normal &= changes < (_IRREGULAR * lengths) ** 2
+        sizes = np.sqrt(np.c_[np.nansum(changes, axis=1), np.nansum(changes * is_normal, axis=1)])
+        return np.asarray((sizes - sizes.mean(axis=0)) / sizes.std(axis=0).clip(1e-6))

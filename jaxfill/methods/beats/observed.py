@@ -38,11 +38,11 @@ _GAINS = {"ecg": (0.8, 1.25), "ppg": (0.5, 2.0)}  # between which a beat's heigh
 # Beats are followed where this share of those nearby stand out, are usual, or repeat.
 _CLEAR_SHARE, _NEARBY = 0.3, 19
 _CLEAR_CONTRAST = {"ecg": 3.0, "ppg": np.inf}
-_CLEAR_LIKENESS = {"ecg": 0.96, "ppg": 0.98}
+_CLEAR_LIKENESS = {"ecg": 0.96, "ppg": 0.9}
 _REPEATED = {"ecg": 0.85, "ppg": 0.93}
 # The thresholds of the surprise. Each rises where the beats vary much anyway.
 _SHAPE_CHANGE, _SHAPE_SPREADS = 0.3, 2.0
-_RATE_CHANGE, _RATE_SPREADS = 0.25, 2.0
+_RATE_CHANGES, _RATE_SPREADS = (0.25, 0.5), 1.4
 _PAUSE = 2.4  # times the threshold of the rate
 _HIDING = 4  # a shorter gap hides no beat
 
@@ -80,7 +80,7 @@ class Observed:
         is_whole = is_beat[1:] & is_beat[:-1]
         is_known = spans.contains(self.seen, (edges[1:] + edges[:-1]) / 2) & (is_whole | (logs > 0))
         steps = np.diff(np.where(is_whole & is_known, logs, np.nan))
-        scores = logs[is_known] / max(_RATE_CHANGE, _RATE_SPREADS * robust_std(steps) / 2**0.5)
+        scores = logs[is_known] / np.clip(_RATE_SPREADS * robust_std(steps), *_RATE_CHANGES)
         owners = np.searchsorted(self.times, edges[:-1][is_known], side="right")
         shared = np.minimum(np.abs(scores[1:]), np.abs(scores[:-1]))
         shared *= scores[1:] * scores[:-1] > 0

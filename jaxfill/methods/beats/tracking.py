@@ -46,8 +46,8 @@ _ROUNDS = 2
 _CONVERGED_SHARE, _CONVERGED_BEATS = 0.95, 50
 _MIN_EXPLAINED_VARIANCE = 0.15
 # A template at freely chosen times explains over half the variance of any smooth noise. So a
-# pulse's quality rises from 0 to 1 between these shares, with a bonus for a regular rhythm.
-_PULSE_SHARES, _REGULAR, _REGULARITY_GAIN = (0.5, 0.85), 0.1, 1.5
+# pulse must explain more, with a bonus for a regular rhythm.
+_PULSE_SHARE, _REGULAR, _REGULARITY_GAIN = 0.5, 0.1, 1.5
 _MIN_SCORE = 0.04  # per sample; a template that was fitted to noise reaches half of it
 
 
@@ -56,7 +56,6 @@ class Track(NamedTuple):
     period: float
     irregularity: float  # see `Rhythm`
     probabilities: Series  # of a beat at each sample, from `padding` samples before the first
-    quality: float  # the probability that these are the heart's beats, and not motion
     padding: int
     is_ectopic: Bool[np.ndarray, " beat"]
     chain: hsmm.Chain  # on that same grid
@@ -144,8 +143,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     if explained < _MIN_EXPLAINED_VARIANCE or score < _MIN_SCORE * np.isfinite(envelope).sum():
         return None
     share = explained + _REGULARITY_GAIN * max(_REGULAR - rhythm.irregularity, 0)
-    quality = 1.0 if "ecg" in kinds else float(np.interp(share, _PULSE_SHARES, (0, 1))) ** 0.5
-    if not quality:
+    if "ecg" not in kinds and share <= _PULSE_SHARE:
         return None
     # Of two paths with about the same likelihood, this prefers the more regular.
     score *= 1 - min(rhythm.irregularity, _MAX_PENALTY)
@@ -159,7 +157,6 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
             rhythm.period,
             rhythm.irregularity,
             marginals,
-            quality,
             padding,
             is_ectopic,
             chain,

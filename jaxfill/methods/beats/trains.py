@@ -146,7 +146,7 @@ class Trains:
         )
         share = max(self._chain_weight, posterior.marginal_weight)
         confidence = (1 - share) * ((inside[0] - inside[1]) @ weights) + share * (late - early)
-        return np.c_[times + self.fiducial, self.track.quality * confidence.clip(0, 1)]
+        return np.c_[times + self.fiducial, confidence.clip(0, 1)]
 
     def expected_count(self, starts: Times, stops: Times) -> Times:
         cumulative, posterior = np.cumsum(self.posterior.marginals), self.posterior
