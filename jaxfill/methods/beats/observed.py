@@ -42,7 +42,7 @@ _CLEAR_LIKENESS = {"ecg": 0.96, "ppg": 0.9}
 _REPEATED = {"ecg": 0.85, "ppg": 0.93}
 # The thresholds of the surprise. Each rises where the beats vary much anyway.
 _SHAPE_CHANGE, _SHAPE_SPREADS = 0.3, 2.0
-_RATE_CHANGES, _RATE_SPREADS = (0.25, 0.5), 1.4
+_RATE_CHANGE, _RATE_SPREADS = 0.25, 2.2
 _PAUSE = 2.4  # times the threshold of the rate
 _HIDING = 4  # a shorter gap hides no beat
 
@@ -79,8 +79,10 @@ class Observed:
         is_beat, logs = np.isin(edges, self.times), np.log(np.diff(edges) / period)
         is_whole = is_beat[1:] & is_beat[:-1]
         is_known = spans.contains(self.seen, (edges[1:] + edges[:-1]) / 2) & (is_whole | (logs > 0))
-        steps = np.diff(np.where(is_whole & is_known, logs, np.nan))
-        scores = logs[is_known] / np.clip(_RATE_SPREADS * robust_std(steps), *_RATE_CHANGES)
+        whole = np.where(is_whole & is_known, logs, np.nan)
+        # In bigeminy an interval is like the one before the last.
+        spread = min(robust_std(whole[lag:] - whole[:-lag]) for lag in (1, 2))
+        scores = logs[is_known] / max(_RATE_CHANGE, _RATE_SPREADS * spread)
         owners = np.searchsorted(self.times, edges[:-1][is_known], side="right")
         shared = np.minimum(np.abs(scores[1:]), np.abs(scores[:-1]))
         shared *= scores[1:] * scores[:-1] > 0
