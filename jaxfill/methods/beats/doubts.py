@@ -1,6 +1,6 @@
 """How the surprise lowers the confidence of restored beats, and which gaps are left for it.
 
-    confidence = that of the beat's time / (1 + (surprise / 2.5)^4)
+    confidence = that of the beat's time / (1 + (surprise / 3.5)^4)
 
 The surprise is that of `observed`, beside a gap and in whatever else was recorded during it.
 Above one, a fill is never good, and under any floor its gap is left.
@@ -28,7 +28,7 @@ _BRIEF_SECONDS = {"ecg": 0.04, "ppg": 0.125, "abp": 0.125}
 _PIECE_SECONDS = 10.0  # A gap during which the heart shows elsewhere is judged in such pieces.
 _MOST_SURPRISED = 0.2  # of the time; a pulse with more episodes shows motion, and not the heart
 _TAIL_SECONDS = (0.1, 0.35)  # the first is also how far a QRS complex reaches
-_HALVING, _MOST_IN_EPISODE = 2.5, trust.GOOD_BEATS - 0.01
+_HALVING, _MOST_IN_EPISODE = 3.5, trust.GOOD_BEATS - 0.01
 
 Reasons = Int[np.ndarray, "channel time"]  # as `HeartFill.left`
 Beats = Float[np.ndarray, "_beat 3"]  # as `HeartFill.beats`

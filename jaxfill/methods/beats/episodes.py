@@ -48,9 +48,10 @@ class Episodes:
         for where, inner, is_ectopic in _episodes(self._whole.doubts):
             own = gaps[:, where] & inner & np.isfinite(signal[:, where]).any(axis=1)[:, None]
             others = [_cut(companion, where, sensors.sfreq) for companion in companions]
-            estimates = LeadEstimates(sensors, signal[:, where], own, others, fit)
-            here, overall = estimates.doubts.surprise, self._whole.doubts.surprise[where]
-            if estimates.trains and here[inner].mean() < overall[inner].mean():
+            estimates = LeadEstimates(sensors, signal[:, where], own.copy(), others, fit)
+            for start, stop in spans.find(inner).tolist():
+                own[:, start:stop] &= estimates.doubts.surprise[start:stop].max() <= 1
+            if estimates.trains and own.any():
                 self._parts.append(_Part(where, own, estimates, is_ectopic))
                 self.kriged[:, where] &= ~own
 
