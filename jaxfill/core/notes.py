@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 # By severity. A serious note may decide a conclusion, and a warning limits the use of a fill.
 _CODES = {
-    "serious": "misfit unequal_conditions spread_noise",
+    "serious": "misfit unequal_conditions spread_noise limb_leads",
     "warning": "poor_fill poor_beats poor_waveform left_gaps left_in_trials shifted_baseline",
     "notice": "blackouts reference no_marks unnamed_marks unknown_trust unchecked kriged "
-    "rejected_trials clipped_beats pauses suspect better_rival",
+    "rejected_trials clipped_beats pauses no_beats suspect better_rival",
     "info": "input output passed_through presumed_kinds padding overruled beats not_for_diagnosis "
     "rank participant cohort",
 }

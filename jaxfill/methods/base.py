@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxfill.core import threads
 from jaxfill.core.holdout import GapShape
@@ -116,9 +116,10 @@ class Fill:
 class HeartFill(Fill):
     """The fill of an ECG or a PPG, with the beats that it holds."""
 
-    beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
+    beats: Float[np.ndarray, "beat 3"]  # its sample, its confidence, and 1 for another shape
     kriged: Missing  # where no repeating beat was found, so that the fill has none
-    unsure: Missing | None = None  # the gaps that fall short of the request's `min_confidence`
+    # Under the request's `min_confidence`: zero, or the key in `trust.WHY_LEFT` of what is left.
+    left: Int[np.ndarray, "channel time"] | None = None
     # The squared distance from the mean fill, over the channel's variance. It adds to the error.
     excess: Signal | None = None
 
@@ -163,12 +164,6 @@ class Method(abc.ABC):
 
     def scale_prior(self, damage: str, evidence: Evidence) -> ScalePrior:
         return ScalePrior()
-
-    def listed(
-        self, sensors: Sensors, signal: Signal, companions: Sequence[Companion]
-    ) -> Float[np.ndarray, "beat 2"]:
-        """The sample and the confidence of each beat of a signal, whose gaps are not filled."""
-        return np.zeros((0, 2))
 
     def needs_cohort(self, excerpts: Sequence[np.ndarray]) -> bool:
         """Whether other people could tell something that these excerpts lack."""

@@ -16,6 +16,16 @@ from jaxfill.numerics.signals import Signal
 # The least trust that is good, and that is fair: as a share of the variance, and of beats.
 GOOD, FAIR = 0.7, 0.3
 GOOD_BEATS, FAIR_BEATS = 0.8, 0.5
+# Under this floor, no gap is left only because its beats' times are unsure.
+ANY_BEATS = 1e-300
+
+UNSURE, EPISODE, NO_BEATS, UNRELATED = range(1, 5)
+WHY_LEFT = {
+    UNSURE: "its beats would be less sure than min_confidence ({:g})",
+    EPISODE: "the heart is unusual beside it or during it; min_confidence=0 fills it all the same",
+    NO_BEATS: "no beats could be followed around it; min_confidence=0 fills it without any",
+    UNRELATED: "the other leads say too little of this one; min_confidence=0 fills it all the same",
+}
 
 _Z80 = 1.2816
 _WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.

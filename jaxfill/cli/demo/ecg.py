@@ -31,6 +31,7 @@ def run_ecg_demo(picture: Path) -> str:
     }
     missing = np.any(list(damages.values()), axis=0)
     repaired = partial(repair, truth, sfreq, ch_names=["MLII"], kind="ecg", mask=missing)
+    repaired = partial(repaired, min_confidence=0)  # every gap is scored
     ours, mean, line = repaired(), repaired(estimate="mean"), repaired(method="linear")
     assert ours.std is not None
     lines = [

@@ -12,7 +12,7 @@ from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.methods import trust
 
-BESIDE_SECONDS = 0.6
+_BESIDE_SECONDS = 0.1  # so near a gap, part of a beat may be lost
 
 
 @dataclass
@@ -24,10 +24,10 @@ class Account:
     left: dict[str, Spans] = field(default_factory=dict)  # by reason
     methods: Counter[str] = field(default_factory=Counter)  # samples filled by each
     error_squares: float = 0.0  # the sum of std² over the filled samples
-    beats: list[tuple[float, float]] = field(default_factory=list)  # sample and confidence
-    beats_beside: list[tuple[float, float]] = field(default_factory=list)  # observed, near a fill
+    beats: list[tuple[float, ...]] = field(default_factory=list)  # as in `HeartFill`
+    beats_beside: list[tuple[float, ...]] = field(default_factory=list)  # observed, near a fill
     listed: list[Spans] = field(default_factory=list)  # the fills that named their beats
-    unsure: list[Spans] = field(default_factory=list)  # left for `min_confidence`
+    unsure: dict[int, list[Spans]] = field(default_factory=dict)  # by `trust.WHY_LEFT`
     most_trust: float = np.nan  # NaN while no self-check vouches for the error bars
     spread: float | None = None  # of the logit of the trust, if the channel was never observed
     _filled: list[Spans] = field(default_factory=list)
@@ -54,13 +54,13 @@ class Account:
 
     def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
         """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""
-        fills, margin = spans.find(filled), round(BESIDE_SECONDS * sfreq)
+        fills, margin = spans.find(filled), round(_BESIDE_SECONDS * sfreq)
         is_inside = spans.contains(fills, beats[:, 0])
         near = spans.union(fills + np.array([-margin, margin]))
         is_near = spans.contains(near, beats[:, 0])
         self.listed.append(start + fills)
         for own, chosen in ((self.beats, is_inside), (self.beats_beside, is_near & ~is_inside)):
-            own += [(start + at, confidence) for at, confidence in beats[chosen].tolist()]
+            own += [(start + at, *rest) for at, *rest in beats[chosen].tolist()]
 
     def withhold(self, reason: str, where: Spans) -> None:
         self.withheld = spans.union(self.withheld, where)
@@ -96,7 +96,7 @@ class Account:
         """For rows of `by_cause`, and whether each has restored beats."""
         least = np.full(len(fills), np.inf)
         if self.beats and len(fills):
-            times, confidences = np.transpose(self.beats)
+            times, confidences, _ = np.transpose(self.beats)
             owners = np.searchsorted(fills[:, 0], np.round(times), side="right") - 1
             np.minimum.at(least, owners.clip(0), confidences)
         has_beats = np.isfinite(least)

@@ -12,7 +12,7 @@ from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
-from jaxfill.engine.fill import chunks
+from jaxfill.engine.fill import chunks, sensors
 from jaxfill.engine.fill.account import Account
 from jaxfill.engine.fill.fallback import ChunkFill
 from jaxfill.engine.fill.store import FillStore
@@ -21,6 +21,7 @@ from jaxfill.engine.plan import Plan
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Request
 from jaxfill.methods.calibration import BLACKOUT, CHANNEL, KNOWN_CHANNEL, SPAN
+from jaxfill.methods.trust import WHY_LEFT
 
 _FINGERPRINT_SAMPLES = 4096
 _LEVEL_SECONDS = 2.0  # on each side of a clipped stretch, from which the signal's centre is taken
@@ -41,6 +42,8 @@ def apply(
     """Adds a fill of the group to each target. Returns the checks of the damage that it met."""
     met: set[str] = set()
     if model is not None:
+        for target in targets:
+            sensors.withhold_unconnected(group, plan, target.accounts)
         seeds = [_draw_seed(group, t.seed) if plan.is_draw else t.seed for t in targets]
         requests = [Request(plan.estimate, s, min_confidence=plan.min_confidence) for s in seeds]
         # A traceback that is kept, as in a notebook, must not keep a worker process alive.
@@ -59,8 +62,11 @@ def _record(model: GroupModel, group: Group, start: int, fill: ChunkFill, target
     _subtract_baseline(fill.values, group)
     for index, row in enumerate(group.damaged.tolist()):
         values, account = fill.values[index], target.accounts[group.picks[row]]
-        if fill.unsure is not None:
-            account.unsure.append(start + spans.find(fill.unsure[index]))
+        if fill.left is not None:
+            for why in np.unique(fill.left[index][fill.left[index] > 0]).tolist():
+                account.unsure.setdefault(why, []).append(
+                    start + spans.find(fill.left[index] == why)
+                )
         values[spans.to_mask(account.withheld, start, start + len(values))] = np.nan
         if not (is_filled := np.isfinite(values)).any():
             continue
@@ -84,9 +90,8 @@ def _conclude(model: GroupModel, group: Group, plan: Plan, row: int, account: Ac
             account.spread = float(check.spreads[row])
         elif check.damage == CHANNEL:  # its bars are not known to hold where nothing was observed
             account.most_trust = max(1 - float(check.errors_by_channel[row]), 0.0)
-    if account.unsure:
-        reason = f"its beats would be less sure than min_confidence ({plan.min_confidence:g})"
-        account.leave(reason, spans.union(*account.unsure))
+    for why, parts in account.unsure.items():
+        account.leave(WHY_LEFT[why].format(plan.min_confidence), spans.union(*parts))
     if group.dead[row] and not samples:
         account.leave(_why_unrepairable(model, row))
     return set(samples)

@@ -18,19 +18,19 @@ class ChunkFill:
     values: Signal  # NaN where no method had an answer
     std: Signal | None
     filled_by: dict[str, Missing]  # by the name of each method, the samples that it filled
-    beats: Float[np.ndarray, "beat 2"]  # the sample and the confidence of each
-    unsure: Missing | None  # as in `HeartFill`
+    beats: Float[np.ndarray, "beat 3"]  # as in `HeartFill`
+    left: Int[np.ndarray, "channel time"] | None  # likewise
     trust: trust.Terms | None
 
     def cut(self, start: int, stop: int) -> "ChunkFill":
         """It keeps the beats outside the stretch too."""
-        std, unsure, terms = (
+        std, left, terms = (
             None if each is None else each[..., start:stop]
-            for each in (self.std, self.unsure, self.trust)
+            for each in (self.std, self.left, self.trust)
         )
         masks = {name: mask[:, start:stop] for name, mask in self.filled_by.items()}
-        beats = self.beats - [start, 0]
-        return ChunkFill(self.values[:, start:stop], std, masks, beats, unsure, terms)
+        beats = self.beats - [start, 0, 0]
+        return ChunkFill(self.values[:, start:stop], std, masks, beats, left, terms)
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class ChunkFiller:
         values, filled_by = np.full(missing.shape, np.nan), dict[str, Missing]()
         unfilled = missing & (True if request.wanted is None else request.wanted)
         heart = own if isinstance(own, HeartFill) else None
-        unsure = None if heart is None or heart.unsure is None else heart.unsure[rows] & unfilled
-        if unsure is not None:
-            unfilled &= ~unsure
+        left = None if heart is None or heart.left is None else heart.left[rows] * unfilled
+        if left is not None:
+            unfilled &= left == 0
 
         def take(name: str, fill: Fill, where: Missing) -> None:
             offered = np.asarray(fill.values)[rows]
@@ -82,7 +82,7 @@ class ChunkFiller:
                 take(name, table.METHODS[name]().fill(params, signal, everywhere, plain), where)
 
         for check in model.checks:
-            if check.used != model.method.name:
+            if check.used != model.method.name and left is None:  # a line would be an asystole
                 fall_back(check.used, damages[check.damage])
         if heart:
             take(KRIGING, own, heart.kriged[rows])
@@ -105,8 +105,8 @@ class ChunkFiller:
             excess = None if heart is None or heart.excess is None else heart.excess[rows]
             filled, bars = np.where(missing, values, signal[rows]), np.where(missing, std, 0)
             terms = trust.of_error_bars(filled, bars, model.sensors.sfreq, is_draw, excess)
-        beats = heart.beats if heart else np.zeros((0, 2))
-        return ChunkFill(values, std, filled_by, beats, unsure, terms)
+        beats = heart.beats if heart else np.zeros((0, 3))
+        return ChunkFill(values, std, filled_by, beats, left, terms)
 
     def _checked_errors(self, damages: dict[str, Missing]) -> Signal:
         errors = np.full(next(iter(damages.values())).shape, np.nan)

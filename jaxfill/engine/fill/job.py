@@ -32,6 +32,7 @@ from jaxfill.engine.write.notes import on_spread
 from jaxfill.engine.write.result import Result
 from jaxfill.engine.write.summary import summarise
 from jaxfill.engine.write.trials import Trials
+from jaxfill.methods import trust
 
 _DRAWS_AT_ONCE = 16  # share the work on a chunk, and hold their fills of it in memory
 
@@ -51,7 +52,10 @@ class _Part:
         model = self.model if self.plan.method.can_sample else None
         if model is not None:
             model = replace(model.without_rivals(), fallback_params={})
-        return _Part(self.group, replace(self.plan, estimate="sample"), model)
+        plan = replace(self.plan, estimate="sample")
+        if plan.is_default_floor and plan.method.rates_beats:  # their spread shows unsure times
+            plan = replace(plan, min_confidence=trust.ANY_BEATS)
+        return _Part(self.group, plan, model)
 
 
 @dataclass
@@ -67,7 +71,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self._groups = repairable(self.recording, self.distrusted)
-        self._observed = ObservedBeats(self._groups, self.n_jobs)
+        self._observed = ObservedBeats(self._groups)
         self._parts: list[_Part] = []
         self._spread_noise = spread_by_reference(self.recording, self.findings)
         self._unchecked: list[int] = []
@@ -177,6 +181,7 @@ class Job:
         summary = summarise(
             recording, self.findings, accounts, checks, settings, self._groups, trials, notes
         )
+        summary = self._observed.added_to(summary)
         # A result keeps only a method that it can use again, since another may not be picklable.
         unable = [own.method.name for own in used.values() if not own.method.can_sample]
         return Result(

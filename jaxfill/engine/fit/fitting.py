@@ -89,7 +89,9 @@ def _checked(
         fit = partial(Method.fit_with_held_out, method) if for_reuse else method.fit_with_held_out
         params, held_out_params = fit(known, check.known)
         held_out = _model(method, check.known, held_out_params)
-        checks = check.checks(held_out, companions, plan.may_fall_back)
+        # A line in the place of beats would be an asystole to the next tool.
+        keeps_beats = method.rates_beats and plan.min_confidence > 0
+        checks = check.checks(held_out, companions, plan.may_fall_back and not keeps_beats)
     else:
         params, checks = method.fit(known), ()
     model = replace(_model(method, known, params), checks=checks)

@@ -107,10 +107,20 @@ class Result:
     def beats(self) -> Any:
         """A DataFrame of every heartbeat, observed or restored, in each heart signal.
 
-        The columns are `channel`, `time` in seconds, `restored`, and `confidence`: the chance that
-        a real beat lies within 50 ms. The first use reads the whole recording.
+        The columns are `channel`, `time` in seconds, `restored`, `confidence`: the chance that a
+        real beat lies within 50 ms, and `ectopic`: it has another shape, or comes early.
         """
-        return beats.table(self._repaired.original, self._observed, self._accounts)
+        return self._labelled_beats.drop(columns="code")
+
+    @cached_property
+    def intervals(self) -> Any:
+        """A DataFrame with a row for each two beats in turn.
+
+        The columns are `channel`, the later beat's `time`, `seconds`, and `normal`: neither beat
+        is ectopic, and no gap that was left or stretch without beats lies between them.
+        """
+        original = self._repaired.original
+        return beats.intervals(original, self._observed, self._accounts, self.beats)
 
     @cached_property
     def gaps(self) -> Any:
@@ -170,7 +180,7 @@ class Result:
         inputs = [*original.files, *self._history, *self._outputs]
         beat_files.check_output(path := paths.local(path), original, inputs, overwrite)
         with atomic.appearing_together(path, inputs, overwrite) as scratch:
-            scratch.write_bytes(beat_files.encoded(path, self.beats, original))
+            scratch.write_bytes(beat_files.encoded(path, self._labelled_beats, original))
 
     def get_channel(self, name: str) -> np.ndarray:
         """One repaired channel at its own rate, for recordings whose rates differ."""
@@ -237,6 +247,10 @@ class Result:
         """An average of such trials would be wrong without a sign, and few read the summary."""
         for note in self._by_trial.notes_on(shares, conditions):
             warnings.warn(note.text, stacklevel=3)
+
+    @cached_property
+    def _labelled_beats(self) -> Any:
+        return beats.table(self._repaired.original, self._observed, self._accounts)
 
     @property
     def _whole(self) -> Recording:

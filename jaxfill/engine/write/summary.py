@@ -110,7 +110,9 @@ def _channel(channel: Channel, account: Account, found: Findings) -> dict[str, A
         "filled_seconds": filled / channel.sfreq,
         "left_seconds": spans.total(account.unfilled) / channel.sfreq,
         "methods": {name: n / channel.sfreq for name, n in account.methods.most_common() if n},
-        "beats": [{"time": at / channel.sfreq, "confidence": sure} for at, sure in account.beats],
+        "beats": [
+            {"time": at / channel.sfreq, "confidence": sure} for at, sure, _ in account.beats
+        ],
         "explained": account.explained,
         "explained_range": account.explained_range and list(account.explained_range),
         "typical_error": float(np.sqrt(account.error_squares / filled))
