@@ -4,6 +4,7 @@ Noise is found in the residual of a model of the usual beat. An ectopic beat lea
 too, and so does a tachycardia, a block or flutter. But what the heart does recurs, and it takes the
 place of the usual beats, whereas noise lies on top of them. So noise is like no other stretch of
 the signal, and disturbs a usual beat on both of its sides. A quiet stretch may be a real pause.
+What is flagged during an episode of the heart is reported as unusual, and kept.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,11 @@ from scipy import ndimage
 
 from jaxfill.core import spans
 from jaxfill.detect import filters
+from jaxfill.detect.causes import UNUSUAL
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.beats import features, model, template
 from jaxfill.methods.beats.multilead import trains_of
+from jaxfill.methods.beats.observed import observe
 from jaxfill.methods.beats.smoothing import Series, smooth
 from jaxfill.methods.beats.timing import BeatTimes
 from jaxfill.numerics.signals import Flags, Signal
@@ -40,6 +43,7 @@ _SALVO = 1.5  # A few ectopic beats in a row may be unique, and last so long.
 _MATCHED, _HOP, _LEAST_SHIFT = 0.7, 0.1, 0.15
 _SEARCH_RATE = 100.0  # Hz
 _MATCH_GAIN = 2.3  # The least of many distances is biased low.
+_ORGANISED, _EPISODE_SHARE = 0.8, 0.25  # a cosine, and a share of a flagged run
 _VARIATION = 0.05  # of its power, by which a large beat differs from its like
 
 
@@ -65,11 +69,36 @@ def find(raw: Signal, sfreq: float, kind: str, names: Sequence[str]) -> dict[str
     is_off = is_observed & (floor > 0.08 * heights) & (floor > 0.05 * usual)
     # At a low rate, fast and broad beats would pass for noise.
     is_off &= sfreq >= (100 if kind == "ecg" else 50)
-    return {
+    found = {
         "lead-off": is_off[:, (np.arange(raw.shape[1]) // size).clip(max=count - 1)],
         "motion": _swings(signal, sfreq, _SWING[kind] * large),
         "noise": _noise(raw, sensors),
     }
+    kept = _in_episodes(np.any(list(found.values()), axis=0), raw, sensors)
+    return {cause: flags & ~kept for cause, flags in found.items()} | {UNUSUAL: kept}
+
+
+def _in_episodes(flags: Flags, signal: Signal, sensors: Sensors) -> Flags:
+    """What is flagged while the heart itself is unusual, and the runs in which it often is."""
+    kept, time = np.zeros_like(flags), np.arange(flags.shape[1])
+
+    def episodes(leads: Signal, least_repeat: float) -> Bool[np.ndarray, " time"]:
+        found = observe(leads, sensors.sfreq, sensors.kind)
+        repeats = np.pad(found.repeats > least_repeat, 1)
+        is_episode = repeats[1:] & repeats[:-1] & (found.surprise(found.period) > 1)
+        return is_episode[np.searchsorted(found.times, time)] & np.isfinite(leads).any(axis=0)
+
+    # Noise is surprising too, but its peaks are not like each other, and it spares other leads.
+    calm = np.where(flags, np.nan, signal)
+    for row in np.flatnonzero(flags.any(axis=1)):
+        is_episode = episodes(signal[[row]], _ORGANISED)
+        is_episode |= episodes(np.delete(calm, row, axis=0), -1.0)
+        for start, stop in spans.find(flags[row]).tolist():
+            kept[row, start:stop] = is_episode[start:stop].mean() > _EPISODE_SHARE
+        kept[row] |= flags[row] & ndimage.maximum_filter1d(
+            is_episode, _samples(_BEAT, sensors.sfreq)
+        )
+    return kept
 
 
 def _swings(signal: Signal, sfreq: float, least: Float[np.ndarray, "channel 1"]) -> Flags:
@@ -91,11 +120,12 @@ def _noise(signal: Signal, sensors: Sensors) -> Flags:
     # Most stretches end here, before the costly search for beats.
     if not any(is_large for _, is_large in matches):
         return flags
-    trains = trains_of(_without_loud_parts(signal, sensors.sfreq), sensors, ())
+    observed = observe(signal, sensors.sfreq, sensors.kind)
+    trains = trains_of(_without_loud_parts(signal, sensors.sfreq), sensors, (), observed)
     if trains is None or len(trains.posterior.anchors) < _LEAST_BEATS:
         return flags
     beats, kind, sfreq = trains.smooth, features.form(sensors.kind), sensors.sfreq
-    centres = beats.times + trains.factor * trains.fiducial
+    centres = beats.times + trains.fiducial
     surprises, similarity = [], np.zeros(signal.shape[1])
     for lead, (distance, _) in zip(leads, matches, strict=True):
         expected = _expected(lead, beats, kind)

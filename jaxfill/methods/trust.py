@@ -19,6 +19,16 @@ GOOD_BEATS, FAIR_BEATS = 0.8, 0.5
 PACKET_SECONDS = 0.125  # By default a gap of EEG is filled up to this length, whatever its trust.
 # By kind, how much slower than EEG a signal is. What would be drift in EEG is the signal in fNIRS.
 SLOWER = {"fnirs": 10}
+# Under this floor, no gap is left only because its beats' times are unsure.
+ANY_BEATS = 1e-300
+
+UNSURE, EPISODE, NO_BEATS, UNRELATED = range(1, 5)
+WHY_LEFT = {
+    UNSURE: "its beats would be less sure than min_confidence ({:g})",
+    EPISODE: "the heart is unusual beside it or during it; min_confidence=0 fills it all the same",
+    NO_BEATS: "no beats could be followed around it; min_confidence=0 fills it without any",
+    UNRELATED: "the other leads say too little of this one; min_confidence=0 fills it all the same",
+}
 
 _Z80 = 1.2816
 _WIDEST_RANGE = 0.5  # Beyond this, one figure would mislead.

@@ -89,7 +89,9 @@ def _checked(
         fit = partial(Method.fit_with_held_out, method) if for_reuse else method.fit_with_held_out
         params, held_out_params = fit(known, check.known)
         held_out = _model(method, check.known, held_out_params)
-        checks = check.checks(held_out, companions, plan.may_fall_back, plan.is_draw)
+        # A line in the place of beats would be an asystole to the next tool.
+        may_fall_back = plan.may_fall_back and not (method.rates_beats and plan.min_confidence)
+        checks = check.checks(held_out, companions, may_fall_back, plan.is_draw)
     else:
         params, checks = method.fit(known), ()
     model = replace(_model(method, known, params), checks=checks)

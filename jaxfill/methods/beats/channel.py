@@ -26,7 +26,13 @@ _MIN_MAX_LAG = 4  # samples
 _BASELINE_LAGS = 2.5  # the std of the baseline's kernel in plain kriging, in such lags
 _ECG_STEPS_PER_SECOND, _PPG_STEPS_PER_PERIOD = 100, 20
 _ANALOGUE_DECAYS = (16.0, 4.0)  # steps; an ectopic beat matches others only over a short stretch
+_MISFIT_MEDIANS = 30.0
 _SHARP_STD = {"ecg": 0.015, "ppg": 0.06}  # periods; a time's std that hardly blurs the beat
+
+
+class Train(NamedTuple):
+    times: PerBeat
+    is_ectopic: ectopy.Flags
 
 
 class _TemplateFit(NamedTuple):
@@ -51,7 +57,7 @@ class KrigingModel:
     variance: Series
     kernel: kriging.Kernel
 
-    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+    def fill(self, train: Train | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
         noise = kriging.draw(self.kernel, self.variance, rng) if rng else 0.0
         return self.mean + noise, self.variance
 
@@ -75,25 +81,27 @@ class BeatModel:
         own, self._fit, self._noise = candidates(self._usual, beats, sensors)
         mean, self.variance = corrector.correct(own, kind, wanted)
         self.mean = mean + ectopic
+        squares = own.residual**2
+        # The squared residual, over the power of the beats or that of the usual residual.
+        self.misfit = squares / max(own.beats.var(), _MISFIT_MEDIANS * np.nanmedian(squares), 1e-12)
         # The correction was made for blurred beats, so it applies only where they are nearly sharp.
         stds = np.interp(np.arange(len(signal)), beats.times, beats.stds / beats.period)
         self._correction = (mean - own.means[0]) / (1 + (stds / _SHARP_STD[kind]) ** 4)
 
-    def fill(self, times: PerBeat | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
+    def fill(self, train: Train | None, rng: np.random.Generator | None) -> tuple[Series, Series]:
         """An estimate, and the variance of its error.
 
-        It is the mean over the beats' uncertain times or, given `times`, has sharp beats at those.
+        It is the mean over the beats' uncertain times or, given a `train`, has its sharp beats.
         With `rng`, it has a draw of the noise too.
         """
-        if times is None:
+        if train is None:
             return self.mean, self.variance
+        times, is_ectopic = train
         beats, lead, length = self._trains.smooth, self._fit.model, len(self.mean)
         gains = np.interp(times, beats.times, lead.gains)
         rendered = template.render(lead.template, times, gains, length)
         sharp = self._fit.completed(rendered, self._usual)[0] + self._correction
-        if self._difference and self._trains.ectopic:
-            probabilities = self._trains.ectopic.probabilities(times, beats.period)
-            is_ectopic = probabilities > (rng.random(len(times)) if rng else 0.5)
+        if self._difference:
             sharp += template.render(self._difference, times, 1.0 * is_ectopic, length)
         if rng is None:
             return sharp, self.variance + (sharp - self.mean) ** 2

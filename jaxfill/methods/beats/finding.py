@@ -7,11 +7,10 @@ arterial pressure are features of the same beats.
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxfill.methods.base import Companion
 from jaxfill.methods.beats import alignment, features, timing, tracking
-from jaxfill.methods.beats.features import SFREQ
+from jaxfill.methods.beats.features import SFREQ, sampled
 from jaxfill.methods.beats.smoothing import Series, cross_covariance
 from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.resampling import rate_ratio
@@ -20,7 +19,6 @@ from jaxfill.numerics.signals import Signal
 # Samples at 100 Hz, by which the second kind follows the first. Monitors add a delay of their own.
 _DELAYS = {("ecg", "ppg"): (5, 160), ("ecg", "abp"): (2, 160), ("abp", "ppg"): (-40, 120)}
 _LONGEST_DELAY = 160
-_FIDUCIAL_LAGS = np.arange(-12, 12.1, 0.5)
 _MIN_OVERLAP_SECONDS = 3.0
 _MIN_CORRELATION = 0.25  # of two envelopes that share a rhythm; empirical
 
@@ -45,15 +43,7 @@ def find_beats(
     beats = timing.infer(*alignment.refine(slopes, kinds, track), track, len(envelope))
     if beats is None:
         return None
-    return Trains(beats, track, float(1 / ratio), _fiducial(own[1], beats.times[beats.anchors]))
-
-
-def _fiducial(envelope: Series, times: Float[np.ndarray, " beat"]) -> float:
-    """The middle of the mean beat's envelope, which is the same in every stretch of a recording."""
-    around = _sampled(envelope, (times[:, None] + _FIDUCIAL_LAGS).ravel()).reshape(len(times), -1)
-    mean = np.nansum(around, axis=0) / np.isfinite(around).sum(axis=0).clip(1)
-    weights = (mean - mean.max() / 2).clip(0)
-    return float(weights @ _FIDUCIAL_LAGS / weights.sum()) if weights.any() else 0.0
+    return Trains(beats, track, float(1 / ratio))
 
 
 def _aligned_features(
@@ -66,11 +56,11 @@ def _aligned_features(
     # Resampling by a small fraction may leave either signal slightly off 100 Hz.
     other_sfreq = float(rate_ratio(companion.sfreq, SFREQ)) * companion.sfreq
     clock = np.arange(len(envelope)) * (other_sfreq / sfreq)
-    lag = _lag(envelope, _sampled(other[1], clock), kind, companion.kind)
+    lag = _lag(envelope, sampled(other[1], clock), kind, companion.kind)
     if lag is None:
         return None
-    slopes = np.array([_sampled(row, clock - lag) for row in other[0]])
-    return slopes, _sampled(other[1], clock - lag)
+    slopes = np.array([sampled(row, clock - lag) for row in other[0]])
+    return slopes, sampled(other[1], clock - lag)
 
 
 def _lag(own: Series, other: Series, kind: str, other_kind: str) -> int | None:
@@ -82,7 +72,3 @@ def _lag(own: Series, other: Series, kind: str, other_kind: str) -> int | None:
     own, other = ((x - np.nanmean(x)) / (np.nanstd(x) or 1.0) for x in (own, other))
     correlation = cross_covariance(own, other, _LONGEST_DELAY)[_LONGEST_DELAY + lags]
     return int(lags[correlation.argmax()]) if correlation.max() > _MIN_CORRELATION else None
-
-
-def _sampled(values: Float[np.ndarray, " source"], times: Series) -> Series:
-    return np.interp(times, np.arange(len(values)), values, left=np.nan, right=np.nan)
