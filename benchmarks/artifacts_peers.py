@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
@@ -76,7 +77,7 @@ def added(
 
 
 def ours(signal: np.ndarray) -> np.ndarray:
-    everything = {"estimate": "mean", "min_confidence": 0, "max_gap": 1}
+    everything: dict[str, Any] = {"estimate": "mean", "min_confidence": 0, "max_gap": 1}
     result = jaxfill.repair(signal, SFREQ, ch_names=NAMES, detect="artifacts", **everything)
     return np.asarray(result.data)
 

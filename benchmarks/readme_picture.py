@@ -24,10 +24,8 @@ def main(data: Path, picture: Path) -> None:
     second = np.arange(truth.shape[1]) // sfreq
     dead = np.isin(names, ["F8", "C4"])[:, None] & (second >= 0)
     patch = np.isin(names, PATCH)[:, None] & (second % 10 == 1)
-    ours, spline = (
-        jaxfill.repair(truth, sfreq, ch_names=names, mask=dead | patch, **options)
-        for options in ({"estimate": "mean"}, {"method": "spline"})
-    )
+    ours = jaxfill.repair(truth, sfreq, ch_names=names, mask=dead | patch, estimate="mean")
+    spline = jaxfill.repair(truth, sfreq, ch_names=names, mask=dead | patch, method="spline")
     for name, mask in (("dead", dead), ("patch", patch)):
         print(name, *(f"{nmse(each.data, truth, mask):.3f}" for each in (ours, spline)))
     shown = slice(round(60.5 * sfreq), round(62.5 * sfreq))

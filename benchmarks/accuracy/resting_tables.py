@@ -26,7 +26,7 @@ def spectra(data: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     """The power in dB as (band, channel), and the coherence as (band, channel, channel)."""
     hertz, _, frames = signal.stft(data, sfreq, nperseg=round(2 * sfreq), boundary=None)
     parts = [frames[:, (hertz >= low) & (hertz < high)] for low, high in BANDS]
-    cross = np.array([np.tensordot(x, x.conj(), [(1, 2), (1, 2)]) / x[0].size for x in parts])
+    cross = np.array([np.tensordot(x, x.conj(), ((1, 2), (1, 2))) / x[0].size for x in parts])
     power = cross.diagonal(axis1=1, axis2=2).real
     return 10 * np.log10(power), np.abs(cross) ** 2 / power[:, None] / power[..., None]
 

@@ -128,7 +128,7 @@ def _repair_file(source: str, out: Path, values: flags.FlagValues) -> dict[str, 
     from jaxfill.adapters import other_inputs
     from jaxfill.cli import advice
     from jaxfill.engine.api import repair
-    from jaxfill.engine.write.result import repaired_of
+    from jaxfill.engine.write.result import labelled_beats_of, repaired_of
     from jaxfill.io import beats, side_files
     from jaxfill.report import page
 
@@ -165,7 +165,7 @@ def _repair_file(source: str, out: Path, values: flags.FlagValues) -> dict[str, 
         text = page.render(repaired, result.summary, result.gaps, commands)
         texts[report] = side_files.signed(text, report, out)
     if listed:
-        texts[listed] = beats.encoded(listed, result.beats, repaired.original)
+        texts[listed] = beats.encoded(listed, labelled_beats_of(result), repaired.original)
     with threads.limited(values.jobs):
         notes = io.write(out, repaired, values.overwrite, others, values.masks, texts=texts)
     return added(result.summary, coded("output", notes))

@@ -21,8 +21,7 @@ from jaxfill.evaluation.contestants import Context
 from jaxfill.evaluation.metrics import Missing
 from jaxfill.io import folders
 from jaxfill.methods.base import Sensors
-from jaxfill.methods.beats.smoothing import interpolate_gaps
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, bridged
 
 _BAND = (0.5, 20.0)
 _BAD_CHANNEL = 0.7  # of its samples
@@ -93,8 +92,8 @@ def _filtered(name: str, recording: Recording) -> Filtered:
         )
     group = Group.of(recording, picks, survey(recording, "obvious"))
     sensors, raw = group.sensors, group.read(0, group.length)
-    lost, bridged = np.isnan(raw), [interpolate_gaps(row) for row in raw]
-    signal = mne.filter.filter_data(np.array(bridged), sensors.sfreq, *_BAND, verbose="error")
+    lost = np.isnan(raw)
+    signal = mne.filter.filter_data(bridged(raw), sensors.sfreq, *_BAND, verbose="error")
     again = inputs.prepare(
         np.where(lost, np.nan, signal), sensors.sfreq, "eeg", None, None, None, ()
     )

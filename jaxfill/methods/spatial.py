@@ -102,7 +102,7 @@ class _Spatial(Method):
         return Fill(values)
 
     def _offsets(self, params: SpatialParams, signal: Signal, missing: Missing) -> Offsets:
-        dead = missing.all(axis=1)
+        dead = np.asarray(missing.all(axis=1))
         if dead.all() or not missing[~dead].any():  # the sum of the offsets is part of the sum
             return np.zeros((len(signal), 1))
         known = np.where(missing, np.nan, signal)

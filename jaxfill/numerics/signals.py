@@ -24,11 +24,11 @@ def observed_mean(signals: Iterable[np.ndarray]) -> Float[np.ndarray, " channel"
     return total / np.where(count > 0, count, np.nan)
 
 
-def bridged(signal: Signal) -> Signal:
+def bridged(signal: Float[np.ndarray, "*channel time"]) -> Float[np.ndarray, "*channel time"]:
     """A copy with straight lines across the NaN, and zeros in a row that has nothing else."""
     whole = signal.copy()
-    for row, gaps in zip(whole, np.isnan(signal), strict=True):
-        if gaps.any():
+    for row in np.atleast_2d(whole):
+        if (gaps := ~np.isfinite(row)).any():
             known = np.flatnonzero(~gaps)
             row[gaps] = np.interp(np.flatnonzero(gaps), known, row[known]) if len(known) else 0.0
     return whole

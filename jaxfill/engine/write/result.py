@@ -287,3 +287,8 @@ class Result:
 def repaired_of(result: Result) -> Repaired:
     """For the command and for studies, which write an output and its side files in one step."""
     return result._repaired
+
+
+def labelled_beats_of(result: Result) -> Any:
+    """`Result.beats` with each beat's WFDB code, which a file of beats needs."""
+    return result._labelled_beats

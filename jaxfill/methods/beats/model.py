@@ -13,9 +13,10 @@ import scipy
 from jaxtyping import Int
 
 from jaxfill.methods.beats import beat_series, kriging, template
-from jaxfill.methods.beats.smoothing import Series, gaussian, interpolate_gaps, smooth
+from jaxfill.methods.beats.smoothing import Series, gaussian, smooth
 from jaxfill.methods.beats.template import PerBeat, Template
 from jaxfill.methods.beats.timing import BeatTimes
+from jaxfill.numerics.signals import bridged
 
 # Times are in periods. All of these are empirical.
 _ITERATIONS = 3
@@ -67,11 +68,11 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
     by_beat = _Grouping(signal, times)
     timing_weights = 1 / (1 + (beats.stds / (_HALF_WEIGHT_STD * period)) ** 2)
     weights = timing_weights
-    baseline = interpolate_gaps(smooth(signal, _INITIAL_BASELINE_STD * period))
+    baseline = bridged(smooth(signal, _INITIAL_BASELINE_STD * period))
     for _ in range(_ITERATIONS):
         shape = template.fit(signal - baseline, weights[by_beat.beat_of], times, period, kind)
         rendered = template.render(shape, times, np.ones(len(times)), length, beats.stds)
-        baseline = interpolate_gaps(smooth(signal - rendered, _BASELINE_STD * period))
+        baseline = bridged(smooth(signal - rendered, _BASELINE_STD * period))
         residual = signal - rendered - baseline
         errors = by_beat.mean(residual**2)
         median_error = np.median(errors[by_beat.counts > 0]) + 1e-12

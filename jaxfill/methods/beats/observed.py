@@ -20,10 +20,10 @@ from jaxfill.core.spans import Spans
 from jaxfill.methods.beats import ectopy, peaks
 from jaxfill.methods.beats.ectopy import Flags
 from jaxfill.methods.beats.features import SFREQ, Indices, at, form, sampled
-from jaxfill.methods.beats.smoothing import Series, interpolate_gaps, robust_std
+from jaxfill.methods.beats.smoothing import Series, robust_std
 from jaxfill.methods.beats.template import PerBeat
 from jaxfill.numerics.resampling import rate_ratio, resample
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, bridged
 
 # Lengths are in samples at 100 Hz, and likenesses are cosines. All of these are empirical.
 _SHORTEST, _LEAST_SFREQ = 50, 10.0
@@ -195,7 +195,7 @@ def _changes(
         )
         if not is_usual[beats].any():
             continue
-        whole = ndimage.gaussian_filter1d(interpolate_gaps(lead), 1.0)
+        whole = ndimage.gaussian_filter1d(bridged(lead), 1.0)
         windows = whole.take(times[beats, None] + offsets, mode="clip")
         windows -= np.linspace(windows[:, 0], windows[:, -1], len(offsets)).T
         usual = np.median(windows[is_usual[beats]], axis=0)

@@ -15,9 +15,9 @@ from scipy import ndimage
 from jaxfill.methods.beats import ectopy
 from jaxfill.methods.beats.ectopy import Flags
 from jaxfill.methods.beats.features import Indices, at
-from jaxfill.methods.beats.smoothing import Series, interpolate_gaps, running_median
+from jaxfill.methods.beats.smoothing import Series, running_median
 from jaxfill.methods.beats.template import PerBeat
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, bridged
 
 # Lengths are in samples, and heights are shares of the beats' level. All of these are empirical.
 QRS = np.arange(-10, 11)
@@ -71,7 +71,7 @@ def find(signal: Signal, kind: str) -> Peaks:
 
 def _envelopes(signal: Signal, kind: str) -> tuple[Signal, Signal]:
     """The slopes by which beats are compared, and each lead's envelope."""
-    whole, missing = np.array([interpolate_gaps(row) for row in signal]), np.isnan(signal)
+    whole, missing = bridged(signal), np.isnan(signal)
     slopes = ndimage.gaussian_filter1d(whole, _SLOPE_STD[kind], order=1)
     if kind == "ecg":
         fast = slopes - ndimage.gaussian_filter1d(slopes, _SLOW_STD, truncate=3)

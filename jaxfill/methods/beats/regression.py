@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from jaxfill.methods.beats.smoothing import Series, interpolate_gaps, smooth
+from jaxfill.methods.beats.smoothing import Series, smooth
 from jaxfill.methods.spatial import times_by_pattern
 from jaxfill.numerics.pytrees import pytree
-from jaxfill.numerics.signals import Signal, observed_mean
+from jaxfill.numerics.signals import Signal, bridged, observed_mean
 
 # All of these are empirical.
 _LAG_SECONDS = 0.15
@@ -167,7 +167,7 @@ def _with_baseline(own: Series, detrended: Series, raw: Series, width: float) ->
     apart, shared = smooth(own - detrended, width), smooth(own - raw, width)
     follows = shared[known].var() < _SHARED_BASELINE_RATIO * apart[known].var()
     prediction, baseline = (raw, shared) if follows else (detrended, apart)
-    return prediction + interpolate_gaps(np.where(known, baseline, np.nan))
+    return prediction + bridged(np.where(known, baseline, np.nan))
 
 
 def baselines(signal: Signal, sfreq: float) -> Signal:

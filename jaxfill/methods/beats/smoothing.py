@@ -10,6 +10,8 @@ import scipy
 from jaxtyping import Float
 from scipy import ndimage
 
+from jaxfill.numerics.signals import bridged
+
 Series = Float[np.ndarray, " time"]  # NaN where missing
 
 MAD_TO_STD = 1.48  # for a normal distribution
@@ -47,21 +49,11 @@ def smooth(values: Series, std: float, weights: Series | float = 1.0) -> Series:
     return np.interp(np.arange(length), pool * np.arange(len(mean)) + (pool - 1) / 2, mean)
 
 
-def interpolate_gaps(values: Series) -> Series:
-    """Straight lines across the NaN; zeros if there is nothing else."""
-    known, time = np.isfinite(values), np.arange(len(values))
-    if not known.any():
-        return np.zeros(len(values))
-    whole = values.copy()
-    whole[~known] = np.interp(time[~known], time[known], values[known])
-    return whole
-
-
 def baseline(values: Series, std: float) -> Series:
     """A smooth level everywhere. Deep in a gap it is a line between the levels on both sides."""
     share = smooth(1.0 * np.isfinite(values), std)
     is_measured = share >= min(_MIN_OBSERVED_SHARE, share.max())
-    return interpolate_gaps(np.where(is_measured, smooth(values, std), np.nan))
+    return bridged(np.where(is_measured, smooth(values, std), np.nan))
 
 
 def local_slope(values: Series, std: float) -> Series:

@@ -14,9 +14,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfill.methods.beats import beat_series
 from jaxfill.methods.beats.beat_series import OUTLIER_VARIANCES, Kernel, Sums
-from jaxfill.methods.beats.smoothing import interpolate_gaps, robust_std, smooth
+from jaxfill.methods.beats.smoothing import robust_std, smooth
 from jaxfill.methods.beats.template import PerBeat
 from jaxfill.methods.beats.tracking import Track
+from jaxfill.numerics.signals import bridged
 
 # All of these are empirical.
 _MIN_SINGLE_INTERVALS = 3  # with fewer, the period is taken from the longer spans too
@@ -236,7 +237,7 @@ def _bridge(positions: Positions, count: int) -> Float[np.ndarray, "beat interva
 def _shrunk_times(observed: _Observed, expected: PerBeat) -> PerBeat:
     """The observed times, each shrunk towards the rhythm's as far as it is imprecise."""
     offsets, precision = observed.times - expected, 1 / (observed.variances + _MIN_TIME_VARIANCE)
-    local = interpolate_gaps(smooth(offsets, _OFFSET_STD, precision))
+    local = bridged(smooth(offsets, _OFFSET_STD, precision))
     shrunk = (offsets - local) * precision / (precision + 1 / observed.interval_variance)
     return expected + local + shrunk
 

@@ -111,7 +111,7 @@ def _log_misfit(seen: Assessment, missing: Missing) -> Float[np.ndarray, " cell"
     # The edge of a gap raises the surprise of the other channels, in its cell and the two beside.
     edges = np.flatnonzero((missing[:, 1:] != missing[:, :-1]).any(axis=0)) // seen.size
     logs[(edges[:, None] + np.arange(-1, 2)).clip(0, len(logs) - 1)] = np.nan
-    return np.asarray(ndimage.median_filter(bridged(logs[None])[0], _MISFIT_CELLS, mode="reflect"))
+    return np.asarray(ndimage.median_filter(bridged(logs), _MISFIT_CELLS, mode="reflect"))
 
 
 def _nearness(sensors: Sensors, expectation: Expectation) -> Float[np.ndarray, "channel channel"]:
