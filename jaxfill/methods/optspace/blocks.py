@@ -41,7 +41,7 @@ def stages(
     """They are two programs, so that a noisy recording never compiles the second."""
 
     def first(block: Array, seed: Array) -> Any:
-        return published(block, jax.random.key(seed), rank, iterations)
+        return published(block, jax.random.key(seed), rank, iterations, may_branch=not vectorize)
 
     second = functools.partial(refined, rank=rank)
     return _on_all_devices(first, vectorize), _on_all_devices(second, vectorize)

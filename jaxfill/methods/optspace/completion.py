@@ -48,11 +48,17 @@ class _Problem(NamedTuple):
 
 @full_precision
 def published(
-    matrix: Matrix, key: Array, rank: int, iterations: int, loop: Loop = fast_loop
+    matrix: Matrix,
+    key: Array,
+    rank: int,
+    iterations: int,
+    loop: Loop = fast_loop,
+    may_branch: bool = False,
 ) -> tuple[Completion, Int[Array, ""]]:
     """What the published algorithm gives, and the matrix's `refinement.RankTest`."""
     known, observed, _, rank, used = problem = _Problem.of(matrix, rank)
-    found = problem.completion(descend(known, observed, key, rank, used, iterations, loop))
+    model = descend(known, observed, key, rank, used, iterations, loop, may_branch)
+    found = problem.completion(model)
     known, residual = jax.lax.stop_gradient((known, found.residual))
     return found, refinement.check_rank(known, observed, rank, used, residual)
 
