@@ -12,7 +12,7 @@ from jaxfill.core.holdout import GapShape
 from jaxfill.methods import OptSpace, optspace_denoise
 from jaxfill.methods.base import Evidence, Sensors
 from jaxfill.methods.optspace import completion
-from jaxfill.methods.optspace.blocks import complete_blocks
+from jaxfill.methods.optspace.blocks import complete_blocks, stages
 from jaxfill.methods.optspace.rank import choose_rank
 from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.methods.optspace.start import estimate_rank, trim
@@ -108,6 +108,20 @@ def test_descent_follows_the_published_equations(eeg):
     assert error(model, expected, hidden) < 0.01 < 0.1 < error(start, expected, hidden)
 
 
+def test_whole_rows_without_a_mask_take_the_same_steps():
+    exact, lost = low_rank(lost=0.3)
+    noisy = exact + np.random.default_rng(1).normal(size=exact.shape)
+    order = np.random.default_rng(2).permutation(len(exact))[:, None]
+    # 48 rows with gaps are the most that the faster form takes.
+    hidden = np.array([lost & (order < count) for count in (24, 48, 49, 0, 24, 24)])
+    hidden[4, 5] = hidden[4, :, 9] = True
+    blocks = np.where(hidden, np.nan, [noisy] * 5 + [exact])
+    models = complete_blocks(blocks, 4, 50, 0)
+    for block, model in zip(blocks, models, strict=True):
+        np.testing.assert_allclose(model, complete(block, KEY, rank=4), atol=1e-3)
+    assert error(models[-1], exact, hidden[-1]) < 1e-4
+
+
 @pytest.mark.parametrize("rank", [2, 4, 7])
 def test_the_rank_is_estimated(rank):
     matrix, hidden = low_rank(rank=rank)
@@ -171,6 +185,12 @@ def test_the_papers_variant_replaces_observed_samples_too(overlap):
 def test_impossible_options_are_refused(options):
     with pytest.raises(jaxfill.InputError, match=next(iter(options))):
         OptSpace(**options)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_descent_lowers_for_an_accelerator(platform):
+    traced = stages(2, 5, True)[0].trace(np.ones((2, 6, 20), np.float32), np.zeros(2, np.int32))
+    assert "f64" not in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_blocks_are_shared_out_over_the_devices():

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
 
+from jaxfill.core import threads
 from jaxfill.methods.optspace.completion import published, refined
 from jaxfill.methods.optspace.refinement import RankTest
 from jaxfill.numerics.batching import batched, on_accelerator
@@ -57,10 +58,13 @@ def complete_blocks(
     peak = np.max(np.abs(blocks), initial=0.0, where=np.isfinite(blocks)) or 1.0
     padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
     padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
-    models = []
-    for stack in padded:
+
+    def models(stack: np.ndarray) -> np.ndarray:
         found, rank_tests = descend(stack, np.full(count, seed % 2**31, np.int32))
         if (promising := np.isin(rank_tests, refine)).any():
             found = finish(stack, found, promising)
-        models.append(np.asarray(found.model))
-    return peak * np.concatenate(models)[: len(blocks)].astype(np.float64)
+        return np.asarray(found.model)
+
+    # A short recording is a single chunk, so the engine's threads alone would leave cores idle.
+    joined = np.concatenate(list(threads.in_order(models, padded)), dtype=np.float64)
+    return peak * joined[: len(blocks)]

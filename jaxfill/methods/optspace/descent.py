@@ -4,8 +4,8 @@ It minimises ½ |E ∘ (X S Yᵀ - A)|² for the n x m matrix A and the mask E o
 X and Y start with XᵀX = n I and YᵀY = m I, and take gradient steps on their Grassmann manifolds.
 After each step, the small matrix S is solved for.
 
-Only rows with gaps need the mask and a stored residual. For whole rows, every product
-with the residual X S Yᵀ - A follows from A and the Gram matrices of the factors, at far less cost.
+Only rows with gaps need the mask and a stored residual. For whole rows, every product with the
+residual X S Yᵀ - A follows from A and the Gram matrices of the factors, at less cost.
 """
 
 from collections.abc import Callable
@@ -94,10 +94,8 @@ def descend(
     x, y = jnp.sqrt(height) * left * active, jnp.sqrt(width) * right * active
 
     def model(masked: int, order: Any = slice(None)) -> Matrix:
-        sizes = height.clip(1), width.clip(1), entries.clip(1)
-        return _descended(
-            x[order].T, y.T, target[order], observed[order][:masked], sizes, steps, loop
-        )
+        sizes, mask = (height.clip(1), width.clip(1), entries.clip(1)), observed[order][:masked]
+        return _descended(x[order].T, y.T, target[order], mask, sizes, steps, loop)
 
     few = round(_MASKED_SHARE * len(known))
     if not may_branch or len(known) < _LEAST_ROWS_TO_BRANCH:
@@ -131,7 +129,7 @@ def _descended(
 
     def unfinished(state: _State) -> Array:
         x, s, y, residual, _ = state
-        allowed = TOLERANCE**2 * entries - jnp.vdot(residual, residual)
+        allowed = TOLERANCE**2 * entries - _inner(residual, residual)
         return jax.lax.cond(
             allowed < 0,
             lambda: True,
@@ -152,6 +150,11 @@ def _transposed(matrix: Array) -> Array:
     return jax.lax.optimization_barrier(jax.lax.optimization_barrier(matrix).T)
 
 
+def _inner(a: Array, b: Array) -> Array:
+    """Unlike `jnp.vdot`, it takes XLA a single loop for a small matrix."""
+    return jnp.sum(a * b)
+
+
 def _solve_middle(state: _State, rows: _Rows, loop: Loop) -> _State:
     """Moves S to its least-squares value.
 
@@ -163,7 +166,7 @@ def _solve_middle(state: _State, rows: _Rows, loop: Loop) -> _State:
     tall, x_gram, y_gram = _transposed(x), whole @ whole.T, y @ y.T
     right = whole @ projected.T - x_gram @ s @ y_gram - x @ residual @ y.T
     # The solution is proportional to the right side, whose size could make a gradient overflow.
-    unit = jax.lax.stop_gradient(safe_norm(right))
+    unit = jnp.sqrt(jax.lax.stop_gradient(_inner(right, right)))
     right = quotient(right, unit)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -171,14 +174,14 @@ def _solve_middle(state: _State, rows: _Rows, loop: Loop) -> _State:
         wide = direction @ y
         change = jnp.where(rows.observed, tall @ wide, 0)
         image = (x @ change + x_gram @ wide) @ y.T
-        length = quotient(square, jnp.vdot(direction, image))
+        length = quotient(square, _inner(direction, image))
         rest = rest - length * image
-        new_square = jnp.vdot(rest, rest)
+        new_square = _inner(rest, rest)
         turned = rest + quotient(new_square, square) * direction
         step = unit * length
         return new_square, rest, turned, s + step * direction, residual + step * change
 
-    start = jnp.vdot(right, right), right, right, s, residual
+    start = _inner(right, right), right, right, s, residual
     most = min(s.size, _SOLVER_STEPS)
     *_, s, residual = loop(lambda state: state[0] > _SOLVER_TOLERANCE**2, advance, start, most)
     return state._replace(s=s, residual=residual)
@@ -200,18 +203,18 @@ def _gradient_step(state: _State, rows: _Rows, height: Array, width: Array) -> _
     first = jnp.where(rows.observed, tall @ right, 0)
     second = jnp.where(rows.observed, tall[:, :rank] @ z, 0)
     a, b = whole @ whole.T, right @ right.T
-    first_first = jnp.vdot(first, first) + jnp.vdot(a, b)
-    first_second = jnp.vdot(first, second) + jnp.vdot(a[:rank], b[rank:])
-    second_second = jnp.vdot(second, second) + jnp.vdot(a[:rank, :rank], b[rank:, rank:])
-    residual_second = jnp.vdot(residual, second) + jnp.vdot(a[rank:, :rank], b[:rank, rank:])
-    residual_second -= jnp.vdot(whole[:rank], moved)
+    first_first = _inner(first, first) + _inner(a, b)
+    first_second = _inner(first, second) + _inner(a[:rank], b[rank:])
+    second_second = _inner(second, second) + _inner(a[:rank, :rank], b[rank:, rank:])
+    residual_second = _inner(residual, second) + _inner(a[rank:, :rank], b[:rank, rank:])
+    residual_second -= _inner(whole[:rank], moved)
     steps = _FIRST_STEP * 0.5 ** jnp.arange(_HALVINGS + 1, dtype=x.dtype)
     slope = (
         second_second / 2 * steps**3
         - first_second * steps**2
         + (first_first / 2 + residual_second) * steps
     )
-    accepted = slope <= jnp.vdot(w, by_x - w / 2) + jnp.vdot(z, by_y - z / 2)
+    accepted = slope <= _inner(w, by_x - w / 2) + _inner(z, by_y - z / 2)
     step = steps[jnp.argmax(accepted.at[-1].set(True))]
     residual -= step * (first - step * second)
     return _State(x - step * w, s, y - step * z, residual, projected - step * moved)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxfill.core import threads
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
 from jaxfill.methods.optspace.blocks import blocks_at_once, complete_blocks
@@ -112,8 +113,9 @@ class OptSpace(Method):
             return batched(lambda block: complete(block, key, **options).model)(stack)
 
         weight = np.minimum(np.arange(1.0, self.block + 1), np.arange(self.block, 0, -1))
+        at_once = min(threads.jobs() * blocks_at_once(), len(starts))
         return windows.apply(
-            run, [signal], starts, weight, at_once=blocks_at_once(), outside=np.nan, average=True
+            run, [signal], starts, weight, at_once=at_once, outside=np.nan, average=True
         )
 
 
