@@ -1,6 +1,6 @@
 """Times jaxfill on one GPU, beside its peers on the same machine. `make bench-gpu` runs it.
 
-It needs no network. It exits with 1 if a row could not be measured. A missed target is no failure.
+It needs no network. It exits with 1 if a row could not be measured.
 """
 
 import argparse

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from measure import JAXFILL, Bench, Row, Run, serve
 
-_TARGET = 10_000  # windows a second
+_WINDOWS = 10_000  # for which a time is given
 _DELAY = 0.03  # seconds for each request
 _SECONDS = 3.0  # that are timed
 # By config: the builder, and the folder of its recordings.
@@ -31,10 +31,10 @@ def batches(bench: Bench) -> Iterator[Row]:
         peer = _measured(bench, "tfds_source", data)
         for place in ("disk", "bucket"):
             ours = _measured(bench, f"from_{place}", config, data)
-            rate = _TARGET / ours.seconds
+            rate = _WINDOWS / ours.seconds
             quality = f"{rate:,.0f} a second; the first batch after {ours.facts['first']:.1f} s"
             work = f"10,000 windows for `{config}`, from a {place}"
-            yield Row(work, "TFDS", ours, peer, 1, quality, rate >= _TARGET)
+            yield Row(work, "TFDS", ours, peer, quality)
 
 
 def main(data: str) -> None:
@@ -51,7 +51,7 @@ def main(data: str) -> None:
             for kept, place in itertools.product(("yes", "no"), ("disk", "bucket")):
                 run = _measured(bench, f"from_{place}", config, folder, kept)
                 waits = (f"{run.facts[name]:.2f} s" for name in ("first", "epoch", "validation"))
-                figures = _TARGET / run.seconds, run.facts["cpu_rate"], run.megabytes
+                figures = _WINDOWS / run.seconds, run.facts["cpu_rate"], run.megabytes
                 cells = f"`{config}`", place, kept, *waits, *(f"{x:,.0f}" for x in figures)
                 print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -139,12 +139,12 @@ def tfds_source(data: str) -> dict[str, float]:
 
 
 def _rate(counts: Iterator[int]) -> dict[str, float]:
-    """Each item is so many windows. `seconds` is the time for the target's number of them."""
+    """Each item is so many windows. `seconds` is the time for `_WINDOWS` of them."""
     began, cpu, windows = time.perf_counter(), time.process_time(), 0
     while (seconds := time.perf_counter() - began) < _SECONDS:
         windows += next(counts)
     return {
-        "seconds": seconds * _TARGET / windows,
+        "seconds": seconds * _WINDOWS / windows,
         "cpu_rate": windows / (time.process_time() - cpu),
     }
 

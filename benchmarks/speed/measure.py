@@ -46,9 +46,7 @@ class Row:
     peer_name: str
     ours: Run
     peer: Run
-    least_ratio: float  # 0 for a row without a target
-    quality: str
-    holds_otherwise: bool  # the quality, and any target besides the ratio
+    quality: str = ""
 
     @property
     def ratio(self) -> float:
@@ -57,10 +55,6 @@ class Row:
     @property
     def failure(self) -> str:
         return self.ours.failure or self.peer.failure
-
-    @property
-    def holds(self) -> bool:
-        return self.holds_otherwise and self.ratio >= self.least_ratio
 
 
 @dataclass(frozen=True)

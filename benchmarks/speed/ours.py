@@ -3,6 +3,8 @@
 import contextlib
 import os
 import time
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -26,25 +28,82 @@ def device() -> Facts:
     return {"seconds": 0, "platform": first.platform, "about": about}
 
 
+def _timed_with_output(out: str, work: Callable[[], Any], repeats: int = 3) -> Facts:
+    """Leaves in `out` what the work gives."""
+    last: Facts = {}
+    facts = timed(lambda: last.update(output=work()), repeats)
+    np.save(out, last["output"])
+    return facts
+
+
 def optspace(source: str, out: str, rank: str) -> Facts:
     signal, method = np.load(source), jaxfill.methods.OptSpace(rank=int(rank), iterations=50)
-    return _timed_repair(out, signal, 160, kind="eeg", method=method)
+    return _timed_with_output(
+        out, lambda: jaxfill.repair(signal, 160, kind="eeg", method=method).data
+    )
 
 
 def optspace_alone(source: str, out: str, rank: str) -> Facts:
     """The paper's algorithm, from the host's memory back to it."""
     from jaxfill.methods.optspace import optspace_denoise
 
-    signal, last = np.load(source), Facts()
-    facts = timed(lambda: last.update(model=optspace_denoise(signal, rank=int(rank))), repeats=1)
-    np.save(out, last["model"].astype(signal.dtype))
-    return facts
+    signal = np.load(source)
+    return _timed_with_output(out, lambda: optspace_denoise(signal, rank=int(rank)), repeats=1)
 
 
 def artifacts(source: str, out: str) -> Facts:
-    given = dict(np.load(source))
-    options = {"ch_names": given["names"], "detect": "artifacts"}
-    return _timed_repair(out, given["signal"], float(given["sfreq"]), **options)
+    signal, names, sfreq = itemgetter("signal", "names", "sfreq")(np.load(source))
+    return _timed_with_output(
+        out, lambda: jaxfill.repair(signal, int(sfreq), ch_names=names, detect="artifacts").data
+    )
+
+
+def eeg(source: str, out: str, form: str) -> Facts:
+    """Repairs a `Raw`, or `Epochs` of a second whose gaps are given as a mask, or only fits."""
+    import mne
+
+    signal, names, sfreq, bads = itemgetter("signal", "names", "sfreq", "bads")(np.load(source))
+    info = mne.create_info(names.tolist(), int(sfreq), "eeg")
+    info["bads"] = bads.tolist()
+    if form == "epochs":
+        trials = signal.reshape(len(signal), -1, int(sfreq)).swapaxes(0, 1)
+        epochs, mask = mne.EpochsArray(np.nan_to_num(trials), info), np.isnan(trials).any(axis=2)
+        return _timed_with_output(out, lambda: np.hstack(jaxfill.repair(epochs, mask=mask).data))
+    raw = mne.io.RawArray(signal, info)
+    if form == "fit":
+        facts = timed(lambda: jaxfill.fit(raw))
+        np.save(out, jaxfill.repair(raw, method=jaxfill.fit(raw)).data)
+        return facts
+    return _timed_with_output(out, lambda: jaxfill.repair(raw).data)
+
+
+def file_to_file(source: str, out: str, *bads: str) -> Facts:
+    return timed(lambda: jaxfill.repair(source, bads=bads).save(out, overwrite=True))
+
+
+def beats(source: str, out: str) -> Facts:
+    """Leaves the times of the first lead's beats in `out`."""
+    leads, sfreq = itemgetter("signal", "sfreq")(np.load(source))
+
+    def listed() -> Any:
+        table = jaxfill.repair(leads, float(sfreq), kind="ecg", ch_names=["II", "V1"]).beats
+        return table.time[table.channel == "II"]
+
+    return _timed_with_output(out, listed)
+
+
+def heart(source: str) -> Facts:
+    return timed(lambda: jaxfill.repair(source))
+
+
+def draws(source: str, count: str) -> Facts:
+    """Each turn has a repair of its own, so that it gains nothing from the one before."""
+    results, counts = [jaxfill.repair(source) for _ in range(3)], list[int]()
+
+    def drawn() -> None:
+        counts[:] = [len(draw.beats) for draw in results.pop().draws(int(count))]
+
+    return timed(drawn, repeats=len(results) - 1) | {"counts": counts}
 
 
 def cap(source: str, out: str) -> Facts:

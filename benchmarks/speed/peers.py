@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from measure import seconds_of, serve, timed_steps
+from measure import seconds_of, serve, timed, timed_steps
 
 Facts = dict[str, Any]
 
@@ -55,6 +56,15 @@ def autoreject(source: str, out: str) -> Facts:
     whole[:, cleaned[0].selection] = cleaned[0].get_data().swapaxes(0, 1)
     np.save(out, whole.reshape(len(whole), -1))
     return {"seconds": seconds}
+
+
+def sleepecg(source: str, out: str) -> Facts:
+    """Leaves the times of the first lead's beats in `out`."""
+    from sleepecg import detect_heartbeats
+
+    leads, sfreq = itemgetter("signal", "sfreq")(np.load(source))
+    np.save(out, detect_heartbeats(leads[0], float(sfreq)) / sfreq)
+    return timed(lambda: [detect_heartbeats(lead, float(sfreq)) for lead in leads])
 
 
 def torch_bdc(shared: str, ours: str, form: str, attention_dropout: str) -> Facts:

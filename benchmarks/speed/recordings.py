@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import signal as dsp
+from scipy import special
 
 import jaxfill
 from jaxfill.core import spans
@@ -18,7 +19,10 @@ from jaxfill.numerics import geometry
 EEG_SFREQ, ECG_SFREQ = 160, 250
 RUN_SECONDS = 120  # of each EEG run
 WINDOW = 300 * ECG_SFREQ
+BLOCK = 120  # of OptSpace
 _STEPS_PER_VOLT = 2e5
+# Electrodes often fail beside each other, and at the edge of the cap.
+_DEAD = "C4", "CP4", "T7", "FT7", "TP7", "FP2", "OZ"
 
 Gaps = Callable[[np.random.Generator], np.ndarray]
 
@@ -39,10 +43,63 @@ def two_caps(data: Path, first: int, run: int = 3) -> np.ndarray:
     return np.concatenate([eeg_run(data, (first + i) % 10 + 1, run)[0] for i in range(2)])
 
 
-def write_eeg(data: Path, path: Path, hours: float, dropouts: bool = False) -> list[str]:
-    """Returns seven channels to call bad. With `dropouts`, each minute has one, of a second."""
+def long_eeg(data: Path, minutes: int) -> tuple[np.ndarray, list[str]]:
+    """One person's three runs, high-passed and repeated."""
+    runs = [eeg_run(data, 2, run) for run in (3, 7, 11)]
+    signal = np.hstack([high_passed(run[0], EEG_SFREQ) for run in runs])
+    return signal.take(np.arange(60 * minutes * EEG_SFREQ), axis=1, mode="wrap"), runs[0][1]
+
+
+def dead_rows(names: list[str], count: int) -> list[int]:
+    return [[name.upper() for name in names].index(name) for name in _DEAD[:count]]
+
+
+def unevenly(rows: int, columns: int, count: int, axis: int | None = None) -> np.ndarray:
+    """True in `count` places, in all or along an axis. The rows' chances are log-normal."""
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(rows, 1)) + rng.gumbel(size=(rows, columns))
+    return scores >= np.sort(scores, axis).take([-count], axis)
+
+
+def masked_epochs(channels: int, minutes: int) -> np.ndarray:
+    """5% of the pairs of a channel and a second."""
+    return unevenly(channels, 60 * minutes, 3 * channels * minutes).repeat(EEG_SFREQ, axis=1)
+
+
+def lost_packets(channels: int, minutes: int) -> np.ndarray:
+    """150 packets of 25 ms in a minute, at a rate that changes every five seconds."""
+    return np.tile(unevenly(12 * minutes, 200, 150 * minutes).repeat(4), (channels, 1))
+
+
+def gaps_in_blocks(channels: int, blocks: int) -> np.ndarray:
+    """In each block, 24 rows lose a run of 40 samples."""
+    starts = np.random.default_rng(1).integers(BLOCK - 39, size=(channels, blocks))
+    runs = (np.arange(BLOCK) - np.arange(BLOCK)[:, None]) // 40 == 0
+    return (runs[starts] & unevenly(channels, blocks, 24, axis=0)[..., None]).reshape(channels, -1)
+
+
+def write_eeg(
+    data: Path, path: Path, hours: float, dropouts: bool = False, dead: int = 7
+) -> list[str]:
+    """As EDF or WFDB. Returns the dead channels. `dropouts` are of a second, one a minute."""
     (signal, names), rng = eeg_run(data, 2), np.random.default_rng(0)
+    signal[rows := dead_rows(names, dead)] = 0
     words = np.round(1e6 * signal).astype("<i2").reshape(64, RUN_SECONDS, -1).swapaxes(0, 1)
+    seconds, is_edf = round(3600 * hours), path.suffix == ".edf"
+    with (path if is_edf else path.with_suffix(".dat")).open("wb") as file:
+        if is_edf:
+            file.write(_edf_header(names, seconds))
+        else:
+            _write_wfdb_header(path, names, EEG_SFREQ, seconds, "1/uV")
+        for start in range(0, seconds, RUN_SECONDS):
+            records = words.copy()
+            if dropouts:
+                records[[30, 90], rng.integers(64, size=2)] = 0
+            file.write((records if is_edf else records.mT)[: seconds - start].tobytes())
+    return [names[row] for row in rows]
+
+
+def _edf_header(names: list[str], seconds: int) -> bytes:
     ends = {
         f"{kind}_{end}": value
         for kind in ("physical", "digital")
@@ -52,22 +109,21 @@ def write_eeg(data: Path, path: Path, hours: float, dropouts: bool = False) -> l
         edf_header.blank_signal(label=name, unit="uV", samples_per_record=str(EEG_SFREQ), **ends)
         for name in names
     ]
-    fields = edf_header.file_fields(None, round(3600 * hours), 1, 2) | {"reserved": ""}
-    with path.open("wb") as file:
-        file.write(edf_header.Header(fields, tuple(signals)).to_bytes())
-        for _ in range(round(3600 * hours / RUN_SECONDS)):
-            records = words.copy()
-            if dropouts:
-                records[[30, 90], rng.integers(64, size=2)] = 0
-            file.write(records.tobytes())
-    return names[4::9]
+    fields = edf_header.file_fields(None, seconds, 1, 2) | {"reserved": ""}
+    return edf_header.Header(fields, tuple(signals)).to_bytes()
+
+
+def _write_wfdb_header(path: Path, names: list[str], sfreq: int, seconds: int, gain: str) -> None:
+    lines = [f"{path.stem}.dat 16 {gain} 16 0 0 0 0 {name}\n" for name in names]
+    path.write_text(f"{path.stem} {len(names)} {sfreq} {seconds * sfreq}\n{''.join(lines)}")
 
 
 def with_bad_spans(signal: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
     """Flat, popping and loose stretches of 1 to 5 s in single channels, and where they are."""
     rng, damaged, bad = np.random.default_rng(0), signal.copy(), np.zeros(signal.shape, bool)
+    chances = special.softmax(rng.normal(size=len(signal)))
     while bad.mean() < share:
-        row, length = rng.integers(len(signal)), rng.integers(EEG_SFREQ, 5 * EEG_SFREQ)
+        row, length = rng.choice(len(signal), p=chances), rng.integers(EEG_SFREQ, 5 * EEG_SFREQ)
         start = rng.integers(signal.shape[1] - length)
         where, size = np.s_[row, start : start + length], signal[row].std()
         if not bad[where].any():
@@ -118,10 +174,9 @@ def ecg_lead(data: Path) -> np.ndarray:
 
 def write_ecg(data: Path, path: Path, hours: float, gaps: Gaps) -> None:
     words = np.round(_STEPS_PER_VOLT * ecg_lead(data)).astype("<i2").reshape(-1, WINDOW)
-    count, rng = round(12 * hours), np.random.default_rng(0)
+    seconds, rng = round(3600 * hours), np.random.default_rng(0)
     with path.with_suffix(".dat").open("wb") as file:
-        for index in range(count):
-            file.write(np.where(gaps(rng), np.int16(-(2**15)), words[index % len(words)]).tobytes())
-    path.write_text(
-        f"{path.stem} 1 {ECG_SFREQ} {count * WINDOW}\n{path.stem}.dat 16 200/mV 16 0 0 0 0 II\n"
-    )
+        for index, start in enumerate(range(0, seconds * ECG_SFREQ, WINDOW)):
+            window = np.where(gaps(rng), np.int16(-(2**15)), words[index % len(words)])
+            file.write(window[: seconds * ECG_SFREQ - start].tobytes())
+    _write_wfdb_header(path, ["II"], ECG_SFREQ, seconds, "200/mV")

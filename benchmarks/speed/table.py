@@ -12,7 +12,7 @@ from measure import Bench, Failure, Row
 
 Rows = Callable[[Bench], Iterator[Row]]
 
-_HEAD = "| Work | Peer | Ours | Theirs | Ratio | Target | Holds | Peak MB | Compile | Quality |"
+_HEAD = "| Work | Peer | Ours | Theirs | Ours is | Peak MB | Compile | Quality |"
 _COLUMNS = _HEAD.count("|") - 1
 
 
@@ -32,7 +32,7 @@ def run(bench: Bench, rows: Mapping[str, Rows], about: str, out: Path | None = N
         try:
             for row in measured(bench):
                 print(_line(row), flush=True)
-                keep(name, asdict(row) | {"ratio": row.ratio, "holds": row.holds})
+                keep(name, asdict(row) | {"ratio": row.ratio})
                 is_whole &= not row.failure
         except Exception as error:  # reading the data or a result can fail in any way
             if not isinstance(error, Failure):
@@ -44,19 +44,16 @@ def run(bench: Bench, rows: Mapping[str, Rows], about: str, out: Path | None = N
 
 
 def _line(row: Row) -> str:
-    def shown(value: float, form: str = "{:.3g}", large: str = "{:.0f}") -> str:
-        return "" if math.isnan(value) else (form if value < 1e3 else large).format(value)
+    def shown(value: float, unit: str) -> str:
+        return "" if math.isnan(value) else f"{value:{'.3g' if value < 100 else ',.0f'}}{unit}"
 
     runs = row.ours, row.peer
-    has_target = row.least_ratio and not row.failure
     cells = (
         row.work,
         row.peer_name,
-        *(shown(run.seconds, "{:.3g} s", "{:.0f} s") for run in runs),
-        shown(row.ratio),
-        shown(row.least_ratio or math.nan),
-        ("yes" if row.holds else "no") if has_target else "",
-        " / ".join(filter(None, (shown(run.megabytes, "{:.0f}") for run in runs))),
+        *(shown(run.seconds, " s") for run in runs),
+        shown(max(row.ratio, 1 / row.ratio), f" times as {'fast' if row.ratio >= 1 else 'slow'}"),
+        " / ".join(filter(None, (shown(run.megabytes // 1, "") for run in runs))),
         f"{row.ours.compile_seconds:.1f} s",
         f"Failed: {row.failure}" if row.failure else row.quality,
     )

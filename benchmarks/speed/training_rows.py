@@ -10,12 +10,9 @@ import numpy as np
 import recordings
 from measure import HERE, JAXFILL, Bench, Failure, Row, Run
 
-_SAME = 1e-3  # of the output's size
 _PARTICIPANTS = 12
 _FAST = "precision=bfloat16", "model.attention_dropout=0"
 _PAPER_S_DROPOUT = 0.1  # of attention
-_MOST_BDC_SECONDS = 0.025  # on an H100
-_MOST_WAITING = 0.05
 _SMALL_BDC = "batch_size=2 model.width=32 model.heads=2 model.feedforward=64 model.layers=1"
 _REHEARSED = {
     "bdc": f"{_SMALL_BDC} data.window=200",
@@ -29,9 +26,8 @@ def bdc(bench: Bench) -> Iterator[Row]:
     ours = _step(bench, "bdc", "batch_size=4")
     peer = _peer(bench, "torch_bdc", ours, "plain", _PAPER_S_DROPOUT)
     share = ours.facts["flops"] / ours.seconds / bench.ours("matrix_product").facts["rate"]
-    agreement, agrees = _agreement(ours, peer)
-    quality, holds = f"{agreement}; {share:.0%} of the matrix-product rate", agrees and share >= 0.5
-    yield Row("A step of BDC, 4 x 1,000", "PyTorch", ours, peer, 2.2, quality, holds)
+    quality = f"{_agreement(ours, peer)}; {share:.0%} of the matrix-product rate"
+    yield Row("A step of BDC, 4 x 1,000", "PyTorch", ours, peer, quality)
 
 
 def brits(bench: Bench) -> Iterator[Row]:
@@ -39,50 +35,48 @@ def brits(bench: Bench) -> Iterator[Row]:
     peer = _peer(bench, "pypots", ours)
     # PyPOTS has further weights, for the channels that this signal lacks.
     agreement = _agreement(ours, peer, counts_weights=False)
-    yield Row("A step of BRITS, 4 x 1,000", "PyPOTS", ours, peer, 3, *agreement)
+    yield Row("A step of BRITS, 4 x 1,000", "PyPOTS", ours, peer, agreement)
 
 
 def fast_bdc(bench: Bench) -> Iterator[Row]:
-    return _against_pytorch(bench, "bdc", _MOST_BDC_SECONDS)
+    return _against_pytorch(bench, "bdc")
 
 
 def fast_bdc_mimic_ecg(bench: Bench) -> Iterator[Row]:
-    return _against_pytorch(bench, "bdc_mimic_ecg", math.inf)
+    return _against_pytorch(bench, "bdc_mimic_ecg")
 
 
-def _against_pytorch(bench: Bench, name: str, most_seconds: float) -> Iterator[Row]:
+def _against_pytorch(bench: Bench, name: str) -> Iterator[Row]:
     ours = _step(bench, name, *_FAST)
     facts = ours.facts
     work = f"A step of `{name}`, {facts['batch_size']} x {facts['window']:,}"
-    is_in_time = ours.seconds <= most_seconds or "H100" not in facts["device_kind"]
 
-    def row(peer_name: str, peer: Run, least_ratio: float) -> Row:
-        agreement, agrees = _agreement(ours, peer)
+    def row(peer_name: str, peer: Run) -> Row:
+        agreement = _agreement(ours, peer)
         quality = f"{agreement}; ours in {facts['arithmetic']}, attention {facts['attention']}"
-        return Row(work, peer_name, ours, peer, least_ratio, quality, agrees and is_in_time)
+        return Row(work, peer_name, ours, peer, quality)
 
     eager = _peer(bench, "torch_bdc", ours, "plain", _PAPER_S_DROPOUT)
-    yield row("PyTorch, eager float32", eager, 4)
+    yield row("PyTorch, eager float32", eager)
     # Blocks attend to more keys than the window holds, so they stand in only where flex fails.
     can_flex = facts["options"]["reach"] and facts["platform"] != "cpu"  # a CPU has no gradient
     for form in ("flex", "sdpa") if can_flex else ("sdpa",):
         peer = _peer(bench, "torch_bdc", ours, form, facts["options"]["attention_dropout"])
         if not peer.failure:
             break
-    yield row(f"PyTorch, compiled bfloat16 with {_FORMS[form]}", peer, 1.2)
+    yield row(f"PyTorch, compiled bfloat16 with {_FORMS[form]}", peer)
 
 
 def against_a_loop(bench: Bench) -> Iterator[Row]:
     ours = _step(bench, "m_cnnae")
     work = f"A step of `m_cnnae`, {len(ours.facts['counts'])} ragged participants"
-    for form, peer_name, least_ratio in (
-        ("loop", "A loop in PyTorch", 2),
-        ("joined", "PyTorch, with only their own layers in the loop", 0),
+    for form, peer_name in (
+        ("loop", "A loop in PyTorch"),
+        ("joined", "PyTorch, with only their own layers in the loop"),
     ):
         peer = _peer(bench, "torch_cnnae", ours, form)
-        agreement, agrees = _agreement(ours, peer)
-        quality = f"{agreement}; both in {ours.facts['arithmetic']}"
-        yield Row(work, peer_name, ours, peer, least_ratio, quality, agrees)
+        quality = f"{_agreement(ours, peer)}; both in {ours.facts['arithmetic']}"
+        yield Row(work, peer_name, ours, peer, quality)
 
 
 def waiting_for_eeg(bench: Bench) -> Iterator[Row]:
@@ -116,7 +110,7 @@ def _waiting(bench: Bench, name: str, data: Path, *changes: str) -> Row:
         f"{laps[-1]['loss']:.3g}"
     )
     work, step = f"Waiting for input in `launch/train.sh {name}`", Run(seconds / steps, math.nan)
-    return Row(work, "The whole step", ours, step, 1 / _MOST_WAITING, quality, True)
+    return Row(work, "The whole step", ours, step, quality)
 
 
 def ragged(bench: Bench) -> Iterator[Row]:
@@ -136,8 +130,7 @@ def ragged(bench: Bench) -> Iterator[Row]:
         f"losses differ by {difference:.0e}; {ours.facts['compilations']} compilation; "
         f"{ours.facts['waiting']:.1%} waiting for input"
     )
-    holds = difference < _SAME and ours.facts["compilations"] == 1 and ours.facts["waiting"] < 0.05
-    yield Row("A step of M-CNNAE, 12 participants", "A loop", ours, peer, 1.2, quality, holds)
+    yield Row("A step of M-CNNAE, 12 participants", "A loop", ours, peer, quality)
 
 
 def _prepared(bench: Bench, dataset: str, source: Path, *flags: object) -> Path:
@@ -164,11 +157,8 @@ def _peer(bench: Bench, function: str, ours: Run, *arguments: object) -> Run:
     return bench.peer(function, bench.scratch / "step.npz", json.dumps(ours.facts), *arguments)
 
 
-def _agreement(ours: Run, peer: Run, counts_weights: bool = True) -> tuple[str, bool]:
+def _agreement(ours: Run, peer: Run, counts_weights: bool = True) -> str:
     if peer.failure:
-        return "", False
-    difference, counts = peer.facts["difference"], [run.facts["parameters"] for run in (ours, peer)]
-    text, agrees = f"outputs differ by {difference:.0e}", difference < _SAME
-    if not counts_weights:
-        return text, agrees
-    return f"{text}; {counts[0]:,} weights against {counts[1]:,}", agrees and counts[0] == counts[1]
+        return ""
+    counts = f"; {ours.facts['parameters']:,} weights against {peer.facts['parameters']:,}"
+    return f"outputs differ by {peer.facts['difference']:.0e}" + counts * counts_weights
