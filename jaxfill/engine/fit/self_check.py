@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Bool
@@ -109,14 +109,22 @@ def _held_out_errors(
     group = Group.of_arrays(model.sensors, damaged, companions)
     truth, name = np.hstack(truths), model.method.name
     draws = with_draw and model.method.can_sample and model.sensors.kind not in HEART_KINDS
-    fills, std = chunks.fill_in_memory(model, group, [Request(), Request("sample")][: 1 + draws])
+    own, substitutes = replace(model, substitutes=()), model.substitutes
+    fills, std = chunks.fill_in_memory(own, group, [Request(), Request("sample")][: 1 + draws])
+
+    @cache
+    def filled_by(other: str) -> np.ndarray:
+        alone = replace(own, method=table.METHODS[other](), params=model.fallback_params[other])
+        return chunks.fill_in_memory(alone, group)[0][0]
+
+    # A substitute is fitted only for samples that are scored, and not for the excerpts' own gaps.
+    for substitute in substitutes:
+        if (left := np.isnan(fills[0]) & np.isnan(np.hstack(damaged)) & np.isfinite(truth)).any():
+            np.copyto(fills[0], filled_by(substitute), where=left)
     misses = dict(zip((name, DRAW), fills, strict=False))
     for rival in table.rivals(model.sensors):
         if rival.name not in misses:
-            alone = replace(
-                model, method=rival, params=model.fallback_params[rival.name], substitutes=()
-            )
-            misses[rival.name] = chunks.fill_in_memory(alone, group)[0][0]
+            misses[rival.name] = filled_by(rival.name)
     for values in misses.values():
         values -= truth
     return HeldOutErrors(model.sensors, name, truth, misses, std, group.segments, variance)
