@@ -53,7 +53,12 @@ def find(
     whole, skipped = channels.find(measured), np.zeros(hum.shape, bool)
     for cause, rows in whole.items():
         skipped[rows] |= cause not in SUSPECT
-    parts = [("glitch", glitches), ("pop", pops), *_stretches(stats, measured, skipped).items()]
+    stretches, unjudged = _stretches(stats, measured, skipped), np.isnan(rest)
+    # What was blanked for its hum belongs to the stretch beside it.
+    rows = np.flatnonzero((unjudged & ~np.isnan(signal)).any(axis=1))
+    for flags in stretches.values() if len(rows) else ():
+        flags[rows] = ndimage.binary_dilation(flags[rows], np.ones((1, 3)), cell, unjudged[rows])
+    parts = [("glitch", glitches), ("pop", pops), *stretches.items()]
     parts += [(cause, rows[:, None]) for cause, rows in whole.items()]
     found: dict[str, Flags] = {}
     for cause, flags in sorted(parts, key=lambda part: part[0] in SUSPECT):

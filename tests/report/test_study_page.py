@@ -163,7 +163,7 @@ def test_a_search_finds_every_dead_channel_and_holds_after_going_back(eeg, brows
     browser.click("tbody tr:not([hidden]) a")
     browser.wait_for_load()
     browser.events.clear()
-    browser.value("history.back()")
+    browser.value("setTimeout(() => history.back())")  # or the answer races with the page
     browser.wait_for_load()
     assert browser.value("document.querySelector('input').value") == eeg.ch_names[30]
     assert browser.texts("tbody td:nth-child(2)") == ["b.edf"]
