@@ -26,7 +26,7 @@ from jaxfill.numerics.signals import Signal, observed_mean
 
 # For dead channels, as measured on real recordings: the factor on the std that gives 90% coverage,
 # and `ScalePrior.spreads`.
-_ON_A_CAP, _ELSEWHERE, _WITH_HISTORY = (1.36, 0.8), (1.1, 1.5), (1.0, 0.6)
+_ON_A_CAP, _ELSEWHERE, _WITH_HISTORY = (1.41, 0.8), (1.1, 1.5), (1.0, 0.6)
 _LEAST_CHANNELS_OF_A_CAP = 6  # that work
 # The model's own std tells more of a dead channel's error than so many stand-ins elsewhere do.
 _PRIOR_STAND_INS = 10

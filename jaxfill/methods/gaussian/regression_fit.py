@@ -21,6 +21,7 @@ from jaxfill.methods.gaussian.likelihood import diagonals
 from jaxfill.methods.gaussian.prior import Channels, Covariances
 from jaxfill.methods.gaussian.regression import Regression, predict
 from jaxfill.methods.gaussian.spectral import Fitted
+from jaxfill.numerics import geometry
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.signals import observed_mean
 
@@ -159,7 +160,10 @@ def _error_factors(
     )
     mirrored = log_near(from_mirror, residual) - np.log(variances.clip(1e-30))
     depth = np.nanmean(given[:, 2]) - targets[:, 2]
-    factors = np.exp(_NEIGHBOURS * shortfall + _MIRROR * mirrored + _DEPTH * depth)
+    # The mirror image has near neighbours, so it errs less than a channel in a lost region.
+    spacing = np.nanmedian(np.sort(geometry.distances(given), axis=1)[:, 1])
+    closeness = (spacing / (4 * width[:, 0])).clip(max=1) ** 2
+    factors = np.exp(_NEIGHBOURS * shortfall + _MIRROR * closeness * mirrored + _DEPTH * depth)
     return np.asarray(factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
 
 
