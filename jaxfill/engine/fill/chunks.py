@@ -27,6 +27,8 @@ _MOST_EXCESS, _USUAL_SECONDS = 1.5, 30.0
 _LEAST_SECONDS = 8.0  # of a chunk, however many values that takes
 # Less work than this is done before a worker process has started. The samples are one channel's.
 _SAMPLES_FOR_WORKERS, _CHUNKS_FOR_WORKERS = 1 << 20, 8
+# Any method waits for Python's lock in chunks as short as epochs. So many repay a worker's start.
+_SHORT_SAMPLES, _SHORT_CHUNKS_FOR_WORKERS = 1 << 10, 400
 _FADE_SECONDS = 1.0
 _LEVEL_SECONDS = 4.0  # on each side of a gap, from which its level is taken
 
@@ -113,7 +115,8 @@ def _filled(filler: ChunkFiller, task: _Task) -> list[ChunkFill]:
 def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
     """Whether chunks of these lengths should go to processes, and not to threads."""
     is_long = sum(lengths) >= _SAMPLES_FOR_WORKERS and len(lengths) >= _CHUNKS_FOR_WORKERS
-    return is_long and method.is_gil_bound and not on_accelerator()
+    are_short = len(lengths) >= _SHORT_CHUNKS_FOR_WORKERS and max(lengths) <= _SHORT_SAMPLES
+    return ((is_long and method.is_gil_bound) or are_short) and not on_accelerator()
 
 
 def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:

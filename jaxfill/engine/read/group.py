@@ -142,10 +142,17 @@ class Group:
         """Samples with NaN in the gaps, of every channel or of one."""
         rows = range(len(self.picks)) if row is None else [row]
         signal = self.recording.source.read([self.picks[row] for row in rows], start, stop)
-        for values, index in zip(signal, rows, strict=True):
-            if len(self.gaps[index]) and len(spans.within(self.gaps[index], start, stop)):
-                values[spans.to_mask(self.gaps[index], start, stop)] = np.nan
+        offsets = self.length * np.array(rows)
+        first = np.searchsorted(self._edges, offsets + start, side="right")
+        has_gap = (first % 2 == 1) | (np.searchsorted(self._edges, offsets + stop) > first)
+        for index in np.flatnonzero(has_gap).tolist():
+            signal[index, spans.to_mask(self.gaps[rows[index]], start, stop)] = np.nan
         return signal
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        """Of all gaps, with the channels laid end to end, so that one search serves them all."""
+        return np.concatenate([(x + row * self.length).ravel() for row, x in enumerate(self.gaps)])
 
 
 def repairable(recording: Recording, findings: Sequence[Findings]) -> list[Group]:

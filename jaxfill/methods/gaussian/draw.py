@@ -197,7 +197,13 @@ def _white(seed: list[int], start: int, rows: int, length: int) -> Float[np.ndar
     """Noise that depends on the place in the recording, and not on how that is cut into chunks."""
     first, skip = divmod(start, _NOISE_BLOCK)
     blocks = [
-        np.random.default_rng([*seed, block]).standard_normal((rows, _NOISE_BLOCK), np.float32)
-        for block in range(first, (start + length) // _NOISE_BLOCK + 1)
+        _white_block((*seed, block), rows)
+        for block in range(first, (start + length - 1) // _NOISE_BLOCK + 1)
     ]
-    return np.concatenate(blocks, axis=1)[:, skip : skip + length]
+    blocks[0] = blocks[0][:, skip : skip + length]
+    return np.concatenate(blocks, axis=1)[:, :length]
+
+
+@lru_cache(maxsize=4)  # Many epochs share a block.
+def _white_block(seed: tuple[int, ...], rows: int) -> Float[np.ndarray, "row time"]:
+    return np.random.default_rng(seed).standard_normal((rows, _NOISE_BLOCK), np.float32)
