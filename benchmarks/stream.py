@@ -129,13 +129,13 @@ def pushing(stream: jaxfill.Stream) -> Callable[[np.ndarray], np.ndarray]:
 def timed(
     push: Callable[[np.ndarray], np.ndarray], signal: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The output, and each piece's milliseconds of CPU. A compiled step has a thread of its own."""
+    """The output, and the milliseconds that each piece took."""
     outputs, times = [], []
     with threadpool_limits(1):
         for piece in np.split(signal, range(size, signal.shape[1], size), axis=1):
-            start = time.process_time()
+            start = time.perf_counter()
             outputs.append(push(piece))
-            times.append(time.process_time() - start)
+            times.append(time.perf_counter() - start)
     return np.hstack(outputs), 1e3 * np.array(times)
 
 
@@ -151,9 +151,9 @@ def speed(data: Path) -> None:
         signal[10] += gaps((1, signal.shape[1]), sfreq, 1, 2, 10)[0] * np.random.default_rng(
             0
         ).normal(0, 5e-4, signal.shape[1])
-        start = time.process_time()
+        start = time.perf_counter()
         push = pushing(jaxfill.Stream(model, detect="artifacts", estimate="sample"))
-        seconds = time.process_time() - start
+        seconds = time.perf_counter() - start
         usual, lossy = (
             timed(push, x, round(PIECE_SECONDS * sfreq))[1]
             for x in (signal, np.where(gaps(signal.shape, sfreq, 1, 0.04, 0.5), np.nan, signal))

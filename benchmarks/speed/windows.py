@@ -34,7 +34,7 @@ def main(data: str) -> None:
             window = whole.copy()
             window[rows, lost] = np.nan
             began = time.perf_counter()
-            filled = jaxfill.repair(window, method=model).data
+            filled = jaxfill.repair(window, method=model, max_gap=np.inf).data
             seconds.append(time.perf_counter() - began)
             errors.append(np.mean((filled - whole)[rows, lost] ** 2 / truth[rows].var(1)[:, None]))
         median, slow = 1e3 * np.percentile(seconds[1:], [50, 95])  # the first call imports
