@@ -55,9 +55,10 @@ def find(
         skipped[rows] |= cause not in SUSPECT
     stretches, unjudged = _stretches(stats, measured, skipped), np.isnan(rest)
     # What was blanked for its hum belongs to the stretch beside it.
-    rows = np.flatnonzero((unjudged & ~np.isnan(signal)).any(axis=1))
-    for flags in stretches.values() if len(rows) else ():
-        flags[rows] = ndimage.binary_dilation(flags[rows], np.ones((1, 3)), cell, unjudged[rows])
+    blanked = np.flatnonzero((unjudged & ~np.isnan(signal)).any(axis=1))
+    for flags in stretches.values() if len(blanked) else ():
+        room = unjudged[blanked]
+        flags[blanked] = ndimage.binary_dilation(flags[blanked], np.ones((1, 3)), cell, room)
     parts = [("glitch", glitches), ("pop", pops), *stretches.items()]
     parts += [(cause, rows[:, None]) for cause, rows in whole.items()]
     found: dict[str, Flags] = {}
