@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import pytest
 from scipy import signal
-from support import blackouts, channel, dead, repair, scattered
+from support import MEAN, blackouts, channel, dead, repair, scattered
 
 import jaxfill
 from jaxfill.data_pipelines.simulated import Simulated, simulate_eeg
@@ -191,13 +191,14 @@ def test_a_constant_channel_does_not_disturb_the_others(eeg):
     assert error_of(eeg, missing, data, detect="marked") < 1.2 * error_of(eeg, missing)
 
 
-def test_on_real_eeg_it_beats_mne_pythons_spline(data_dir):
+def test_on_real_eeg_its_mean_beats_mne_pythons_spline(data_dir):
     ratios = []
     for person in ("S002", "S005", "S008"):
         raw = mne.io.read_raw_edf(data_dir / "eegmmidb" / person / f"{person}R11.edf", preload=True)
         raw.filter(0.5, None)
         bads = raw.ch_names[3::10]
-        ours, spline = (jaxfill.repair(raw, bads=bads, method=name) for name in ("auto", "spline"))
+        ours = jaxfill.repair(raw, bads=bads, **MEAN)
+        spline = jaxfill.repair(raw, bads=bads, method="spline")
         assert list(channel(ours, bads[0])["methods"]) == ["gaussian"]
         ratios.append(
             nmse(ours.data, raw.get_data(), ours.filled)
