@@ -64,6 +64,7 @@ def apply(
 
 def _record(model: GroupModel, group: Group, start: int, fill: ChunkFill, target: Target) -> None:
     _subtract_baseline(fill.values, group)
+    bad = group.with_bad_spans(spans.as_spans())
     for index, row in enumerate(group.damaged.tolist()):
         values, account = fill.values[index], target.accounts[group.picks[row]]
         if fill.left is not None:
@@ -79,7 +80,10 @@ def _record(model: GroupModel, group: Group, start: int, fill: ChunkFill, target
         target.store.add(group.picks[row], start, values, std)
         assert fill.trust is not None
         by_method = {name: mask[index] & is_filled for name, mask in fill.filled_by.items()}
-        account.record(start, by_method, std, fill.trust[:, index])
+        terms = fill.trust[:, index]
+        if group.dead[row] and len(bad):  # A stretch that will be rejected must not cost a channel.
+            terms = np.where(spans.to_mask(bad, start, start + len(values)), 0, terms)
+        account.record(start, by_method, std, terms)
         if len(fill.beats):
             own = by_method[model.method.name]
             account.record_beats(start, fill.beats, own, group.sensors.sfreq)

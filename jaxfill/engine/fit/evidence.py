@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfill.core import holdout, spans
 from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
-from jaxfill.core.recording import Recording, samples_of
+from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.engine.read.group import Group
@@ -20,7 +20,6 @@ _MOST_VALUES = 4_000_000
 _LEAST_SECONDS = 20.0
 _PARTS = 6
 _MOST_EXCERPTS = 128
-_LEAST_SECONDS_BESIDE_BAD = 2.0
 _SHARE_OF_SEVERAL = 2.0  # several recordings together give this many times the evidence of one
 # The gaps that a model for later use is checked on: the shortest and the longest, in seconds.
 _USUAL_SPANS = (0.1, 2.0)
@@ -98,18 +97,8 @@ def usual_gap_shapes(
 
 
 def _without_bad_spans(group: Group) -> Group:
-    """With gaps under the BAD marks that name no channel, which a repair leaves as they are.
-
-    A channel that has next to nothing else is learned from them all the same.
-    """
-    events = [e for e in group.recording.events if e.is_bad and e.duration and not e.ch_names]
-    if not events:
-        return group
-    bad = spans.union(samples_of(events, group.recording.channels[group.picks[0]]))
-    most = group.length - _LEAST_SECONDS_BESIDE_BAD * group.sensors.sfreq
-    both = [spans.union(gaps, bad) for gaps in group.gaps]
-    pairs = zip(both, group.gaps, strict=True)
-    return replace(group, gaps=[new if spans.total(new) <= most else old for new, old in pairs])
+    """A repair leaves those as they are, but must not learn from them."""
+    return replace(group, gaps=[group.with_bad_spans(gaps) for gaps in group.gaps])
 
 
 def _choose(group: Group, share: float = 1.0) -> Spans:

@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxfill.core import spans
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
-from jaxfill.core.recording import Channel, Recording
+from jaxfill.core.recording import Channel, Recording, samples_of
 from jaxfill.core.spans import Spans
 from jaxfill.detect import KEPT, PADDING, REFERENCE, Findings, unobserved
 from jaxfill.io.arrays import ArraySource
 from jaxfill.methods.base import Companion, Method, Sensors
 from jaxfill.numerics.linalg import pad_time
 from jaxfill.numerics.signals import Signal
+
+_LEAST_SECONDS_BESIDE_BAD = 2.0
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,19 @@ class Group:
             lost = spans.intersection(lost, spans.union(spans.as_spans(theirs)))
             lost = np.concatenate([spans.within(lost, *segment) for segment in self.segments])
         return lost
+
+    @cached_property
+    def _rejected(self) -> Spans:
+        events = [e for e in self.recording.events if e.is_bad and e.duration and not e.ch_names]
+        return spans.union(samples_of(events, self.recording.channels[self.picks[0]]))
+
+    def with_bad_spans(self, gaps: Spans) -> Spans:
+        """Adds the BAD marks that name no channel, unless next to nothing else would be left."""
+        if not len(self._rejected):
+            return gaps
+        both = spans.union(gaps, self._rejected)
+        most = self.length - _LEAST_SECONDS_BESIDE_BAD * self.sensors.sfreq
+        return both if spans.total(both) <= most else gaps
 
     def longer_than(self, max_gap: float) -> Spans:
         """The total losses that last for more than so many seconds."""
