@@ -40,6 +40,11 @@ class Event:
         return self.description.lower().startswith("bad")
 
     @property
+    def rejects_all(self) -> bool:
+        """Whether it is a BAD span that names no channel, which a repair leaves as it is."""
+        return bool(self.is_bad and self.duration and not self.ch_names)
+
+    @property
     def word(self) -> str:
         """FILLED or MISSING if it is such a mark of ours, and else empty."""
         word = without_prefix(self.description).removeprefix("BAD_")

@@ -132,11 +132,8 @@ class Review:
             notes["overlapping_marks"] = (
                 f"In {listing(both)}, rows to keep overlap rows to repair. Those samples were kept."
             )
-        drawn = {
-            event.description
-            for event in self.recording.events
-            if event.is_bad and event.duration and not event.ch_names
-        } - {annotated.EVERYWHERE}
+        drawn = {event.description for event in self.recording.events if event.rejects_all}
+        drawn -= {annotated.EVERYWHERE}
         if self.marks.are_annotations and drawn:
             notes["unnamed_marks"] = (
                 f"The annotations {listing(sorted(drawn))} name no channel, so they are not "

@@ -109,7 +109,7 @@ def _held_out_errors(
     group = Group.of_arrays(model.sensors, damaged, companions)
     truth, name = np.hstack(truths), model.method.name
     draws = with_draw and model.method.can_sample and model.sensors.kind not in HEART_KINDS
-    own, substitutes = replace(model, substitutes=()), model.substitutes
+    own = replace(model, substitutes=())
     fills, std = chunks.fill_in_memory(own, group, [Request(), Request("sample")][: 1 + draws])
 
     @cache
@@ -118,7 +118,7 @@ def _held_out_errors(
         return chunks.fill_in_memory(alone, group)[0][0]
 
     # A substitute is fitted only for samples that are scored, and not for the excerpts' own gaps.
-    for substitute in substitutes:
+    for substitute in model.substitutes:
         if (left := np.isnan(fills[0]) & np.isnan(np.hstack(damaged)) & np.isfinite(truth)).any():
             np.copyto(fills[0], filled_by(substitute), where=left)
     misses = dict(zip((name, DRAW), fills, strict=False))

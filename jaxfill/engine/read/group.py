@@ -129,7 +129,7 @@ class Group:
 
     @cached_property
     def _rejected(self) -> Spans:
-        events = [e for e in self.recording.events if e.is_bad and e.duration and not e.ch_names]
+        events = [e for e in self.recording.events if e.rejects_all]
         return spans.union(samples_of(events, self.recording.channels[self.picks[0]]))
 
     def with_bad_spans(self, gaps: Spans) -> Spans:
