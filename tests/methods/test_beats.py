@@ -1,13 +1,19 @@
 """`beats` on simulated ECG and PPG, whose beat times are known."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from scipy import special
 from support import during, heart
 
 import jaxfill
+from jaxfill.core import spans
 from jaxfill.methods.beats import beat_series, hsmm
+from jaxfill.methods.beats.finding import find_beats
 
 GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))
 
@@ -156,21 +162,57 @@ def test_beats_refuses_eeg(eeg):
         jaxfill.repair(eeg.data, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"], method="beats")
 
 
-def test_viterbi_and_forward_backward_find_beats_that_are_hidden():
-    intervals, truth = np.arange(30, 78), np.arange(20, 1024, 50)
-    ratios = np.where(np.isin(np.arange(1024), truth), 8.0, -8.0) * (
-        np.abs(np.arange(1024) - 500) > 130
-    )
-    scores = np.split(
-        np.tile(ratios[:, None], len(intervals)).astype(np.float32), 1024 // hsmm.TILE
-    )
-    transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (len(intervals), 1))
-    beats, _ = hsmm.viterbi(scores, transitions, intervals, range(960, 1010))
-    np.testing.assert_array_equal(beats[1:], truth[:-1])
-    marginals = hsmm.forward_backward(scores, transitions, intervals, 1000)[0]
+def chain_of(sure):
+    """Beats every 50 samples, of which those from 370 to 630 are hidden."""
+    intervals, time = np.arange(30, 78), np.arange(1100)
+    ratios = np.where(time % 50 == 20, 8.0, -8.0) * (np.abs(time - 500) > 130) * (time < 1000)
+    lattice = hsmm.Lattice(np.ones(len(time), bool), intervals, spans.as_spans(sure))
+    transitions = np.tile(special.log_softmax(-0.5 * ((intervals - 50) / 1.5) ** 2), (48, 1))
+    scores = np.tile(ratios[lattice.times, None] / 2, 48).astype(np.float32)
+    return hsmm.Chain(lattice, scores, scores, transitions)
+
+
+def test_the_chain_finds_beats_that_are_hidden():
+    chain = chain_of([])
+    np.testing.assert_array_equal(chain.likeliest(range(960, 1000)), np.arange(-30, 1000, 50))
+    marginals = chain.marginals()
     assert marginals[320] == pytest.approx(1, abs=0.02)
     assert marginals[510:530].sum() == pytest.approx(1, abs=0.02)
     assert marginals[520] < 0.4
+
+
+def test_sure_intervals_leave_the_posterior_as_it_is():
+    free, pinned = chain_of([]), chain_of([[70, 120], [120, 170], [220, 270], [720, 770]])
+    np.testing.assert_allclose(pinned.marginals(), free.marginals(), atol=1e-3)
+    end = range(960, 1000)
+    np.testing.assert_array_equal(pinned.likeliest(end), free.likeliest(end))
+    paths = pinned.paths(340, 670, 2000, np.random.default_rng(0))
+    assert np.mean(np.any(paths == 520, axis=1)) == pytest.approx(free.marginals()[520], abs=0.03)
+
+
+def test_drifting_noise_has_no_beats():
+    walks = np.random.default_rng(1).normal(size=(8, 1, 3000)).cumsum(axis=2)
+    assert not any(find_beats(walk, 100, "ecg", ()) for walk in walks)
+
+
+def test_a_heart_signal_needs_no_backend_of_jax(tmp_path):
+    """Starting CUDA would cost seconds, and most of the card's memory."""
+    signal = np.array([heart(kind, 40, 100)[0] for kind in ("ecg", "ppg")])
+    np.save(tmp_path / "in.npy", np.where(during(signal, 100, *GAPS), np.nan, signal))
+    script = """
+import numpy as np, jaxfill
+from jaxfill.engine.fill import chunks
+from jaxfill.methods.beats import Beats
+
+signal, options = np.load("in.npy"), {"sfreq": 100, "kind": ["ecg", "ppg"]}
+result = jaxfill.repair(signal, detect="artifacts", **options)
+assert result.draws(1)[0].beats.restored.any()
+jaxfill.fit(signal, **options).save("model")
+assert jaxfill.repair(signal, method="model").filled.any()
+assert chunks.is_worth_workers(Beats(), [100_000] * 20)
+"""
+    absent = os.environ | {"JAX_PLATFORMS": "absent"}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=absent, check=True)
 
 
 def test_breathing_is_carried_across_lost_beats():

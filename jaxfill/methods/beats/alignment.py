@@ -60,10 +60,10 @@ def _normal_equations(
 ) -> tuple[PerBeat, PerBeat]:
     """The log-likelihood's gradient by each beat's time, and the Fisher information."""
     gradient, information = np.zeros((2, len(times)))
-    ones, length = np.ones(len(times)), slopes.shape[1]
     for row, own in zip(slopes, templates, strict=True):
-        residual = row - template.render(own, times, ones, length)
-        derivative = -template.render(own.derivative(), times, ones, length) * np.isfinite(row)
+        shows = template.reach_observed(row, beat_of, len(times))
+        residual = row - template.render(own, times, shows, len(row))
+        derivative = -template.render(own.derivative(), times, shows, len(row)) * np.isfinite(row)
         # A beat that fits badly, such as an ectopic one, is timed less precisely.
         local = np.nan_to_num(smooth(residual**2, _LOCAL_STD)).clip(0)
         precision = 1 / (local + _OVERALL_WEIGHT * robust_std(residual) ** 2 + _MIN_NOISE)

@@ -8,6 +8,8 @@ Lengths are in *steps*, the time in which the signal changes little: 10 ms of EC
 a pulse.
 """
 
+import itertools
+
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
@@ -15,11 +17,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage
 
 from jaxfill.core import spans
-from jaxfill.methods.beats.kriging import Kernel
+from jaxfill.methods.beats.kriging import Kernel, fit_kernel
 from jaxfill.methods.beats.smoothing import Series
 
 # All of these are empirical.
 _CONTEXT_STEPS = 32  # compared on either side of a gap
+# There a sample's weight falls by e in so many steps. An ectopic beat matches others only briefly.
+_DECAYS = (16.0, 4.0)
 _SEARCH_STEPS = 2500
 _MAX_GAP_STEPS = 200
 _SHIFTS_PER_STEP = 3
@@ -35,35 +39,32 @@ _RESIDUAL_WEIGHT = 2  # the gap and its neighbours each have a residual of their
 _FAR_NOISE, _MAX_DISTANCE = 0.4, 3  # a sample counts as noisier with its distance, in contexts
 
 
-def fill(
-    initial: Series,
-    variance: Series,
-    missing: Bool[np.ndarray, " time"],
-    kernel: Kernel,
-    step: float,
-    decay: float,
-) -> tuple[Series, Series]:
-    """The mean and variance in the short gaps, and those of the `initial` fill elsewhere.
+def fills(
+    initial: Series, variance: Series, residual: Series, max_lag: int, step: float
+) -> list[tuple[Series, Series]]:
+    """For each decay, the mean and variance in the short gaps, and the `initial` ones elsewhere.
 
-    `kernel` is the autocovariance of what does not repeat, and `step` is in samples. In the
-    comparison, a sample's weight falls by a factor of e for every `decay` steps from the gap.
+    `residual` is what does not repeat, with NaN in the gaps, and `step` is in samples.
     """
+    missing, found = np.isnan(residual), [(initial.copy(), variance.copy()) for _ in _DECAYS]
     gaps = spans.find(missing)
     gaps = gaps[spans.lengths(gaps) <= _MAX_GAP_STEPS * step]
     if not len(gaps):
-        return initial, variance
+        return found
     # The search runs at `factor` / `hop` times the sampling rate.
     factor = int(np.ceil(_SHIFTS_PER_STEP / step))
     hop = max(round(step * factor / _SHIFTS_PER_STEP), 1)
     fine = scipy.signal.resample_poly(initial, factor, 1, window=_RESAMPLING_WINDOW, padtype="line")
     search = _Search(ndimage.uniform_filter1d(fine, hop | 1)[::hop], missing.repeat(factor)[::hop])
-    mean, variance, observed = initial.copy(), variance.copy(), np.flatnonzero(~missing)
+    kernel, observed = fit_kernel(residual, max_lag), np.flatnonzero(~missing)
     skipped = (
         max(_CONTEXT_STEPS * step - _GIVEN_SAMPLES, 0) * np.linspace(0, 1, _GIVEN_SAMPLES) ** 2
     )
     ranks = np.arange(_GIVEN_SAMPLES) + skipped.astype(int)
     both_sides = np.r_[-1 - ranks, ranks]
-    for start, stop in gaps.tolist():
+    for (start, stop), (decay, (mean, variance)) in itertools.product(
+        gaps.tolist(), zip(_DECAYS, found, strict=True)
+    ):
         shifts, weights = search.nearest(
             (start - 1) * factor // hop, -(-stop * factor // hop), decay
         )
@@ -76,7 +77,7 @@ def fill(
             mean[start:stop], variance[start:stop] = _condition(
                 initial[given], neighbours, weights, times, distance, kernel
             )
-    return mean, variance
+    return found
 
 
 class _Search:

@@ -48,8 +48,8 @@ class _Paths(NamedTuple):
 class Bootstrap:
     """Times are fiducial points, in samples of the signal."""
 
-    def __init__(self, trains: Trains, observed: Observed, watched: Spans) -> None:
-        """`watched` is where any heart signal was recorded."""
+    def __init__(self, trains: Trains, observed: Observed, watched: Spans, wanted: Spans) -> None:
+        """`watched` is where any heart signal was recorded, and `wanted` what is to be filled."""
         self._trains, self._margin = trains, SAME_BEAT * trains.factor
         edge = round(_EDGE * trains.factor)
         self._shown = spans.union(observed.seen + np.array([edge, -edge]))
@@ -63,6 +63,7 @@ class Bootstrap:
         between = spans.as_spans(np.c_[starts, stops])
         self._is_open = spans.overlaps(observed.seen, between) < spans.lengths(between)
         self._is_open &= trains.expected_count(starts + self._margin, stops - self._margin) > _NONE
+        self._is_wanted = spans.overlaps(wanted, between) > 0
         self._logs = np.where(self._is_open, np.nan, np.log(self._lengths))
         self._donors = 1 + np.flatnonzero(np.isfinite(np.diff(self._logs)))
 
@@ -92,7 +93,7 @@ class Bootstrap:
             return []
         rng, longest = np.random.default_rng(0), _LONGEST * np.median(self._lengths[self._donors])
         successors = self._successors()
-        which = np.flatnonzero(self._is_open & (self._lengths < longest))
+        which = np.flatnonzero(self._is_open & self._is_wanted & (self._lengths < longest))
         return [self._through(span, successors, rng) for span in which.tolist()]
 
     def _successors(self) -> Int[np.ndarray, "beat rank"]:

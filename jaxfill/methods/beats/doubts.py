@@ -24,7 +24,7 @@ from jaxfill.methods.beats.trains import Trains
 from jaxfill.numerics.signals import Signal
 
 # A gap no longer than this hides no QRS complex, or no pulse.
-_BRIEF_SECONDS = {"ecg": 0.04, "ppg": 0.125, "abp": 0.125}
+_BRIEF_SECONDS = {"ecg": 0.04, "ppg": trust.PACKET_SECONDS, "abp": trust.PACKET_SECONDS}
 _PIECE_SECONDS = 10.0  # A gap during which the heart shows elsewhere is judged in such pieces.
 _MOST_SURPRISED = 0.2  # of the time; a pulse with more episodes shows motion, and not the heart
 _TAIL_SECONDS = (0.1, 0.35)  # the first is also how far a QRS complex reaches

@@ -9,6 +9,7 @@ lost one, p is a kernel regression of the observed beats' labels on the interval
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from jaxfill.methods.beats import template
@@ -85,12 +86,14 @@ class Classifier(NamedTuple):
         self, times: Float[np.ndarray, " wanted"], period: float
     ) -> Float[np.ndarray, " wanted"]:
         """The chance that each beat of a train is ectopic."""
-        distances = np.sum((_log_intervals(times)[:, None] - self.intervals) ** 2, axis=2)
-        weights = np.exp(-0.5 * distances / _INTERVAL_STD**2)
-        predicted = weights @ self.is_ectopic / (weights.sum(axis=1) + _PRIOR_BEATS)
-        nearest = np.abs(times[:, None] - self.times).argmin(axis=1)
-        is_known = np.abs(times - self.times[nearest]) < _SAME_BEAT * period
-        return np.where(is_known, self.is_ectopic[nearest], predicted)
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        is_lost = np.abs(times - self.times[nearest]) >= _SAME_BEAT * period
+        distances = scipy.spatial.distance.cdist(
+            _log_intervals(times)[is_lost], self.intervals, "sqeuclidean"
+        )
+        weights, found = np.exp(-0.5 * distances / _INTERVAL_STD**2), 1.0 * self.is_ectopic[nearest]
+        found[is_lost] = weights @ self.is_ectopic / (weights.sum(axis=1) + _PRIOR_BEATS)
+        return found
 
 
 def _log_intervals(times: PerBeat) -> Float[np.ndarray, "beat 2"]:

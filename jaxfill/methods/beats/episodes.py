@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import ndimage
 
 from jaxfill.core import spans
@@ -26,6 +27,8 @@ _REACH = 0.4  # intervals, of the first beat and of the last
 class _Part(NamedTuple):
     where: slice
     gaps: Missing
+    among_all: Bool[np.ndarray, " all"]  # which samples those are, of the whole signal's estimates
+    among_own: Bool[np.ndarray, " own"]  # and of the episode's
     estimates: LeadEstimates
     is_ectopic: bool  # its usual beat is of another shape than the signal's
 
@@ -52,7 +55,9 @@ class Episodes:
             for start, stop in spans.find(inner).tolist():
                 own[:, start:stop] &= estimates.doubts.surprise[start:stop].max() <= 1
             if estimates.trains and own.any():
-                self._parts.append(_Part(where, own, estimates, is_ectopic))
+                placed = np.pad(own, ((0, 0), (where.start, gaps.shape[1] - where.stop)))
+                among = placed[gaps], own[estimates.doubts.gaps]
+                self._parts.append(_Part(where, own, *among, estimates, is_ectopic))
                 self.kriged[:, where] &= ~own
 
     def fill(self, request: Request) -> Estimate:
@@ -60,10 +65,10 @@ class Episodes:
         rng = np.random.default_rng([request.seed, request.start]) if is_draw else None
         *arrays, beats = self._whole.fill(request.estimate, rng)
         arrays = [each.copy() for each in arrays] if self._parts else arrays
-        for where, gaps, estimates, is_ectopic in self._parts:
+        for where, gaps, among_all, among_own, estimates, is_ectopic in self._parts:
             *own, inner = estimates.fill(request.estimate, rng)
             for whole, part in zip(arrays, own, strict=True):
-                np.copyto(whole[:, where], part, where=gaps)
+                whole[among_all] = part[among_own]
             inner[:, 0] += where.start
             inner[:, 2] = np.maximum(inner[:, 2], is_ectopic)
             # Just beside its gaps too, the beats are those of the episode.
@@ -76,8 +81,8 @@ class Episodes:
 
     def reasons(self, least: float) -> Reasons:
         found = self._whole.reasons(least)
-        for where, gaps, estimates, _ in self._parts:
-            np.copyto(found[:, where], estimates.reasons(least), where=gaps)
+        for part in self._parts:
+            np.copyto(found[:, part.where], part.estimates.reasons(least), where=part.gaps)
         return found
 
 

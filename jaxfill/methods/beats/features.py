@@ -89,8 +89,8 @@ def envelope(slopes: Slopes, kind: str) -> Series:
 
 def at(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     """`values[..., times]`, with NaN beyond the ends."""
-    inside = (times >= 0) & (times < values.shape[-1])
-    return np.where(inside, values[..., times.clip(0, values.shape[-1] - 1)], np.nan)
+    edge = np.full((*values.shape[:-1], 1), np.nan)
+    return np.concatenate([edge, values, edge], axis=-1).take(times + 1, axis=-1, mode="clip")
 
 
 def sampled(values: Series, times: np.ndarray) -> np.ndarray:

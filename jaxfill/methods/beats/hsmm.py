@@ -1,182 +1,173 @@
 """A hidden semi-Markov model of beats, whose state is (time t of a beat, RR interval r before it).
 
-    V[t, r] = score[t, r] + max_q (V[t - r, q] + log P(r | q))
+    A[t, r] = closing[t, r] + opening[t - r, r] + log sum_q exp(A[t - r, q]) P(r | q)
 
-That is the Viterbi recursion, and forward-backward has log-sum-exp for the maximum (Rabiner 1989,
-Proc. IEEE 77(2), on explicit state durations). The score is the log-likelihood of the samples in
-the interval. A missing sample adds nothing, so in a gap only the rhythm counts.
+That is the forward recursion (Rabiner 1989, Proc. IEEE 77(2), on explicit state durations). The two
+scores are the log-likelihoods of the samples that belong to the beats at an interval's ends. A
+missing sample adds nothing, so in a gap only the rhythm counts.
 
-Time is cut into tiles of one size, which stay on the device. So any length needs one compilation.
+A *sure* interval is taken as given. It leaves nothing to compute within it, and it makes what
+follows independent of what came before. So all stretches between sure intervals advance together.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from itertools import pairwise
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, special
 
-from jaxfill.numerics.linalg import full_precision
+from jaxfill.core import spans
+from jaxfill.core.spans import Spans
 
 SHARE_AFTER_BEAT = 0.6  # of an interval belongs to the beat that opens it, the rest to the next
-MIN_INTERVAL = 8  # samples
-TILE = 512  # samples; more than the longest interval
 
 _DOF = 4  # of Student's t for a sample, with which an ectopic beat or an artifact costs little
 _NULL_SCALE = 0.7  # of Student's t with a variance near one: the model of a signal without beats
 _CORE = (-25, 45)  # samples from a beat, within which one of another shape differs
-_UNROLLED = 16  # intervals in each step of Viterbi's inner loop
-_FEW_INTERVALS = 48  # this many are always swept in the smaller blocks, to save a compilation
-_FIXED_POINT = 512  # integer steps per unit of log-probability
-_MIN_LOG_PROBABILITY = -31  # below every transition's, and two of them still fit into 16 bits
+_TILE = 256  # instants whose windows stay in the processor's cache
+_NEVER = np.float32(-1e30)  # a log-probability; infinity would give NaN
+_FLOOR = -42.0  # of a log weight, so that no product of two is a slow, subnormal float32
 
-Tile = Float[Array | np.ndarray, "tile interval"]
-Intervals = Int[Array | np.ndarray, " interval"]  # consecutive
+Scores = Float[np.ndarray, "row #interval"]
+Intervals = Int[np.ndarray, " interval"]  # consecutive
 Transitions = Float[np.ndarray, "interval interval"]  # log P(column | row)
-Emissions = Float[Array | np.ndarray, "feature offset"]  # the beat lies at the middle offset
-Scalar = Float[Array, ""] | float
+Emissions = Float[np.ndarray, "feature offset"]  # the beat lies at the middle offset
+Beats = Int[np.ndarray, " beat"]
 
 
-def interval_scores(
+def beat_scores(
     features: Float[np.ndarray, "feature time"],
     means: Emissions,
     scales: Emissions,
     intervals: Intervals,
     tempering: float,
     floors: Float[np.ndarray, " length"],
-) -> list[Tile]:
-    """For each interval that ends at each instant, its log-likelihood ratio times `tempering`.
+    times: Int[np.ndarray, " row"],
+) -> tuple[Scores, Scores]:
+    """What a beat at each of `times` adds to the interval that it opens, and to the one it closes.
 
-    Either side of a beat's core scores at least the instant's floor, as another shape would.
-    """
-    length = len(floors)
-    floors = np.pad(floors.astype(np.float32), (0, TILE), "edge")
-    half, tiles = means.shape[1] // 2, []
-    padding = (0, 0), (half, length - features.shape[1] + TILE + half)
-    padded = np.pad(features.astype(np.float32), padding, constant_values=np.nan)
-    opening: Array | np.ndarray = np.zeros((half, TILE), np.float32)
-    model = jax.device_put((means, scales, intervals, np.float32(tempering)))
-    for start in range(0, length, TILE):
-        own = padded[:, start : start + TILE + 2 * half], floors[start : start + TILE]
-        opening, tile = _tile_scores(opening, *own, *model)
-        tiles.append(tile)
-    return tiles
-
-
-@jax.jit
-@full_precision
-def _tile_scores(
-    earlier: Float[Array | np.ndarray, "interval tile"],
-    features: Float[Array | np.ndarray, "feature time"],
-    floors: Float[Array | np.ndarray, " tile"],
-    means: Emissions,
-    scales: Emissions,
-    intervals: Intervals,
-    tempering: Scalar,
-) -> tuple[Float[Array, "interval tile"], Tile]:
-    """What a beat at each instant adds to the interval that it opens, and the whole scores.
-
-    `earlier` is the first of those for the tile before.
+    Both are log-likelihood ratios times `tempering`. Either side of a beat's core scores at least
+    the instant's floor, as another shape would.
     """
     half, exponent = means.shape[1] // 2, (_DOF + 1) / 2
     offsets = np.arange(-(half * 2 // 3), half)
+    padding = (0, 0), (-offsets[0], len(floors) - features.shape[1] + half)
+    padded = np.pad(features.astype(np.float32), padding, constant_values=np.nan)
+    null = np.nansum(np.log1p((padded / _NULL_SCALE) ** 2 / _DOF), axis=0)
+    null += np.isfinite(padded).sum(axis=0) * np.log(_NULL_SCALE) / exponent
+    windows, nulls = (sliding_window_view(x, len(offsets), axis=-1) for x in (padded, null))
+    means, scales = means[:, -len(offsets) :], scales[:, -len(offsets) :]
+    heights = scales ** (1 / exponent)
+    curvatures = heights / (_DOF * scales**2)
 
-    def around(row: Array) -> Array:
-        return _rows_from(jnp.broadcast_to(row, (len(offsets), len(row))), half + offsets)
-
-    null = jnp.log(_NULL_SCALE) + exponent * jnp.log1p((features / _NULL_SCALE) ** 2 / _DOF)
-    ratios = around(jnp.where(jnp.isnan(features), 0.0, null).sum(axis=0))
-    for values, mean, scale in zip(features, means, scales, strict=True):
-        mean, scale = (x[-len(offsets) :, None] for x in (mean, scale))
-        # The barrier keeps XLA from computing these again for every instant.
-        windows, inverse_scale, log_scale = jax.lax.optimization_barrier(
-            (around(values), _DOF**-0.5 / scale, jnp.log(scale))
-        )
-        cost = log_scale + exponent * jnp.log(1 + ((windows - mean) * inverse_scale) ** 2)
-        ratios -= jnp.where(jnp.isnan(windows), 0.0, cost)
-    border = jnp.round(SHARE_AFTER_BEAT * intervals).astype(int)[:, None]
+    border = np.round(SHARE_AFTER_BEAT * intervals)[:, None]
     is_within = (offsets >= border - intervals[:, None]) & (offsets < border.clip(max=half - 1))
-
-    def summed(low: int, high: int) -> Float[Array, "interval tile"]:
-        part = slice(*offsets.searchsorted([low, high]))
-        return tempering * jnp.matmul(is_within[:, part], ratios[part])
-
-    opening = jnp.maximum(summed(0, _CORE[1]), floors) + summed(_CORE[1], half)
-    closing = jnp.maximum(summed(_CORE[0], 0), floors) + summed(-half, _CORE[0])
-    shifted = _rows_from(jnp.concatenate([earlier, opening], axis=1), TILE - intervals)
-    return opening, (shifted + closing).T
-
-
-def _rows_from(
-    rows: Float[Array, "row time"], starts: Int[Array | np.ndarray, " row"]
-) -> Float[Array, "row tile"]:
-    return jax.vmap(jax.lax.dynamic_slice_in_dim, (0, 0, None))(rows, starts, TILE)
-
-
-def viterbi(
-    scores: Sequence[Float[Array | np.ndarray, "tile #interval"]],
-    transitions: Transitions,
-    intervals: Int[np.ndarray, " interval"],
-    end: range,
-) -> tuple[Int[np.ndarray, " beat"], float]:
-    """The best path's beats and score. The last lies in `end`, and the first before sample 0."""
-    transitions = transitions.astype(np.float32)
-    past: Array | np.ndarray = np.broadcast_to(transitions.max(axis=0), (TILE, len(intervals)))
-    model, tiles = jax.device_put((transitions, intervals)), []
-    for tile in scores:
-        past, own = _viterbi_tile(past, tile, *model, _block_size(intervals))
-        tiles.append(own)
-    best = np.concatenate(tiles)
-    time, state = divmod(int(best[end.start : end.stop].argmax()), len(intervals))
-    beats, score = [end.start + time], float(best[end.start + time, state])
-    while beats[-1] >= 0:
-        beats.append(beats[-1] - int(intervals[state]))
-        state = int((best[max(beats[-1], 0)] + transitions[:, state]).argmax())
-    return np.array(beats[::-1]), score
+    weights = (tempering * exponent * is_within.T).astype(np.float32)
+    parts = [
+        slice(*x) for x in pairwise(offsets.searchsorted([-half, _CORE[0], 0, _CORE[1], half]))
+    ]
+    opening, closing = np.zeros((2, len(times), len(intervals)), np.float32)
+    seen = np.r_[0, np.cumsum(np.isfinite(padded).any(axis=0))]
+    reached = np.flatnonzero(seen[times + len(offsets)] > seen[times])
+    for rows in np.split(reached, range(_TILE, len(reached), _TILE)):
+        ratios, floor = nulls[times[rows]], floors[times[rows], None].astype(np.float32)
+        for own, mean, height, curvature in zip(windows, means, heights, curvatures, strict=True):
+            costs = own[times[rows]] - mean
+            costs *= costs * curvature
+            costs += height
+            np.copyto(costs, 1, where=np.isnan(costs))
+            ratios -= np.log(costs, out=costs)
+        early, before, after, late = (ratios[:, part] @ weights[part] for part in parts)
+        opening[rows] = np.maximum(after, floor) + late
+        closing[rows] = np.maximum(before, floor) + early
+    return opening, closing
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _viterbi_tile(
-    past: Tile,
-    scores: Float[Array | np.ndarray, "tile #interval"],
-    transitions: Float[Array, "interval interval"],
-    intervals: Intervals,
-    block: int,
-) -> tuple[Tile, Tile]:
-    def fixed_point(values: Array) -> Array:
-        return jnp.round(values.clip(_MIN_LOG_PROBABILITY) * _FIXED_POINT).astype(jnp.int16)
+class Lattice:
+    """The instants that may have a beat. Each has a row, and depends only on earlier `steps`."""
 
-    moves = fixed_point(transitions)
+    def __init__(
+        self, is_allowed: Bool[np.ndarray, " time"], intervals: Intervals, sure: Spans
+    ) -> None:
+        """Each row of `sure` holds two beats in turn."""
+        length, count, shortest = len(is_allowed), len(intervals), int(intervals[0])
+        pinned, anchors = np.unique(sure), sure[:, 1]
+        is_free = is_allowed & ~spans.to_mask(spans.union(sure), 0, length)
+        is_pinned = np.bincount(pinned, minlength=length) > 0
+        is_free &= ~ndimage.maximum_filter1d(is_pinned, 2 * shortest - 1)
+        times = np.flatnonzero(is_free | is_pinned)
+        depths = (times - np.r_[0, anchors][anchors.searchsorted(times)]) // shortest
+        self.intervals, self.sure, self.length = intervals, sure, length
+        self.times = times = times[np.argsort(depths, stable=True)]
+        ends = np.unique(np.r_[0, np.cumsum(np.bincount(depths))]).tolist()
+        self.steps = [slice(*pair) for pair in pairwise(ends)]
+        self.rows = np.zeros(length, int)
+        self.rows[times] = np.arange(len(times))
 
-    def step(messages: Array, own: Array) -> tuple[Array, Array]:
-        totals = messages + own
-        top = totals.max(axis=1, keepdims=True)
-        relative = fixed_point(totals - top)
-
-        # The maximum is unrolled and in integers, since XLA's CPU code for floats is far slower.
-        def best_of(group: Array, best: Array) -> Array:
-            for i in (_UNROLLED * group + k for k in range(_UNROLLED)):
-                best = jnp.maximum(best, jax.lax.dynamic_slice_in_dim(relative, i, 1, 1) + moves[i])
-            return best
-
-        lowest = jnp.full(relative.shape, jnp.iinfo(jnp.int16).min, jnp.int16)
-        best = jax.lax.fori_loop(0, -(-len(moves) // _UNROLLED), best_of, lowest)
-        return top + best / _FIXED_POINT, totals
-
-    return _sweep(past, jnp.broadcast_to(scores, past.shape), intervals, block, step)
+        # A table of messages has these rows, then one for each sure interval's second beat, one
+        # for all instants before the first, and one for those without a beat.
+        start = len(times) + len(sure)
+        senders = np.full(length, start + 1)
+        senders[times], senders[anchors] = self.rows[times], np.arange(len(times), start)
+        senders = count * np.r_[senders[::-1], np.full(intervals[-1], start)]
+        self.sources = sliding_window_view(senders, count)[length - 1 - times + shortest]
+        since = times - np.r_[-intervals[-1], pinned][pinned.searchsorted(times)]
+        near = np.flatnonzero(since < intervals[-1])
+        is_skipping = intervals > since[near, None]
+        self.sources[near] = np.where(is_skipping, count * (start + 1), self.sources[near])
+        self.sources += np.arange(count)
 
 
-class Chain(NamedTuple):
-    """The posterior, from which paths are drawn backwards."""
+class Chain:
+    """The posterior of the beats. Only `marginals` and `paths` need the backward pass."""
 
-    alphas: Sequence[Tile]
-    betas: Sequence[Tile]
-    log_matrix: Transitions
-    intervals: Int[np.ndarray, " interval"]
-    end: int  # an instant after the signal
+    def __init__(
+        self, lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions
+    ) -> None:
+        self._lattice, self._opening, self._closing = lattice, opening, closing
+        self.intervals, self.log_matrix = lattice.intervals, transitions.clip(_FLOOR)
+        self._matrix = np.exp(self.log_matrix, dtype=np.float32)
+        self._anchors = lattice.rows[lattice.sure[:, 1]]
+        self._alphas = np.empty(lattice.sources.shape, np.float32)
+        rows, states = len(self._alphas), spans.lengths(lattice.sure) - self.intervals[0]
+        messages = np.empty((rows + len(states) + 2, len(self.intervals)), np.float32)
+        messages[rows:-2] = self.log_matrix[states] + opening[self._anchors]
+        messages[-2], messages[-1] = np.log(self._matrix.sum(axis=0)), _NEVER
+        for step in lattice.steps:
+            own = np.add(messages.take(lattice.sources[step]), closing[step], self._alphas[step])
+            np.add(_log_product(own, self._matrix), opening[step], messages[step])
+
+    def likeliest(self, end: range) -> Beats:
+        """Traced by likeliest steps, from a last beat in `end` back to one before sample 0."""
+        rows, shortest, columns = self._lattice.rows, int(self.intervals[0]), self.log_matrix.T
+        times = self._lattice.times
+        ends = times[(times >= end.start) & (times < end.stop)]
+        last, state = divmod(int(self._alphas[rows[ends]].argmax()), len(self.intervals))
+        beats = [int(ends[last])]
+        while (time := beats[-1] - shortest - state) >= 0:
+            beats.append(time)
+            state = int((self._alphas[rows[time]] + columns[state]).argmax())
+        return np.array([time, *beats[::-1]])
+
+    def score(self, beats: Beats, transitions: Transitions) -> float:
+        """The log-likelihood ratio of a path, with these transitions."""
+        rows, states = self._lattice.rows[beats[1:]], np.diff(beats) - self.intervals[0]
+        samples = self._closing[rows, states].sum() + self._opening[rows[:-1], states[1:]].sum()
+        rhythm = transitions[:, states[0]].max() + transitions[states[:-1], states[1:]].sum()
+        return float(samples + rhythm)
+
+    def marginals(self) -> Float[np.ndarray, " time"]:
+        """The probability of a beat at each instant. The lattice must end with an idle interval."""
+        lattice, joint = self._lattice, self._alphas + self._betas
+        # Every path has one interval across each instant, so those sum to the stretch's evidence.
+        last = np.arange(self.intervals[-1])
+        across = joint[lattice.rows[last - len(last)]][last[:, None] < self.intervals]
+        evidence = np.r_[joint[self._anchors].max(axis=1), special.logsumexp(across)]
+        joint -= evidence[lattice.sure[:, 1].searchsorted(lattice.times), None].astype(np.float32)
+        sums = np.exp(joint.clip(_FLOOR, out=joint), out=joint).sum(axis=1)
+        return np.bincount(lattice.times, sums, lattice.length)
 
     def paths(
         self, after: int, stop: int, count: int, rng: np.random.Generator
@@ -184,105 +175,32 @@ class Chain(NamedTuple):
         """The beats after one instant, given a beat at `stop`. NaN pads each row at its end."""
         if stop <= max(after, 0):
             return np.zeros((count, 0))
-        first = max(after, 0) // TILE
-        alphas = np.concatenate([np.asarray(x) for x in self.alphas[first : stop // TILE + 1]])
-        times, beats = np.full(count, stop), []
-        beyond = np.asarray(self.betas[stop // TILE])[stop % TILE]
-        weights = np.broadcast_to(beyond, (count, len(beyond)))
+        rows, times, beats = self._lattice.rows, np.full(count, stop), []
+        weights, columns = self._betas[rows[stop]], self.log_matrix.T.astype(np.float32)
         while (times > after).any():
-            logits = alphas[(times - first * TILE).clip(0)] + weights
+            logits = self._alphas[rows[times.clip(0)]] + weights
             sums = np.cumsum(np.exp(logits - logits.max(axis=1, keepdims=True)), axis=1)
             states = np.sum(sums < rng.random((count, 1)) * sums[:, -1:], axis=1)
-            times, weights = times - self.intervals[states], self.log_matrix[:, states].T
+            times, weights = times - self.intervals[states], columns[states]
             beats.append(np.where(times > after, times, np.nan))
         return np.sort(np.reshape(beats, (-1, count)).T, axis=1)
 
-
-def forward_backward(
-    scores: Sequence[Tile],
-    transitions: Transitions,
-    intervals: Int[np.ndarray, " interval"],
-    end: int,
-) -> tuple[Float[np.ndarray, " time"], Chain]:
-    """The posterior probability of a beat at each instant, and the whole posterior."""
-    matrix = np.exp(transitions) + 1e-20
-    matrix /= matrix.sum(axis=1, keepdims=True)
-
-    def swept(tiles: Sequence, matrix: np.ndarray, start: np.ndarray, backward: bool) -> list:
-        past: Array | np.ndarray = np.broadcast_to(start.astype(np.float32), tiles[0].shape)
-        model, kept = jax.device_put((matrix.astype(np.float32), intervals, backward)), []
-        for tile in tiles:
-            past, own = _sum_product_tile(past, tile, *model, _block_size(intervals))
-            kept.append(own)
-        return kept
-
-    alphas = swept(scores, matrix, np.log(matrix.sum(axis=0)), False)
-    betas = swept(scores[::-1], matrix.T, np.zeros(1), True)[::-1]
-    # Every path has one interval across the last tile's start, so those sum to the evidence.
-    crosses = np.arange(TILE)[:, None] < intervals
-    joint = (np.asarray(alphas[-1]) + np.asarray(betas[-1]))[crosses]
-    evidence = float(joint.max() + np.log(np.exp(joint - joint.max()).sum()))
-    marginals = [_marginal(*pair, evidence) for pair in zip(alphas, betas, strict=True)]
-    chain = Chain(alphas, betas, np.log(matrix).astype(np.float32), intervals, end)
-    return np.concatenate(marginals), chain
+    @cached_property
+    def _betas(self) -> Float[np.ndarray, "row interval"]:
+        """The rows of the transitions must sum to one."""
+        lattice, betas = self._lattice, np.empty_like(self._alphas)
+        messages = np.full((len(betas) + len(self._anchors) + 2, betas.shape[1]), _NEVER)
+        messages[self._anchors] = -self._opening[self._anchors]  # their stretch ends there
+        messages[lattice.rows[-self.intervals[-1] :]] = 0
+        for step in reversed(lattice.steps):
+            betas[step] = _log_product(messages[step] + self._opening[step], self._matrix.T)
+            messages.ravel()[lattice.sources[step]] = betas[step] + self._closing[step]
+        return betas
 
 
-@functools.partial(jax.jit, static_argnums=5)
-@full_precision
-def _sum_product_tile(
-    past: Tile,
-    scores: Tile,
-    matrix: Float[Array, "interval interval"],
-    intervals: Intervals,
-    backward: Bool[Array, ""],
-    block: int,
-) -> tuple[Tile, Tile]:
-    """One tile of either pass. The direction is an argument so that both share a compilation."""
-
-    def step(messages: Array, own: Array) -> tuple[Array, Array]:
-        before = messages + ~backward * own
-        top = before.max(axis=1, keepdims=True)
-        after = top + jnp.log(jnp.exp(before - top) @ matrix)
-        return after + backward * own, jnp.where(backward, after, before)
-
-    def in_order(tile: Array | np.ndarray) -> Array:
-        return jnp.where(backward, tile[::-1], tile)
-
-    messages, kept = _sweep(past, in_order(scores), intervals, block, step)
-    return messages, in_order(kept)
-
-
-@jax.jit
-def _marginal(alpha: Tile, beta: Tile, evidence: Scalar) -> Float[Array, " tile"]:
-    return jnp.exp(alpha + beta - evidence).sum(axis=1)
-
-
-def _sweep(
-    past: Tile,
-    scores: Tile,
-    intervals: Intervals,
-    block: int,
-    step: Callable[[Array, Array], tuple[Array, Array]],
-) -> tuple[Tile, Tile]:
-    """Runs a recursion over one tile, given the messages of the `past` one.
-
-    `step` takes the messages from one interval earlier and the scores. It returns the messages to
-    send and the values to keep. No interval is shorter than `block`, so that many instants are
-    computed at once.
-    """
-    count = len(intervals)
-    sources = (TILE + jnp.arange(block)[:, None] - intervals) * count + jnp.arange(count)
-
-    def advance(messages: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        time, own = inputs
-        sent, kept = step(messages.at[sources + time * count].get(mode="promise_in_bounds"), own)
-        return jax.lax.dynamic_update_slice(messages, sent.ravel(), [(TILE + time) * count]), kept
-
-    inputs = jnp.arange(0, TILE, block), jnp.reshape(scores, (-1, block, count))
-    messages, kept = jax.lax.scan(advance, jnp.concatenate([past, past]).ravel(), inputs)
-    return messages.reshape(2, TILE, count)[1], kept.reshape(TILE, count)
-
-
-def _block_size(intervals: Int[np.ndarray, " interval"]) -> int:
-    is_slow = intervals[0] >= 2 * MIN_INTERVAL and len(intervals) > _FEW_INTERVALS
-    return 2 * MIN_INTERVAL if is_slow else MIN_INTERVAL
+def _log_product(logs: Scores, matrix: Float[np.ndarray, "interval interval"]) -> Scores:
+    """log(exp(logs) @ matrix)"""
+    top = np.maximum.reduce(logs, axis=1, keepdims=True)
+    weights = logs - top
+    sums = np.exp(np.maximum(weights, _FLOOR, out=weights), out=weights) @ matrix
+    return np.add(np.log(sums, out=sums), top, out=sums)

@@ -7,12 +7,13 @@ Processes for Machine Learning, sections 2.2 and 4.2), fitted to the signal's va
 are small, and too nearly singular for float32.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
-from scipy import linalg
+from jaxtyping import Bool, Float, Int
+from scipy import fft, linalg
 
 from jaxfill.core import spans
 from jaxfill.methods.beats.smoothing import Series
@@ -83,9 +84,20 @@ def _variogram(values: Series, lags: Int[np.ndarray, " lag"]) -> Float[np.ndarra
     return np.array(sums) / np.where(pairs > _MIN_PAIRS, 2 * pairs, np.nan)
 
 
-def condition(values: Series, process: Process, max_lag: int) -> tuple[Series, Series]:
-    """The mean and variance in the gaps, from observed samples up to `max_lag` away."""
-    missing, mean, variance = np.isnan(values), np.zeros(len(values)), np.zeros(len(values))
+class Predictor(NamedTuple):
+    """Of one gap."""
+
+    given: Int[np.ndarray, " given"]
+    targets: Int[np.ndarray, " target"]
+    whitening: Float[np.ndarray, "given given"]
+    weights: Float[np.ndarray, "given target"]  # on the whitened samples
+
+
+def condition(
+    missing: Bool[np.ndarray, " time"], process: Process, max_lag: int
+) -> tuple[list[Predictor], Series]:
+    """For each gap, from observed samples up to `max_lag` away; and the variance in the gaps."""
+    predictors, variance = [], np.zeros(len(missing))
     observed, support = np.flatnonzero(~missing), len(process.kernel)
     # The nearest samples are all used, and further ones ever more sparsely.
     skipped = max(max_lag - _NEIGHBOURS, 0) * np.linspace(0, 1, _NEIGHBOURS) ** 4
@@ -94,7 +106,7 @@ def condition(values: Series, process: Process, max_lag: int) -> tuple[Series, S
     for start, stop in spans.find(missing).tolist() if len(observed) else ():
         gap = slice(start, stop)
         variance[gap] = process.kernel[0] * process.scale[gap] ** 2
-        variance[gap] += np.sum(process.effects[gap] ** 2, axis=1)
+        variance[gap] += np.vecdot(process.effects[gap], process.effects[gap])
         picks = observed.searchsorted(start) + both_sides
         given = observed[picks[(picks >= 0) & (picks < len(observed))]]
         # Beyond the kernel's support from both edges, the posterior is the prior.
@@ -103,14 +115,26 @@ def condition(values: Series, process: Process, max_lag: int) -> tuple[Series, S
         joint = process.covariance(given, np.concatenate([given, targets]))
         whitening = linalg.lapack.dtrtri(np.linalg.cholesky(joint[:, : len(given)]), lower=1)[0]
         whitened = whitening @ joint[:, len(given) :]
-        mean[targets] = whitening @ values[given] @ whitened
         variance[targets] -= np.einsum("ij,ij->j", whitened, whitened)
-    return mean, variance.clip(0)
+        predictors.append(Predictor(given, targets, whitening, whitened.astype(np.float32)))
+    return predictors, variance.clip(0)
 
 
-def draw(kernel: Kernel, variance: Series, rng: np.random.Generator) -> Series:
-    """Noise with the kernel's spectrum, scaled to the given variance."""
-    size = len(variance) + 2 * len(kernel)
-    spectrum = (2 * np.fft.rfft(kernel, size).real - kernel[0]).clip(0) / kernel[0]
-    noise = np.fft.irfft(np.sqrt(spectrum) * np.fft.rfft(rng.normal(size=size)), size)
-    return np.sqrt(variance) * noise[: len(variance)]
+def predict(values: Series, predictors: Sequence[Predictor]) -> Series:
+    """The mean in their gaps, and zero elsewhere."""
+    mean = np.zeros(len(values))
+    for given, targets, whitening, weights in predictors:
+        mean[targets] = (whitening @ values[given]).astype(np.float32) @ weights
+    return mean
+
+
+def draw(
+    kernel: Kernel, variance: Series, at: Int[np.ndarray, " time"], rng: np.random.Generator
+) -> Series:
+    """Noise with the kernel's spectrum at these rising samples, scaled to their variance."""
+    # Samples that are further apart than the kernel reaches are independent.
+    places = np.cumsum(np.diff(at, prepend=at[0]).clip(max=len(kernel)))
+    size = fft.next_fast_len(places[-1] + 2 * len(kernel), real=True)
+    spectrum = (2 * fft.rfft(kernel, size).real - kernel[0]).clip(0) / kernel[0]
+    noise = fft.irfft(np.sqrt(spectrum) * fft.rfft(rng.normal(size=size)), size)
+    return np.sqrt(variance) * noise[places]

@@ -118,16 +118,16 @@ class Beats(Method):
         if gaps.any():
             own = Episodes(sensors, signal, gaps, first.companions, _statistics(params))
             reasons = own.reasons(first.min_confidence) if first.min_confidence else reasons
+        observed_variance = np.where(np.isnan(signal), np.nan, limb_std**2)
         for request in requests:
-            values, variance = signal.copy(), np.where(np.isnan(signal), np.nan, limb_std**2)
+            values, variance = signal.copy(), observed_variance.copy()
             beats, excess, kriged = np.zeros((0, 3)), None, np.zeros_like(gaps)
             if own:
                 estimate, kriged = own.fill(request), own.kriged.copy()
-                np.copyto(values, estimate.values, where=gaps)
-                np.copyto(variance, estimate.variance, where=gaps)
-                beats = estimate.beats
+                values[gaps], variance[gaps], mean, beats = estimate
                 if request.estimate != "mean":
-                    excess = np.where(gaps, values - estimate.mean, 0.0) ** 2
+                    excess = np.zeros(signal.shape)
+                    excess[gaps] = (estimate.values - mean) ** 2
                     excess /= _beat_variances(params)
             if (absent := fitted & ~present).any():
                 related = _fill_absent(params, values, variance, absent)

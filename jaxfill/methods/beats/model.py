@@ -69,9 +69,10 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
     timing_weights = 1 / (1 + (beats.stds / (_HALF_WEIGHT_STD * period)) ** 2)
     weights = timing_weights
     baseline = bridged(smooth(signal, _INITIAL_BASELINE_STD * period))
+    shows = template.reach_observed(signal, by_beat.beat_of, len(times))
     for _ in range(_ITERATIONS):
         shape = template.fit(signal - baseline, weights[by_beat.beat_of], times, period, kind)
-        rendered = template.render(shape, times, np.ones(len(times)), length, beats.stds)
+        rendered = template.render(shape, times, shows, length, beats.stds)
         baseline = bridged(smooth(signal - rendered, _BASELINE_STD * period))
         residual = signal - rendered - baseline
         errors = by_beat.mean(residual**2)
@@ -82,7 +83,7 @@ def fit(signal: Series, beats: BeatTimes, kind: str) -> Model:
     noise = (errors + median_error) / 2 * period / _ERRORS_PER_BEAT
     filling = _log_filling_time(beats) * (kind != "ecg")
     gains, gain_stds = _gains(rendered, residual, by_beat, timing_weights, noise, filling)
-    rest = signal - template.render(shape, times, gains, length, beats.stds)
+    rest = signal - template.render(shape, times, shows * gains, length, beats.stds)
     return Model(shape, gains, gain_stds, *_baseline(rest, beats, by_beat, noise, median_error))
 
 

@@ -19,7 +19,7 @@ from jaxfill.methods import trust
 from jaxfill.methods.base import Companion, Missing, Sensors
 from jaxfill.methods.beats import channel, leads, regression
 from jaxfill.methods.beats.bootstrap import Bootstrap
-from jaxfill.methods.beats.channel import Train
+from jaxfill.methods.beats.channel import Train, Wanted
 from jaxfill.methods.beats.doubts import Doubts, Reasons
 from jaxfill.methods.beats.finding import find_beats
 from jaxfill.methods.beats.observed import Observed, observe
@@ -43,9 +43,11 @@ class FitStatistics(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    values: Signal
-    variance: Signal  # of the error
-    mean: Signal
+    """The samples are those of `signal[gaps]`."""
+
+    values: Wanted
+    variance: Wanted  # of the error
+    mean: Wanted
     beats: Float[np.ndarray, "beat 3"]  # as in `HeartFill`
 
 
@@ -71,39 +73,41 @@ class LeadEstimates:
         fit: FitStatistics,
     ) -> None:
         sfreq, counts = sensors.sfreq, np.isfinite(given).sum(axis=1)
-        signal, self._level, self._scale = _standardised(given)
+        signal, level, scale = _standardised(given)
         self.observed = observe(given, sfreq, sensors.kind)
         self.trains = trains_of(given, sensors, companions, self.observed)
-        self._leads = {
-            row: channel.model_of(signal[row], self.trains, sensors, gaps[row])
-            for row in np.flatnonzero(gaps.any(axis=1)).tolist()
-        }
+        self._leads = [
+            channel.model_of(signal[row], self.trains, sensors, np.flatnonzero(gaps[row]))
+            for row in np.flatnonzero(gaps.any(axis=1))
+        ]
         # A lead that is observed only briefly here takes its variance and regression from the fit.
         brief = counts < np.minimum(_BRIEF_SECONDS * sfreq, fit.counts / 2)
-        self._floor = np.zeros(signal.shape)
+        floor = np.zeros(signal.shape)
         for row in np.flatnonzero(brief & (counts > 0)):
-            self._floor[row] = _variance_floor(signal[row], sfreq)
-        power = self._scale**2
-        self._power = np.where(brief[:, None], np.fmax(power, fit.variances[:, None]), power)
-        self._regressed: tuple[Signal, Signal, Signal] | None = None
+            floor[row] = _variance_floor(signal[row], sfreq)
+        power = np.where(brief[:, None], np.fmax(scale**2, fit.variances[:, None]), scale**2)
+        self._regressed: tuple[Wanted, Wanted, Wanted] | None = None
         is_shown = np.zeros_like(gaps)
         if np.count_nonzero(counts) > 1:
             means, variances = regression.predict(signal, sfreq, rows=~brief)
-            means, variances = self._level + self._scale * means, self._power * variances
+            means, variances = level + scale * means, power * variances
             stored = regression.predict(given, sfreq, fit.moments, brief & (counts > 0))
             means[brief], variances[brief] = stored[0][brief], stored[1][brief]
-            wander = self._power * regression.unseen_baseline_variance(signal, sfreq)
-            self._regressed = means, variances, wander
+            wander = power * regression.unseen_baseline_variance(signal, sfreq)
+            self._regressed = means[gaps], variances[gaps], wander[gaps]
             beats = observed_mean([(given - regression.baselines(given, sfreq)) ** 2])[:, None]
-            is_shown = variances < (1 - trust.GOOD) * np.where(brief[:, None], self._power, beats)
-        misfits = [x.misfit for x in self._leads.values() if isinstance(x, channel.BeatModel)]
+            is_shown = variances < (1 - trust.GOOD) * np.where(brief[:, None], power, beats)
+        misfits = [x.misfit for x in self._leads if isinstance(x, channel.BeatModel)]
         self.doubts = Doubts.of(
             sensors, self.observed, self.trains, companions, gaps, is_shown, misfits
         )
         # The template says little of an episode, so the leads that show it decide.
         for row in np.flatnonzero((is_shown & gaps).any(axis=1)):
             is_moot = is_shown[row] & (self.doubts.surprise > 1)
-            self._floor[row] = np.maximum(self._floor[row], is_moot * _depth(signal[row], sfreq))
+            floor[row] = np.maximum(floor[row], is_moot * _depth(signal[row], sfreq))
+        self._level, self._scale, self._power, self._floor = (
+            np.broadcast_to(x, gaps.shape)[gaps] for x in (level, scale, power, floor)
+        )
         self._mean, self._variance = self._combined(None, None)
 
     def fill(self, estimate: str, rng: np.random.Generator | None) -> Estimate:
@@ -126,14 +130,13 @@ class LeadEstimates:
     @cached_property
     def _bootstrap(self) -> Bootstrap:
         assert self.trains
-        return Bootstrap(self.trains, self.observed, spans.find(self.doubts.is_watched))
+        watched, wanted = map(spans.find, (self.doubts.is_watched, self.doubts.gaps.any(axis=0)))
+        return Bootstrap(self.trains, self.observed, watched, wanted)
 
     def _combined(
         self, train: Train | None, rng: np.random.Generator | None
-    ) -> tuple[Signal, Signal]:
-        means, variances = np.zeros(self._floor.shape), np.ones(self._floor.shape)
-        for row, lead in self._leads.items():
-            means[row], variances[row] = lead.fill(train, rng)
+    ) -> tuple[Wanted, Wanted]:
+        means, variances = np.hstack([np.zeros((2, 0)), *(x.fill(train, rng) for x in self._leads)])
         means = self._level + self._scale * means
         variances = self._power * np.maximum(variances, self._floor)
         if self._regressed is None:

@@ -199,6 +199,7 @@ def render(
 ) -> Series:
     """The sum of the beats, each blurred by the std of its time and raised to `power`."""
     log_stds = np.log((np.zeros(len(times)) if stds is None else stds) + 1e-9)
+    times, gains, log_stds = (x[gains != 0] for x in (times, gains, log_stds))
     blurs = np.exp(np.round(_BLURS_PER_E_FOLD * log_stds) / _BLURS_PER_E_FOLD)
     blurs[blurs < template.spacing / 2] = 0
     samples, values = [np.zeros(0, int)], [np.zeros(0)]
@@ -228,6 +229,12 @@ def render_marginals(
     mean = scipy.signal.fftconvolve(impulses, blurred.at(offsets))
     times = grid[0] + offsets[0] + step / factor * np.arange(len(mean))
     return np.interp(np.arange(length), times, mean)
+
+
+def reach_observed(signal: Series, beat_of: Int[np.ndarray, " time"], count: int) -> PerBeat:
+    """One for each beat that may reach an observed sample, and zero for those deep in a gap."""
+    is_seen = np.bincount(beat_of[np.isfinite(signal)], minlength=count) > 0
+    return 1.0 * ndimage.maximum_filter1d(is_seen, 3)
 
 
 def beat_of_samples(times: PerBeat, length: int) -> Int[np.ndarray, " time"]:

@@ -49,7 +49,7 @@ class BeatTimes(NamedTuple):
 
     times: PerBeat  # the means, for the most probable count in each span
     stds: PerBeat
-    covariance: Float[np.ndarray, "beat beat"]  # given the times of the observed beats
+    covariance: Float[np.ndarray, "lost lost"]  # of the lost beats, given the observed ones
     probabilities: PerBeat  # of that count
     # The beats that the other plausible counts would have instead.
     other_times: Float[np.ndarray, " other"]
@@ -92,23 +92,17 @@ class BeatTimes(NamedTuple):
         own = self.times, self.stds, self.probabilities
         return np.c_[np.array(own), [self.other_times, self.other_stds, self.other_probabilities]]
 
-    def draw(self, rng: np.random.Generator) -> list[Float[np.ndarray, " _"]]:
-        """The beats before the first observed one, within each span, and after the last."""
-        noise = np.linalg.cholesky(self.covariance + 1e-4 * np.eye(len(self.times)))
-        noise *= np.exp(rng.normal(0, _SIZE_STD))
-        times, index = self.times + noise @ rng.normal(size=len(noise)), np.arange(len(noise))
-        changes = (
-            np.sum(
-                self.count_probabilities.cumsum(axis=1) < rng.random((len(self.anchors) - 1, 1)),
-                axis=1,
-            )
-            - 1
-        )
-        spans = [
-            np.interp(np.linspace(first, last, last - first + change + 1)[1:-1], index, times)
-            for first, last, change in zip(self.anchors, self.anchors[1:], changes, strict=False)
-        ]
-        return [times[: self.anchors[0]], *spans, times[self.anchors[-1] + 1 :]]
+    def draw(self, rng: np.random.Generator) -> Float[np.ndarray, " _"]:
+        """All beats. The observed ones keep their times."""
+        times, index, anchors = self.times.copy(), np.arange(len(self.times)), self.anchors
+        root = np.linalg.cholesky(self.covariance + 1e-4 * np.eye(len(self.covariance)))
+        noise = np.exp(rng.normal(0, _SIZE_STD)) * root @ rng.normal(size=len(root))
+        times[np.delete(index, anchors)] += noise
+        passed = self.count_probabilities.cumsum(axis=1) < rng.random((len(anchors) - 1, 1))
+        # A span with another count has its beats spread evenly along these.
+        drawn = anchors + np.r_[0, np.cumsum(passed.sum(axis=1) - 1)]
+        places = np.interp(np.arange(drawn[0], drawn[-1]), drawn, anchors)
+        return np.r_[times[: anchors[0]], np.interp(places, index, times), times[anchors[-1] :]]
 
 
 class _Observed(NamedTuple):
@@ -208,8 +202,8 @@ def _recount(sums: Sums, kernel: Kernel, spans: PerSpan) -> tuple[Counts, CountP
 
 def _posterior(
     observed: _Observed, counts: Counts, kernel: Kernel
-) -> tuple[PerBeat, PerBeat, Float[np.ndarray, "beat beat"]]:
-    """The mean, std and covariance of all times, each tied to the observed beats on either side."""
+) -> tuple[PerBeat, PerBeat, Float[np.ndarray, "lost lost"]]:
+    """The mean and std of all times, and the covariance of the lost ones."""
     positions = observed.positions(counts)
     deviations, covariance = beat_series.posterior(
         observed.sums(counts), kernel[: positions[-1] + observed.after]
@@ -218,20 +212,23 @@ def _posterior(
     index = np.arange(len(times))
     offsets = _shrunk_times(observed, times[positions]) - times[positions]
     times += np.interp(index, positions, offsets)
-    bridge = _bridge(positions, len(times))
+    lost = np.delete(index, positions)
+    bridge = _bridge(positions, lost, len(deviations))
     own = np.interp(index, positions, np.minimum(observed.variances, observed.interval_variance))
     covariance = bridge @ covariance @ bridge.T
-    return times, np.sqrt((covariance.diagonal() + own).clip(0)), covariance
+    own[lost] += covariance.diagonal()
+    return times, np.sqrt(own.clip(0)), covariance
 
 
-def _bridge(positions: Positions, count: int) -> Float[np.ndarray, "beat interval"]:
+def _bridge(
+    positions: Positions, index: Int[np.ndarray, " lost"], count: int
+) -> Float[np.ndarray, "lost interval"]:
     """Maps intervals to times, less the line between observed beats, as in a Brownian bridge."""
-    index = np.arange(count)
-    cumulative = 1.0 * (index[:, None] > index[:-1])
     left = positions[(np.searchsorted(positions, index, side="right") - 1).clip(0)]
     right = positions[np.searchsorted(positions, index).clip(max=len(positions) - 1)]
     share = np.where(right > left, (index - left) / (right - left).clip(1), 0)[:, None]
-    return cumulative - ((1 - share) * cumulative[left] + share * cumulative[right])
+    own, before, after = (x[:, None] > np.arange(count) for x in (index, left, right))
+    return own - ((1 - share) * before + share * after)
 
 
 def _shrunk_times(observed: _Observed, expected: PerBeat) -> PerBeat:
@@ -251,7 +248,8 @@ def _other_counts(
     """Each beat's probability, and the time, std and probability of those of the other counts."""
     probabilities = np.ones(len(times))
     others = [np.zeros((3, 0))]
-    for first, last, own in zip(positions[:-1], positions[1:], count_probabilities, strict=True):
+    for span in np.flatnonzero(count_probabilities[:, 1] < 1):
+        (first, last), own = positions[span : span + 2], count_probabilities[span]
         own = np.where(own > _MIN_PROBABILITY, own, 0) / own[own > _MIN_PROBABILITY].sum()
         probabilities[first + 1 : last] = own[1]
         for change in (-1, 1):

@@ -27,7 +27,8 @@ from jaxfill.methods.beats.tracking import Track
 # Times are in samples at 100 Hz. All of these are empirical.
 _IRREGULARITIES = (0.04, 0.1)  # between which w rises from 0 to 1
 _TOLERANCE = 5.0  # a beat's confidence is the probability of a real one within this distance
-SAME_BEAT = 15.0
+SAME_BEAT = 15.0  # two beats that lie nearer are one
+_NEGLIGIBLE = 6  # stds
 
 # The importance samples.
 _PATHS = 384
@@ -131,27 +132,29 @@ class Trains:
 
     def draw(self, rng: np.random.Generator) -> Times:
         """From the Gaussian process alone."""
-        seen = self.posterior.times[self.posterior.anchors]
-        return self._without_absent(np.concatenate([seen, *self.posterior.draw(rng)]))
+        return self._without_absent(self.posterior.draw(rng))
 
     def listed(self, times: Times) -> Float[np.ndarray, "beat 2"]:
         """Each beat's fiducial point, and the chance that a real beat lies within 50 ms of it."""
         posterior, at = self.posterior, times / self.factor
         centres, stds, weights = posterior.components()
-        distances = at[:, None] - centres
-        inside = [special.ndtr((distances + s * _TOLERANCE) / stds.clip(1e-6)) for s in (1, -1)]
-        cumulative = np.cumsum(posterior.marginals)
-        late, early = (
-            np.interp(at + s * _TOLERANCE, posterior.grid + 0.5, cumulative) for s in (1, -1)
-        )
+        beat, near = np.nonzero(np.abs(at[:, None] - centres) < _TOLERANCE + _NEGLIGIBLE * stds)
+        distances, stds = at[beat] - centres[near], stds[near].clip(1e-6)
+        late, early = (special.ndtr((distances + s * _TOLERANCE) / stds) for s in (1, -1))
+        normal = np.bincount(beat, weights[near] * (late - early), len(at))
+        fiducial, reach = times + self.fiducial, _TOLERANCE * self.factor
+        chain = self.expected_count(fiducial - reach, fiducial + reach)
         share = max(self._chain_weight, posterior.marginal_weight)
-        confidence = (1 - share) * ((inside[0] - inside[1]) @ weights) + share * (late - early)
-        return np.c_[times + self.fiducial, confidence.clip(0, 1)]
+        return np.c_[fiducial, ((1 - share) * normal + share * chain).clip(0, 1)]
 
     def expected_count(self, starts: Times, stops: Times) -> Times:
-        cumulative, posterior = np.cumsum(self.posterior.marginals), self.posterior
-        grid = self.factor * (posterior.grid + 0.5) + self.fiducial
-        return np.interp(stops, grid, cumulative) - np.interp(starts, grid, cumulative)
+        return np.interp(stops, *self._counted) - np.interp(starts, *self._counted)
+
+    @cached_property
+    def _counted(self) -> tuple[Times, Times]:
+        """Fiducial points, and the expected number of beats up to each."""
+        grid = self.factor * (self.posterior.grid + 0.5) + self.fiducial
+        return grid, np.cumsum(self.posterior.marginals)
 
     def _without_absent(self, times: Times) -> Times:
         """Without those that an observed lead rules out."""
@@ -181,7 +184,7 @@ def _paths_by_span(posterior: BeatTimes, track: Track) -> dict[int, _Paths]:
     """For the spans that may hide a beat. Number -1 lies before the first observed one."""
     chain, nodes = track.chain, track.beats[posterior.tracked] + track.padding
     margin = 3 * chain.intervals[0] // 4  # within which a beat is the observed one itself
-    starts, stops = np.r_[-1, nodes] + margin, np.r_[nodes, chain.end]
+    starts, stops = np.r_[-1, nodes] + margin, np.r_[nodes, track.beats[-1] + track.padding]
     cumulative = np.r_[0, np.cumsum(posterior.marginals)]
     low, high = (x.clip(0, len(cumulative) - 1) for x in (starts, stops - margin))
     is_open = cumulative[high] - cumulative[low] > 1 / _PATHS
