@@ -77,9 +77,11 @@ class SpooledSource:
         run = np.searchsorted(runs.samples, samples, side="right") - 1
         is_lost = samples - runs.samples[run] >= runs.lengths[run]
         values = np.full((len(picks), stop - start), np.nan)
-        if len(rows := (samples + (runs.rows - runs.samples)[run])[~is_lost]):
-            stored = self.spool.read(columns, rows.min(), rows.max() + 1)
-            values[:, ~is_lost] = stored[:, rows - rows.min()]
+        rows = samples + (runs.rows - runs.samples)[run]
+        if len(kept := rows[~is_lost]):
+            stored = self.spool.read(columns, kept.min(), kept.max() + 1)
+            stored.take(rows - kept.min(), axis=1, out=values, mode="clip")
+            values[:, is_lost] = np.nan
         gaps, places = np.unique(run[is_lost], return_inverse=True)
         for row, signal in zip(values, signals, strict=True):
             if signal.is_marker:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfill
+from jaxfill.io.tables import cells
 
 VALUES = np.random.default_rng(0).normal(0, 30, (2, 300)).round(2)
 VALUES[1, 100:103] = np.nan
@@ -152,3 +153,17 @@ def test_a_device_s_own_file_is_understood(data_dir, name, sfreq, rows, signals)
     recording = jaxfill.read(data_dir / "formats" / "tables" / name)
     assert (recording.sfreq, recording.shape[1]) == (sfreq, rows)
     assert {c.name: c.kind for c in recording.channels if c.kind not in ("misc", "stim")} == signals
+
+
+@pytest.mark.parametrize("mark", [".", ","])
+@pytest.mark.parametrize(
+    "odd", ["", " ", "NaN", "-inf", " 2 ", "1e-3", "1.5", "1,5", "1.234,5", "1_0", "NA", "3\x014"]
+)
+def test_the_fast_reading_of_cells_agrees_with_the_careful_one_or_declines(mark, odd):
+    rows = [["", "", "", f"0{mark}1"], ["a, b", odd, "", f"-7{mark}25"], ["", "4", "5", ""]]
+    plain = cells.plain_numbers(rows, [1, 2, 3], mark)
+    assert plain or odd not in ("", "NaN", " 2 ", f"1{mark}5")
+    for column, values in plain.items():
+        careful, words = cells.numbers([row[column] for row in rows], mark)
+        np.testing.assert_array_equal(values, careful)
+        assert not words

@@ -24,6 +24,7 @@ TIME_OF_DAY = re.compile(r"(?:(\d{1,4}):)?(\d{1,2}):(\d\d?)(?!\d)(?:[.,:](\d+))?
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
 )
+_APART = "\x01"  # between cells, in place of a delimiter that they may hold
 
 
 def _bare(cell: str) -> str:
@@ -77,6 +78,25 @@ def numbers(cells: Sequence[str], mark: str) -> tuple[np.ndarray, set[str]]:
     return np.array([values[cell] for cell in cells], float), words
 
 
+def plain_numbers(
+    rows: Sequence[Sequence[str]], columns: Sequence[int], mark: str
+) -> dict[int, np.ndarray]:
+    """By column, if all their cells are empty or plain numbers, which NumPy reads far faster."""
+    text = _APART + f"{_APART}\n{_APART}".join(map(_APART.join, rows)) + _APART
+    if not columns or text.count(_APART) != sum(map(len, rows)) + len(rows):
+        return {}
+    if mark == ",":
+        text = text.replace(".", "?").replace(",", ".")
+    for _ in range(2):  # one pass fills every other cell of a run
+        text = text.replace(2 * _APART, f"{_APART}nan{_APART}")
+    try:
+        places, lines = [column + 1 for column in columns], text.split("\n")
+        values = np.loadtxt(lines, comments=None, delimiter=_APART, usecols=places, ndmin=2)
+    except ValueError:
+        return {}
+    return dict(zip(columns, values.T, strict=True))
+
+
 def number(cell: str, mark: str) -> float:
     value = _value(_bare(cell), mark)
     return np.nan if value is None else value
@@ -126,6 +146,9 @@ def decimals(cells: Iterable[str], mark: str) -> int | None:
 
 def joined(texts: Sequence[str], delimiter: str) -> str:
     """A line of cells, with quotes where they are needed."""
+    line = delimiter.join(texts)
+    if '"' not in line and line.count(delimiter) < len(texts):
+        return line
     return delimiter.join(
         '"' + text.replace('"', '""') + '"' if delimiter in text or '"' in text else text
         for text in texts

@@ -1,5 +1,6 @@
 """The cells of a row that was lost, other than its fills. Only the clocks are interpolated."""
 
+import math
 from collections.abc import Collection, Mapping
 from datetime import date, timedelta
 
@@ -11,7 +12,7 @@ from jaxfill.io.tables.source import TableSource
 
 
 def text(value: float, digits: int | None, mark: str) -> str:
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         return "NaN"
     return (f"{value:.12g}" if digits is None else f"{value:.{digits}f}").replace(".", mark)
 

@@ -41,9 +41,10 @@ class ColumnCounts:
     def add(
         self, texts: Sequence[str], values: np.ndarray, words: set[str], lines: Sequence[int]
     ) -> None:
+        """`texts` are needed only if a value is NaN."""
         known = int(np.sum(~np.isnan(values)))
         filled = (
-            lines if known == len(texts) else [*itertools.compress(lines, map(str.strip, texts))]
+            lines if known == len(lines) else [*itertools.compress(lines, map(str.strip, texts))]
         )
         self.first_line = self.first_line or (filled[0] if filled else 0)
         self.filled += len(filled)
@@ -79,7 +80,7 @@ def entries(
                 bool(line.strip(layout.delimiter + "\r\n")) and line.strip("\ufeff\r\n") in heading
             )
             row = [] if is_heading else split(line, layout.delimiter)
-            if not "".join(row).strip():
+            if not any(map(str.strip, row)):
                 blanks.append((number, line, row))
                 continue
             # Without a clock, empty cells between rows are how a loss of every channel is written.
@@ -106,10 +107,16 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
     contents, lacks_signal, spool = [], [], Spool(np.dtype(float), width)
     while batch := list(itertools.islice(found, _CELLS_AT_ONCE // width + 1)):
         lines, rows = zip(*batch, strict=True)
-        by_column = [*itertools.zip_longest(*rows, fillvalue=""), *[("",) * len(rows)] * width]
+        usual = [i for i in layout.numeric if i not in columns.text_times]
+        usual = [i for i in usual if not column_counts[i].words]
+        plain = cells.plain_numbers(rows, usual, layout.mark)
         values, worded = np.empty((width, len(rows))), []
-        for index, (texts, counts) in enumerate(zip(by_column, column_counts, strict=False)):
-            if index in columns.text_times:
+        for index, counts in enumerate(column_counts):
+            is_whole = index in plain and not np.isnan(plain[index]).any()
+            texts = [] if is_whole else [row[index] if index < len(row) else "" for row in rows]
+            if index in plain:
+                values[index], words = plain[index], set[str]()
+            elif index in columns.text_times:
                 values[index] = cells.seconds(texts)
                 unread = itertools.compress(texts, np.isnan(values[index]))
                 words = set(itertools.filterfalse(cells.is_absent, unread))
@@ -123,7 +130,7 @@ def survey(path: Path, layout: Layout, columns: Columns) -> Survey:
                 if text in words and (not at or text != texts[at - 1] or lacks_signal[-1][at]):
                     remarks[spool.length + at] = text.strip()
         contents.append(order.contents_of(values[others]))
-        blank = [line for line, row in batch if not "".join(row).strip()]
+        blank = [line for line, row in batch if not any(map(str.strip, row))]
         empty = (empty[0] + len(blank), empty[1] or min(blank, default=0))
         spool.append(values.T)
     if spool.length < 2:

@@ -1,6 +1,7 @@
 """Write a repair as a table. From a table, every line without a gap keeps its text."""
 
 import csv
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -103,8 +104,8 @@ def _changes(
 ) -> Iterator[dict[int, str]]:
     """For each sample, the new text of its cells by column."""
     signals, layout = [*source.signals, *extra.signals], source.layout
-    digits = [_digits(source, signal.column) for signal in source.signals]
-    digits += [digits[like] for _, like in repaired.original.added]
+    models = [*source.signals, *(source.signals[like] for _, like in repaired.original.added)]
+    digits = functools.cache(lambda pick: _digits(source, models[pick].column))
     for start, stop in writing.stretches(repaired.original):
         for low in range(start, stop, _ROWS_AT_ONCE):
             high = min(low + _ROWS_AT_ONCE, stop)
@@ -112,9 +113,11 @@ def _changes(
             texts: list[dict[int, str]] = [{} for _ in range(low, high)]
             for pick, signal in enumerate(signals):
                 is_filled = spans.to_mask(repaired.filled[pick], low, high)
-                for at in np.flatnonzero(is_filled | repaired.lost(pick, low, high)).tolist():
-                    value = values[pick, at] / signal.gain
-                    texts[at][signal.column] = inserted.text(value, digits[pick], layout.mark)
+                rows = np.flatnonzero(is_filled | repaired.lost(pick, low, high))
+                for at, value in zip(
+                    rows.tolist(), (values[pick, rows] / signal.gain).tolist(), strict=True
+                ):
+                    texts[at][signal.column] = inserted.text(value, digits(pick), layout.mark)
             yield from texts
 
 
@@ -126,8 +129,9 @@ def _digits(source: TableSource, column: int) -> int | None:
 
 
 def _joined(row: list[str], changes: dict[int, str], delimiter: str) -> str:
-    padded = [*row, *[""] * (max(changes, default=0) + 1 - len(row))]
-    texts = [changes.get(index, cell) for index, cell in enumerate(padded)]
+    texts = [*row, *[""] * (max(changes, default=0) + 1 - len(row))]
+    for index, text in changes.items():
+        texts[index] = text
     return cells.joined(texts, delimiter)
 
 
