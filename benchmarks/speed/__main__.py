@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+import door_rows
 import heart_rows
 import input_rows
 import repair_rows
@@ -33,6 +34,10 @@ SIZED: dict[str, tuple[Callable[..., Iterator[Row]], int, int]] = {
     "optspace": (repair_rows.optspace, 2, 10),
     "ecg": (heart_rows.long_ecg, 60, 24 * 60),
     "spans": (repair_rows.bad_spans, 2, 10),
+    **{
+        door.__name__: (partial(door_rows.row, door), small, large)
+        for door, (_, _, small, large) in door_rows.DOORS.items()
+    },
 }
 OTHERS: dict[str, table.Rows] = {
     "start": repair_rows.short_file,

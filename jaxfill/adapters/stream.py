@@ -112,7 +112,8 @@ class Stream:
         length, states = samples.shape[1], list(self._states)
         data, held = np.split(np.hstack([self._held, samples]), [length], axis=1)
         output = Output(data, np.zeros(data.shape), np.zeros(data.shape, bool), np.ones(data.shape))
-        noise = self._random.standard_normal(data.shape[::-1]).T
+        has_draws = any(is_draw for *_, is_draw in self._parts)
+        noise = self._random.standard_normal((length * has_draws, len(data))).T
         for at, (rows, step, is_draw) in enumerate(self._parts if length else ()):
             states[at], own = step(states[at], samples[rows], noise[rows] if is_draw else None)
             # A compiled step has rounded the observed samples.

@@ -8,11 +8,13 @@ from jaxtyping import Bool, Float
 from jaxfill.core import labels, spans
 from jaxfill.core.spans import Spans
 from jaxfill.methods.base import Sensors
-from jaxfill.methods.beats import leads
+from jaxfill.methods.beats import features, leads, trains
 from jaxfill.methods.beats.observed import observe
 from jaxfill.methods.beats.smoothing import running_median
 from jaxfill.methods.beats.template import PerBeat
 from jaxfill.numerics.signals import Signal
+
+SAME_BEAT_SECONDS = trains.SAME_BEAT / features.SFREQ
 
 # Changes of an interval are in its logarithm. All of these are empirical.
 _LEVEL, _NEARBY, _LONGEST_RUN = 11, 41, 601  # intervals

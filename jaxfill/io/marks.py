@@ -18,6 +18,11 @@ _EXCUSED_SECONDS = 1.0  # of a loss in a channel that passes through
 _LINE = re.compile(rf'(?m)^[;#]? *({FILLED}|{MISSING}): channel (\d{{1,4}}) (".*")(?:\r?\n|\Z)')
 
 
+def boundaries(onsets: Iterable[float]) -> list[Event]:
+    """MNE-Python's pair of marks at each."""
+    return [Event(at, 0, f"{kind} boundary") for at in onsets for kind in ("BAD", "EDGE")]
+
+
 class Lost(NamedTuple):
     """A channel without an observed sample."""
 
@@ -87,10 +92,9 @@ class Marks:
         return [replace(e, description=self.description(e)) for e in self.repaired.original.events]
 
     def joins(self) -> list[Event]:
-        """MNE-Python's pair of boundary marks, at each break that has none."""
+        """At each break that has no boundary mark."""
         known = {event.onset for event in self.repaired.original.events if event.is_boundary}
-        joins = [at for at in self.repaired.original.breaks if at not in known]
-        return [Event(at, 0, f"{kind} boundary") for at in joins for kind in ("BAD", "EDGE")]
+        return boundaries(at for at in self.repaired.original.breaks if at not in known)
 
     def every(self) -> list[Event]:
         """The events of a conversion."""

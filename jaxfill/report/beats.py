@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-_SAME_SECONDS = 0.15
+from jaxfill.detect.heartbeats import SAME_BEAT_SECONDS
 
 Channels = Sequence[Mapping[str, Any]]  # as a summary has them
 
@@ -15,7 +15,7 @@ def restored(channels: Channels) -> dict[str, list[tuple[float, float]]]:
     every = sorted((b["time"], b["confidence"], c["kind"]) for c in channels for b in c["beats"])
     for time, confidence, kind in every:
         own = found.setdefault(kind, [])
-        if own and time - own[-1][0] <= _SAME_SECONDS:
+        if own and time - own[-1][0] <= SAME_BEAT_SECONDS:
             own[-1] = own[-1][0], min(own[-1][1], confidence)
         else:
             own.append((time, confidence))

@@ -12,6 +12,7 @@ from scipy import signal as dsp
 
 from jaxfill.core import spans
 from jaxfill.core.recording import Repaired
+from jaxfill.numerics.signals import bridged
 from jaxfill.report import wording
 from jaxfill.report.views import Lane, View
 
@@ -93,27 +94,23 @@ def spectra(repaired: Repaired) -> Figure | None:
             ("other channels", OBSERVED, repaired.blanked(intact, start, stop) if intact else []),
             ("after", FILLED, repaired.blanked([pick], start, stop)),
         )
-        for name, colour, rows in sets:
-            found = [
-                power for row in rows if (power := _power(scale * row, channel.sfreq)) is not None
-            ]
-            if found:
-                axes.loglog(*np.median(found, axis=0), color=colour, linewidth=1, label=name)
+        rows = np.vstack([own for *_, own in sets if len(own)])
+        owners = np.repeat(range(len(sets)), [len(own) for *_, own in sets])
+        is_usable = (np.isfinite(rows).sum(axis=1) >= 16) & (
+            np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1)
+        )
+        size = min(max(round(2 * channel.sfreq), 16), stop - start, 8192)
+        # One call for all rows, since SciPy goes through the segments in Python.
+        hertz, power = dsp.welch(scale * bridged(rows), channel.sfreq, nperseg=size)
+        for owner in np.unique(owners[is_usable]):
+            (name, colour, _), own = sets[owner], power[is_usable & (owners == owner), 1:-1]
+            axes.loglog(hertz[1:-1], np.median(own, axis=0), color=colour, linewidth=1, label=name)
+        if axes.get_ylim()[1] > 100 * axes.get_ylim()[0]:  # they take most of the drawing's time
+            axes.minorticks_off()
         axes.set_title(plain(wording.label(channel)), loc="left", fontsize=10)
         axes.set(xlabel="Hz", ylabel=f"{plain(unit)}²/Hz" if unit else "power")
         axes.legend(frameon=False, fontsize=8)
     return figure
-
-
-def _power(row: np.ndarray, sfreq: float) -> np.ndarray | None:
-    """Frequencies and densities, with lines across what is missing. None for a flat channel."""
-    known, time = np.isfinite(row), np.arange(len(row))
-    if known.sum() < 16 or np.ptp(row[known]) == 0:
-        return None
-    whole = np.interp(time, time[known], row[known])
-    return np.array(
-        dsp.welch(whole, sfreq, nperseg=min(max(round(2 * sfreq), 16), len(row), 8192))
-    )[:, 1:-1]
 
 
 def plain(text: str) -> str:

@@ -14,6 +14,7 @@ from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.recording import Recording
 from jaxfill.core.spans import Spans
 from jaxfill.detect import heartbeats
+from jaxfill.detect.heartbeats import SAME_BEAT_SECONDS
 from jaxfill.engine.fill.account import Account
 from jaxfill.engine.read.group import Group
 from jaxfill.methods import table as methods
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BLOCK_SECONDS, _CONTEXT_SECONDS = 240.0, 10.0
-_SAME_BEAT_SECONDS = 0.15
 _EDGE_SECONDS = 0.05  # So near a gap that was left, a beat's time is not sure.
 
 Listed = Float[np.ndarray, "_ 3"]  # as `HeartFill.beats`
@@ -78,7 +78,7 @@ def _in_group(group: Group) -> _Shown:
     pieces = blocks.cut(group.segments, _BLOCK_SECONDS * sfreq, round(_CONTEXT_SECONDS * sfreq))
     signals = (group.read(piece.low, piece.high) for piece in pieces)
     found = threads.in_order(partial(heartbeats.find, group.sensors), signals)
-    parts, disagreeing, overlap = [np.zeros((0, 3))], set(), _SAME_BEAT_SECONDS * sfreq / 2
+    parts, disagreeing, overlap = [np.zeros((0, 3))], set(), SAME_BEAT_SECONDS * sfreq / 2
     for (low, start, stop, _), own in zip(pieces, found, strict=True):
         progress.report("Finding beats", start / group.length)
         beats = own.beats + np.array([low, 0, 0])
@@ -161,7 +161,7 @@ def _merged(found: Listed, account: Account, is_ours: bool, sfreq: float) -> Lis
 
 
 def _are_among(beats: Listed, others: Listed, sfreq: float) -> np.ndarray:
-    near = others[:, :1] + _SAME_BEAT_SECONDS * sfreq * np.array([-1, 1])
+    near = others[:, :1] + SAME_BEAT_SECONDS * sfreq * np.array([-1, 1])
     return spans.contains(spans.union(spans.as_spans(near.round())), beats[:, 0])
 
 
@@ -186,4 +186,4 @@ def _estimated(recording: Recording, pick: int) -> Spans:
 def _distinct(beats: Listed, sfreq: float) -> Listed:
     """In the order of time, and without the second of two that are one beat."""
     beats = beats[np.argsort(beats[:, 0], kind="stable")]
-    return beats[np.diff(beats[:, 0], prepend=-np.inf) > _SAME_BEAT_SECONDS * sfreq]
+    return beats[np.diff(beats[:, 0], prepend=-np.inf) > SAME_BEAT_SECONDS * sfreq]
