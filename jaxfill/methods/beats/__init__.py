@@ -23,9 +23,9 @@ times in a gap are inferred from the rhythm on both sides. `method` runs these s
    `doubts` lowers each beat's confidence by the surprise, and says which gaps to leave.
 6. `lead_prior` restores a standard lead of which no sample was ever seen.
 
-Times are in samples unless a name says otherwise. A "period" is the median RR interval. All of it is
-NumPy: its shapes follow the number of beats and gaps, its small systems need float64, and starting
-an accelerator would take longer than most repairs.
+Times are in samples unless a name says otherwise. A "period" is the median RR interval. All of it
+is NumPy: its shapes follow the number of beats and gaps, its small systems need float64, and
+starting an accelerator would take longer than most repairs.
 """
 
 from jaxfill.methods.beats.method import Beats

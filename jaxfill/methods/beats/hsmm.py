@@ -27,6 +27,7 @@ _DOF = 4  # of Student's t for a sample, with which an ectopic beat or an artifa
 _NULL_SCALE = 0.7  # of Student's t with a variance near one: the model of a signal without beats
 _CORE = (-25, 45)  # samples from a beat, within which one of another shape differs
 _TILE = 256  # instants whose windows stay in the processor's cache
+_SHARPNESS = 3
 _NEVER = np.float32(-1e30)  # a log-probability; infinity would give NaN
 _FLOOR = -42.0  # of a log weight, so that no product of two is a slow, subnormal float32
 
@@ -151,13 +152,6 @@ class Chain:
             state = int((self._alphas[rows[time]] + columns[state]).argmax())
         return np.array([time, *beats[::-1]])
 
-    def score(self, beats: Beats, transitions: Transitions) -> float:
-        """The log-likelihood ratio of a path, with these transitions."""
-        rows, states = self._lattice.rows[beats[1:]], np.diff(beats) - self.intervals[0]
-        samples = self._closing[rows, states].sum() + self._opening[rows[:-1], states[1:]].sum()
-        rhythm = transitions[:, states[0]].max() + transitions[states[:-1], states[1:]].sum()
-        return float(samples + rhythm)
-
     def marginals(self) -> Float[np.ndarray, " time"]:
         """The probability of a beat at each instant. The lattice must end with an idle interval."""
         lattice, joint = self._lattice, self._alphas + self._betas
@@ -196,6 +190,26 @@ class Chain:
             betas[step] = _log_product(messages[step] + self._opening[step], self._matrix.T)
             messages.ravel()[lattice.sources[step]] = betas[step] + self._closing[step]
         return betas
+
+
+def best_path(
+    lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions, end: range
+) -> Beats:
+    """Nearly Viterbi's, since a sum of sharpened probabilities is nearly its largest term.
+
+    A sum is a matrix product, and NumPy has no fast form of the maximum.
+    """
+    return Chain(lattice, *(_SHARPNESS * x for x in (opening, closing, transitions))).likeliest(end)
+
+
+def score(
+    lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions, beats: Beats
+) -> float:
+    """The log-likelihood ratio of a path."""
+    rows, states = lattice.rows[beats[1:]], np.diff(beats) - lattice.intervals[0]
+    samples = closing[rows, states].sum() + opening[rows[:-1], states[1:]].sum()
+    rhythm = transitions[:, states[0]].max() + transitions[states[:-1], states[1:]].sum()
+    return float(samples + rhythm)
 
 
 def _log_product(logs: Scores, matrix: Float[np.ndarray, "interval interval"]) -> Scores:

@@ -34,7 +34,6 @@ _PEAK_GAIN = 16  # log-likelihood per unit of the envelope
 _PEAK_WIDTH = 5
 _SKIPPED_HEIGHT, _LATEST_T_WAVE = 0.55, 37
 _MAX_SKIPPED = 0.05  # of the beats
-_SHARPNESS = 3  # on the log-probabilities, so that a sum over paths is nearly that of the best
 _GAP_STRIDE = 4  # between the instants of a gap at which such a path may have a beat
 
 # The sure intervals, within which nothing is searched.
@@ -150,10 +149,12 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
         best, is_clear = _best_nearby(beats, scores, intervals, len(envelope))
         sure = _sure(best, is_clear & is_usual, envelope, period, intervals)
         lattice = hsmm.Lattice(np.ones(len(floors), bool), intervals, sure)
-        normalised = special.log_softmax(transitions, axis=1)
-        chain = hsmm.Chain(lattice, *scores(lattice.times), normalised)
-        previous, beats = beats[observed], chain.likeliest(end)
-        score = chain.score(beats, transitions)
+        opening, closing = scores(lattice.times)
+        previous, beats = (
+            beats[observed],
+            hsmm.best_path(lattice, opening, closing, transitions, end),
+        )
+        score = hsmm.score(lattice, opening, closing, transitions, beats)
         observed = emissions.are_observed(slopes, beats, means) & ~in_pause[beats.clip(0)]
         if _has_converged(beats[observed], previous):
             break
@@ -167,6 +168,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     score *= 1 - min(rhythm.irregularity, _MAX_PENALTY)
 
     def finished() -> Track:
+        chain = hsmm.Chain(lattice, opening, closing, special.log_softmax(transitions, axis=1))
         is_ectopic = emissions.are_ectopic(slopes, kinds, beats) & ~in_pause[beats.clip(0)]
         return Track(
             beats - padding,
@@ -276,9 +278,8 @@ def _paths_through_peaks(
     lattice = hsmm.Lattice(is_allowed, intervals, sure)
     scores = np.where(is_clear, scores, scores.clip(0))[lattice.times, None]
     for prior in priors:
-        closing = (_SHARPNESS * (scores + prior)).astype(np.float32)
-        opening = np.zeros((len(scores), 1), np.float32)
-        yield hsmm.Chain(lattice, opening, closing, _SHARPNESS * transitions).likeliest(end)
+        closing = (scores + prior).astype(np.float32)
+        yield hsmm.best_path(lattice, np.zeros_like(closing[:, :1]), closing, transitions, end)
 
 
 def _skipped_peaks(envelope: Series, beats: Indices) -> int:
