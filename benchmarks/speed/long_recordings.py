@@ -25,7 +25,6 @@ def written(data: Path, out: Path, kind: str, hours: float) -> list[object]:
 
 
 def rows(data: Path, out: Path, kind: str) -> Iterator[str]:
-    process(*written(data, out, kind, HOURS[kind] / 40), cache=out)  # compiles
     for hours in (HOURS[kind] / 10, HOURS[kind]):
         run = process(*written(data, out, kind, hours), cache=out)[0]
         yield f"| {kind.upper()} | {hours:g} h | {run.seconds:.0f} s | {run.megabytes:.0f} MB |"

@@ -112,7 +112,7 @@ class Lattice:
         start = len(times) + len(sure)
         senders = np.full(length, start + 1)
         senders[times], senders[anchors] = self.rows[times], np.arange(len(times), start)
-        senders = count * np.r_[senders[::-1], np.full(intervals[-1], start)]
+        senders = count * np.r_[senders[::-1], np.full(intervals[-1], start)].astype(np.int32)
         self.sources = sliding_window_view(senders, count)[length - 1 - times + shortest]
         since = times - np.r_[-intervals[-1], pinned][pinned.searchsorted(times)]
         near = np.flatnonzero(since < intervals[-1])
