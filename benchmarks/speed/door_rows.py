@@ -79,13 +79,13 @@ def csv(data: Path, folder: Path, minutes: int) -> Sides:
 
 def sklearn(data: Path, folder: Path, minutes: int) -> Sides:
     signal, names = _damaged(data, minutes)
-    rows, options = signal.T.copy(), {"sfreq": EEG_SFREQ, "ch_names": names}
+    rows, step = signal.T.copy(), jaxfill.Repairer(EEG_SFREQ, ch_names=names)
 
     def plain() -> object:
-        model = jaxfill.fit(signal, **options)
+        model = jaxfill.fit(signal, EEG_SFREQ, ch_names=names)
         return jaxfill.repair(signal, method=model, estimate="mean", min_confidence=0).data
 
-    return lambda: jaxfill.Repairer(**options).fit_transform(rows), plain
+    return lambda: step.fit_transform(rows), plain
 
 
 def stream(data: Path, folder: Path, minutes: int) -> Sides:

@@ -7,7 +7,6 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import special
 from support import during, heart
 
 import jaxfill
@@ -162,30 +161,30 @@ def test_beats_refuses_eeg(eeg):
         jaxfill.repair(eeg.data, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"], method="beats")
 
 
-def chain_of(sure):
+def model_of(sure):
     """Beats every 50 samples, of which those from 370 to 630 are hidden."""
     intervals, time = np.arange(30, 78), np.arange(1100)
     ratios = np.where(time % 50 == 20, 8.0, -8.0) * (np.abs(time - 500) > 130) * (time < 1000)
     lattice = hsmm.Lattice(np.ones(len(time), bool), intervals, spans.as_spans(sure))
-    transitions = np.tile(special.log_softmax(-0.5 * ((intervals - 50) / 1.5) ** 2), (48, 1))
+    transitions = np.tile(-0.5 * ((intervals - 50) / 1.5) ** 2, (48, 1))
     scores = np.tile(ratios[lattice.times, None] / 2, 48).astype(np.float32)
-    return hsmm.Chain(lattice, scores, scores, transitions)
+    return hsmm.Model(lattice, scores, scores, transitions)
 
 
-def test_the_chain_finds_beats_that_are_hidden():
-    chain = chain_of([])
-    np.testing.assert_array_equal(chain.likeliest(range(960, 1000)), np.arange(-30, 1000, 50))
-    marginals = chain.marginals()
+def test_viterbi_and_forward_backward_find_beats_that_are_hidden():
+    model = model_of([])
+    np.testing.assert_array_equal(model.best_path(range(960, 1000)), np.arange(-30, 1000, 50))
+    marginals = hsmm.Chain(model).marginals()
     assert marginals[320] == pytest.approx(1, abs=0.02)
     assert marginals[510:530].sum() == pytest.approx(1, abs=0.02)
     assert marginals[520] < 0.4
 
 
 def test_sure_intervals_leave_the_posterior_as_it_is():
-    free, pinned = chain_of([]), chain_of([[70, 120], [120, 170], [220, 270], [720, 770]])
+    models = model_of([]), model_of([[70, 120], [120, 170], [220, 270], [720, 770]])
+    np.testing.assert_array_equal(*(model.best_path(range(960, 1000)) for model in models))
+    free, pinned = map(hsmm.Chain, models)
     np.testing.assert_allclose(pinned.marginals(), free.marginals(), atol=1e-3)
-    end = range(960, 1000)
-    np.testing.assert_array_equal(pinned.likeliest(end), free.likeliest(end))
     paths = pinned.paths(340, 670, 2000, np.random.default_rng(0))
     assert np.mean(np.any(paths == 520, axis=1)) == pytest.approx(free.marginals()[520], abs=0.03)
 

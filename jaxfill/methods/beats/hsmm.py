@@ -2,16 +2,17 @@
 
     A[t, r] = closing[t, r] + opening[t - r, r] + log sum_q exp(A[t - r, q]) P(r | q)
 
-That is the forward recursion (Rabiner 1989, Proc. IEEE 77(2), on explicit state durations). The two
-scores are the log-likelihoods of the samples that belong to the beats at an interval's ends. A
-missing sample adds nothing, so in a gap only the rhythm counts.
+That is the forward recursion (Rabiner 1989, Proc. IEEE 77(2), on explicit state durations), and
+Viterbi's has the maximum for the sum. The two scores are the log-likelihoods of the samples that
+belong to the beats at an interval's ends. A missing sample adds nothing, so in a gap only the
+rhythm counts.
 
 A *sure* interval is taken as given. It leaves nothing to compute within it, and it makes what
 follows independent of what came before. So all stretches between sure intervals advance together.
 """
 
-from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -27,9 +28,9 @@ _DOF = 4  # of Student's t for a sample, with which an ectopic beat or an artifa
 _NULL_SCALE = 0.7  # of Student's t with a variance near one: the model of a signal without beats
 _CORE = (-25, 45)  # samples from a beat, within which one of another shape differs
 _TILE = 256  # instants whose windows stay in the processor's cache
-_SHARPNESS = 3
+_PLAIN, _SHARP = np.float32(1), np.float64(12)  # powers, as high as the type's range allows
 _NEVER = np.float32(-1e30)  # a log-probability; infinity would give NaN
-_FLOOR = -42.0  # of a log weight, so that no product of two is a slow, subnormal float32
+_NEGLIGIBLE = -40.0
 
 Scores = Float[np.ndarray, "row #interval"]
 Intervals = Int[np.ndarray, " interval"]  # consecutive
@@ -106,9 +107,10 @@ class Lattice:
         self.steps = [slice(*pair) for pair in pairwise(ends)]
         self.rows = np.zeros(length, int)
         self.rows[times] = np.arange(len(times))
+        self.anchors = self.rows[anchors]  # of each sure interval's second beat
 
-        # A table of messages has these rows, then one for each sure interval's second beat, one
-        # for all instants before the first, and one for those without a beat.
+        # A table of messages has these rows, then one for each anchor, one for all instants
+        # before the first, and one for those without a beat.
         start = len(times) + len(sure)
         senders = np.full(length, start + 1)
         senders[times], senders[anchors] = self.rows[times], np.arange(len(times), start)
@@ -121,46 +123,74 @@ class Lattice:
         self.sources += np.arange(count)
 
 
-class Chain:
-    """The posterior of the beats. Only `marginals` and `paths` need the backward pass."""
+class Model(NamedTuple):
+    """Each score has a row for each of the lattice's."""
 
-    def __init__(
-        self, lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions
-    ) -> None:
-        self._lattice, self._opening, self._closing = lattice, opening, closing
-        self.intervals, self.log_matrix = lattice.intervals, transitions.clip(_FLOOR)
-        self._matrix = np.exp(self.log_matrix, dtype=np.float32)
-        self._anchors = lattice.rows[lattice.sure[:, 1]]
-        self._alphas = np.empty(lattice.sources.shape, np.float32)
-        rows, states = len(self._alphas), spans.lengths(lattice.sure) - self.intervals[0]
-        messages = np.empty((rows + len(states) + 2, len(self.intervals)), np.float32)
-        messages[rows:-2] = self.log_matrix[states] + opening[self._anchors]
-        messages[-2], messages[-1] = np.log(self._matrix.sum(axis=0)), _NEVER
+    lattice: Lattice
+    opening: Scores
+    closing: Scores
+    transitions: Transitions
+
+    def forward(self, product: "_LogProduct") -> Float[np.ndarray, "row interval"]:
+        lattice, opening, closing, transitions = self
+        alphas = np.empty(lattice.sources.shape, np.float32)
+        rows, states = len(alphas), spans.lengths(lattice.sure) - lattice.intervals[0]
+        messages = np.empty((rows + len(states) + 2, len(transitions)), np.float32)
+        messages[rows:-2] = transitions[states] + opening[lattice.anchors]
+        messages[-2], messages[-1] = product(np.zeros((1, len(transitions)), np.float32)), _NEVER
         for step in lattice.steps:
-            own = np.add(messages.take(lattice.sources[step]), closing[step], self._alphas[step])
-            np.add(_log_product(own, self._matrix), opening[step], messages[step])
+            own = np.add(messages.take(lattice.sources[step]), closing[step], alphas[step])
+            np.add(product(own), opening[step], messages[step])
+        return alphas
 
-    def likeliest(self, end: range) -> Beats:
-        """Traced by likeliest steps, from a last beat in `end` back to one before sample 0."""
-        rows, shortest, columns = self._lattice.rows, int(self.intervals[0]), self.log_matrix.T
-        times = self._lattice.times
-        ends = times[(times >= end.start) & (times < end.stop)]
-        last, state = divmod(int(self._alphas[rows[ends]].argmax()), len(self.intervals))
-        beats = [int(ends[last])]
+    def best_path(self, end: range) -> Beats:
+        """Viterbi's. The last beat lies in `end`, and the first before sample 0."""
+        lattice, columns = self.lattice, self.transitions.T
+        alphas, shortest = self.forward(_LogProduct(self.transitions, _SHARP)), lattice.intervals[0]
+        ends = lattice.times[(lattice.times >= end.start) & (lattice.times < end.stop)]
+        last, state = divmod(alphas[lattice.rows[ends]].argmax(), len(columns))
+        beats = [ends[last]]
         while (time := beats[-1] - shortest - state) >= 0:
             beats.append(time)
-            state = int((self._alphas[rows[time]] + columns[state]).argmax())
+            state = (alphas[lattice.rows[time]] + columns[state]).argmax()
         return np.array([time, *beats[::-1]])
 
+    def score(self, beats: Beats) -> float:
+        """The log-likelihood ratio of a path."""
+        lattice, opening, closing, transitions = self
+        rows, states = lattice.rows[beats[1:]], np.diff(beats) - lattice.intervals[0]
+        samples = closing[rows, states].sum() + opening[rows[:-1], states[1:]].sum()
+        rhythm = transitions[:, states[0]].max() + transitions[states[:-1], states[1:]].sum()
+        return float(samples + rhythm)
+
+
+class Chain:
+    """The posterior, by forward-backward. The longest interval must fit after the last sample."""
+
+    def __init__(self, model: Model) -> None:
+        lattice, opening, closing, transitions = model
+        self._lattice, self.intervals = lattice, lattice.intervals
+        self.log_matrix = special.log_softmax(transitions, axis=1).astype(np.float32)
+        product = _LogProduct(self.log_matrix, _PLAIN)
+        self._alphas = model._replace(transitions=self.log_matrix).forward(product)
+        self._betas = betas = np.empty_like(self._alphas)
+        messages = np.full((len(betas) + len(lattice.sure) + 2, len(transitions)), _NEVER)
+        messages[lattice.anchors] = -opening[lattice.anchors]  # their stretch ends there
+        messages[lattice.rows[-self.intervals[-1] :]] = 0
+        product = _LogProduct(self.log_matrix.T, _PLAIN)
+        for step in reversed(lattice.steps):
+            betas[step] = product(messages[step] + opening[step])
+            messages.ravel()[lattice.sources[step]] = betas[step] + closing[step]
+
     def marginals(self) -> Float[np.ndarray, " time"]:
-        """The probability of a beat at each instant. The lattice must end with an idle interval."""
+        """The probability of a beat at each instant."""
         lattice, joint = self._lattice, self._alphas + self._betas
         # Every path has one interval across each instant, so those sum to the stretch's evidence.
         last = np.arange(self.intervals[-1])
         across = joint[lattice.rows[last - len(last)]][last[:, None] < self.intervals]
-        evidence = np.r_[joint[self._anchors].max(axis=1), special.logsumexp(across)]
+        evidence = np.r_[joint[lattice.anchors].max(axis=1), special.logsumexp(across)]
         joint -= evidence[lattice.sure[:, 1].searchsorted(lattice.times), None].astype(np.float32)
-        sums = np.exp(joint.clip(_FLOOR, out=joint), out=joint).sum(axis=1)
+        sums = np.exp(joint.clip(_NEGLIGIBLE, out=joint), out=joint).sum(axis=1)
         return np.bincount(lattice.times, sums, lattice.length)
 
     def paths(
@@ -170,7 +200,7 @@ class Chain:
         if stop <= max(after, 0):
             return np.zeros((count, 0))
         rows, times, beats = self._lattice.rows, np.full(count, stop), []
-        weights, columns = self._betas[rows[stop]], self.log_matrix.T.astype(np.float32)
+        weights, columns = self._betas[rows[stop]], self.log_matrix.T
         while (times > after).any():
             logits = self._alphas[rows[times.clip(0)]] + weights
             sums = np.cumsum(np.exp(logits - logits.max(axis=1, keepdims=True)), axis=1)
@@ -179,42 +209,20 @@ class Chain:
             beats.append(np.where(times > after, times, np.nan))
         return np.sort(np.reshape(beats, (-1, count)).T, axis=1)
 
-    @cached_property
-    def _betas(self) -> Float[np.ndarray, "row interval"]:
-        """The rows of the transitions must sum to one."""
-        lattice, betas = self._lattice, np.empty_like(self._alphas)
-        messages = np.full((len(betas) + len(self._anchors) + 2, betas.shape[1]), _NEVER)
-        messages[self._anchors] = -self._opening[self._anchors]  # their stretch ends there
-        messages[lattice.rows[-self.intervals[-1] :]] = 0
-        for step in reversed(lattice.steps):
-            betas[step] = _log_product(messages[step] + self._opening[step], self._matrix.T)
-            messages.ravel()[lattice.sources[step]] = betas[step] + self._closing[step]
-        return betas
 
+class _LogProduct:
+    """log(exp(p * logs) @ exp(p * log_matrix)) / p, in the precision of the power p.
 
-def best_path(
-    lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions, end: range
-) -> Beats:
-    """Nearly Viterbi's, since a sum of sharpened probabilities is nearly its largest term.
-
-    A sum is a matrix product, and NumPy has no fast form of the maximum.
+    NumPy has no fast product that takes the maximum for the sum, but a high power comes near.
     """
-    return Chain(lattice, *(_SHARPNESS * x for x in (opening, closing, transitions))).likeliest(end)
 
+    def __init__(self, log_matrix: Transitions, power: np.floating) -> None:
+        # No product of two weights may be a subnormal number, which is slow.
+        self._power, self._floor = power, np.log(np.finfo(power.dtype).tiny) / 2 + 1
+        self._matrix = np.exp((power * log_matrix).clip(self._floor), dtype=power.dtype)
 
-def score(
-    lattice: Lattice, opening: Scores, closing: Scores, transitions: Transitions, beats: Beats
-) -> float:
-    """The log-likelihood ratio of a path."""
-    rows, states = lattice.rows[beats[1:]], np.diff(beats) - lattice.intervals[0]
-    samples = closing[rows, states].sum() + opening[rows[:-1], states[1:]].sum()
-    rhythm = transitions[:, states[0]].max() + transitions[states[:-1], states[1:]].sum()
-    return float(samples + rhythm)
-
-
-def _log_product(logs: Scores, matrix: Float[np.ndarray, "interval interval"]) -> Scores:
-    """log(exp(logs) @ matrix)"""
-    top = np.maximum.reduce(logs, axis=1, keepdims=True)
-    weights = logs - top
-    sums = np.exp(np.maximum(weights, _FLOOR, out=weights), out=weights) @ matrix
-    return np.add(np.log(sums, out=sums), top, out=sums)
+    def __call__(self, logs: Scores) -> Scores:
+        top = np.maximum.reduce(logs, axis=1, keepdims=True)
+        weights = self._power * (logs - top)
+        sums = np.exp(np.maximum(weights, self._floor, out=weights), out=weights) @ self._matrix
+        return np.log(sums, out=sums).astype(np.float32, copy=False) * float(1 / self._power) + top

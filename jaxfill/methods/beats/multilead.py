@@ -130,8 +130,8 @@ class LeadEstimates:
     @cached_property
     def _bootstrap(self) -> Bootstrap:
         assert self.trains
-        watched, wanted = map(spans.find, (self.doubts.is_watched, self.doubts.gaps.any(axis=0)))
-        return Bootstrap(self.trains, self.observed, watched, wanted)
+        wanted = spans.find(self.doubts.gaps.sum(axis=0) > 0)
+        return Bootstrap(self.trains, self.observed, spans.find(self.doubts.is_watched), wanted)
 
     def _combined(
         self, train: Train | None, rng: np.random.Generator | None

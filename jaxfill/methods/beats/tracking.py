@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Bool, Int
-from scipy import ndimage, special
+from scipy import ndimage
 
 from jaxfill.core import spans
 from jaxfill.core.spans import Spans
@@ -149,12 +149,9 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
         best, is_clear = _best_nearby(beats, scores, intervals, len(envelope))
         sure = _sure(best, is_clear & is_usual, envelope, period, intervals)
         lattice = hsmm.Lattice(np.ones(len(floors), bool), intervals, sure)
-        opening, closing = scores(lattice.times)
-        previous, beats = (
-            beats[observed],
-            hsmm.best_path(lattice, opening, closing, transitions, end),
-        )
-        score = hsmm.score(lattice, opening, closing, transitions, beats)
+        model = hsmm.Model(lattice, *scores(lattice.times), transitions)
+        previous, beats = beats[observed], model.best_path(end)
+        score = model.score(beats)
         observed = emissions.are_observed(slopes, beats, means) & ~in_pause[beats.clip(0)]
         if _has_converged(beats[observed], previous):
             break
@@ -168,7 +165,7 @@ def _decode(slopes: Slopes, kinds: list[str], envelope: Series, rhythm: Rhythm) 
     score *= 1 - min(rhythm.irregularity, _MAX_PENALTY)
 
     def finished() -> Track:
-        chain = hsmm.Chain(lattice, opening, closing, special.log_softmax(transitions, axis=1))
+        chain = hsmm.Chain(model)
         is_ectopic = emissions.are_ectopic(slopes, kinds, beats) & ~in_pause[beats.clip(0)]
         return Track(
             beats - padding,
@@ -279,7 +276,9 @@ def _paths_through_peaks(
     scores = np.where(is_clear, scores, scores.clip(0))[lattice.times, None]
     for prior in priors:
         closing = (scores + prior).astype(np.float32)
-        yield hsmm.best_path(lattice, np.zeros_like(closing[:, :1]), closing, transitions, end)
+        yield hsmm.Model(lattice, np.zeros_like(closing[:, :1]), closing, transitions).best_path(
+            end
+        )
 
 
 def _skipped_peaks(envelope: Series, beats: Indices) -> int:
