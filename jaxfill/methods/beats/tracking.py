@@ -276,9 +276,8 @@ def _paths_through_peaks(
     scores = np.where(is_clear, scores, scores.clip(0))[lattice.times, None]
     for prior in priors:
         closing = (scores + prior).astype(np.float32)
-        yield hsmm.Model(lattice, np.zeros_like(closing[:, :1]), closing, transitions).best_path(
-            end
-        )
+        model = hsmm.Model(lattice, np.zeros_like(closing[:, :1]), closing, transitions)
+        yield model.best_path(end)
 
 
 def _skipped_peaks(envelope: Series, beats: Indices) -> int:
