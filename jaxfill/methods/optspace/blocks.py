@@ -1,6 +1,7 @@
 """Run OptSpace on stacks of blocks from the host, spread over its devices."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,21 +10,28 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxfill.core import threads
 from jaxfill.methods.optspace.completion import published, refined
 from jaxfill.methods.optspace.refinement import RankTest
+from jaxfill.numerics import windows
 from jaxfill.numerics.batching import batched, on_accelerator
+from jaxfill.numerics.signals import Signal
 
 Blocks = Float[np.ndarray, "block channel time"]
 
 _BLOCKS_PER_CPU = 16
-_BLOCKS_PER_ACCELERATOR = 256
+_FEW_PER_ACCELERATOR, _MANY_PER_ACCELERATOR = 128, 1024
 
 
-def blocks_at_once() -> int:
-    each = _BLOCKS_PER_ACCELERATOR if on_accelerator() else _BLOCKS_PER_CPU
-    return each * jax.local_device_count()
+def _depth(blocks: int) -> int:
+    """Of the stacks in which so many blocks are run. Each depth is compiled."""
+    devices = jax.local_device_count()
+    if not on_accelerator():
+        return devices * _BLOCKS_PER_CPU
+    are_many = blocks > 2 * devices * _FEW_PER_ACCELERATOR
+    return devices * (_MANY_PER_ACCELERATOR if are_many else _FEW_PER_ACCELERATOR)
 
 
 def _on_all_devices(function: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
@@ -53,18 +61,51 @@ def complete_blocks(
 ) -> Blocks:
     """Each block's model by the published algorithm, refined if its rank test is in `refine`."""
     descend, finish = stages(rank, iterations, on_accelerator())
-    count = blocks_at_once()
-    # Any unit must fit into float32.
-    peak = np.max(np.abs(blocks), initial=0.0, where=np.isfinite(blocks)) or 1.0
-    padded = np.full((-(-len(blocks) // count), count, *blocks.shape[1:]), np.nan, np.float32)
-    padded.reshape(-1, *blocks.shape[1:])[: len(blocks)] = blocks / peak
+    count = _depth(len(blocks))
 
-    def models(stack: np.ndarray) -> np.ndarray:
+    def models(some: Blocks) -> Blocks:
+        # Any unit must fit into float32.
+        peak = np.float64(np.max(np.abs(some), initial=0.0, where=np.isfinite(some)) or 1.0)
+        stack = np.empty((count, *some.shape[1:]), np.float32)
+        np.divide(some, peak, out=stack[: len(some)])
+        stack[len(some) :] = np.nan
         found, rank_tests = descend(stack, np.full(count, seed % 2**31, np.int32))
         if (promising := np.isin(rank_tests, refine)).any():
             found = finish(stack, found, promising)
-        return np.asarray(found.model)
+        return peak * np.asarray(found.model)[: len(some)]
 
-    # A short recording is a single chunk, so the engine's threads alone would leave cores idle.
-    joined = np.concatenate(list(threads.in_order(models, padded)), dtype=np.float64)
-    return peak * joined[: len(blocks)]
+    first, *more = threads.in_order(models, np.split(blocks, range(count, len(blocks), count)))
+    return np.concatenate([first, *more]) if more else first
+
+
+def complete_signal(
+    signal: Signal, starts: windows.Starts, weight: windows.Weight, run: Callable[[Blocks], Blocks]
+) -> Signal:
+    """As `windows.apply` averages them, but a block that overlaps no other is only copied.
+
+    To average all would take the host several times as long as a GPU takes to complete them.
+    """
+    size, length = len(weight), signal.shape[1]
+    apart = np.r_[True, np.diff(starts) >= size, True]
+    is_alone = apart[:-1] & apart[1:] & (starts + size <= length)
+    model = np.full(signal.shape, np.nan)
+    if len(shared := starts[~is_alone]):
+        span, at_once = (
+            np.s_[:, shared[0] : shared[-1] + size],
+            threads.jobs() * _depth(len(shared)),
+        )
+        options: Any = {"at_once": min(at_once, len(shared)), "outside": np.nan, "average": True}
+        model[span] = windows.apply(run, [signal[span]], shared - shared[0], weight, **options)
+
+    def copy(some: windows.Starts) -> None:
+        given, found = (
+            sliding_window_view(x, size, 1, writeable=x is model).swapaxes(0, 1)
+            for x in (signal, model)
+        )
+        found[some] = run(given[some])
+
+    if len(alone := starts[is_alone]):
+        # A short recording is a single chunk, so the engine's threads alone would leave cores idle.
+        parts = np.array_split(alone, math.ceil(len(alone) / _depth(len(alone))))
+        list(threads.in_order(copy, parts))
+    return model

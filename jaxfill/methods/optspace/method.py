@@ -1,6 +1,7 @@
 """OptSpace as a method of `repair`, and the paper's variant that replaces every sample."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,10 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxfill.core import threads
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request
-from jaxfill.methods.optspace.blocks import blocks_at_once, complete_blocks
+from jaxfill.methods.optspace.blocks import complete_blocks, complete_signal
 from jaxfill.methods.optspace.completion import complete
 from jaxfill.methods.optspace.rank import choose_rank, typical_rank
 from jaxfill.methods.optspace.refinement import RankTest
@@ -104,18 +104,15 @@ class OptSpace(Method):
         refine: tuple[RankTest, ...] = _REFINED_IN_DENOISING,
     ) -> Float[Any, "channel time"]:
         """The blocks' models, joined with most weight in the middle of each."""
-
-        def run(stack: Any) -> Any:
-            if isinstance(stack, np.ndarray):
-                return complete_blocks(stack, rank, self.iterations, seed, refine)
-            key = jax.random.key(seed % 2**31 if isinstance(seed, int) else seed)
-            options = {"rank": rank, "iterations": int(self.iterations)}
-            return batched(lambda block: complete(block, key, **options).model)(stack)
-
         weight = np.minimum(np.arange(1.0, self.block + 1), np.arange(self.block, 0, -1))
-        at_once = min(threads.jobs() * blocks_at_once(), len(starts))
+        options: Any = {"rank": rank, "iterations": int(self.iterations)}
+        if isinstance(signal, np.ndarray):
+            run = partial(complete_blocks, seed=seed, refine=refine, **options)
+            return complete_signal(signal, starts, weight, run)
+        key = jax.random.key(seed % 2**31 if isinstance(seed, int) else seed)
+        each = batched(lambda block: complete(block, key, **options).model)
         return windows.apply(
-            run, [signal], starts, weight, at_once=at_once, outside=np.nan, average=True
+            each, [signal], starts, weight, at_once=len(starts), outside=np.nan, average=True
         )
 
 
@@ -143,7 +140,8 @@ def optspace_denoise(
     """
     method = OptSpace(rank, block, iterations, overlap)
     on_device = isinstance(signal, Array)
-    signal = signal if on_device else np.asarray(signal, np.float64)
+    is_single = isinstance(signal, np.ndarray) and signal.dtype == np.float32
+    signal = signal if on_device else np.asarray(signal, np.float32 if is_single else np.float64)
     if signal.ndim != 2 or not signal.size:
         raise InputError(f"The signal must be (channel, time), but its shape is {signal.shape}.")
     starts = method._starts(signal.shape[1])

@@ -94,7 +94,8 @@ def _noise(known: Matrix, observed: Observed, rank: int, used: Count) -> tuple[S
 
     start = energy > 0, observed.any(axis=0)
     (_, shared), picked = jax.lax.scan(pick, start, jnp.arange(rank + 1) <= used)
-    values = jnp.linalg.svd(picked * shared, compute_uv=False)
+    # A GPU decomposes a batch at once only if its matrices are small on both sides.
+    values = jnp.linalg.svd(jnp.linalg.qr((picked * shared).T, mode="r"), compute_uv=False)
     return values[used] ** 2 / (shared.sum() - used).clip(1), shared.sum()
 
 

@@ -32,7 +32,9 @@ def trim(observed: Observed, key: Array) -> Observed:
             place = jnp.argsort(jnp.argsort(draws, axis=0), axis=0)
             return observed & ((counts <= most) | (place < jnp.ceil(most) - 1))
 
-        return jax.lax.cond(jnp.any(counts > most), thinned, lambda: observed)
+        # Under `vmap` a `cond` would always sort. A loop is skipped if no matrix needs it.
+        start = jnp.any(counts > most), observed
+        return jax.lax.while_loop(lambda x: x[0], lambda _: (False, thinned()), start)[1]
 
     first, second = jax.random.split(key)
     return thin_columns(thin_columns(observed, first).T, second).T
