@@ -1,6 +1,6 @@
 """Usage: python benchmarks/sensors.py DATA
 
-Prints the table of `docs/sensors.md`. DATA holds `sensors/`. Good sensors are marked as bad, and
+Prints a table of `docs/accuracy.md`. DATA holds `sensors/`. Good sensors are marked as bad, and
 are then filled by jaxfill and by MNE-Python's `interpolate_bads`.
 """
 

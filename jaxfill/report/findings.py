@@ -127,7 +127,7 @@ def _rows(recording: Recording, marks: Any) -> np.ndarray:
 
 
 def _need(rows: Any) -> np.ndarray:
-    """How much each row needs a look. `docs/report.md` gives the rule in words."""
+    """How much each row needs a look. Mostly lost channels come first."""
     need = np.array([_NEEDS.get(verdict, 1.0) for verdict in _VERDICTS])[rows.verdict]
     is_kept, evidence = (rows.outcome == KEPT).to_numpy(), rows.evidence.to_numpy()
     need[rows.outcome.isin([LEFT, PARTLY])] = _NEED_OF_LEFT

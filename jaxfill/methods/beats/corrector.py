@@ -4,7 +4,7 @@
 
 It is a stack of dilated convolutions with gated linear units (Dauphin et al. 2017, Language
 Modeling with Gated Convolutional Networks). It sees the signal on a grid of steps (see
-`analogues`), and so serves any sampling rate. `docs/heart.md` has its model card, and
+`analogues`), and so serves any sampling rate. `docs/methods.md` has its model card, and
 `jaxfill.training.beats_weights` makes its weights.
 """
 

@@ -1,1 +1,1 @@
-"""Makes the weights that ship with `beats`. `docs/heart.md` has their model card."""
+"""Makes the weights that ship with `beats`. `docs/methods.md` has their model card."""
