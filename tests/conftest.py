@@ -43,6 +43,8 @@ def compile_quickly():
     os.environ["XLA_FLAGS"] = " ".join(flag for flag in flags if flag not in refusal)
 
 
+# The workers, and the commands that they start, share a GPU if there is one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 compile_quickly()
 keep_to_own_cores()
 reuse_freed_memory()
