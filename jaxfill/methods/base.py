@@ -91,8 +91,8 @@ class Boundary(NamedTuple):
     Each is the value, at the first and at the last sample, of a straight line across the whole gap.
     """
 
-    line: Float[np.ndarray, "channel 2"]  # between the samples at the gap's edges
-    level: Float[np.ndarray, "channel 2"]  # between the mean levels beside the gap
+    line: Float[np.ndarray, "*epoch channel 2"]  # between the samples at the gap's edges
+    level: Float[np.ndarray, "*epoch channel 2"]  # between the mean levels beside the gap
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ class Request:
     companions: Sequence[Companion] = ()
     min_confidence: float = 0.0
     is_one_of_many: bool = False  # a draw whose spread among others is to show the uncertainty
+    epochs: int = 1  # of one length, laid end to end. Each is filled as if it came alone.
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,7 @@ class Method(abc.ABC):
     uses_companions: bool = False
     uses_cohort: bool = False
     rates_beats: bool = False  # it gives a `HeartFill`, and leaves gaps under `min_confidence`
+    takes_epochs: bool = False  # it heeds `Request.epochs`, which saves many small calls
     is_gil_bound: bool = False  # its fill gains little from threads, and much from processes
     # The engine gives `fill` this much signal on each side of the gaps, where there is so much.
     context_seconds: float = 6.0

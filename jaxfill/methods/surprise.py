@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfill.core import spans
 from jaxfill.numerics import coarse, glitch
-from jaxfill.numerics.arrays import row_blocks
+from jaxfill.numerics.arrays import end_to_end, in_epochs, row_blocks
 from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.pytrees import pytree, static
-from jaxfill.numerics.signals import Flags, Signal
+from jaxfill.numerics.signals import Flags, Masks, Signal, Signals
 
 THRESHOLD = 10.0
 
@@ -29,6 +29,8 @@ _HUGE = 400.0  # louder than a blink, so that what the neighbours explain does n
 _ALL_LOUD = 40.0
 _BRIEF_CELLS, _FIELD_LIKENESS, _FIELD_SIZE = 10, 0.9, 0.3
 _LARGEST = 1e6  # usual sizes; the square still fits float32
+
+CellFlags = Bool[np.ndarray, "*epoch channel cell"]
 
 
 @pytree("surprise")
@@ -48,26 +50,24 @@ class Scores(NamedTuple):
 
     surprise: Cells  # the power of what the sound channels do not explain, over its usual value
     loudness: Cells  # the channel's own power over its usual value
-    blamed: Bool[
-        np.ndarray, "channel cell"
-    ]  # loud and surprising, and so left out of the others' predictors
+    blamed: CellFlags  # loud and surprising, and so left out of the others' predictors
     size: int
 
 
 class Assessment(NamedTuple):
     """The powers are over their usual values, for each channel and cell of `size` samples."""
 
-    glitches: Flags
-    odd: Bool[np.ndarray, "channel cell"]  # an artifact, or signal that looks like one
+    glitches: Masks
+    odd: CellFlags  # an artifact, or signal that looks like one
     surprise: Cells
     loudness: Cells
     hiss: Cells  # the power of the steps between samples
     size: int
 
-    def odd_samples(self, signal: Signal) -> Flags:
-        found = self.odd.repeat(self.size, axis=1)[:, : signal.shape[1]]
-        rows = self.odd.any(axis=1)
-        found[rows] &= ~np.isnan(signal[rows])
+    def odd_samples(self, signal: Signals) -> Masks:
+        found, rows = np.zeros_like(signal, bool), self.odd.any(axis=-1)
+        samples = self.odd[rows].repeat(self.size, axis=1)[:, : signal.shape[-1]]
+        found[rows] = samples & ~np.isnan(signal[rows])
         return found
 
 
@@ -116,7 +116,7 @@ def glitches(expectation: Expectation, signal: Signal) -> Flags:
     return _glitches_and_hiss(expectation, signal)[0]
 
 
-def outliers(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Flags:
+def outliers(expectation: Expectation, signal: Signals, threshold: float = THRESHOLD) -> Masks:
     """Glitches, and the stretches in which a channel is loud and surprising, whatever its shape."""
     if not signal.size:
         return np.zeros(signal.shape, bool)
@@ -124,52 +124,52 @@ def outliers(expectation: Expectation, signal: Signal, threshold: float = THRESH
     return seen.glitches | seen.odd_samples(signal)
 
 
-def assess(expectation: Expectation, signal: Signal, threshold: float = THRESHOLD) -> Assessment:
+def assess(expectation: Expectation, signal: Signals, threshold: float = THRESHOLD) -> Assessment:
     sfreq, level = expectation.sfreq, np.asarray(expectation.level, float)
     found, power = _glitches_and_hiss(expectation, signal)
     slow = coarse.slow(signal, sfreq)
-    if (rows := found.any(axis=1)).any():
+    if (rows := found.any(axis=-1)).any():
         rest = np.where(found[rows], np.nan, signal[rows])
         slow[rows], power[rows] = coarse.slow(rest, sfreq), coarse.power(coarse.steps(rest, sfreq))
     surprise, loudness, odd, size = _judged(expectation, _standardised(slow, level), threshold)
     _clear_shared_waves(odd, slow, loudness)
-    odd |= (coarse.quantile(loudness, 0.3, axis=0) > _ALL_LOUD) & (loudness > _LOUD)
+    odd |= (coarse.quantile(loudness, 0.3, axis=-2)[..., None, :] > _ALL_LOUD) & (loudness > _LOUD)
     # Hiss and hum lie above the band of the model. White noise has half the power of its steps.
     usual = np.where(level > 0, np.asarray(expectation.step, float) ** 2, np.nan)[:, None]
     excess = power / (usual + 2 * level[:, None] ** 2)
-    odd |= excess > 0.5 * threshold * np.fmax(coarse.quantile(excess, 0.3, axis=0), 1).clip(max=4)
+    common = np.fmax(coarse.quantile(excess, 0.3, axis=-2), 1).clip(max=4)
+    odd |= excess > 0.5 * threshold * common[..., None, :]
     return Assessment(found, odd, surprise, loudness, power / usual, size)
 
 
-def _glitches_and_hiss(expectation: Expectation, signal: Signal) -> tuple[Flags, Cells]:
+def _glitches_and_hiss(expectation: Expectation, signal: Signals) -> tuple[Masks, Cells]:
     """The hiss is the power of the steps between samples."""
-    heights, powers, steepest = _absurd(expectation), [], []
+    heights, powers, steepest = np.broadcast_to(_absurd(expectation), signal.shape[:-1]), [], []
     for rows in row_blocks(signal):
         steps = coarse.steps(signal[rows], expectation.sfreq)
         powers.append(coarse.power(steps))
-        steepest.append(np.fmax.reduce(steps.reshape(len(steps), -1), axis=1))
-    found = np.zeros(signal.shape, bool)
+        steepest.append(np.fmax.reduce(steps.reshape(*steps.shape[:-2], -1), axis=-1))
+    found = np.zeros_like(signal, bool)
     if (steep := np.concatenate(steepest) > heights).any():
         part = signal[steep]
         found[steep] = glitch.find(part, coarse.steps(part, expectation.sfreq), heights[steep])
     return found, np.concatenate(powers)
 
 
-def _clear_shared_waves(
-    odd: Bool[np.ndarray, "channel cell"], slow: np.ndarray, loudness: Cells
-) -> None:
+def _clear_shared_waves(odd: CellFlags, slow: np.ndarray, loudness: Cells) -> None:
     """A rare blink or spike is surprising, but it has a field, as no electrode's fault has.
 
     To hide its peak and keep its flanks would teach a false relation between the channels.
     """
-    for row in np.flatnonzero(odd.any(axis=1)).tolist():
-        for first, last in spans.find(odd[row]).tolist():
-            if last - first > _BRIEF_CELLS or loudness[row, first:last].max() > _HUGE:
+    for *epoch, row in np.argwhere(odd.any(axis=-1)).tolist():
+        own, cells = odd[*epoch, row], slow[*epoch]
+        for first, last in spans.find(own).tolist():
+            if last - first > _BRIEF_CELLS or loudness[*epoch, row, first:last].max() > _HUGE:
                 continue
-            waves = np.nan_to_num(slow[:, first:last].reshape(len(slow), -1))
+            waves = np.nan_to_num(cells[:, first:last].reshape(len(cells), -1))
             sizes = np.linalg.norm(waves, axis=1)
             least = np.maximum(_FIELD_LIKENESS * sizes, _FIELD_SIZE * sizes[row]) * sizes[row]
-            odd[row, first:last] = np.sum(waves @ waves[row] > least) < 2
+            own[first:last] = np.sum(waves @ waves[row] > least) < 2
 
 
 def _absurd(expectation: Expectation) -> Float[np.ndarray, " channel"]:
@@ -213,7 +213,9 @@ def _judged(
     expectation: Expectation, cells: np.ndarray, threshold: float, wanted: np.ndarray | None = None
 ) -> Scores:
     """Surprise is worked out for the cells `wanted`, or else for all."""
-    loudness = coarse.power(cells)
+    *epochs, channels, count, size = cells.shape
+    loudness = end_to_end(coarse.power(cells))
+    cells = cells.swapaxes(0, -3).reshape(channels, -1, size)
     surprise, blamed = np.full(loudness.shape, np.nan), np.zeros(loudness.shape, bool)
     seen = np.isfinite(loudness)
     rows = np.flatnonzero(seen.any(axis=1))
@@ -225,17 +227,18 @@ def _judged(
         cells[holes] = 0
         products = (precision @ cells.reshape(len(rows), -1)).reshape(cells.shape)
         seen_instants = (~holes).astype(np.float32) @ np.ones(cells.shape[2], np.float32)
-        where = np.ix_(rows, at)
+        where, first = np.ix_(rows, at), at[:, None] // count * count
         found = _eliminated(
             precision,
             products,
-            (at[:, None] + np.arange(-1, 2)).clip(0, cells.shape[1] - 1),
+            (at[:, None] + np.arange(-1, 2)).clip(first, first + count - 1),
             seen_instants,
             loudness[where].T,
             np.asarray(expectation.residual)[rows],
             threshold,
         )
         surprise[where], blamed[where] = (each.T for each in found)
+    surprise, loudness, blamed = (in_epochs(x, tuple(epochs)) for x in (surprise, loudness, blamed))
     return Scores(surprise, loudness, blamed, int(np.prod(coarse.grid(expectation.sfreq))))
 
 
@@ -243,7 +246,7 @@ def _eliminated(
     precision: np.ndarray,
     cell_products: Float[np.ndarray, "channel cell instant"],
     windows: Int[np.ndarray, "window 3"],
-    seen_instants: Cells,
+    seen_instants: Float[np.ndarray, "channel cell"],
     loudness: Float[np.ndarray, "window channel"],
     usual: np.ndarray,
     threshold: float,

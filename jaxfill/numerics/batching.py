@@ -1,42 +1,15 @@
 """Many small problems of one shape, solved in the way that suits the device."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
-import numpy as np
-
-from jaxfill.numerics.linalg import Function, full_precision
 
 
 def on_accelerator() -> bool:
     """Whether new arrays go to a GPU or a TPU. Compiled code keeps the answer of its tracing."""
     device = jax.config.values["jax_default_device"] or jax.default_backend()
     return getattr(device, "platform", device) != "cpu"
-
-
-def compiled_off_the_host(function: Function) -> Function:
-    """Compiles for JAX arrays and for an accelerator. On a CPU, NumPy arrays go straight through.
-
-    There, compiling would take longer than most whole repairs, and NumPy can skip undamaged rows.
-    """
-    compiled = jax.jit(full_precision(function))
-
-    @functools.wraps(function)
-    def either(*arguments: Any) -> Any:
-        has_jax_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
-        return (compiled if has_jax_arrays or on_accelerator() else function)(*arguments)
-
-    return cast(Function, either)
-
-
-def for_each(function: Callable[..., Any], *stacks: Any) -> Any:
-    """`batched`, for a function that can run on the host too."""
-    if not isinstance(stacks[0], np.ndarray):
-        return batched(function)(*stacks)
-    results = [function(*one) for one in zip(*stacks, strict=True)]
-    return results[0][None] if len(results) == 1 else np.stack(results)
 
 
 def batched(function: Callable[..., Any], vectorize: bool | None = None) -> Callable[..., Any]:

@@ -28,7 +28,7 @@ def conjugate_gradients(
     *,
     steps: int | Array,
     tolerance: float | Array,
-    axis: int | None = None,
+    axis: int | tuple[int, int] | None = None,
 ) -> Float[AnyArray, "*shape"]:
     """Solves `operator(x) = residual` from zero, for a symmetric positive semidefinite operator.
 
@@ -40,6 +40,8 @@ def conjugate_gradients(
     def dot(first: AnyArray, second: AnyArray) -> AnyArray:
         if axis is None:
             return xp.vdot(first, second)
+        if axis == (-2, -1):  # several times as fast as the sum of products
+            return xp.vecdot(first, second).sum(axis=-1)[..., None, None]
         return (first * second).sum(axis=axis, keepdims=True)
 
     def quotient(above: AnyArray, below: AnyArray) -> AnyArray:
@@ -77,7 +79,7 @@ def solve_within(
     *,
     steps: int | Array,
     tolerance: float | Array,
-    axis: int | None = None,
+    axis: int | tuple[int, int] | None = None,
 ) -> Float[AnyArray, "*shape"]:
     """The differentiable solution of `operator(x) = right` on the `unknown` entries; 0 elsewhere.
 

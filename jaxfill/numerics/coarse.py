@@ -5,9 +5,9 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxfill.numerics.arrays import row_blocks
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Signal, Signals
 
-Cells = Float[np.ndarray, "channel cell"]
+Cells = Float[np.ndarray, "*epoch channel cell"]
 
 _RATE, _CELL_SECONDS, _DRIFT_SECONDS = 50.0, 0.25, 1.5
 
@@ -18,17 +18,17 @@ def grid(sfreq: float) -> tuple[int, int]:
     return every, max(round(_CELL_SECONDS * sfreq / every), 2)
 
 
-def slow(signal: Signal, sfreq: float) -> Float[np.ndarray, "channel cell instant"]:
+def slow(signal: Signals, sfreq: float) -> Float[np.ndarray, "*epoch channel cell instant"]:
     """From about 0.5 to 25 Hz. Gaps and the rest of the last cell hold NaN."""
-    every, size = grid(sfreq)
-    count = signal.shape[1] // every
-    cells = np.empty((len(signal), -(-signal.shape[1] // (every * size)) * size))
-    cells[:, count:] = np.nan
+    (every, size), (*shape, length) = grid(sfreq), signal.shape
+    count = length // every
+    cells = np.empty((*shape, -(-length // (every * size)) * size))
+    cells[..., count:] = np.nan
     for rows in row_blocks(signal) if count else ():
-        instants = signal[rows, : count * every].reshape(-1, every)
-        means = (instants @ np.full(every, 1 / every)).reshape(-1, count)
-        cells[rows, :count] = without_drift(means, sfreq / every)
-    return cells.reshape(len(signal), -1, size)
+        instants, own = signal[rows, ..., : count * every], cells[rows, ..., :count]
+        means = (instants.reshape(-1, every) @ np.full(every, 1 / every)).reshape(-1, count)
+        own[...] = without_drift(means, sfreq / every).reshape(own.shape)
+    return cells.reshape(*shape, -1, size)
 
 
 def without_drift(signal: Signal, sfreq: float) -> Signal:
@@ -50,20 +50,20 @@ def without_drift(signal: Signal, sfreq: float) -> Signal:
     return rest
 
 
-def steps(signal: Signal, sfreq: float) -> Float[np.ndarray, "channel cell sample"]:
+def steps(signal: Signals, sfreq: float) -> Float[np.ndarray, "*epoch channel cell sample"]:
     """The size of the step to each sample. It is NaN where either sample is missing."""
-    size, length = int(np.prod(grid(sfreq))), signal.shape[1]
-    found = np.empty((len(signal), -(-length // size) * size))
-    found[:, :1] = found[:, length:] = np.nan
+    size, (*shape, length) = int(np.prod(grid(sfreq))), signal.shape
+    found = np.empty((*shape, -(-length // size) * size))
+    found[..., :1] = found[..., length:] = np.nan
     with np.errstate(invalid="ignore"):
-        np.subtract(signal[:, 1:], signal[:, :-1], out=found[:, 1:length])
-    return np.abs(found, out=found).reshape(len(signal), -1, size)
+        np.subtract(signal[..., 1:], signal[..., :-1], out=found[..., 1:length])
+    return np.abs(found, out=found).reshape(*shape, -1, size)
 
 
-def power(cells: Float[np.ndarray, "channel cell sample"]) -> Cells:
+def power(cells: Float[np.ndarray, "*epoch channel cell sample"]) -> Cells:
     """The mean square over each cell and the two beside it; NaN where a cell is empty."""
     sums = np.vecdot(cells, cells)
-    counts = np.full(sums.shape, float(cells.shape[2]))
+    counts = np.full(sums.shape, float(cells.shape[-1]))
     if (partial := ~np.isfinite(sums)).any():
         some = cells[partial]
         seen = np.isfinite(some)
@@ -75,8 +75,8 @@ def power(cells: Float[np.ndarray, "channel cell sample"]) -> Cells:
 def of_three(values: Cells) -> Cells:
     """The sum of each cell and the two beside it."""
     sums = values.copy()
-    sums[:, 1:] += values[:, :-1]
-    sums[:, :-1] += values[:, 1:]
+    sums[..., 1:] += values[..., :-1]
+    sums[..., :-1] += values[..., 1:]
     return sums
 
 

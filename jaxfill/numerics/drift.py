@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxfill.numerics.arrays import AnyArray, namespace, solve_each
+from jaxfill.numerics.arrays import AnyArray, in_any_epoch, namespace, solve_each
 from jaxfill.numerics.signals import observed_mean
 
 KNOT_SECONDS = 6.0
@@ -30,20 +30,20 @@ _PENALTY = 0.05  # λ, per sample between two knots
 _SLOPE_SHRINKAGE = 1e-3  # against the squared variance of the observed times, which span [-1, 1]
 _ANCHOR_BELOW = 0.25  # An anchor counts where an end knot has less than this share of its samples.
 
-Samples = Float[AnyArray, "channel time"]  # with NaN in the gaps
-Knots = Float[AnyArray, "channel knot"]
-Gram = Float[AnyArray, "channel knot knot"]
+Samples = Float[AnyArray, "*epoch channel time"]  # with NaN in the gaps
+Knots = Float[AnyArray, "*epoch channel knot"]
+Gram = Float[AnyArray, "*epoch channel knot knot"]
 # The drift at the first and the last sample, where it is known from outside the signal. Else NaN.
-Anchors = Float[AnyArray, "channel 2"]
+Anchors = Float[AnyArray, "*epoch channel 2"]
 # The samples between two knots, and the two hat functions there.
 Interval = tuple[slice, np.ndarray]
 
 
 def slow_part(
-    signal: Float[np.ndarray, "channel time"], sfreq: float, knot_seconds: float = KNOT_SECONDS
-) -> Float[np.ndarray, "channel time"]:
+    signal: Float[np.ndarray, "*row time"], sfreq: float, knot_seconds: float = KNOT_SECONDS
+) -> Float[np.ndarray, "*row time"]:
     """The drift at every sample; NaN for an empty channel."""
-    return np.asarray(evaluate(fit_knots(signal, sfreq, knot_seconds), signal.shape[1]))
+    return np.asarray(evaluate(fit_knots(signal, sfreq, knot_seconds), signal.shape[-1]))
 
 
 def fit_knots(
@@ -53,7 +53,7 @@ def fit_knots(
     anchors: Anchors | None = None,
 ) -> Knots:
     """The drift at the knots; NaN for a channel with neither samples nor anchors."""
-    xp, length = namespace(signal), signal.shape[1]
+    xp, length = namespace(signal), signal.shape[-1]
     intervals = min(max(round(length / (knot_seconds * sfreq)), 1), _MOST_INTERVALS)
     origin: AnyArray | float
     if not is_lazy_array(signal):
@@ -65,9 +65,9 @@ def fit_knots(
         gram, moments = _normal_equations(signal - origin, intervals)
     if anchors is not None:
         gram, moments = _anchored(gram, moments, anchors - origin, length / intervals / 2)
-    weight = gram.sum(axis=2)
-    count = weight.sum(axis=1, keepdims=True)
-    mean = moments.sum(axis=1, keepdims=True) / xp.where(count > 0, count, 1)
+    weight = gram.sum(axis=-1)
+    count = weight.sum(axis=-1, keepdims=True)
+    mean = moments.sum(axis=-1, keepdims=True) / xp.where(count > 0, count, 1)
     knots = xp.broadcast_to(mean, moments.shape)
     if length >= _SHORTEST_SLOPED_SECONDS * sfreq:
         centred = moments - mean * weight
@@ -80,19 +80,19 @@ def fit_knots(
 def evaluate(knots: Knots, length: int) -> Samples:
     """The spline at each of `length` samples."""
     if not is_lazy_array(knots):
-        drift = np.empty((len(knots), length))
-        for knot, (times, hats) in enumerate(_intervals(length, knots.shape[1] - 1)):
-            np.matmul(knots[:, knot : knot + 2], hats, out=drift[:, times])
+        drift = np.empty((*knots.shape[:-1], length))
+        for knot, (times, hats) in enumerate(_intervals(length, knots.shape[-1] - 1)):
+            np.matmul(knots[..., knot : knot + 2], hats, out=drift[..., times])
         return drift
     return knots[:, :1] + (knots - knots[:, :1]) @ _hats(length, knots.shape[1] - 1, knots.dtype)
 
 
 def evaluate_at(
-    knots: Float[np.ndarray, "channel knot"], length: int, times: Int[np.ndarray, " instant"]
-) -> Float[np.ndarray, "channel instant"]:
+    knots: Float[np.ndarray, "*row knot"], length: int, times: Int[np.ndarray, " instant"]
+) -> Float[np.ndarray, "*row instant"]:
     """The spline at some of `length` samples."""
-    place = times * ((knots.shape[1] - 1) / max(length - 1, 1))
-    return np.asarray(knots @ (1 - np.abs(place - np.arange(knots.shape[1])[:, None])).clip(0))
+    place = times * ((knots.shape[-1] - 1) / max(length - 1, 1))
+    return np.asarray(knots @ (1 - np.abs(place - np.arange(knots.shape[-1])[:, None])).clip(0))
 
 
 def subtract(signal: Samples, knots: Knots, unit: ArrayLike, dtype: np.dtype) -> Samples:
@@ -101,9 +101,10 @@ def subtract(signal: Samples, knots: Knots, unit: ArrayLike, dtype: np.dtype) ->
         return ((signal - evaluate(knots, signal.shape[1])) / unit).astype(dtype)
     # One interval at a time stays within the processor's cache.
     rest = np.empty(signal.shape, dtype)
-    for knot, (times, hats) in enumerate(_intervals(signal.shape[1], knots.shape[1] - 1)):
-        drift = knots[:, knot : knot + 2] @ hats
-        np.multiply(np.subtract(signal[:, times], drift, out=drift), 1 / unit, out=rest[:, times])
+    for knot, (times, hats) in enumerate(_intervals(signal.shape[-1], knots.shape[-1] - 1)):
+        drift = knots[..., knot : knot + 2] @ hats
+        np.subtract(signal[..., times], drift, out=drift)
+        np.multiply(drift, 1 / unit, out=rest[..., times])
     return rest
 
 
@@ -154,50 +155,51 @@ def _products(length: int, count: int) -> Float[np.ndarray, "interval 2 2"]:
 
 def _normal_equations_on_host(signal: np.ndarray, intervals: int) -> tuple[Gram, Knots]:
     """The same sums in one pass, which masks only the intervals that have a gap."""
-    parts = _intervals(signal.shape[1], intervals)
-    sums = np.stack([signal[:, times] @ hats.T for times, hats in parts], axis=1)
-    products = np.tile(_products(signal.shape[1], intervals), (len(signal), 1, 1, 1))
+    parts, shape = _intervals(signal.shape[-1], intervals), signal.shape[:-1]
+    sums = np.stack([signal[..., times] @ hats.T for times, hats in parts], axis=-2)
+    products = np.tile(_products(signal.shape[-1], intervals), (*shape, 1, 1, 1))
     has_gap = np.isnan(sums[..., 0])
-    for knot in np.flatnonzero(has_gap.any(axis=0)):
-        (times, hats), rows = parts[knot], np.flatnonzero(has_gap[:, knot])
+    for knot in np.flatnonzero(in_any_epoch(has_gap)):
+        (times, hats), rows = parts[knot], has_gap[..., knot]
         part = signal[rows, times]
-        observed = ~np.isnan(part)
-        sums[rows, knot] = np.where(observed, part, 0.0) @ hats.T
+        lost = np.isnan(part)
+        part[lost] = 0
+        sums[rows, knot] = part @ hats.T
         pairs = (hats[:, None] * hats).reshape(4, -1)
-        products[rows, knot] = (observed.astype(float) @ pairs.T).reshape(-1, 2, 2)
-    gram = np.zeros((len(signal), intervals + 1, intervals + 1))
-    moments, knots = np.zeros(gram.shape[:2]), np.arange(intervals)
+        products[rows, knot] = ((~lost).astype(float) @ pairs.T).reshape(-1, 2, 2)
+    gram = np.zeros((*shape, intervals + 1, intervals + 1))
+    moments, knots = np.zeros(gram.shape[:-1]), np.arange(intervals)
     for row in range(2):
-        moments[:, knots + row] += sums[..., row]
+        moments[..., knots + row] += sums[..., row]
         for column in range(2):
-            gram[:, knots + row, knots + column] += products[..., row, column]
+            gram[..., knots + row, knots + column] += products[..., row, column]
     return gram, moments
 
 
 def _anchored(gram: Gram, moments: Knots, anchors: Anchors, full: float) -> tuple[Gram, Knots]:
     """Adds each anchor as an observation of its knot, with up to the `full` weight of that knot."""
     xp = namespace(moments)
-    eye = xp.eye(moments.shape[1], dtype=moments.dtype)
+    eye = xp.eye(moments.shape[-1], dtype=moments.dtype)
     ends = xp.stack([eye[0], eye[-1]])
-    weight = xp.isfinite(anchors) * (full - gram.sum(axis=2) @ ends.T / _ANCHOR_BELOW).clip(0)
+    weight = xp.isfinite(anchors) * (full - gram.sum(axis=-1) @ ends.T / _ANCHOR_BELOW).clip(0)
     added = (weight * xp.nan_to_num(anchors)) @ ends
     return gram + (weight @ ends)[..., None] * eye, moments + added
 
 
 def _straight_line(gram: Gram, centred: Knots) -> Knots:
-    time = namespace(centred).linspace(-1, 1, centred.shape[1], dtype=centred.dtype)
-    count = gram.sum(axis=(1, 2)).clip(1)
-    middle = gram.sum(axis=1) @ time / count
+    time = namespace(centred).linspace(-1, 1, centred.shape[-1], dtype=centred.dtype)
+    count = gram.sum(axis=(-2, -1)).clip(1)
+    middle = gram.sum(axis=-2) @ time / count
     variance = gram @ time @ time / count - middle**2
     # A slope that is seen over a short stretch says little about the rest, so it is shrunk.
     slope = centred @ time / count * variance / (variance**2 + _SLOPE_SHRINKAGE)
-    return slope[:, None] * (time - middle[:, None])
+    return slope[..., None] * (time - middle[..., None])
 
 
 def _penalised_fit(gram: Gram, moments: Knots, penalty: float) -> Knots:
     xp = namespace(moments)
-    eye = xp.eye(moments.shape[1], dtype=moments.dtype)
+    eye = xp.eye(moments.shape[-1], dtype=moments.dtype)
     differences = xp.diff(eye, axis=0)
     # The penalty alone is singular, so an empty channel needs a ridge.
-    ridge = 1e-6 + (gram.sum(axis=(1, 2), keepdims=True) == 0).astype(eye.dtype)
+    ridge = 1e-6 + (gram.sum(axis=(-2, -1), keepdims=True) == 0).astype(eye.dtype)
     return solve_each(gram + penalty * differences.T @ differences + ridge * eye, moments)

@@ -4,6 +4,8 @@ A spectrum is a real array, with the real and the imaginary part of each frequen
 Real weights and gains then need no complex arithmetic, which is slow on a CPU.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,9 @@ from array_api_compat import is_lazy_array
 from jaxtyping import Float
 from scipy import fft
 
-from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.arrays import AnyArray, spread, take
+
+_PRODUCTS_PER_SAMPLE = 16  # With fewer, a convolution is quicker than two FFTs.
 
 
 def transform(signal: Float[AnyArray, "*row time"]) -> Float[AnyArray, "*row part"]:
@@ -30,10 +34,26 @@ def inverse(parts: Float[AnyArray, "*row part"]) -> Float[AnyArray, "*row time"]
 
 def for_parts(gain: Float[AnyArray, "*row frequency"]) -> Float[AnyArray, "*row part"]:
     """A function of frequency, in the shape of a spectrum."""
-    return namespace(gain).stack([gain, gain], axis=-1).reshape(*gain.shape[:-1], -1)
+    if is_lazy_array(gain):
+        return jnp.repeat(gain, 2, axis=-1)
+    return np.multiply(gain, 1 + 1j, order="C").view(gain.dtype)  # many times as fast
 
 
 def filtered(
-    gain: Float[AnyArray, "row part"], signal: Float[AnyArray, "row time"]
-) -> Float[AnyArray, "row time"]:
-    return inverse(gain * transform(signal))
+    gain: Float[AnyArray, "*#row part"], signal: Float[AnyArray, "*row time"]
+) -> Float[AnyArray, "*row time"]:
+    parts = transform(signal)
+    parts *= gain
+    return inverse(parts)
+
+
+def filter_at(
+    gain: Float[AnyArray, "row frequency"], times: AnyArray | slice
+) -> Callable[[AnyArray], AnyArray]:
+    """A filter for signals that are zero but at these `times`, and are given and wanted there."""
+    size = 2 * (gain.shape[1] - 1)
+    if isinstance(times, slice) or len(times) ** 2 > _PRODUCTS_PER_SAMPLE * size:
+        parts = for_parts(gain)
+        return lambda signal: take(filtered(parts, spread(signal, times, size)), times)
+    matrices = fft.irfft(gain).take(np.abs(times[:, None] - times), axis=1)
+    return lambda signal: (matrices @ signal[..., None])[..., 0]

@@ -7,6 +7,9 @@ from jaxtyping import Bool, Float
 
 Signal = Float[np.ndarray, "channel time"]
 Flags = Bool[np.ndarray, "channel time"]
+# With or without a leading axis of epochs.
+Signals = Float[np.ndarray, "*epoch channel time"]
+Masks = Bool[np.ndarray, "*epoch channel time"]
 
 Z90 = 1.6449  # half-width of a central 90% normal interval, in standard deviations
 
@@ -27,8 +30,9 @@ def observed_mean(signals: Iterable[np.ndarray]) -> Float[np.ndarray, " channel"
 def bridged(signal: Float[np.ndarray, "*channel time"]) -> Float[np.ndarray, "*channel time"]:
     """A copy with straight lines across the NaN, and zeros in a row that has nothing else."""
     whole = signal.copy()
-    for row in np.atleast_2d(whole):
-        if (gaps := ~np.isfinite(row)).any():
-            known = np.flatnonzero(~gaps)
-            row[gaps] = np.interp(np.flatnonzero(gaps), known, row[known]) if len(known) else 0.0
+    rows = whole.reshape(-1, whole.shape[-1]) if whole.size else np.zeros((0, 0))
+    for row in (rows[index] for index in np.flatnonzero(~np.isfinite(rows).all(axis=1))):
+        gaps = ~np.isfinite(row)
+        known = np.flatnonzero(~gaps)
+        row[gaps] = np.interp(np.flatnonzero(gaps), known, row[known]) if len(known) else 0.0
     return whole

@@ -15,8 +15,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxfill.numerics.arrays import namespace
-
 Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
 Weight = Float[np.ndarray, " size"]
 
@@ -47,23 +45,21 @@ def cut(
     outside: float | None = None,
 ) -> Shaped[Any, "window *row size"]:
     """The windows. Beyond its ends the signal is mirrored, or has the value `outside`."""
-    xp, length = namespace(signal), signal.shape[-1]
-
-    def gather(times: np.ndarray) -> Any:
+    length = signal.shape[-1]
+    if not isinstance(signal, np.ndarray):
+        times = starts[:, None] + np.arange(size)
         folded = np.minimum(times % (2 * length), (-1 - times) % (2 * length))
         taken = signal.take(folded, axis=-1)
-        return taken if outside is None else xp.where(folded == times, taken, outside)
-
-    if xp is not np:
-        return jnp.moveaxis(gather(starts[:, None] + np.arange(size)), -2, 0)
+        taken = taken if outside is None else jnp.where(folded == times, taken, outside)
+        return jnp.moveaxis(taken, -2, 0)
     windows = np.empty((len(starts), *signal.shape[:-1], size), signal.dtype)
-    for window, start in zip(windows, starts, strict=True):
-        # A slice is several times as fast as a gather.
-        low, high = min(max(-start, 0), size), min(max(length - start, 0), size)
-        window[..., low:high] = signal[..., start + low : start + high]
-        for first, stop in ((0, low), (high, size)):
-            if first < stop:
-                window[..., first:stop] = gather(start + np.arange(first, stop))
+    for window, start in zip(windows, starts.tolist(), strict=True):
+        # Slices of the signal and of its mirror image are several times as fast as a gather.
+        for turn in range(start // length, -(-(start + size) // length)):
+            shift = start - turn * length
+            low, high = max(-shift, 0), min(length - shift, size)
+            part = signal[..., :: -1 if turn % 2 else 1][..., low + shift : high + shift]
+            window[..., low:high] = outside if turn and outside is not None else part
     return windows
 
 

@@ -171,12 +171,3 @@ def test_a_kept_traceback_keeps_no_worker(long_ecg, started, monkeypatch):
     with pytest.raises(KeyboardInterrupt) as kept:
         jaxfill.repair(long_ecg, 100, kind="ecg", n_jobs=2)
     assert kept.tb and not started[-1].is_alive()
-
-
-def test_workers_give_many_epochs_the_same_draw(eeg, started, submitted, monkeypatch):
-    monkeypatch.setattr(chunks, "_SHORT_CHUNKS_FOR_WORKERS", 30)
-    epochs = eeg.data.reshape(len(eeg.data), 30, -1).swapaxes(0, 1)
-    repair = partial(jaxfill.repair, epochs, eeg.sfreq, ch_names=eeg.ch_names, bads="Cz")
-    alone, shared = repair(n_jobs=1), repair(n_jobs=2)
-    assert len(submitted) > 1
-    np.testing.assert_array_equal(shared.data, alone.data)

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from jaxfill.engine.fill import chunks, store
 from jaxfill.engine.fill.arrays import repair_arrays
 from jaxfill.evaluation.metrics import nmse
 from jaxfill.methods.base import Evidence, Sensors
+from jaxfill.methods.gaussian import Gaussian
 from jaxfill.methods.temporal import Linear
 
 NAMES = ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz")
@@ -122,3 +124,36 @@ def test_a_method_gets_the_context_that_it_asks_for_at_every_border(long):
         (15000, 2000, 1900),
         (20000, 2000, 2000),
     ]
+
+
+@pytest.mark.parametrize("kind", ["plain", "hum and an average reference", "a rival", "sloped"])
+def test_epochs_that_are_filled_together_are_filled_as_each_alone(eeg, kind, monkeypatch):
+    rng, size = np.random.default_rng(0), 600 if kind == "sloped" else 160
+    data = eeg.data + 1e-4 * rng.normal(size=(32, 1))
+    if kind.startswith("hum"):
+        data += 3e-5 * rng.normal(size=(32, 1)) * np.sin(np.arange(4800) * np.pi * 100 / eeg.sfreq)
+        data -= data.mean(axis=0)
+    epochs = data.reshape(32, -1, size).swapaxes(0, 1).copy()
+    model = jaxfill.fit(epochs, eeg.sfreq, ch_names=eeg.ch_names, bads=["Cz"] * (kind == "plain"))
+    if kind == "a rival":
+        checks = tuple(replace(check, used="linear") for check in model.groups[0].checks)
+        model = replace(model, groups=(replace(model.groups[0], checks=checks),))
+    missing = np.repeat(rng.random((len(epochs), 32, 1)) < 0.05, size, axis=2)
+    missing[1, 3, :70] = missing[2, :, 50:54] = missing[2, 5, 90:] = missing[4] = True
+    missing[5:7] = False
+    missing[:, eeg.ch_names.index("Cz")] |= kind == "plain"
+    epochs[3, 7, 40:120] += 2e-3 * rng.normal(size=80)  # an artifact, which no fill reads
+    options = {"mask": missing, "method": model, "detect": "marked", "min_confidence": 0}
+    sizes, fill = [], Gaussian.fill_each
+    monkeypatch.setattr(
+        Gaussian, "fill_each", lambda *given: sizes.append(given[-1][0].epochs) or fill(*given)
+    )
+    together = jaxfill.repair(epochs, **options)
+    assert max(sizes) > 0.8 * len(epochs)
+    monkeypatch.setattr(Gaussian, "takes_epochs", False)
+    alone = jaxfill.repair(epochs, **options)
+    np.testing.assert_array_equal(together.filled, alone.filled)
+    apart = (together.data - alone.data)[alone.filled] / alone.std[alone.filled]
+    assert np.sqrt(np.mean(apart**2)) < 0.005
+    np.testing.assert_allclose(together.std, alone.std, rtol=2e-3)
+    np.testing.assert_allclose(together.gaps.trust, alone.gaps.trust, atol=2e-3)

@@ -11,7 +11,7 @@ import pytest
 
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Request, Sensors
-from jaxfill.methods.gaussian import Gaussian, gaussian_fill, solver, windows
+from jaxfill.methods.gaussian import Gaussian, gaussian_fill, solver
 from jaxfill.methods.gaussian.spectrum import at_resolution
 from jaxfill.numerics import batching
 
@@ -85,9 +85,8 @@ def test_conjugate_gradients_find_the_dense_conditional_mean(eeg, params):
 
     known = np.where(missing, 0, truth.reshape(32, size)).astype(np.float32)
     for tolerance, most_error in [(1e-5, 1e-3), (2e-2, 0.1)]:
-        values, _ = solver.solve(
-            spectrum, eeg.sfreq, tolerance, 500, known, missing, 0 * known, missing.all(axis=0)
-        )
+        solve = solver.Solver(params.spectral.spectrum, size, eeg.sfreq, tolerance, 500).periodic
+        values, _ = solve(known, missing, missing.all(axis=0, keepdims=True))
         assert relative_error(values[missing], mean) < most_error
     # What the default tolerance leaves is small beside the error that no estimate can avoid.
     assert np.sqrt(np.mean(((values[missing] - mean) / std) ** 2)) < 0.5
@@ -147,20 +146,6 @@ def test_a_batch_under_vmap_as_on_an_accelerator_is_filled_like_its_members(
             values, _ = jax.vmap(partial(gaussian_fill, params))(signals, missing)
     for filled, signal, gaps in zip(values, signals, missing, strict=True):
         np.testing.assert_allclose(filled, on_host(params, signal, gaps)[0], atol=2e-8)
-
-
-@pytest.mark.slow
-def test_an_accelerator_gets_compiled_windows_and_gives_the_hosts_fill(awkward, monkeypatch):
-    params, signal, missing = awkward[0], awkward[1][:, -2500:], gaps_in(2500)
-    expected, expected_std = on_host(params, signal, missing)
-    kinds, solve = set(), solver.solve
-    monkeypatch.setattr(solver, "solve", lambda *given: kinds.add(type(given[-1])) or solve(*given))
-    for module in (batching, windows):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
-    values, std = on_host(params, signal, missing)
-    assert [issubclass(kind, jax.core.Tracer) for kind in kinds] == [True]
-    assert np.abs((values - expected)[missing] / expected_std[missing]).max() < 0.02
-    np.testing.assert_allclose(std[missing], expected_std[missing], rtol=0.01)
 
 
 def test_inputs_that_do_not_suit_the_parameters_are_refused(eeg, params):

@@ -146,9 +146,10 @@ def _draw_seed(group: Group, seed: int) -> int:
 def _subtract_baseline(values: np.ndarray, group: Group) -> None:
     """Where a channel was filled for a whole epoch, treats it as the observed ones were."""
     baseline = group.recording.baseline
-    if baseline and values.shape[1] == group.recording.shape[-1]:
-        whole = np.isfinite(values).all(axis=1)
-        values[whole] -= values[whole, slice(*baseline)].mean(axis=1, keepdims=True)
+    if baseline and not values.shape[1] % group.recording.shape[-1]:
+        epochs = values.reshape(len(values), -1, group.recording.shape[-1])
+        whole = np.isfinite(epochs).all(axis=2)
+        epochs[whole] -= epochs[whole, slice(*baseline)].mean(axis=1, keepdims=True)
 
 
 def _keep_beyond_the_rail(

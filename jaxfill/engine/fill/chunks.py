@@ -27,8 +27,9 @@ _MOST_EXCESS, _USUAL_SECONDS = 1.5, 30.0
 _LEAST_SECONDS = 8.0  # of a chunk, however many values that takes
 # Less work than this is done before a worker process has started. The samples are one channel's.
 _SAMPLES_FOR_WORKERS, _CHUNKS_FOR_WORKERS = 1 << 20, 8
-# Any method waits for Python's lock in chunks as short as epochs. So many repay a worker's start.
-_SHORT_SAMPLES, _SHORT_CHUNKS_FOR_WORKERS = 1 << 10, 400
+# Segments of up to so many samples are filled together, up to so many values in all. It pays to
+# take along a few that have no gap.
+_EPOCH_SAMPLES, _VALUES_OF_EPOCHS, _INTACT_EPOCHS = 1 << 12, 1 << 20, 4
 _FADE_SECONDS = 1.0
 _LEVEL_SECONDS = 4.0  # on each side of a gap, from which its level is taken
 
@@ -41,6 +42,7 @@ class _Chunk(NamedTuple):
     low: int
     high: int
     segment: tuple[int, int]
+    epochs: int = 1  # If there are several, `segment` is all of them.
 
 
 class _Task(NamedTuple):
@@ -61,6 +63,7 @@ def fill(
     Gaps within `skipped` stay NaN.
     """
     chunks = _chunks(model.method, group, spans.difference(spans.union(*group.gaps), skipped))
+    chunks = _gathered(chunks, group) if model.method.takes_epochs else chunks
     fade = max(round(_FADE_SECONDS * group.sensors.sfreq), 1)
 
     def read(chunk: _Chunk) -> _Task:
@@ -68,6 +71,7 @@ def fill(
         signal = group.read(chunk.low, chunk.high)
         place: dict[str, Any] = {
             "start": chunk.low,
+            "epochs": chunk.epochs,
             "wanted": spans.to_mask(wanted, chunk.low, chunk.high),
             "boundary": _boundary(group, chunk, signal),
             "companions": group.read_companions(chunk.low, chunk.high),
@@ -81,7 +85,7 @@ def fill(
     fills = in_order(partial(_filled, filler), map(read, chunks))
     tails: list[ChunkFill] = []
     reached = None
-    for (start, stop, _, _, segment), wholes in zip(chunks, fills, strict=True):
+    for (start, stop, _, _, segment, _), wholes in zip(chunks, fills, strict=True):
         progress.report("Filling", start / group.length)
         bodies = [whole.cut(0, stop - start) for whole in wholes]
         if start == reached != segment[0]:
@@ -115,8 +119,7 @@ def _filled(filler: ChunkFiller, task: _Task) -> list[ChunkFill]:
 def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
     """Whether chunks of these lengths should go to processes, and not to threads."""
     is_long = sum(lengths) >= _SAMPLES_FOR_WORKERS and len(lengths) >= _CHUNKS_FOR_WORKERS
-    are_short = len(lengths) >= _SHORT_CHUNKS_FOR_WORKERS and max(lengths) <= _SHORT_SAMPLES
-    return ((is_long and method.is_gil_bound) or are_short) and not on_accelerator()
+    return is_long and method.is_gil_bound and not on_accelerator()
 
 
 def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
@@ -138,6 +141,26 @@ def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
                 size = min(stop + context, last) - low
             chunks.append(_Chunk(start, stop, low, low + size, (first, last)))
     return chunks
+
+
+def _gathered(chunks: Sequence[_Chunk], group: Group) -> list[_Chunk]:
+    """Joins the chunks that are whole, short segments of one length, as epochs are."""
+    edges, joined = group.segments[:, 0], list[_Chunk]()
+    for chunk in chunks:
+        size, last = chunk.high - chunk.low, joined[-1] if joined else chunk
+        first, own = np.searchsorted(edges, [last.low, chunk.low]).tolist()
+        count = own - first + 1
+        if (
+            all((each.low, each.high) == each.segment for each in (last, chunk))
+            and 0 < count - last.epochs <= _INTACT_EPOCHS + 1
+            and size <= min(_EPOCH_SAMPLES, _VALUES_OF_EPOCHS / count / len(group.picks))
+            and np.all(spans.lengths(group.segments[first:own]) == size)
+        ):
+            ends = last.low, chunk.high
+            joined[-1] = _Chunk(*ends, *ends, ends, count)
+        else:
+            joined.append(chunk)
+    return joined
 
 
 def _runs(gaps: Sequence[list[int]], least: int, most: int, context: int) -> list[list[int]]:
@@ -162,11 +185,14 @@ def _fade_in(earlier: ChunkFill, later: ChunkFill) -> None:
 
 
 def _boundary(group: Group, chunk: _Chunk, signal: Signal) -> Boundary:
-    line, level = np.full((2, len(signal), 2), np.nan)
-    for side, time in enumerate((chunk.low, chunk.high - 1)):
-        for row in np.flatnonzero(np.isnan(signal[:, time - chunk.low]) & ~group.dead).tolist():
-            line[row, side], level[row, side] = _across_gap(group, row, time, chunk.segment)
-    return Boundary(line, level)
+    size = signal.shape[1] // chunk.epochs
+    is_lost = np.isnan(signal.reshape(len(signal), -1, size)[..., [0, -1]]).swapaxes(0, 1)
+    both = np.full((2, *is_lost.shape), np.nan)
+    for epoch, row, side in np.argwhere(is_lost & ~group.dead[:, None]).tolist():
+        low = chunk.low + epoch * size
+        segment = (low, low + size) if chunk.epochs > 1 else chunk.segment
+        both[:, epoch, row, side] = _across_gap(group, row, low + side * (size - 1), segment)
+    return Boundary(*(both if chunk.epochs > 1 else both[:, 0]))
 
 
 def _across_gap(group: Group, row: int, time: int, segment: tuple[int, int]) -> tuple[float, float]:

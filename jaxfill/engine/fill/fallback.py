@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.engine.fit.model import GroupModel
 from jaxfill.methods import table, trust
-from jaxfill.methods.base import KRIGING, Fill, HeartFill, Missing, Request
+from jaxfill.methods.base import KRIGING, Boundary, Fill, HeartFill, Missing, Request
 from jaxfill.methods.calibration import damage_masks
 from jaxfill.numerics.signals import Signal
 
@@ -78,8 +79,9 @@ class ChunkFiller:
         def fall_back(name: str, where: Missing) -> None:
             if (wanted := (where & unfilled).any(axis=0)).any():
                 plain = replace(request, estimate="mean", wanted=wanted)
-                params = model.fallback_params[name]
-                take(name, table.METHODS[name]().fill(params, signal, everywhere, plain), where)
+                fill = partial(table.METHODS[name]().fill, model.fallback_params[name])
+                parts = [fill(*each).values for each in _each_epoch(signal, everywhere, plain)]
+                take(name, Fill(np.hstack(parts)), where)
 
         for check in model.checks:
             if check.used != model.method.name and left is None:  # a line would be an asystole
@@ -107,7 +109,8 @@ class ChunkFiller:
             means = values if own.mean is None else np.where(is_own, own.mean[rows], values)
             filled, bars = np.where(missing, means, signal[rows]), np.where(missing, std, 0)
             pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
-            terms = trust.of_error_bars(filled, bars, pace, is_draw, excess)
+            each = (x.reshape(len(x) * request.epochs, -1) for x in (filled, bars))
+            terms = trust.of_error_bars(*each, pace, is_draw, excess).reshape(3, *missing.shape)
         if std is not None and own.std is not None and own.mean is not None:
             std = np.where(is_own, np.hypot(std, own.std[rows]), std)
         beats = heart.beats if heart else np.zeros((0, 3))
@@ -118,3 +121,16 @@ class ChunkFiller:
         for check in self.model.checks:
             np.copyto(errors, check.errors_by_channel[self.rows, None], where=damages[check.damage])
         return errors
+
+
+def _each_epoch(
+    signal: Signal, missing: Missing, request: Request
+) -> Iterator[tuple[Signal, Missing, Request]]:
+    """For a method that takes no epochs."""
+    if request.epochs == 1:
+        yield signal, missing, request
+        return
+    assert request.boundary and request.wanted is not None
+    parts = (np.split(x, request.epochs, axis=-1) for x in (signal, missing, request.wanted))
+    for own, gaps, wanted, *ends in zip(*parts, *request.boundary, strict=True):
+        yield own, gaps, replace(request, epochs=1, wanted=wanted, boundary=Boundary(*ends))

@@ -49,11 +49,11 @@ class MneSource:
         self.stamps.check()
         if isinstance(self.instance, mne.io.BaseRaw):
             samples = self.instance.get_data(list(picks), start, stop, verbose="error")
-            return np.array(samples, np.float64)
+            return np.require(samples, np.float64, ["OWNDATA"])
         size = len(self.instance.times)
         first = start // size
-        epochs = self.instance.get_data(copy=False)[first : -(-stop // size), list(picks)]
-        joined = np.concatenate(epochs, axis=1, dtype=np.float64)
+        epochs = self.instance.get_data(copy=False)[first : -(-stop // size)].swapaxes(0, 1)
+        joined = epochs[list(picks)].reshape(len(picks), -1).astype(np.float64, copy=False)
         return joined[:, start - first * size : stop - first * size]
 
 

@@ -19,7 +19,6 @@ from jaxfill.methods.gaussian.spectrum_fit import gram, real_spectra
 from jaxfill.methods.gaussian.windows import Instants, Windows, coarsen, end_taper
 from jaxfill.numerics import drift, fourier
 from jaxfill.numerics.arrays import AnyArray
-from jaxfill.numerics.batching import compiled_off_the_host, for_each
 from jaxfill.numerics.drift import KNOT_SECONDS, Samples
 from jaxfill.numerics.pytrees import pytree, static
 
@@ -90,17 +89,17 @@ def mix(
     signal: Samples,
     unit: Float[ArrayLike, ""],
     wanted: Instants | None = None,
-) -> Float[AnyArray, "out time"]:
+) -> Float[AnyArray, "*epoch out time"]:
     """Applies each band's weights to that band of a signal, whose size is about `unit`."""
     knots = drift.fit_knots(signal, bands.sfreq)
     detrended = drift.subtract(signal, knots, unit, bands.gains.dtype)
     mixed = _filter(bands, weights[1:], bands.gains, detrended, wanted).astype(signal.dtype)
-    return drift.evaluate(weights[0] @ knots, signal.shape[1]) + unit * mixed
+    return drift.evaluate(weights[0] @ knots, signal.shape[-1]) + unit * mixed
 
 
 def colour(
     bands: Bands, roots: Weights, noise: Samples, wanted: Instants | None
-) -> Float[AnyArray, "out time"]:
+) -> Float[AnyArray, "*epoch out time"]:
     """Turns white noise into noise with the covariance `root @ root.T` in each band."""
     band_power = (bands.gains * bands.power).mean(axis=1, keepdims=True)
     gains = bands.gains * (bands.power / band_power.clip(1e-30)) ** 0.5
@@ -109,36 +108,31 @@ def colour(
 
 def _filter(
     bands: Bands, weights: Weights, gains: AnyArray, signal: Samples, wanted: Instants | None
-) -> Float[AnyArray, "out time"]:
-    windows = bands.windows.shortened_to(signal.shape[1])
+) -> Float[AnyArray, "*epoch out time"]:
+    windows = bands.windows.shortened_to(signal.shape[-1])
     gains = fourier.for_parts(coarsen(gains, windows.size))
-    function = partial(_mix_windows, weights.astype(signal.dtype), gains)
+    passed = None if is_lazy_array(signal) else _pass_bands(gains)
+    function = partial(_mix_windows, weights.astype(signal.dtype), gains, passed)
     return windows.apply(function, [signal], wanted)
 
 
-@compiled_off_the_host
 def _mix_windows(
     weights: Float[AnyArray, "filter out channel"],
     gains: Float[AnyArray, "filter part"],
-    windows: Float[AnyArray, "window channel time"],
-) -> Float[AnyArray, "window out time"]:
+    passed: Sequence[slice] | None,
+    windows: Float[AnyArray, "*window channel time"],
+) -> Float[AnyArray, "*window out time"]:
+    """On the host, each filter works only within what it has `passed`."""
     taper = end_taper(windows.shape[-1]).astype(windows.dtype)
-    ramp = int(np.argmax(taper == 1))
-
-    def one(window: AnyArray) -> AnyArray:
-        if is_lazy_array(window):
-            spectra = fourier.transform(window * taper)
-            return fourier.inverse(((weights @ spectra) * gains[:, None]).sum(axis=0))
-        # The window is a copy, and the taper is one but for its ends.
-        for end in (slice(ramp), slice(-ramp, None)):
-            window[:, end] *= taper[end]
-        spectra = fourier.transform(window)
-        mixed = np.zeros((weights.shape[1], spectra.shape[1]), spectra.dtype)
-        for weight, gain, at in zip(weights, gains, _pass_bands(gains), strict=True):
-            mixed[:, at] += (weight @ spectra[:, at]) * gain[at]
-        return fourier.inverse(mixed)
-
-    return for_each(one, windows)
+    if passed is None:
+        spectra = fourier.transform(windows * taper)[..., None, :, :]
+        return fourier.inverse(((weights @ spectra) * gains[:, None]).sum(axis=-3))
+    windows *= taper  # They are a copy.
+    spectra = fourier.transform(windows)
+    mixed = np.zeros((*spectra.shape[:-2], weights.shape[1], spectra.shape[-1]), spectra.dtype)
+    for weight, gain, at in zip(weights, gains, passed, strict=True):
+        mixed[..., at] += (weight @ spectra[..., at]) * gain[at]
+    return fourier.inverse(mixed)
 
 
 def _pass_bands(gains: Float[np.ndarray, "filter frequency"]) -> list[slice]:

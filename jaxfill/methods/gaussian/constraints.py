@@ -17,7 +17,15 @@ from scipy import ndimage
 
 from jaxfill.methods.gaussian.electrodes import Electrodes
 from jaxfill.methods.spatial import times_by_pattern
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, replace_rows, solve_each
+from jaxfill.numerics.arrays import (
+    AnyArray,
+    end_to_end,
+    in_epochs,
+    may_have_any,
+    namespace,
+    replace_rows,
+    solve_each,
+)
 from jaxfill.numerics.drift import Samples
 from jaxfill.numerics.pytrees import pytree
 
@@ -74,12 +82,13 @@ def of_chains(
 
 
 def enforce(
-    constraints: Constraints, filled: Samples, missing: Bool[AnyArray, "channel time"]
+    constraints: Constraints, filled: Samples, missing: Bool[AnyArray, "*epoch channel time"]
 ) -> Samples:
     """Moves the `missing` entries as little as it takes to satisfy the relations."""
     if not may_have_any(missing):
         return filled
-    xp, null = namespace(filled), constraints.null_space
+    xp, null, epochs = namespace(filled), constraints.null_space, filled.shape[:-2]
+    filled, missing = end_to_end(filled), end_to_end(missing)
     # A channel that has no estimate is part of no relation.
     violation = null.T @ xp.nan_to_num((filled - constraints.mean) / constraints.scale)
     least_ridge = max(_LEAST_RIDGE, 100 * float(np.finfo(filled.dtype).eps))
@@ -94,13 +103,13 @@ def enforce(
     else:
         systems = xp.tensordot(missing.T, null[:, None] * null[..., None], 1) + ridge
         change = missing * (null @ solve_each(systems, violation.T).T)
-    return filled - constraints.scale * change
+    return in_epochs(filled - constraints.scale * change, epochs)
 
 
 def restore(
     constraints: Constraints,
     filled: Samples,
-    missing: Bool[AnyArray, "channel time"],
+    missing: Bool[AnyArray, "*epoch channel time"],
     outliers: Samples,
     sfreq: float,
 ) -> Samples:
@@ -111,7 +120,7 @@ def restore(
     """
     xp, width = namespace(filled), max(round(sfreq), 1) | 1
     is_outlier = xp.isfinite(outliers)
-    lost = missing & ~is_outlier & is_outlier.any(axis=0)
+    lost = missing & ~is_outlier & is_outlier.any(axis=-2, keepdims=True)
     exact = enforce(constraints, xp.where(is_outlier, outliers, filled), lost)
 
     def where_sound(filled: AnyArray, exact: AnyArray, scale: AnyArray) -> AnyArray:
@@ -119,7 +128,7 @@ def restore(
         before, after = (_running_maximum(abs(x - centre), width) for x in (filled, exact))
         return xp.where(after <= xp.maximum(before, _OUTLIER_STDS * scale), exact, filled)
 
-    return replace_rows(filled, lost.any(axis=1), where_sound, filled, exact, constraints.scale)
+    return replace_rows(filled, lost.any(axis=-1), where_sound, filled, exact, constraints.scale)
 
 
 def _running_maximum(values: Samples, width: int) -> Samples:

@@ -14,20 +14,21 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float
 from scipy import fft, ndimage
 
-from jaxfill.methods.base import Missing, Request
+from jaxfill.methods.base import Request
 from jaxfill.methods.gaussian import constraints, moment, regression, spectral
 from jaxfill.methods.gaussian import trend as trends
 from jaxfill.methods.gaussian.posterior import GaussianParams
 from jaxfill.methods.gaussian.spectrum import Spectrum, band_covariances
 from jaxfill.methods.gaussian.trend import Trend
-from jaxfill.numerics import coarse
+from jaxfill.numerics import coarse, windows
+from jaxfill.numerics.arrays import in_any_epoch, in_epochs
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
-from jaxfill.numerics.leave_one_out import error_weights
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.leave_one_out import error_variance, error_weights
+from jaxfill.numerics.signals import Masks, Signals
 
 _LEAST_FRAME = 16  # samples
 # In frames, which are a second long and half a second apart.
@@ -37,31 +38,29 @@ _LEAST_STATE, _MOST_STATE = 1e-4, 100.0
 _RIDGE = 1e-3
 _NOISE_BLOCK = 4096  # samples
 
-Spectra = Complex[np.ndarray, "row frame frequency"]
+Spectra = Complex[np.ndarray, "*row frame frequency"]
+Rows = Float[np.ndarray, "row time"]  # those with gaps, numbered through all epochs
 
 
 class Noise:
-    """For the `rows` of one stretch, whose `mean` has estimates for its gaps and its `outliers`."""
+    """For a stretch or epochs, whose `mean` has estimates for its gaps and its `outliers`."""
 
     def __init__(
-        self,
-        params: GaussianParams,
-        mean: Signal,
-        missing: Missing,
-        outliers: Missing | None,
-        rows: Int[np.ndarray, " row"],
+        self, params: GaussianParams, mean: Signals, missing: Masks, outliers: Masks | None
     ) -> None:
-        self._params, self._missing, self._rows = params, missing, rows
+        self._params, self._missing, self._rows = params, missing, missing.any(axis=-1)
         self._sfreq = params.spectral.trend.sfreq
         self._hop = max(round(self._sfreq), _LEAST_FRAME) // 2
         octaves = 2 ** np.arange(1, int(np.log2(self._hop / 1.25)) + 1)
         self._bands = [slice(*pair) for pair in pairwise([0, *octaves.tolist(), self._hop + 1])]
         unread = missing if outliers is None else missing | outliers
         self._gains = np.exp(self._log_state(mean, unread) / 2).astype(np.float32)
-        own = np.nan_to_num(mean[rows] - slow_part(mean[rows], self._sfreq))
+        own = mean[self._rows]
+        own -= slow_part(own, self._sfreq)
+        own[np.isnan(own)] = 0
         self._mean = self._spectra(own / np.abs(own).max(axis=1, keepdims=True).clip(1e-300))
 
-    def __call__(self, request: Request) -> Float[np.ndarray, "row time"]:
+    def __call__(self, request: Request) -> Rows:
         """It is zero where a sample was observed."""
         unit, gaps = float(self._params.spectral.trend.scale.max()), self._missing[self._rows]
         spectra = self._spectra(self._stationary(request, unit))
@@ -79,71 +78,77 @@ class Noise:
             noise[some] -= ornstein_uhlenbeck_fill(noise[some], gaps[some], memory)
         return self._within_relations(noise)
 
-    def _stationary(self, request: Request, unit: float) -> Float[np.ndarray, "row time"]:
-        params, missing = self._params, self._missing
+    def _stationary(self, request: Request, unit: float) -> Rows:
+        params, missing, rows = self._params, self._missing, self._rows
         measured, predictors = np.array(params.measured), params.predictors
-        noise, length = np.zeros(missing.shape, np.float32), missing.shape[1]
-        if missing[predictors].any():
-            white = _white([request.seed, 0], request.start, measured.sum(), length)
-            own = spectral.error(params.spectral, missing[measured], white, request.wanted)
-            noise[measured] = own / unit
-        if params.regression is not None and missing[~predictors].any():
-            white = _white([request.seed, 1], request.start, np.sum(~predictors), length)
-            model = replace(params.regression, unit=params.regression.unit / unit)
-            noise[~predictors] = regression.error(model, noise[measured], white, request.wanted)
-        return noise[self._rows]
+        noise = np.zeros(missing.shape, np.float32)
 
-    def _within_relations(
-        self, noise: Float[np.ndarray, "row time"]
-    ) -> Float[np.ndarray, "row time"]:
+        def white(stream: int, count: int) -> np.ndarray:
+            drawn = _white([request.seed, stream], request.start, count, missing[..., 0, :].size)
+            return in_epochs(drawn, missing.shape[:-2])
+
+        if rows[..., predictors].any():
+            gaps, scale = missing[..., measured, :], params.spectral.trend.scale / unit
+            own = spectral.error(params.spectral, gaps, white(0, len(scale)), request.wanted)
+            noise[..., measured, :] = own * scale.astype(np.float32)
+        if params.regression is not None and rows[..., ~predictors].any():
+            model = replace(params.regression, unit=params.regression.unit / unit)
+            parts = noise[..., measured, :], white(1, np.sum(~predictors)), request.wanted
+            noise[..., ~predictors, :] = regression.error(model, *parts)
+        return noise[rows]
+
+    def _within_relations(self, noise: Rows) -> Rows:
         """The mean satisfies the exact relations between channels, so the noise must cancel."""
-        everyone = np.ones(len(self._missing), bool)
-        for relations, among in (
-            (self._params.constraints, np.array(self._params.measured)),
-            (self._params.chains, everyone),
-        ):
-            if relations is not None and (own := among[self._rows]).any():
-                at = (np.cumsum(among) - 1)[self._rows[own]]
+        params, rows = self._params, self._rows
+        everyone = np.ones(rows.shape[-1], bool)
+        for relations, among in ((params.constraints, params.measured), (params.chains, everyone)):
+            if relations is not None and (chosen := in_any_epoch(rows) & among).any():
+                at, gaps = chosen[np.array(among)], self._missing[..., chosen, :]
                 part = replace(
                     relations,
-                    mean=np.zeros((len(at), 1)),
+                    mean=np.zeros((at.sum(), 1)),
                     scale=relations.scale[at],
                     null_space=relations.null_space[at],
                 )
-                noise[own] = constraints.enforce(part, noise[own], self._missing[self._rows[own]])
+                whole, own = np.zeros(gaps.shape), (rows & chosen)[rows]
+                whole[rows[..., chosen]] = noise[own]
+                noise[own] = constraints.enforce(part, whole, gaps)[rows[..., chosen]]
         return noise
 
-    def _log_state(self, mean: Signal, unread: Missing) -> Float[np.ndarray, "band row frame"]:
+    def _log_state(self, mean: Signals, unread: Masks) -> Float[np.ndarray, "band row frame"]:
         model, measured = self._params.spectral, np.array(self._params.measured)
-        shares = np.ones((len(mean), -(-mean.shape[1] // self._hop) + 1), np.float32)
-        damaged = unread.any(axis=1)
+        frames, damaged = -(-mean.shape[-1] // self._hop) + 1, unread.any(axis=-1)
+        shares = np.ones((*damaged.shape, frames), np.float32)
         shares[damaged] = self._frames(~unread[damaged]) @ self._taper**2 / self._hop
-        live = self._params.predictors & (shares > 0.5).any(axis=1)
-        logs = np.zeros((len(self._bands), len(self._rows), shares.shape[1]))
-        if self._params.moment is None or not live.any():
+        live = self._params.predictors & (shares > 0.5).any(axis=-1)
+        logs = np.zeros((len(self._bands), self._rows.sum(), frames))
+        if self._params.moment is None or not (read := in_any_epoch(live)).any():
             return logs
-        spectra = self._spectra(_steps(model.trend, mean, measured)[live[measured]])
-        weights = np.asarray(self._params.moment.nearness)[self._rows]
+        spectra = self._spectra(_steps(model.trend, mean, measured, read))
+        weights = np.asarray(self._params.moment.nearness)
         weights = _NEAR_SHARE * weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
-        weights = (weights + (1 - _NEAR_SHARE) / live.sum()) * (1 - np.eye(len(live))[self._rows])
-        state, shares = np.full(shares.shape, np.nan), shares[live]
+        weights = weights + (1 - _NEAR_SHARE) / live.sum(axis=-1).clip(1)[..., None, None]
+        weights *= 1 - np.eye(len(read))
+        state, shares = np.full(shares.shape, np.nan), shares[..., read, :]
         edges = (*((bins.start - 0.5) / self._hop for bins in self._bands), 1.0)
-        expected = _left_out(model.spectrum, edges, tuple(live[measured].tolist()))
-        for band, (bins, errors, power) in enumerate(zip(self._bands, *expected, strict=True)):
+        covariances = _covariances(model.spectrum, edges, tuple(read[measured].tolist()))
+        for band, (bins, *both) in enumerate(zip(self._bands, *covariances, strict=True)):
+            errors, power = _left_out(*both, live[..., read])
             part = spectra[..., bins].copy()
-            own = (errors @ part.view(np.float32).reshape(len(part), -1)).reshape(*shares.shape, -1)
-            usual = power[:, None] * self._hop * part.shape[2]
+            own = errors @ part.view(np.float32).reshape(*shares.shape[:-1], -1)
+            own, usual = (
+                own.reshape(*shares.shape, -1),
+                power[..., None] * self._hop * part.shape[-1],
+            )
             # A predictor that was filled from this channel hides a part of its residual.
-            shown = (
-                1 - (errors * errors.T - np.eye(len(part), dtype=np.float32)) @ (1 - shares)
-            ).clip(0.25)
+            shown = (1 - (errors * errors.mT) @ (1 - shares) + (1 - shares)).clip(0.25)
             power, usual = (
                 coarse.of_three(each * (shares > 0.5))
                 for each in (np.vecdot(own, own), usual * shown * shares)
             )
             ratio = power / np.where(shares > 0.5, usual, np.nan)
-            state[live] = np.log(ratio.clip(_LEAST_STATE, _MOST_STATE))
-            logs[band] = moment.local(weights, state, state[self._rows], _BESIDE_FRAMES)
+            state[..., read, :] = np.log(ratio.clip(_LEAST_STATE, _MOST_STATE))
+            logs[band] = moment.local(weights, state, self._rows, state[self._rows], _BESIDE_FRAMES)
         # As logarithms, so that a loud stretch does not spill into the calm beside it.
         return _smoothed(logs.clip(np.log(_LEAST_STATE), np.log(_MOST_STATE)), _STATE_FRAMES)
 
@@ -152,41 +157,65 @@ class Noise:
         """Its squares in two frames that overlap sum to one."""
         return np.sin(np.pi * (np.arange(2 * self._hop) + 0.5) / (2 * self._hop), dtype=np.float32)
 
-    def _frames(self, signal: np.ndarray) -> Float[np.ndarray, "row frame sample"]:
-        ends = self._hop, self._hop + -signal.shape[1] % self._hop
-        padded = np.pad(signal.astype(np.float32, copy=False), [(0, 0), ends], "symmetric")
-        frames = np.lib.stride_tricks.sliding_window_view(padded, 2 * self._hop, axis=1)
-        return frames[:, :: self._hop]
+    def _frames(self, signal: np.ndarray) -> Float[np.ndarray, "*row frame sample"]:
+        length = signal.shape[-1] + 2 * self._hop + -signal.shape[-1] % self._hop
+        padded = windows.cut(signal.astype(np.float32, copy=False), np.array([-self._hop]), length)
+        frames = np.lib.stride_tricks.sliding_window_view(padded[0], 2 * self._hop, axis=-1)
+        return frames[..., :: self._hop, :]
 
-    def _spectra(self, signal: Signal) -> Spectra:
+    def _spectra(self, signal: np.ndarray) -> Spectra:
         return np.asarray(fft.rfft(self._frames(signal) * self._taper))
 
-    def _signal(self, spectra: Spectra) -> Signal:
+    def _signal(self, spectra: Spectra) -> Rows:
         frames = fft.irfft(spectra) * self._taper
         joined = frames[:, :-1, self._hop :] + frames[:, 1:, : self._hop]
-        return np.asarray(joined.reshape(len(joined), -1)[:, : self._missing.shape[1]], float)
+        return np.asarray(joined.reshape(len(joined), -1)[:, : self._missing.shape[-1]], float)
 
 
-def _steps(trend: Trend, mean: Signal, measured: np.ndarray) -> Float[np.ndarray, "measured time"]:
+def _steps(
+    trend: Trend, mean: Signals, measured: np.ndarray, read: np.ndarray
+) -> Float[np.ndarray, "*epoch read time"]:
     """They have no drift, and a flat spectrum, of which little leaks from one band to the next."""
-    steps = np.zeros((measured.sum(), mean.shape[1]), np.float32)
+    steps = np.zeros((*mean.shape[:-2], read.sum(), mean.shape[-1]), np.float32)
     if trend.hum_hz:
-        steps[:, 1:] = np.diff(trends.split(trend, mean[measured], np.float32).residual)
+        residual = trends.split(trend, mean[..., measured, :], np.float32).residual
+        steps[..., 1:] = np.diff(residual[..., read[measured], :])
         return steps
-    for own, row, scale in zip(steps, np.flatnonzero(measured), trend.scale, strict=True):
-        np.multiply(np.diff(mean[row]), 1 / scale, out=own[1:])
+    for at, (row, scale) in enumerate(
+        zip(np.flatnonzero(read), trend.scale[read[measured]], strict=True)
+    ):
+        np.multiply(np.diff(mean[..., row, :]), 1 / scale, out=steps[..., at, 1:])
     return steps
 
 
-@lru_cache(maxsize=4)  # for the many short stretches of epochs
-def _left_out(
-    spectrum: Spectrum, edges: tuple[float, ...], live: tuple[bool, ...]
-) -> tuple[Float[np.ndarray, "band live live"], Float[np.ndarray, "band live"]]:
-    """The weights that give the leave-one-out residuals of the steps, and their usual power."""
-    rows = np.flatnonzero(live)
+@lru_cache(maxsize=4)  # Most chunks read the same channels.
+def _covariances(
+    spectrum: Spectrum, edges: tuple[float, ...], read: tuple[bool, ...]
+) -> tuple[Float[np.ndarray, "band read read"], Float[np.ndarray, "band read read"]]:
+    """Of the steps, and their inverses under a ridge."""
+    rows = np.flatnonzero(read)
     covariances = band_covariances(spectrum, edges)[:, rows[:, None], rows]
-    errors = error_weights(np.linalg.inv(covariances * (1 + _RIDGE * np.eye(len(rows)))))
-    return errors.astype(np.float32), np.vecdot(errors @ covariances, errors)
+    return covariances, np.linalg.inv(covariances * (1 + _RIDGE * np.eye(len(rows))))
+
+
+def _left_out(
+    covariance: Float[np.ndarray, "read read"],
+    precision: Float[np.ndarray, "read read"],
+    live: Bool[np.ndarray, "*epoch read"],
+) -> tuple[Float[np.ndarray, "*#epoch read read"], Float[np.ndarray, "*#epoch read"]]:
+    """The weights that give the residuals of the `live` channels from each other, and their power."""
+    if most := int((~live).sum(axis=-1).max()):
+        # The others are taken out by a Schur complement. Columns of zeros make their number equal.
+        first = np.argsort(live, stable=True)[..., :most]
+        is_out = ~np.take_along_axis(live, first, -1)[..., None]
+        block = precision[first[..., None], first[..., None, :]]
+        rows, block = precision[first] * is_out, np.where(is_out & is_out.mT, block, np.eye(most))
+        precision = precision - rows.mT @ (np.linalg.inv(block) @ rows)
+        np.einsum("...ii->...i", precision)[~live] = 1
+    errors = error_weights(precision).astype(np.float32)
+    # `errors @ covariance @ errors.T`, given that the precision is that of the ridged covariance
+    ridge = errors**2 @ (_RIDGE * covariance.diagonal())
+    return errors, error_variance(precision) - ridge
 
 
 def _smoothed(values: np.ndarray, frames: float) -> np.ndarray:
@@ -197,13 +226,8 @@ def _white(seed: list[int], start: int, rows: int, length: int) -> Float[np.ndar
     """Noise that depends on the place in the recording, and not on how that is cut into chunks."""
     first, skip = divmod(start, _NOISE_BLOCK)
     blocks = [
-        _white_block((*seed, block), rows)
+        np.random.default_rng([*seed, block]).standard_normal((rows, _NOISE_BLOCK), np.float32)
         for block in range(first, (start + length - 1) // _NOISE_BLOCK + 1)
     ]
     blocks[0] = blocks[0][:, skip : skip + length]
     return np.concatenate(blocks, axis=1)[:, :length]
-
-
-@lru_cache(maxsize=4)  # Many epochs share a block.
-def _white_block(seed: tuple[int, ...], rows: int) -> Float[np.ndarray, "row time"]:
-    return np.random.default_rng(seed).standard_normal((rows, _NOISE_BLOCK), np.float32)

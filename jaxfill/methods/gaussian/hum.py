@@ -29,9 +29,9 @@ _POWER_ITERATIONS = 8
 _ALTERNATIONS = 4
 _LEAST_BLOCK_WEIGHT = 0.3  # of the best block's; below it, the envelope is interpolated
 
-Gains = Complex[AnyArray, " channel"]
-BlockSums = Complex[AnyArray, "channel block"]
-BlockCounts = Float[AnyArray, "channel block"]
+Gains = Complex[AnyArray, "*epoch channel"]
+BlockSums = Complex[AnyArray, "*epoch channel block"]
+BlockCounts = Float[AnyArray, "*epoch channel block"]
 
 
 def find_lines(signals: Sequence[np.ndarray], sfreq: float) -> tuple[float, ...]:
@@ -65,9 +65,12 @@ def fit_gains(signals: Sequence[np.ndarray], sfreq: float, frequency: float) -> 
 
 
 def estimate(
-    signal: Samples, sfreq: float, frequency: float, usual_gains: Gains | None = None
-) -> tuple[Float[AnyArray, "channel 2"], Float[AnyArray, "2 time"]]:
-    """The line in a centred signal, continued through the NaN, as the product of two factors.
+    signal: Samples,
+    sfreq: float,
+    frequency: float,
+    usual_gains: Complex[AnyArray, " channel"] | None = None,
+) -> Samples:
+    """The line in a centred signal, continued through the NaN.
 
     A channel without samples gets its `usual_gains`, in proportion to those of the others.
     """
@@ -75,21 +78,24 @@ def estimate(
     sums, counts = _demodulate(signal, carrier, sfreq)
     gains, envelope, weight = _rank_one(sums, counts)
     if usual_gains is not None:
-        has_samples = counts.any(axis=1)
+        has_samples = counts.any(axis=-1)
         usual = has_samples * usual_gains
-        factor = _ratio(usual.conj() @ gains, _power(usual).sum())
-        gains = xp.where(has_samples, gains, factor * usual_gains)
-
-    # Blocks with too few samples are moved past the end, where they repeat the last good one.
-    block, length = _block(sfreq), signal.shape[1]
-    good = weight > _LEAST_BLOCK_WEIGHT * weight.max()
-    order = xp.argsort(~good, stable=True)
-    middles = block * xp.arange(len(good)) + xp.where(good, 0, length + block)
-    envelope = xp.where(good, envelope, envelope[order[good.sum() - 1]])
+        factor = _ratio(xp.vecdot(usual, gains), _power(usual).sum(axis=-1))
+        gains = xp.where(has_samples, gains, factor[..., None] * usual_gains)
+    block, length = _block(sfreq), signal.shape[-1]
     time = xp.arange(length, dtype=weight.dtype) - (block - 1) / 2
-    wave = carrier * xp.interp(time, middles[order].astype(weight.dtype), envelope[order])
-    waves = xp.stack([wave.real, wave.imag]).astype(signal.dtype)
-    return xp.stack([gains.real, -gains.imag], axis=1).astype(signal.dtype), waves
+
+    def at_each_sample(envelope: AnyArray, good: AnyArray) -> AnyArray:
+        # Blocks with too few samples are moved past the end, where they repeat the last good one.
+        order = xp.argsort(~good, stable=True)
+        middles = block * xp.arange(len(good)) + xp.where(good, 0, length + block)
+        envelope = xp.where(good, envelope, envelope[order[good.sum() - 1]])
+        return xp.interp(time, middles[order].astype(weight.dtype), envelope[order])
+
+    good = weight > _LEAST_BLOCK_WEIGHT * weight.max(axis=-1, keepdims=True)
+    wave = carrier * xp.vectorize(at_each_sample, signature="(b),(b)->(t)")(envelope, good)
+    factors = xp.stack([gains.real, -gains.imag], axis=-1), xp.stack([wave.real, wave.imag], -2)
+    return factors[0].astype(signal.dtype) @ factors[1].astype(signal.dtype)
 
 
 def _block(sfreq: float) -> int:
@@ -98,7 +104,7 @@ def _block(sfreq: float) -> int:
 
 def _carrier(signal: Samples, sfreq: float, frequency: float) -> Complex[AnyArray, " time"]:
     # The phase needs float64, whatever the signal's dtype.
-    carrier = np.exp(2j * np.pi * frequency / sfreq * np.arange(signal.shape[1]))
+    carrier = np.exp(2j * np.pi * frequency / sfreq * np.arange(signal.shape[-1]))
     return namespace(signal).asarray(carrier.astype(np.result_type(signal.dtype, np.complex64)))
 
 
@@ -106,36 +112,41 @@ def _demodulate(
     signal: Samples, carrier: Complex[AnyArray, " time"], sfreq: float
 ) -> tuple[BlockSums, BlockCounts]:
     """Each block's sum of the signal shifted to 0 Hz, and its number of observed samples."""
-    xp, length = namespace(signal), signal.shape[1]
+    xp, length = namespace(signal), signal.shape[-1]
     block = min(_block(sfreq), length)
 
     def in_blocks(array: AnyArray) -> AnyArray:
         return array[..., : length // block * block].reshape(*array.shape[:-1], -1, block)
 
     observed = ~xp.isnan(signal)
-    known = in_blocks(xp.where(observed, signal, 0)).swapaxes(0, 1)
+    known = in_blocks(xp.where(observed, signal, 0)).swapaxes(-3, -2)
     sums = known @ xp.stack([in_blocks(carrier.real), in_blocks(carrier.imag)], axis=-1)
-    counts = in_blocks(observed).sum(axis=2, dtype=signal.dtype)
-    return 2 * (sums[..., 0] - 1j * sums[..., 1]).T, counts
+    counts = in_blocks(observed).sum(axis=-1, dtype=signal.dtype)
+    return 2 * (sums[..., 0] - 1j * sums[..., 1]).mT, counts
 
 
 def _rank_one(
     sums: BlockSums, counts: BlockCounts
-) -> tuple[Gains, Complex[AnyArray, " block"], Float[AnyArray, " block"]]:
+) -> tuple[Gains, Complex[AnyArray, "*epoch block"], Float[AnyArray, "*epoch block"]]:
     """Fits `sums ≈ counts gains envelopeᵀ`. The third result is each block's precision."""
     xp = namespace(sums)
-    size = xp.maximum(xp.abs(sums.real).max() + xp.abs(sums.imag).max(), 1e-30)
+
+    def size_of(values: AnyArray) -> AnyArray:
+        return sum(abs(x).max(axis=(-2, -1), keepdims=True) for x in (values.real, values.imag))
+
+    size = xp.maximum(size_of(sums), 1e-30)
     sums = sums * (1 / size)
     # Power iteration finds the start, because an eigenvector's derivative can be infinite.
-    gains = sums[:, xp.argmax(_power(sums).sum(axis=0))]
+    loudest = xp.argmax(_power(sums).sum(axis=-2, keepdims=True), axis=-1, keepdims=True)
+    gains = xp.take_along_axis(sums, loudest, axis=-1)
     for _ in range(_POWER_ITERATIONS):
-        gains = sums @ (gains.conj() @ sums).conj()
-        gains = _ratio(gains, xp.abs(gains.real).max() + xp.abs(gains.imag).max())
+        gains = sums @ (gains.conj().mT @ sums).conj().mT
+        gains = _ratio(gains, size_of(gains))
     for _ in range(_ALTERNATIONS):
-        weight = _power(gains) @ counts
-        envelope = _ratio(gains.conj() @ sums, weight)
-        gains = _ratio(sums @ envelope.conj(), counts @ _power(envelope))
-    return gains, size * envelope, weight
+        weight = _power(gains).mT @ counts
+        envelope = _ratio(gains.conj().mT @ sums, weight)
+        gains = _ratio(sums @ envelope.conj().mT, counts @ _power(envelope).mT)
+    return gains[..., 0], (size * envelope)[..., 0, :], weight[..., 0, :]
 
 
 def _power(values: AnyArray) -> AnyArray:

@@ -54,37 +54,40 @@ def fit(
     return Levels(covariance + np.diag(_NUGGET / np.diag(precision).clip(1e-12)), unit)
 
 
-def predict(levels: Levels, deviations: Knots) -> tuple[Knots, Float[AnyArray, " channel"]]:
+def predict(levels: Levels, deviations: Knots) -> tuple[Knots, Float[AnyArray, "*epoch channel 1"]]:
     """Estimates for the rows of NaN, and the variance of their error in `levels.unit` squared."""
     xp, dtype = namespace(deviations), deviations.dtype
-    seen = ~xp.isnan(deviations[:, 0])
-    known = xp.where(seen[:, None], deviations, 0) / levels.unit
+    seen, grid = ~xp.isnan(deviations[..., :1]), xp.asarray(_GRID.astype(dtype))
+    known = xp.where(seen, deviations, 0) / levels.unit
     # In the eigenvectors of the observed block, the covariance is diagonal plus rank one. The other
     # rows get the eigenvalue -1, by which they can be told apart.
-    block = xp.where(seen[:, None] & seen, levels.covariance, -xp.eye(len(seen), dtype=dtype))
+    block = xp.where(seen & seen.mT, levels.covariance, -xp.eye(seen.shape[-2], dtype=dtype))
     eigenvalues, axes = xp.linalg.eigh(block)
-    axes = axes * (eigenvalues > -0.5) * seen[:, None]
-    ones, grid = axes.sum(axis=0), xp.asarray(_GRID.astype(dtype))
+    eigenvalues = eigenvalues[..., None, :]
+    axes = axes * (is_real := eigenvalues > -0.5) * seen
+    ones, turned = axes.sum(axis=-2, keepdims=True), levels.covariance @ axes
 
-    def inverse(s: AnyArray, tau: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """`w`, `u` and `g` of the inverse `diag(w) - g u uᵀ`, by the Sherman-Morrison formula."""
-        w = 1 / (s[:, None] * eigenvalues.clip(0) + tau[:, None])
-        return w, w * ones, tau / (1 + tau * (w @ ones**2))
+    def inverse(s: AnyArray, tau: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The inverse is `diag(w) - g u uᵀ` with `u = w ones`, by the Sherman-Morrison formula."""
+        w = 1 / (s * eigenvalues.clip(0) + tau)
+        return w, tau / (1 + tau * (w @ ones.mT**2))
+
+    grid_w, grid_g = inverse(*xp.exp(grid)[..., None])
+    log_determinant = grid[1, :, None] - xp.log(grid_g) - xp.log(grid_w) @ is_real.mT.astype(dtype)
 
     def krige(data: AnyArray) -> tuple[AnyArray, AnyArray]:
-        rotated, (w, u, g) = axes.T @ data, inverse(*xp.exp(grid))
-        misfit = (w @ rotated**2 - g[:, None] * (u @ rotated) ** 2).mean(axis=1)
-        log_determinant = grid[1] - xp.log(g) - xp.sum(xp.log(w) * (eigenvalues > -0.5), axis=1)
-        log_posterior = _LOG_PRIOR.astype(dtype) - (misfit + log_determinant) / 2
-        posterior = xp.exp(log_posterior - log_posterior.max())
-        s, tau = xp.exp(grid @ posterior / posterior.sum())[:, None]
-        w, u, g = inverse(s, tau)
-        cross = (s * levels.covariance + tau) @ axes
-        weights = cross * w - g * (cross @ u.T) * u
-        prior_variance = s * xp.diag(levels.covariance) + 2 * tau
-        return weights @ rotated, (prior_variance - xp.sum(weights * cross, axis=1)).clip(0)
+        rotated = axes.mT @ data
+        misfit = grid_w @ rotated**2 - grid_g * (grid_w @ (ones.mT * rotated)) ** 2
+        log_posterior = _LOG_PRIOR.astype(dtype) - (misfit + log_determinant).mean(axis=-1) / 2
+        posterior = xp.exp(log_posterior - log_posterior.max(axis=-1, keepdims=True))
+        logs = posterior @ grid.T / posterior.sum(axis=-1, keepdims=True)
+        s, tau = xp.exp(logs[..., :1, None]), xp.exp(logs[..., 1:, None])
+        (w, g), cross = inverse(s, tau), s * turned + tau * ones
+        weights = w * (cross - g * (cross @ (w * ones).mT) * ones)
+        prior_variance = s * xp.diag(levels.covariance)[:, None] + 2 * tau
+        return weights @ rotated, (prior_variance - xp.vecdot(weights, cross)[..., None]).clip(0)
 
     # New offsets change the level but not the drift about it, so each has its own s and τ.
-    mean = known.mean(axis=1, keepdims=True)
+    mean = known.mean(axis=-1, keepdims=True)
     (level, level_variance), (drift, drift_variance) = krige(mean), krige(known - mean)
     return levels.unit * (level + drift), ~seen * (level_variance + drift_variance)

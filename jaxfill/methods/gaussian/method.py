@@ -22,6 +22,7 @@ from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
 from jaxfill.methods.gaussian.regression_fit import Moments
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.surprise import Expectation
+from jaxfill.numerics.arrays import end_to_end, in_epochs
 from jaxfill.numerics.signals import Signal, observed_mean
 
 # For dead channels, as measured on real recordings: the factor on the std that gives 90% coverage,
@@ -39,6 +40,7 @@ class Gaussian(Method):
     has_std = True
     can_sample = True
     uses_cohort = True
+    takes_epochs = True
 
     def fit(self, evidence: Evidence) -> GaussianParams:
         return _fit(evidence)[0]
@@ -75,28 +77,33 @@ class Gaussian(Method):
         self, params: GaussianParams, signal: Signal, missing: Missing, requests: Sequence[Request]
     ) -> Iterator[Fill]:
         """The draws share their mean."""
-        rows = np.flatnonzero(missing.any(axis=1))
+        first, noise = requests[0], None
+        epochs = (first.epochs,) if first.epochs > 1 else ()
+        signal, missing = (in_epochs(each, epochs) for each in (signal, missing))
+        rows = missing.any(axis=-1)
         if (missing[rows] & ~np.isnan(signal[rows])).any():
             signal = np.where(missing, np.nan, signal)
-        outliers, factors = params.moment.assess(signal, rows) if params.moment else (None, 1.0)
+        outliers, factors = (
+            params.moment.assess(signal, missing, rows) if params.moment else (None, 1.0)
+        )
         outliers = outliers if outliers is not None and outliers.any() else None
-        first, noise = requests[0], None
         mean, std = posterior(
             params,
             signal.astype(np.float64, copy=False),
             missing,
             outliers,
             anchors=None if first.boundary is None else first.boundary.level,
-            wanted=first.wanted,
+            wanted=None if epochs else first.wanted,
         )
         std[rows] *= factors
+        std = end_to_end(std)
         for request in requests:
-            if request.estimate != "sample" or not len(rows):
-                yield Fill(mean, std)
+            if request.estimate != "sample" or not rows.any():
+                yield Fill(end_to_end(mean), std)
                 continue
-            noise, values = noise or Noise(params, mean, missing, outliers, rows), mean.copy()
-            values[rows] += noise(request)
-            yield Fill(values, std, mean)
+            noise, values = noise or Noise(params, mean, missing, outliers), mean.copy(order="K")
+            values[rows] += noise(replace(request, wanted=None) if epochs else request)
+            yield Fill(end_to_end(values), std, end_to_end(mean))
 
     def stand_ins(self, sensors: Sensors, dead: np.ndarray) -> list[int] | None:
         return sources.whole_pairs(sensors, dead)

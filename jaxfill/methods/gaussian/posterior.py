@@ -1,7 +1,7 @@
 """The fitted process, and the mean and standard deviation of the missing samples under it.
 
-`posterior` is the one computation. The engine gives it NumPy arrays, so that a CPU compiles
-nothing, and an accelerator only the work on each window. `gaussian_fill` traces it whole.
+`posterior` is the one computation. The engine gives it NumPy arrays, so that nothing is compiled,
+and these may have a leading axis of epochs. `gaussian_fill` traces it whole.
 """
 
 from dataclasses import replace
@@ -143,7 +143,7 @@ def _assessed(moment: Moment | None, signal: Array) -> tuple[Array | None, Array
 
     def on_host(moment: Moment, signal: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         moment, samples = jax.tree.map(np.asarray, moment), np.asarray(signal).astype(float)
-        outliers, factors = moment.assess(samples, np.arange(len(samples)))
+        outliers, factors = moment.assess(samples, np.isnan(samples), np.ones(len(samples), bool))
         return outliers, factors.astype(np.float32)
 
     def in_place(_: object, outputs: Any, moment: Moment, signal: ArrayLike) -> None:
@@ -163,8 +163,8 @@ def _assessed(moment: Moment | None, signal: Array) -> tuple[Array | None, Array
 def posterior(
     params: GaussianParams,
     signal: Samples,
-    missing: Bool[AnyArray, "channel time"],
-    outliers: Bool[AnyArray, "channel time"] | None = None,
+    missing: Bool[AnyArray, "*epoch channel time"],
+    outliers: Bool[AnyArray, "*epoch channel time"] | None = None,
     *,
     anchors: Anchors | None = None,
     wanted: Bool[np.ndarray, " time"] | None = None,
@@ -181,10 +181,10 @@ def posterior(
     if outliers is not None:
         missing = missing | outliers
     if isinstance(gaps, np.ndarray) and (outliers is not None or params.stand_ins):
-        in_gaps = gaps[predictors].any(axis=0)
+        in_gaps = gaps[..., predictors, :].any(axis=-2)
 
     def rows(array: AnyArray | None, chosen: np.ndarray) -> Any:
-        return array if array is None or chosen.all() else array[chosen]
+        return array if array is None or chosen.all() else array[..., chosen, :]
 
     values, std = spectral.fill(
         params.spectral,
@@ -207,10 +207,10 @@ def posterior(
         values = constraints.enforce(params.chains, values, missing)
     for relations, chosen in ((params.constraints, measured), (params.chains, measured | True)):
         if relations is not None and outliers is not None:
-            seen = namespace(signal).where(outliers[chosen], signal[chosen], np.nan)
-            known = values[chosen], missing[chosen], seen
+            seen = namespace(signal).where(rows(outliers, chosen), rows(signal, chosen), np.nan)
+            known = rows(values, chosen), rows(missing, chosen), seen
             restored = constraints.restore(relations, *known, params.spectral.trend.sfreq)
-            values = _interleave(chosen, restored, values[~chosen])
+            values = _interleave(chosen, restored, values[..., ~chosen, :])
     return values, std
 
 
@@ -218,14 +218,15 @@ def _with_nan(signal: AnyArray, missing: AnyArray, rows: np.ndarray) -> AnyArray
     """A copy of some rows, with NaN in their gaps."""
     if not isinstance(signal, np.ndarray):
         return jnp.where(missing[rows], jnp.nan, signal[rows])
-    part = signal[rows]
-    np.copyto(part, np.nan, where=missing[rows])
+    part = signal[..., rows, :]
+    np.copyto(part, np.nan, where=missing[..., rows, :])
     return part
 
 
 def _interleave(is_first: np.ndarray, first: AnyArray, second: AnyArray) -> AnyArray:
     if not isinstance(first, np.ndarray):
         return jnp.concatenate([first, second])[np.argsort(np.argsort(~is_first, stable=True))]
-    whole = np.empty((len(is_first), first.shape[1]))
-    whole[is_first], whole[~is_first] = first, second
+    # Epochs lie end to end in memory, as the engine needs them.
+    whole = np.empty((len(is_first), *first.shape[:-2], first.shape[-1])).swapaxes(0, -2)
+    whole[..., is_first, :], whole[..., ~is_first, :] = first, second
     return whole

@@ -13,16 +13,23 @@ from jaxfill.methods.gaussian import bands as filter_bank
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Instants, widen
 from jaxfill.numerics import drift
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, possibly_true, replace_rows
+from jaxfill.numerics.arrays import (
+    AnyArray,
+    in_any_epoch,
+    may_have_any,
+    namespace,
+    possibly_true,
+    replace_rows,
+)
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
 from jaxfill.numerics.pytrees import pytree
 
 ERROR_MEMORY_SECONDS = 0.08  # the correlation time of the prediction's error
 _MOST_EXPLAINED = 0.95  # of the error's variance, by the samples beside a gap
 
-Predictors = Float[AnyArray, "predictor time"]
-Targets = Float[AnyArray, "target time"]
-Anchors = Float[AnyArray, "target 2"]
+Predictors = Float[AnyArray, "*epoch predictor time"]
+Targets = Float[AnyArray, "*epoch target time"]
+Anchors = Float[AnyArray, "*epoch target 2"]
 
 
 @pytree("gaussian.regression")
@@ -48,9 +55,9 @@ def error(
     variances, axes = np.linalg.eigh(model.error_covariance)
     roots = axes * np.sqrt(variances.clip(0))[:, None] @ axes.mT
     own = model.unit * filter_bank.colour(model.bands, roots, white, wanted)
-    if not len(rows := np.flatnonzero(of_predictors.any(axis=1))):
+    if not len(rows := np.flatnonzero(in_any_epoch(of_predictors.any(axis=-1)))):
         return own
-    weights, filled = model.weights[..., rows], of_predictors[rows].astype(float)
+    weights, filled = model.weights[..., rows], of_predictors[..., rows, :].astype(float)
     return own + filter_bank.mix(model.bands, weights, filled, model.unit, wanted)
 
 
@@ -63,7 +70,7 @@ def fill(
     wanted: Instants | None,
 ) -> tuple[Targets, Targets]:
     """Estimates for the signal's NaN and their standard deviation; NaN if there is none."""
-    xp, sfreq, length = namespace(signal), model.bands.sfreq, signal.shape[1]
+    xp, sfreq, length = namespace(signal), model.bands.sfreq, signal.shape[-1]
     missing, memory = xp.isnan(signal), ERROR_MEMORY_SECONDS * sfreq
     if not may_have_any(missing):
         return signal, xp.zeros(signal.shape)
@@ -85,22 +92,22 @@ def fill(
         explained = ornstein_uhlenbeck_fill(xp.ones_like(variance), missing, memory / 2)
         return variance * (1 - explained.clip(0, _MOST_EXPLAINED))
 
-    empty = missing.all(axis=1)
+    empty = missing.all(axis=-1)
     if anchors is not None:
-        anchored = empty & xp.isfinite(anchors).all(axis=1)
+        anchored = empty & xp.isfinite(anchors).all(axis=-1)
         values = replace_rows(values, anchored, follow_anchors, values, anchors)
-    partial = missing.any(axis=1) & ~empty
+    partial = missing.any(axis=-1) & ~empty
     values = replace_rows(values, partial, follow_samples, values, signal, anchors)
 
     band_variance = xp.diagonal(model.error_covariance, axis1=1, axis2=2).clip(0)
     variance = xp.broadcast_to(band_variance.sum(axis=0)[:, None], signal.shape)
     variance = replace_rows(variance, partial, reduce_near_edges, variance, missing)
-    if may_have_any(is_filled := predictor_std.max(axis=1) > 0):
+    if may_have_any(is_filled := in_any_epoch(predictor_std.max(axis=-1) > 0)):
         rows = possibly_true(is_filled)
         # The errors of filled predictors pass through the weights, averaged over the bands.
         shares = band_variance[1:] / band_variance[1:].sum(axis=0).clip(1e-30)
         weights = xp.einsum("bt,btp->tp", shares, model.weights[1:]) / model.unit
-        variance = variance + (weights[:, rows] @ predictor_std[rows]) ** 2
+        variance = variance + (weights[:, rows] @ predictor_std[..., rows, :]) ** 2
     std = model.unit * xp.sqrt(variance + 1e-30)  # The small term keeps the gradient finite.
     values, std = (replace_rows(x, ~model.predictable, lambda: np.nan) for x in (values, std))
     return values, std

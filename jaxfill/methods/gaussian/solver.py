@@ -1,4 +1,4 @@
-"""The conditional mean, a draw and the variance of the gaps in one window.
+"""The conditional mean, a draw and the variance of the gaps in a window.
 
 With `Q` the precision operator, `m` the missing samples and `o` the observed ones, the mean solves
 
@@ -9,123 +9,148 @@ With `Q` the precision operator, `m` the missing samples and `o` the observed on
 draw (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import array_api_extra as xpx
+import numpy as np
+from array_api_compat import is_lazy_array
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxfill.methods.gaussian.approximation import approximate_covariance, level_inflation
-from jaxfill.methods.gaussian.spectrum import Precision, Rows, Spectrum, at_resolution
+from jaxfill.methods.gaussian.spectrum import Precision, Spectrum, at_resolution
 from jaxfill.methods.gaussian.windows import coarsen, end_taper
-from jaxfill.numerics.arrays import AnyArray, if_any, namespace, possibly_true
-from jaxfill.numerics.batching import compiled_off_the_host, for_each
+from jaxfill.methods.spatial import times_by_pattern
+from jaxfill.numerics.arrays import (
+    AnyArray,
+    end_to_end,
+    if_any,
+    in_any_epoch,
+    in_epochs,
+    namespace,
+    possibly_true,
+    replace_rows,
+    spread,
+    take,
+)
+from jaxfill.numerics.batching import batched
 from jaxfill.numerics.cg import solve_within
 from jaxfill.numerics.covariance import conditional_change
-from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
+from jaxfill.numerics.drift import Samples
+from jaxfill.numerics.edges import ornstein_uhlenbeck_fill, with_edges
 
-Window = Float[AnyArray, "channel time"]
-Mask = Bool[AnyArray, "channel time"]
-Stack = Float[AnyArray, "window channel time"]
+Stack = Float[AnyArray, "*window channel time"]
+Missing = Bool[AnyArray, "*window channel time"]
+Blackouts = Bool[AnyArray, "*window 1 time"]
 
 _STEP_DECAY_SECONDS = 0.05  # The correction of a step at a gap's edge fades with this constant.
+_INSTANTS_PER_PATTERN = 16  # So many that lack the same channels repay a factorisation.
 _ALL = slice(None)
 
 
-@compiled_off_the_host
 def initial_guess(
-    precision: Float[AnyArray, "channel channel"], sfreq: float | Array, windows: Stack
-) -> Stack:
+    precision: Float[AnyArray, "channel channel"], sfreq: float, signal: Samples
+) -> Samples:
     """Fills the NaN from the other channels at each instant, and removes the steps at the edges."""
-    xp = namespace(windows)
-    decay = _STEP_DECAY_SECONDS * xp.asarray(sfreq, windows.dtype)
+    xp, missing = namespace(signal), namespace(signal).isnan(signal)
+    known = xp.where(missing, 0, signal)
+    guess = in_epochs(_by_instant(precision, *map(end_to_end, (known, missing))), signal.shape[:-2])
 
-    def one(window: AnyArray) -> AnyArray:
-        missing = xp.isnan(window)
-        known = xp.where(missing, 0, window)
+    def joined(guess: AnyArray, gaps: AnyArray) -> AnyArray:
+        rises, first, last = xp.diff(guess), ((0, 0), (1, 0)), ((0, 0), (0, 1))
+        after_gap, before_gap = xp.pad(gaps[:, :-1], first), xp.pad(gaps[:, 1:], last)
+        steps = after_gap * xp.pad(rises, first) - before_gap * xp.pad(rises, last)
+        steps = xp.where(after_gap & before_gap, steps / 2, steps)
+        return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, _STEP_DECAY_SECONDS * sfreq)
 
-        def fill(rows: Rows) -> AnyArray:
-            gaps, right = missing[rows], -precision[rows] @ known
-            guess = known[rows] + conditional_change(precision[rows][:, rows], gaps, right)
-            after_gap, before_gap = (xp.roll(gaps, shift, axis=1) for shift in (1, -1))
-            steps = after_gap * (guess - xp.roll(guess, 1, axis=1))
-            steps += before_gap * (guess - xp.roll(guess, -1, axis=1))
-            steps = xp.where(after_gap & before_gap, steps / 2, steps)
-            return guess + gaps * ornstein_uhlenbeck_fill(steps, gaps, decay)
-
-        return _in_damaged_rows(fill, missing.any(axis=1), known)
-
-    return for_each(one, windows)
+    has_edges = missing.any(axis=-1) & ~missing.all(axis=-1)
+    return replace_rows(guess, has_edges, joined, guess, missing, in_place=True)
 
 
-@compiled_off_the_host
-def solve_windows(
-    spectrum: Spectrum,
-    sfreq: float | Array,
-    tolerance: float | Array,
-    max_steps: int | Array,
-    guesses: Stack,
-    missing: Bool[AnyArray, "window channel time"],
-    noise: Stack,
-    blackouts: Bool[AnyArray, "window time"],
-) -> Float[AnyArray, "window 2 channel time"]:
-    """`solve` for a stack of windows that are not periodic, and may be shorter than the fit's."""
-    xp, size = namespace(guesses), guesses.shape[-1]
-    sfreq, tolerance = xp.asarray([sfreq, tolerance], guesses.dtype)
-    one = partial(solve, at_resolution(spectrum, size), sfreq, tolerance, max_steps)
-    tapered = guesses * end_taper(size).astype(guesses.dtype)
-    solved = for_each(one, tapered, missing, noise, blackouts)
-    if size // 2 + 1 == spectrum.partial_power.shape[1]:
+def _by_instant(precision: AnyArray, known: AnyArray, missing: AnyArray) -> AnyArray:
+    """The conditional mean in place of the zeros that are `missing`. The host overwrites them."""
+    if not is_lazy_array(known):
+        partly = missing.any(axis=0) & ~missing.all(axis=0)
+        patterns = times_by_pattern(missing, partly)
+        if _INSTANTS_PER_PATTERN * len(patterns) <= partly.sum():
+            for times in patterns:
+                lost = np.flatnonzero(missing[:, times[0]])
+                weights = np.linalg.solve(precision[lost][:, lost], -precision[lost])
+                known[lost[:, None], times] = weights @ known.take(times, axis=1)
+            return known
+    rows = possibly_true(missing.any(axis=1))
+    change = conditional_change(precision[rows][:, rows], missing[rows], -precision[rows] @ known)
+    return xpx.at(known)[rows].add(change, xp=namespace(known))
+
+
+class Solver:
+    """For windows of `size` samples, which may be shorter than the fit's.
+
+    From a guess, it finds the change to the mean and that mean's variance. If it `draws`, it is
+    given white noise instead, and finds only a draw of the mean's error.
+    """
+
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        size: int,
+        sfreq: float,
+        tolerance: float | Array,
+        max_steps: int | Array,
+        draws: bool = False,
+    ) -> None:
+        self._precision, self._sfreq = Precision(at_resolution(spectrum, size)), sfreq
+        self._solve = partial(solve_within, steps=max_steps, tolerance=tolerance, axis=(-2, -1))
+        self._draws, self._power = draws, None
+        if size // 2 + 1 < spectrum.partial_power.shape[1]:
+            self._power = coarsen(spectrum.partial_power, size)
+
+    def __call__(self, signals: Stack, missing: Missing, blackouts: Blackouts) -> list[AnyArray]:
+        """The windows are not periodic. The host overwrites the `signals`."""
+        if not self._draws:
+            signals *= end_taper(signals.shape[-1]).astype(signals.dtype)
+        if is_lazy_array(signals):
+            return batched(self._if_damaged)(signals, missing, blackouts)
+        # Windows with equally many damaged rows are solved side by side, and in those rows alone.
+        damaged = missing.any(axis=-1) | blackouts.any(axis=-1)
+        counts = damaged.sum(axis=-1)
+        solved = [np.zeros(signals.shape, signals.dtype) for _ in range(2 - self._draws)]
+        for count in np.unique(counts[counts > 0]).tolist():
+            alike = counts == count
+            own, shape = damaged & alike[..., None], (-1, count, signals.shape[-1])
+            rows = own.nonzero()[-1].reshape(shape[:2]) if count < damaged.shape[-1] else _ALL
+            parts = self.periodic(
+                signals[alike], missing[own].reshape(shape), blackouts[alike], rows
+            )
+            for whole, part in zip(solved, parts, strict=True):
+                whole[own] = part.reshape(-1, shape[2])
         return solved
-    inflation = level_inflation(coarsen(spectrum.partial_power, size), missing)
-    return xp.stack([solved[:, 0], solved[:, 1] * inflation], axis=1)
 
+    def _if_damaged(self, signal: Stack, missing: Missing, blackout: Blackouts) -> list[AnyArray]:
+        solve = partial(self.periodic, signal, missing, blackout)
+        return if_any(missing, solve, lambda: [namespace(signal).zeros_like(signal)] * 2)
 
-def solve(
-    spectrum: Spectrum,
-    sfreq: float | Array,
-    tolerance: float | Array,
-    max_steps: int | Array,
-    guess: Window,
-    missing: Mask,
-    noise: Window,
-    blackout: Bool[AnyArray, " time"],
-) -> Float[AnyArray, "2 channel time"]:
-    """The change from the `guess` to the fill, and the fill's variance.
-
-    White `noise` gives a draw, and zeros give the mean. In a `blackout`, all channels are missing.
-    """
-    xp, precision = namespace(guess), Precision(spectrum)
-
-    def fill(rows: Rows) -> AnyArray:
-        right = -precision.times(guess, rows, _ALL)
-        right += if_any(
-            noise != 0, lambda: precision.colour(noise, rows), lambda: xp.zeros_like(right)
+    def periodic(
+        self,
+        signal: Stack,
+        missing: Bool[AnyArray, "*window row time"],
+        blackout: Blackouts,
+        rows: AnyArray | slice = _ALL,
+    ) -> list[AnyArray]:
+        """`missing` and the results are of the `rows`. In a `blackout`, all channels are missing."""
+        precision, size = self._precision, signal.shape[-1]
+        instants = with_edges(in_any_epoch(missing.any(axis=-2)))
+        at = _ALL if is_lazy_array(signal) or 2 * instants.sum() > size else instants.nonzero()[0]
+        if self._draws:
+            right = precision.colour(signal, rows, at)
+        else:
+            right = -precision.times(signal, rows, at, is_whole=True)
+        precondition, variance = approximate_covariance(
+            precision.spectrum, missing, blackout, rows, at, self._sfreq
         )
-        precondition, variance = approximate_covariance(spectrum, missing, blackout, rows, sfreq)
-        change = solve_within(
-            missing[rows],
-            partial(precision.times, rows=rows, columns=rows),
-            right,
-            precondition,
-            steps=max_steps,
-            tolerance=tolerance,
-        )
-        return xp.stack([change, variance])
-
-    unchanged = xp.zeros((2, *guess.shape), guess.dtype)
-    return _in_damaged_rows(fill, missing.any(axis=1) | blackout.any(), unchanged)
-
-
-def _in_damaged_rows(
-    function: Callable[[Rows], AnyArray], damaged: Bool[AnyArray, " channel"], whole: AnyArray
-) -> AnyArray:
-    """`whole`, with what `function` gives for a set of rows that includes the `damaged` ones.
-
-    On the host, `whole` is overwritten.
-    """
-    rows, xp = possibly_true(damaged), namespace(whole)
-    return if_any(
-        damaged, lambda: xpx.at(whole)[..., rows, :].set(function(rows), xp=xp), lambda: whole
-    )
+        operator = partial(precision.times, rows=rows, at=at)
+        solved = [self._solve(take(missing, at), operator, right, precondition)]
+        if not self._draws:
+            factor = 1 if self._power is None else level_inflation(self._power[rows], missing)
+            solved.append(factor * variance())
+        return [spread(each, at, size) for each in solved]

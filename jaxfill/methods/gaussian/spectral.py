@@ -7,8 +7,7 @@ imputation: it guesses, estimates the spectrum, fills under that spectrum, and e
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import array_api_extra as xpx
 import jax
@@ -26,6 +25,7 @@ from jaxfill.methods.gaussian.windows import Instants, Windows, widen
 from jaxfill.numerics import drift
 from jaxfill.numerics.arrays import (
     AnyArray,
+    in_any_epoch,
     may_have_any,
     namespace,
     pad_rows,
@@ -34,6 +34,7 @@ from jaxfill.numerics.arrays import (
 )
 from jaxfill.numerics.covariance import covariance_with_gaps, pick_columns
 from jaxfill.numerics.drift import Anchors, Samples
+from jaxfill.numerics.edges import with_edges
 from jaxfill.numerics.pytrees import pytree
 
 # The conjugate gradients stop at this share of their first residual, or after so many steps.
@@ -45,7 +46,7 @@ _LEAST_OBSERVED = 0.55  # of the samples that the better channels have
 _MOST_VARIANCE_FACTOR = 4.0
 _PRE_EMPHASIS = 0.95
 
-Mask = Bool[AnyArray, "channel time"]
+Mask = Bool[AnyArray, "*epoch channel time"]
 
 
 @pytree("gaussian.spectral_model")
@@ -97,7 +98,7 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
     if damaged := [index for index, gaps in enumerate(missing) if gaps.any()]:
         precision = _precision_of_differences(residuals(excerpts))
         for index in damaged:
-            filled[index] = _guess(trend, precision, windows, excerpts[index].copy())[0]
+            filled[index] = _guess(trend, precision, excerpts[index].copy())[0]
         # More rounds would let the model learn its own fills, and they gain nothing.
         model = estimate(filled).model
         for index in damaged:
@@ -111,7 +112,7 @@ def fill(
     signal: Samples,
     anchors: Anchors | None,
     wanted: Instants | None,
-    in_gaps: Instants | None,
+    in_gaps: Bool[np.ndarray, "*epoch time"] | None,
     tolerance: float | Array,
     max_steps: int | Array,
 ) -> tuple[Samples, Samples]:
@@ -128,29 +129,34 @@ def fill(
     # a margin around it.
     near, far = widen(wanted, windows.margin), widen(wanted, windows.size)
     precision = model.spectrum.instant_precision
-    guess, level_std = _guess(model.trend, precision, windows, signal, anchors, far)
+    guess, level_std = _guess(model.trend, precision, signal, anchors, far)
+    solved = missing
     if in_gaps is not None:
-        near = in_gaps if near is None else in_gaps & near
-    values, variance = _solve(model, guess, missing, near, tolerance, max_steps)
+        near = in_any_epoch(in_gaps) & (True if near is None else near)
+        solved = missing & in_gaps.any(axis=-1)[..., None, None]
+    values, variance = _solve(model, guess, solved, near, tolerance, max_steps)
 
-    def as_std(variance: AnyArray, scale: AnyArray, level_std: AnyArray) -> AnyArray:
+    def as_std(
+        variance: AnyArray, scale: AnyArray, level_std: AnyArray, *screened: Any
+    ) -> AnyArray:
+        if screened:
+            is_missing, is_in_gaps, stationary = screened
+            variance = np.where(is_missing & ~is_in_gaps, stationary, variance)
         std = model.variance_factor**0.5 * scale * xp.sqrt(variance)
         return xp.hypot(std, level_std) if may_have_any(level_std > 0) else std
 
+    std, parts = xp.zeros(signal.shape, signal.dtype), [variance, model.trend.scale, level_std]
     if in_gaps is not None:
-        for row in np.flatnonzero(missing.any(axis=1)):
-            stationary = model.spectrum.partial_forecast_variance[row, -1]
-            variance[row, missing[row] & ~in_gaps] = stationary
-    std, parts = xp.zeros(signal.shape, signal.dtype), (variance, model.trend.scale, level_std)
-    return values, replace_rows(std, missing.any(axis=1), as_std, *parts, in_place=True)
+        stationary = model.spectrum.partial_forecast_variance[: len(model.trend.scale), -1:]
+        parts += [missing, in_gaps[..., None, :], stationary]
+    return values, replace_rows(std, missing.any(axis=-1), as_std, *parts, in_place=True)
 
 
 def error(model: SpectralModel, missing: Mask, white: Samples, wanted: Instants | None) -> Samples:
-    """A draw of the error of `fill`."""
+    """A draw of the error of `fill`, in units of each channel's scale."""
     near = widen(wanted, model.windows.margin)
-    noise = (white * model.variance_factor**0.5).astype(model.spectrum.components.dtype)
-    solved = _in_windows(model, np.zeros_like(noise), missing, noise, near, *_IN_A_DRAW)
-    return model.trend.scale * solved[0]
+    noise = np.multiply(white, model.variance_factor**0.5, dtype=model.spectrum.components.dtype)
+    return _in_windows(model, noise, missing, near, *_IN_A_DRAW, draws=True)[0]
 
 
 def _precision_of_differences(residuals: Sequence[np.ndarray]) -> np.ndarray:
@@ -165,45 +171,32 @@ def _precision_of_differences(residuals: Sequence[np.ndarray]) -> np.ndarray:
 def _guess(
     trend: Trend,
     precision: Float[AnyArray, "padded padded"],
-    windows: Windows,
     signal: Samples,
     anchors: Anchors | None = None,
     wanted: Instants | None = None,
-) -> tuple[Samples, Float[AnyArray, "channel 1"]]:
+) -> tuple[Samples, Float[AnyArray, "*epoch channel 1"]]:
     """The signal with an initial guess in its gaps, and the standard deviation of its levels.
 
     On the host, the signal is overwritten.
     """
     xp = namespace(signal)
     missing = xp.isnan(signal)
+    damaged = in_any_epoch(missing.any(axis=-2))
     # An instant's guess reads no other instant but those at the edges of its gap.
-    times = possibly_true(_with_edges(missing.any(axis=0), wanted))
+    times = possibly_true(with_edges(damaged if wanted is None else damaged & wanted))
     split = trends.split(trend, signal, precision.dtype, anchors, times)
     if not split.residual.size:
         return signal, split.level_std
-    guess = windows.shortened_to(split.residual.shape[1]).apply(
-        partial(solver.initial_guess, precision, trend.sfreq),
-        [pad_rows(split.residual, len(precision))],
-    )[: len(signal)]
+    guess = solver.initial_guess(precision, trend.sfreq, pad_rows(split.residual, len(precision)))
 
     def merged(*parts: AnyArray) -> AnyArray:
-        own, gaps, guess, scale, knots, hum_weights = parts
-        values = drift.evaluate(knots, own.shape[1])
-        if trend.hum_hz:
-            values += hum_weights @ split.hum_waves
+        own, gaps, guess, hum, scale, knots = parts
+        values, guess = drift.evaluate(knots, own.shape[1]), guess if hum is None else guess + hum
         return xp.where(gaps, xpx.at(values)[:, times].add(scale * guess, xp=xp), own)
 
-    parts = signal, missing, guess, trend.scale, split.knots, split.hum_weights
-    guessed = replace_rows(signal, missing.any(axis=1), merged, *parts, in_place=True)
+    parts = signal, missing, guess[..., : len(trend.scale), :], split.hum, trend.scale, split.knots
+    guessed = replace_rows(signal, missing.any(axis=-1), merged, *parts, in_place=True)
     return guessed, split.level_std
-
-
-def _with_edges(
-    damaged: Bool[AnyArray, " time"], wanted: Instants | None
-) -> Bool[AnyArray, " time"]:
-    """The damaged instants that are wanted, and the one to each side."""
-    chosen = namespace(damaged).pad(damaged if wanted is None else damaged & wanted, 1)
-    return chosen[:-2] | chosen[1:-1] | chosen[2:]
 
 
 def _solve(
@@ -220,32 +213,32 @@ def _solve(
         return guess, xp.zeros(guess.shape, components.dtype)
     # The trend of the completed signal no longer depends on where the gaps are.
     residual = trends.split(trend, guess, components.dtype).residual
-    zeros = xp.broadcast_to(xp.zeros((), residual.dtype), residual.shape)
-    change, variance = _in_windows(model, residual, missing, zeros, wanted, tolerance, max_steps)
+    change, variance = _in_windows(model, residual, missing, wanted, tolerance, max_steps)
 
     def changed(guess: AnyArray, scale: AnyArray, change: AnyArray) -> AnyArray:
         return guess + scale * change
 
     parts = guess, trend.scale, change
-    filled = replace_rows(guess, missing.any(axis=1), changed, *parts, in_place=True)
+    filled = replace_rows(guess, missing.any(axis=-1), changed, *parts, in_place=True)
     # The variance depends on the gaps' places alone, and its root has no derivative at zero.
     return filled, jax.lax.stop_gradient(variance) if is_lazy_array(variance) else variance
 
 
 def _in_windows(
     model: SpectralModel,
-    residual: Samples,
+    signal: Samples,
     missing: Mask,
-    noise: Samples,
     wanted: Instants | None,
     tolerance: float | Array,
     max_steps: int | Array,
-) -> Float[AnyArray, "2 channel time"]:
-    """What `solver.solve` gives, for a signal of any length."""
-    signals = [pad_rows(x, len(model.spectrum.components)) for x in (residual, missing, noise)]
-    return model.windows.shortened_to(residual.shape[1]).apply(
-        partial(solver.solve_windows, model.spectrum, model.trend.sfreq, tolerance, max_steps),
-        [*signals, missing.all(axis=0)],
-        missing.any(axis=0),
+    draws: bool = False,
+) -> list[AnyArray]:
+    """What a `Solver` gives, for a signal of any length."""
+    windows, count = model.windows.shortened_to(signal.shape[-1]), len(model.spectrum.components)
+    solved = windows.apply(
+        solver.Solver(model.spectrum, windows.size, windows.sfreq, tolerance, max_steps, draws),
+        [pad_rows(signal, count), pad_rows(missing, count), missing.all(axis=-2, keepdims=True)],
+        in_any_epoch(missing.any(axis=-2)),
         wanted,
-    )[:, : len(residual)]
+    )
+    return [each[..., : signal.shape[-2], :] for each in solved]

@@ -19,10 +19,14 @@ from jaxtyping import Float
 
 from jaxfill.methods.gaussian.windows import coarsen
 from jaxfill.numerics import fourier
-from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.arrays import AnyArray, namespace, spread, take
 from jaxfill.numerics.pytrees import pytree, static
 
-Rows = AnyArray | slice
+Rows = AnyArray | slice  # all, or the indices of as many in each window
+Times = AnyArray | slice
+Signals = Float[AnyArray, "*window _ _"]
+
+_ALL = slice(None)
 
 # In a short signal, a channel's level comes from few samples and may be far off. This much more
 # power at 0 Hz keeps that error out of the fill.
@@ -77,30 +81,39 @@ def band_covariances(
 
 
 class Precision:
-    """Products with `Q`, from and to the signals of some rows."""
+    """Products with `Q`, from and to the signals of some rows at some times."""
 
     def __init__(self, spectrum: Spectrum) -> None:
-        self._spectrum, self._whitening = spectrum, fourier.for_parts(spectrum.whitening)
+        self.spectrum, self.size = spectrum, 2 * (spectrum.whitening.shape[1] - 1)
+        self._whitening = fourier.for_parts(spectrum.whitening)
         self._bands = [slice(2 * low, 2 * high) for low, high in pairwise(spectrum.band_edges)]
 
     def times(
-        self, signal: Float[AnyArray, "column time"], rows: Rows, columns: Rows
-    ) -> Float[AnyArray, "row time"]:
-        """The block of `Q` for these `rows` and `columns`, times a signal."""
-        # The FFTs come outermost, where rows may be few.
-        white = self._spectrum.components[columns].T @ fourier.transform(signal)
+        self, signal: Signals, rows: Rows, at: Times, is_whole: bool = False
+    ) -> Float[AnyArray, "*window row instant"]:
+        """That block of `Q` times a signal, which has the same rows and times or `is_whole`."""
+        white = self._in_components(signal, *((_ALL, _ALL) if is_whole else (rows, at)))
         white *= self._whitening
-        return self._unwhitened(self._spectrum.band_precision, white, rows)
+        return self._unwhitened(self.spectrum.band_precision, white, rows, at)
 
     def colour(
-        self, noise: Float[AnyArray, "channel time"], rows: Rows
-    ) -> Float[AnyArray, "row time"]:
-        """Turns white noise into these `rows` of noise whose covariance is `Q`."""
-        white = self._spectrum.components.T @ fourier.transform(noise)
-        return self._unwhitened(self._spectrum.band_root, white, rows)
+        self, noise: Signals, rows: Rows, at: Times
+    ) -> Float[AnyArray, "*window row instant"]:
+        """Turns white noise into a part of noise whose covariance is `Q`."""
+        white = self._in_components(noise, _ALL, _ALL)
+        return self._unwhitened(self.spectrum.band_root, white, rows, at)
 
-    def _unwhitened(self, matrices: AnyArray, white: AnyArray, rows: Rows) -> AnyArray:
-        parts = [matrices[band] @ white[:, bins] for band, bins in enumerate(self._bands)]
-        mixed = namespace(white).concatenate(parts, axis=1)
+    # Rows are mixed on that side of the FFT where fewer values are needed.
+    def _in_components(self, signal: AnyArray, rows: Rows, at: Times) -> AnyArray:
+        mixing = self.spectrum.components[rows].mT
+        if isinstance(rows, slice):
+            return fourier.transform(spread(mixing @ signal, at, self.size))
+        return mixing @ fourier.transform(spread(signal, at, self.size))
+
+    def _unwhitened(self, matrices: AnyArray, white: AnyArray, rows: Rows, at: Times) -> AnyArray:
+        parts = [matrices[band] @ white[..., bins] for band, bins in enumerate(self._bands)]
+        mixed, mixing = namespace(white).concatenate(parts, axis=-1), self.spectrum.components[rows]
         mixed *= self._whitening
-        return fourier.inverse(self._spectrum.components[rows] @ mixed)
+        if isinstance(rows, slice):
+            return mixing @ take(fourier.inverse(mixed), at)
+        return take(fourier.inverse(mixing @ mixed), at)

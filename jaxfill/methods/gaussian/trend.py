@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import array_api_extra as xpx
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxfill.methods.gaussian import hum, levels
 from jaxfill.methods.gaussian.levels import Levels
 from jaxfill.numerics import drift
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace
+from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, possibly_true, take
 from jaxfill.numerics.drift import Anchors, Knots, Samples
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import observed_mean
@@ -35,14 +36,13 @@ class Trend:
 
 
 class Split(NamedTuple):
-    """A signal's trend in few numbers, and what it leaves."""
+    """A signal's trend, and what it leaves."""
 
     knots: Knots
-    hum_weights: Float[AnyArray, "channel wave"]
-    hum_waves: Float[AnyArray, "wave time"]
-    residual: Float[AnyArray, "channel instant"]
+    residual: Float[AnyArray, "*epoch channel instant"]
+    hum: Float[AnyArray, "*epoch channel instant"] | None  # in the residual's units
     # Of the drift's error. It is zero, except in channels with neither samples nor anchors.
-    level_std: Float[AnyArray, "channel 1"]
+    level_std: Float[AnyArray, "*epoch channel 1"]
 
 
 def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
@@ -57,7 +57,7 @@ def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
     for line in lines:
         gains.append(hum.fit_gains(detrended, sfreq, line))
         for index, part in enumerate(detrended):
-            found = np.matmul(*hum.estimate(part, sfreq, line))
+            found = hum.estimate(part, sfreq, line)
             detrended[index], without_hum[index] = part - found, without_hum[index] - unit * found
     trend = replace(
         trend,
@@ -84,31 +84,31 @@ def split(
     anchors: Anchors | None = None,
     times: Int[np.ndarray, " instant"] | slice = slice(None),
 ) -> Split:
-    """The residual is of this `dtype`. It covers only the given `times`."""
-    xp = namespace(signal)
+    """The residual and the hum are of this `dtype`. They cover only the given `times`."""
+    xp, length = namespace(signal), signal.shape[-1]
     knots = drift.fit_knots(signal, trend.sfreq, trend.knot_seconds, anchors)
-    unknown, std = xp.isnan(knots), xp.zeros_like(trend.mean)
+    unknown, std = xp.isnan(knots), xp.zeros_like(knots[..., :1])
+    usual = trend.mean + xp.zeros_like(knots)
     if trend.levels is not None and may_have_any(unknown):
-        deviations, variance = levels.predict(trend.levels, knots - trend.mean)
-        knots = xp.where(unknown, trend.mean + deviations, knots)
+        epochs = possibly_true(unknown.any(axis=(-2, -1)))
+        deviations, variance = levels.predict(trend.levels, knots[epochs] - trend.mean)
+        usual = xpx.at(usual)[epochs].add(deviations, xp=xp)
         # The small term keeps the root's gradient finite.
-        std = unknown[:, :1] * trend.levels.unit * xp.sqrt(variance[:, None] + 1e-12)
-    else:
-        knots = xp.where(unknown, trend.mean, knots)
-    # Hum is fitted to all channels in one unit.
-    unit = trend.scale.max() if trend.hum_hz else trend.scale
-    if not (isinstance(times, slice) or trend.hum_hz) and _SPARSE * len(times) < signal.shape[1]:
-        rest = signal.take(times, axis=1) - drift.evaluate_at(knots, signal.shape[1], times)
-        residual, times = (rest / unit).astype(dtype), slice(None)
-    else:
-        residual = drift.subtract(signal, knots, unit, dtype)
-    weights, waves = [xp.zeros((len(signal), 0), dtype)], [xp.zeros((0, signal.shape[1]), dtype)]
-    for frequency, gains in zip(trend.hum_hz, trend.hum_gains, strict=True):
-        weight, wave = hum.estimate(residual, trend.sfreq, frequency, gains)
-        residual -= weight @ wave
-        weights.append(weight)
-        waves.append(wave)
+        std = xpx.at(std)[epochs].set(trend.levels.unit * xp.sqrt(variance + 1e-12), xp=xp)
+    knots, std = xp.where(unknown, usual, knots), unknown[..., :1] * std
     if trend.hum_hz:
-        residual *= (unit / trend.scale).astype(dtype)
-    residual = residual[:, times] if isinstance(times, slice) else residual.take(times, axis=1)
-    return Split(knots, unit * xp.hstack(weights), xp.vstack(waves), residual, std)
+        unit, lines = trend.scale.max(), 0  # Hum is fitted to all channels in one unit.
+        residual, factor = drift.subtract(signal, knots, unit, dtype), unit / trend.scale
+        for frequency, gains in zip(trend.hum_hz, trend.hum_gains, strict=True):
+            line = hum.estimate(residual, trend.sfreq, frequency, gains)
+            residual -= line
+            lines += take(line, times)
+        return Split(
+            knots, *(x * factor.astype(dtype) for x in (take(residual, times), lines)), std
+        )
+    if isinstance(times, slice) or _SPARSE * len(times) >= length:
+        return Split(
+            knots, take(drift.subtract(signal, knots, trend.scale, dtype), times), None, std
+        )
+    rest = take(signal, times) - drift.evaluate_at(knots, length, times)
+    return Split(knots, (rest / trend.scale).astype(dtype), None, std)

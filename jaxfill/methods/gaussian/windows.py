@@ -16,14 +16,12 @@ from scipy import ndimage
 
 from jaxfill.numerics import windows
 from jaxfill.numerics.arrays import AnyArray, namespace
-from jaxfill.numerics.batching import batch_size, on_accelerator
 from jaxfill.numerics.linalg import power_of_two
 
 _SECONDS = 12.0  # The spectrum must resolve the edge of a 0.5 Hz high-pass filter.
 _SIZE_PER_SAMPLE = 1.46  # A window this many times as long as a signal holds it with its margins.
 _SMALLEST_FITTED, _LARGEST = 64, 1 << 14  # samples
 _SMALLEST_SHORTENED = 256  # samples; smaller sizes would save no time
-_VALUES_AT_ONCE = 1 << 18
 _LONG_BLACKOUT_SECONDS = 0.2
 _WEIGHT_FADE_SECONDS = 0.5
 
@@ -66,7 +64,6 @@ def widen(wanted: Instants | None, samples: int) -> Instants | None:
 class Windows:
     size: int  # a power of two
     sfreq: float
-    is_single: bool = False  # whether one window holds the whole signal
 
     @classmethod
     def suited_to(cls, excerpts: Sequence[np.ndarray], sfreq: float) -> "Windows":
@@ -77,7 +74,7 @@ class Windows:
     def shortened_to(self, length: int) -> "Windows":
         """A smaller window, if one holds a signal of this length."""
         size = power_of_two(max(_SMALLEST_SHORTENED, _SIZE_PER_SAMPLE * length))
-        return Windows(size, self.sfreq, is_single=True) if size < self.size else self
+        return Windows(min(size, self.size), self.sfreq)
 
     @property
     def margin(self) -> int:
@@ -109,10 +106,7 @@ class Windows:
         if masks := [mask for mask in needed if not (mask is None or is_lazy_array(mask))]:
             kept = windows.touching(starts, weight, np.all(masks, axis=0))
             starts = kept if len(kept) else starts[:1]
-        values_each = signals[0].size // length * self.size
-        is_batched = on_accelerator() and not self.is_single
-        at_once = batch_size(values_each, _VALUES_AT_ONCE) if is_batched else 1
-        return windows.apply(function, signals, starts, weight, at_once=at_once)
+        return windows.apply(function, signals, starts, weight, at_once=1)
 
     def tapered(
         self, signals: Sequence[np.ndarray], weights: Sequence[np.ndarray]
