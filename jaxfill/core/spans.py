@@ -27,7 +27,7 @@ def union(*parts: Spans) -> Spans:
         return rows if rows[0, 1] > rows[0, 0] else rows[:0]
     rows = rows[rows[:, 1] > rows[:, 0]]
     # Sorted apart, a start and the stop before it show whether any span still reaches that far.
-    rows.sort(axis=0)
+    rows.sort(axis=0, kind="stable")  # which is quick on parts that are sorted
     is_edge = np.ones(rows.shape, bool)
     is_edge[1:, 0] = is_edge[:-1, 1] = rows[1:, 0] > rows[:-1, 1]
     return rows[is_edge].reshape(-1, 2)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
 
 from jaxfill.numerics.arrays import AnyArray, namespace
@@ -39,7 +41,10 @@ class Calibration:
     unseen: Rows
 
     def scaled(self, std: Any, damages: dict[str, Mask], rows: Any = slice(None)) -> Any:
-        """`std` and `damages` are of these `rows`."""
+        """`std` and `damages` are of these `rows`. On the host, `std` is overwritten."""
         for damage, scales in self.scales.items():
-            std = namespace(std).where(damages[damage], std * scales[rows, None], std)
+            if is_lazy_array(std):
+                std = namespace(std).where(damages[damage], std * scales[rows, None], std)
+            else:
+                np.multiply(std, scales[rows, None], out=std, where=damages[damage])
         return std

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfill.core import spans
 from jaxfill.numerics import coarse, glitch
-from jaxfill.numerics.arrays import end_to_end, in_epochs, row_blocks
+from jaxfill.numerics.arrays import end_to_end, in_epochs, in_stacks, row_blocks
 from jaxfill.numerics.coarse import Cells
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import Flags, Masks, Signal, Signals
@@ -101,7 +101,8 @@ def screened(
     """The excerpts with NaN for their outliers, and what their calm stretches are like."""
     if (expectation := fit(excerpts, sfreq)) is None:
         return excerpts, None
-    pairs = ((x, outliers(expectation, x, _FIT_THRESHOLD)) for x in excerpts)
+    found = in_stacks(lambda x: outliers(expectation, x, _FIT_THRESHOLD), excerpts)
+    pairs = zip(excerpts, found, strict=True)
     return [np.where(odd, np.nan, x) if odd.any() else x for x, odd in pairs], expectation
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from jaxfill.numerics.arrays import row_blocks
 from jaxfill.numerics.drift import slow_part
-from jaxfill.numerics.signals import Signal
+from jaxfill.numerics.signals import Flags, Signal
 
 # The least trust that is good, and that is fair: as a share of the variance, and of beats.
 GOOD, FAIR = 0.7, 0.3
@@ -47,25 +48,31 @@ def verdict(trust: float | None, of_beats: bool = False) -> str:
 
 
 def of_error_bars(
-    filled: Signal, std: Signal, sfreq: float, is_draw: bool, excess: Signal | None
+    filled: Signal, std: Signal, missing: Flags, sfreq: float, is_draw: bool, excess: Signal | None
 ) -> Terms:
-    """`std` is zero where observed. `excess` is that of `HeartFill`."""
-    error = std**2 / (1 + is_draw)  # a draw's std is that of two errors
-    variance = (filled - slow_part(filled, sfreq)) ** 2
-    if not is_draw and excess is None:  # only the mean lacks the error's variance
-        variance += error
-    is_known, size = np.isfinite(variance), max(round(sfreq), 1)
-    variance[~is_known] = 0
-    seconds = np.arange(0, filled.shape[1], size)
-    counts = np.add.reduceat(is_known, seconds, axis=1, dtype=float)
-    power = np.add.reduceat(variance, seconds, axis=1) / counts.clip(1)
-    usual = np.ma.median(np.ma.array(power, mask=counts == 0), axis=1).filled(0)[:, None]
-    usual = np.where(usual > 0, usual, np.inf)
-    weights = np.minimum(_LOUDEST / (power / usual).clip(1e-30), 1)
-    weights = weights.repeat(size, axis=1)[:, : filled.shape[1]]
-    terms = np.empty((3, *filled.shape), np.float32)
-    terms[0] = weights * (error / usual + (0 if excess is None else excess))
-    terms[1], terms[2] = weights * variance / usual, weights * (usual < np.inf)
+    """They are zero but for the `missing` samples. `excess` is that of `HeartFill`."""
+    terms, size = np.zeros((3, *filled.shape), np.float32), max(round(sfreq), 1)
+    seconds, damaged = np.arange(0, filled.shape[1], size), np.flatnonzero(missing.any(axis=1))
+    for rows in (damaged[block] for block in row_blocks(filled[: len(damaged)])):
+        variance, gaps = filled[rows], missing[rows]
+        variance -= slow_part(variance, sfreq)
+        variance **= 2
+        error = std[rows][gaps] ** 2 / (1 + is_draw)  # a draw's std is that of two errors
+        if not is_draw and excess is None:  # only the mean lacks the error's variance
+            variance[gaps] += error
+        is_known = np.isfinite(variance)
+        variance[~is_known] = 0
+        counts, lost = (np.add.reduceat(x, seconds, axis=1, dtype=int) for x in (is_known, gaps))
+        power = np.add.reduceat(variance, seconds, axis=1) / counts.clip(1)
+        usual = np.ma.median(np.ma.array(power, mask=counts == 0), axis=1).filled(0)[:, None]
+        usual = np.broadcast_to(np.where(usual > 0, usual, np.inf), power.shape)
+        weights = np.minimum(_LOUDEST / (power / usual).clip(1e-30), 1)
+        weights, usual = (each.repeat(lost.ravel()) for each in (weights, usual))
+        error = error / usual + (0 if excess is None else excess[rows][gaps])
+        for whole, term in zip(terms, (error, variance[gaps] / usual, usual < np.inf), strict=True):
+            part = np.zeros(gaps.shape, np.float32)
+            part[gaps] = weights * term
+            whole[rows] = part
     return terms
 
 

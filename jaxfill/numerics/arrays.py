@@ -8,7 +8,9 @@ the host skips the rows and instants that have no gap. On the host, signals may 
 axis of epochs, each of which is treated as if it came alone.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -88,6 +90,20 @@ def row_blocks(array: np.ndarray) -> list[slice]:
     """A few rows at a time, which stay within the processor's cache and need little memory."""
     step = max(_VALUES_AT_ONCE // max(array[:1].size, 1), 1)
     return [slice(first, first + step) for first in range(0, len(array), step)]
+
+
+def in_stacks(
+    function: Callable[..., np.ndarray], *lists: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """`map`, which gives `function` short signals of one shape together, as epochs."""
+    results: list[np.ndarray] = []
+    for shape, alike in groupby(zip(*lists, strict=True), lambda each: each[0].shape):
+        items, step = list(alike), max(_VALUES_AT_ONCE // max(math.prod(shape), 1), 1)
+        for first in range(0, len(items), step):
+            some = items[first : first + step]
+            stacks = map(np.stack, zip(*some, strict=True))
+            results.extend(function(*stacks) if len(some) > 1 else [function(*some[0])])
+    return results
 
 
 def replace_rows(

@@ -47,10 +47,12 @@ class Account:
         gaps = self._parts[0]
         low = np.searchsorted(gaps[:, 1], start, side="right")
         high = np.searchsorted(gaps[:, 0], start + len(known))
-        counted = np.where(known & np.isfinite(terms).all(axis=0), terms, 0)
-        squares = np.where(known, 0.0 if std is None else std**2, 0)
+        counted, places = terms.compress(known, axis=1), np.flatnonzero(known)
+        counted[:, ~np.isfinite(counted.sum(axis=0))] = 0
+        squares = np.zeros(len(places)) if std is None else std[known] ** 2
+        among = places.searchsorted(gaps[low:high] - start)
         for total, term in zip(self._sums, [*counted, squares], strict=True):
-            total[low:high] += spans.sums(term, gaps[low:high] - start)
+            total[low:high] += spans.sums(term, among)
 
     def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
         """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""

@@ -112,8 +112,9 @@ def fill_in_memory(
 
 
 def _filled(filler: ChunkFiller, task: _Task) -> list[ChunkFill]:
-    """The fills are copies, so that their context takes no memory while they wait."""
-    return [deepcopy(fill.cut(*task.kept)) for fill in filler.fills(task.signal, task.requests)]
+    fills = [fill.cut(*task.kept) for fill in filler.fills(task.signal, task.requests)]
+    # A copy frees the context while the fill waits.
+    return deepcopy(fills) if 2 * (task.kept[1] - task.kept[0]) < task.signal.shape[1] else fills
 
 
 def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:

@@ -100,19 +100,24 @@ class ChunkFiller:
         std, terms, is_own = None, None, filled_by[model.method.name]
         is_draw = request.estimate == "sample" and own.mean is None  # and its mean is unknown
         if own.std is not None:
-            std = model.calibration.scaled(np.asarray(own.std, float)[rows], damages, rows)
-            std *= 2**0.5 if is_draw else 1  # a draw and the truth each lie one std from the mean
+            std = model.calibration.scaled(own.std[rows].astype(float, copy=False), damages, rows)
+            if is_draw:  # a draw and the truth each lie one std from the mean
+                std *= 2**0.5
         if self.with_trust and std is None:
             terms = trust.of_known_errors(self._checked_errors(damages))
         elif self.with_trust and std is not None:
             excess = None if heart is None or heart.excess is None else heart.excess[rows]
-            means = values if own.mean is None else np.where(is_own, own.mean[rows], values)
-            filled, bars = np.where(missing, means, signal[rows]), np.where(missing, std, 0)
-            pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
-            each = (x.reshape(len(x) * request.epochs, -1) for x in (filled, bars))
+            filled, pace = (
+                signal[rows],
+                model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1),
+            )
+            np.copyto(filled, values, where=missing)
+            if own.mean is not None:
+                np.copyto(filled, own.mean[rows], where=is_own)
+            each = (x.reshape(len(x) * request.epochs, -1) for x in (filled, std, missing))
             terms = trust.of_error_bars(*each, pace, is_draw, excess).reshape(3, *missing.shape)
         if std is not None and own.std is not None and own.mean is not None:
-            std = np.where(is_own, np.hypot(std, own.std[rows]), std)
+            std[is_own] = np.sqrt(std[is_own] ** 2 + own.std[rows][is_own] ** 2)
         beats = heart.beats if heart else np.zeros((0, 3))
         return ChunkFill(values, std, filled_by, beats, left, terms)
 

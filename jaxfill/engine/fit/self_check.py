@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfill.core import holdout
+from jaxfill.core import holdout, threads
 from jaxfill.core.labels import HEART_KINDS
 from jaxfill.engine.fill import chunks
 from jaxfill.engine.fit.model import Check, GroupModel
@@ -16,6 +16,7 @@ from jaxfill.engine.read.group import Group
 from jaxfill.methods import table
 from jaxfill.methods.base import Companion, Evidence, Method, Missing, Request
 from jaxfill.methods.calibration import KNOWN_CHANNEL, damage_masks
+from jaxfill.numerics.arrays import in_stacks
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.signals import observed_mean
 
@@ -79,7 +80,7 @@ class SelfCheck:
     ) -> tuple[Check, ...]:
         evidence, truths = self._evidence, self._evidence.excerpts
         sfreq = evidence.sensors.sfreq
-        variance = observed_mean((x - slow_part(x, sfreq)) ** 2 for x in truths)
+        variance = observed_mean(in_stacks(lambda x: (x - slow_part(x, sfreq)) ** 2, truths))
         held_out = _held_out_errors(model, truths, self._damaged, companions, variance, with_draw)
         missing = np.concatenate([np.isnan(x) for x in self._damaged], axis=1)
         lost, dark = (np.asarray(missing.all(axis=axis)) for axis in (1, 0))
@@ -141,9 +142,13 @@ def _known_channels(
     if len(known) < 2:
         return None
     rows, joined = np.arange(len(model.dead))[:, None], None
-    for fold in np.array_split(known, min(_FOLDS, len(known))):
+    folds = np.array_split(known, min(_FOLDS, len(known)))
+
+    def without(fold: np.ndarray) -> HeldOutErrors:
         damaged = [np.where(np.isin(rows, fold) | model.dead[:, None], np.nan, x) for x in truths]
-        held_out = _held_out_errors(model, truths, damaged, (), variance)
+        return _held_out_errors(model, truths, damaged, (), variance)
+
+    for fold, held_out in zip(folds, threads.in_order(without, folds), strict=True):
         joined = joined.with_rows(held_out, fold) if joined else held_out
     mask = np.isin(rows, known) & np.isfinite(np.hstack(truths))
     return (joined, mask) if joined else None

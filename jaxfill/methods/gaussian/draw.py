@@ -24,7 +24,7 @@ from jaxfill.methods.gaussian.posterior import GaussianParams
 from jaxfill.methods.gaussian.spectrum import Spectrum, band_covariances
 from jaxfill.methods.gaussian.trend import Trend
 from jaxfill.numerics import coarse, windows
-from jaxfill.numerics.arrays import in_any_epoch, in_epochs
+from jaxfill.numerics.arrays import in_any_epoch, in_epochs, row_blocks
 from jaxfill.numerics.drift import slow_part
 from jaxfill.numerics.edges import ornstein_uhlenbeck_fill
 from jaxfill.numerics.leave_one_out import error_variance, error_weights
@@ -55,28 +55,35 @@ class Noise:
         self._bands = [slice(*pair) for pair in pairwise([0, *octaves.tolist(), self._hop + 1])]
         unread = missing if outliers is None else missing | outliers
         self._gains = np.exp(self._log_state(mean, unread) / 2).astype(np.float32)
-        own = mean[self._rows]
-        own -= slow_part(own, self._sfreq)
-        own[np.isnan(own)] = 0
-        self._mean = self._spectra(own / np.abs(own).max(axis=1, keepdims=True).clip(1e-300))
+        self._mean = mean
 
     def __call__(self, request: Request) -> Rows:
         """It is zero where a sample was observed."""
-        unit, gaps = float(self._params.spectral.trend.scale.max()), self._missing[self._rows]
-        spectra = self._spectra(self._stationary(request, unit))
-        for bins, gain in zip(self._bands, self._gains, strict=True):
-            part, mean = spectra[..., bins], self._mean[..., bins]
-            part *= gain[..., None]
+        unit = float(self._params.spectral.trend.scale.max())
+        stationary, rows = self._stationary(request, unit), self._rows.nonzero()
+        noise, memory = np.empty(stationary.shape), regression.ERROR_MEMORY_SECONDS * self._sfreq
+        for block in row_blocks(noise):
+            spectra, at = self._spectra(stationary[block]), tuple(index[block] for index in rows)
+            for bins, gain in zip(self._bands, self._gains[:, block], strict=True):
+                spectra[..., bins] *= gain[..., None]
             if not request.is_one_of_many:
-                shared, power = (
-                    _smoothed(np.vecdot(mean, x).real, _MATCHED_FRAMES) for x in (part, mean)
-                )
-                part -= (shared / power.clip(1e-20))[..., None] * mean
-        noise = unit * self._signal(spectra)
-        if len(some := np.flatnonzero(~gaps.all(axis=1))):  # a fill must join the samples beside it
-            memory = regression.ERROR_MEMORY_SECONDS * self._sfreq
-            noise[some] -= ornstein_uhlenbeck_fill(noise[some], gaps[some], memory)
+                self._regress_out(self._mean[at], spectra)
+            own, gaps = self._signal(spectra), self._missing[at]
+            some = ~gaps.all(axis=1)  # A fill must join the samples beside it.
+            own[some] -= ornstein_uhlenbeck_fill(own[some], gaps[some], memory)
+            np.multiply(own, unit, out=noise[block], dtype=float)
         return self._within_relations(noise)
+
+    def _regress_out(self, mean: Rows, noise: Spectra) -> None:
+        mean -= slow_part(mean, self._sfreq)
+        mean[np.isnan(mean)] = 0
+        mean /= np.abs(mean).max(axis=1, keepdims=True).clip(1e-300)
+        spectra = self._spectra(mean)
+        for own, part in ((spectra[..., bins], noise[..., bins]) for bins in self._bands):
+            shared, power = _smoothed(
+                np.real([np.vecdot(own, x) for x in (part, own)]), _MATCHED_FRAMES
+            )
+            part -= (shared / power.clip(1e-20))[..., None] * own
 
     def _stationary(self, request: Request, unit: float) -> Rows:
         params, missing, rows = self._params, self._missing, self._rows
@@ -169,7 +176,7 @@ class Noise:
     def _signal(self, spectra: Spectra) -> Rows:
         frames = fft.irfft(spectra) * self._taper
         joined = frames[:, :-1, self._hop :] + frames[:, 1:, : self._hop]
-        return np.asarray(joined.reshape(len(joined), -1)[:, : self._missing.shape[-1]], float)
+        return np.asarray(joined.reshape(len(joined), -1)[:, : self._missing.shape[-1]])
 
 
 def _steps(
@@ -203,7 +210,7 @@ def _left_out(
     precision: Float[np.ndarray, "read read"],
     live: Bool[np.ndarray, "*epoch read"],
 ) -> tuple[Float[np.ndarray, "*#epoch read read"], Float[np.ndarray, "*#epoch read"]]:
-    """The weights that give the residuals of the `live` channels from each other, and their power."""
+    """The weights that give the leave-one-out residuals of the `live` rows, and their power."""
     if most := int((~live).sum(axis=-1).max()):
         # The others are taken out by a Schur complement. Columns of zeros make their number equal.
         first = np.argsort(live, stable=True)[..., :most]

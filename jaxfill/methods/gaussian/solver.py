@@ -137,7 +137,7 @@ class Solver:
         blackout: Blackouts,
         rows: AnyArray | slice = _ALL,
     ) -> list[AnyArray]:
-        """`missing` and the results are of the `rows`. In a `blackout`, all channels are missing."""
+        """`missing` and the results are of the `rows`. In a `blackout`, all are missing."""
         precision, size = self._precision, signal.shape[-1]
         instants = with_edges(in_any_epoch(missing.any(axis=-2)))
         at = _ALL if is_lazy_array(signal) or 2 * instants.sum() > size else instants.nonzero()[0]

@@ -26,6 +26,7 @@ from jaxfill.numerics import drift
 from jaxfill.numerics.arrays import (
     AnyArray,
     in_any_epoch,
+    in_stacks,
     may_have_any,
     namespace,
     pad_rows,
@@ -78,11 +79,8 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
     missing = [np.isnan(excerpt) for excerpt in excerpts]
     fades = [windows.sample_weights(gaps) for gaps in missing]
 
-    def residuals(signals: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [trends.split(trend, signal, np.float32).residual for signal in signals]
-
     def estimate(signals: list[np.ndarray]) -> Fitted:
-        parts = residuals(signals)
+        parts = trends.residuals(trend, signals)
         t_weights = robust.weights(parts, windows.sfreq)
         weights = [fade * np.sqrt(w) for fade, w in zip(fades, t_weights, strict=True)]
         observed = sum((~m).mean(axis=0) @ w**2 for m, w in zip(missing, weights, strict=True))
@@ -95,14 +93,12 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
         return Fitted(SpectralModel(trend, spectrum, float(factor)), signals, weights)
 
     filled = list(excerpts)
-    if damaged := [index for index, gaps in enumerate(missing) if gaps.any()]:
-        precision = _precision_of_differences(residuals(excerpts))
-        for index in damaged:
-            filled[index] = _guess(trend, precision, excerpts[index].copy())[0]
+    if any(gaps.any() for gaps in missing):
+        precision = _precision_of_differences(trends.residuals(trend, excerpts))
+        filled = in_stacks(lambda x: _guess(trend, precision, x.copy())[0], excerpts)
         # More rounds would let the model learn its own fills, and they gain nothing.
         model = estimate(filled).model
-        for index in damaged:
-            filled[index] = _solve(model, filled[index], missing[index], None, *_IN_FIT)[0]
+        filled = in_stacks(lambda *each: _solve(model, *each, None, *_IN_FIT)[0], filled, missing)
     fitted = estimate(filled)
     return fitted._replace(model=replace(fitted.model, trend=trends.with_levels(trend, filled)))
 
@@ -209,7 +205,7 @@ def _solve(
 ) -> tuple[Samples, Samples]:
     """The fill, and the variance of its residual. On the host, `guess` is overwritten."""
     xp, trend, components = namespace(guess), model.trend, model.spectrum.components
-    if wanted is not None and not wanted.any():
+    if not may_have_any(missing) or (wanted is not None and not wanted.any()):
         return guess, xp.zeros(guess.shape, components.dtype)
     # The trend of the completed signal no longer depends on where the gaps are.
     residual = trends.split(trend, guess, components.dtype).residual

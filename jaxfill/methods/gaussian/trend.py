@@ -14,7 +14,14 @@ from jaxtyping import Complex, Float, Int
 from jaxfill.methods.gaussian import hum, levels
 from jaxfill.methods.gaussian.levels import Levels
 from jaxfill.numerics import drift
-from jaxfill.numerics.arrays import AnyArray, may_have_any, namespace, possibly_true, take
+from jaxfill.numerics.arrays import (
+    AnyArray,
+    in_stacks,
+    may_have_any,
+    namespace,
+    possibly_true,
+    take,
+)
 from jaxfill.numerics.drift import Anchors, Knots, Samples
 from jaxfill.numerics.pytrees import pytree, static
 from jaxfill.numerics.signals import observed_mean
@@ -52,7 +59,7 @@ def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
     largest = np.nanmax(np.abs(ends - mean))
     no_gains, unit = np.zeros((0, len(mean)), complex), np.full_like(mean, largest or 1.0)
     trend = Trend(sfreq, drift.KNOT_SECONDS, (), no_gains, mean, unit, None)
-    detrended = [split(trend, excerpt, np.float32).residual for excerpt in excerpts]
+    detrended = residuals(trend, excerpts)
     lines, gains, without_hum = hum.find_lines(detrended, sfreq), [], list(excerpts)
     for line in lines:
         gains.append(hum.fit_gains(detrended, sfreq, line))
@@ -66,7 +73,7 @@ def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
         hum_hz=lines,
         hum_gains=np.array(gains, complex).reshape(len(lines), len(mean)),
     )
-    variance = observed_mean([split(trend, x, np.float32).residual ** 2 for x in excerpts])
+    variance = observed_mean(x**2 for x in residuals(trend, excerpts))
     # A constant channel holds rounding error only, which must not be scaled up.
     least = np.maximum(_LEAST_SCALE * np.maximum(np.abs(mean), largest), _TINY_SCALE)
     return replace(trend, scale=np.maximum(unit * np.sqrt(variance)[:, None], least))
@@ -75,6 +82,10 @@ def fit(excerpts: Sequence[np.ndarray], sfreq: float) -> Trend:
 def with_levels(trend: Trend, filled: Sequence[np.ndarray]) -> Trend:
     least_unit = 1e-3 * float(trend.scale.max())
     return replace(trend, levels=levels.fit(filled, trend.mean, trend.sfreq, least_unit))
+
+
+def residuals(trend: Trend, signals: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return in_stacks(lambda signal: split(trend, signal, np.float32).residual, signals)
 
 
 def split(
