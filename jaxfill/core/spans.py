@@ -23,11 +23,11 @@ def union(*parts: Spans) -> Spans:
     if not (some := [part for part in parts if len(part)]):
         return as_spans()
     rows = as_spans(np.concatenate(some))
-    if len(rows) == 1:
-        return rows if rows[0, 1] > rows[0, 0] else rows[:0]
-    rows = rows[rows[:, 1] > rows[:, 0]]
+    if ((edges := rows.ravel())[1:] > edges[:-1]).all():
+        return rows
+    rows = rows.compress(rows[:, 1] > rows[:, 0], axis=0)
     # Sorted apart, a start and the stop before it show whether any span still reaches that far.
-    rows.sort(axis=0, kind="stable")  # which is quick on parts that are sorted
+    rows.sort(axis=0)
     is_edge = np.ones(rows.shape, bool)
     is_edge[1:, 0] = is_edge[:-1, 1] = rows[1:, 0] > rows[:-1, 1]
     return rows[is_edge].reshape(-1, 2)
@@ -103,7 +103,8 @@ def split_every(spans: Spans, period: int) -> Spans:
 
 
 def split_at(spans: Spans, edges: np.ndarray) -> Spans:
-    inside = edges[contains(spans, edges) & ~np.isin(edges, spans[:, 0])]
+    before, upto = (np.searchsorted(spans.ravel(), edges, side) for side in ("left", "right"))
+    inside = edges[(before == upto) & (before % 2 == 1)]
     return as_spans(np.sort(np.r_[spans.ravel(), inside, inside]))
 
 

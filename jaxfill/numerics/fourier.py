@@ -4,8 +4,6 @@ A spectrum is a real array, with the real and the imaginary part of each frequen
 Real weights and gains then need no complex arithmetic, which is slow on a CPU.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +11,7 @@ from array_api_compat import is_lazy_array
 from jaxtyping import Float
 from scipy import fft
 
-from jaxfill.numerics.arrays import AnyArray, spread, take
-
-_PRODUCTS_PER_SAMPLE = 16  # With fewer, a convolution is quicker than two FFTs.
+from jaxfill.numerics.arrays import AnyArray
 
 
 def transform(signal: Float[AnyArray, "*row time"]) -> Float[AnyArray, "*row part"]:
@@ -45,15 +41,3 @@ def filtered(
     parts = transform(signal)
     parts *= gain
     return inverse(parts)
-
-
-def filter_at(
-    gain: Float[AnyArray, "row frequency"], times: AnyArray | slice
-) -> Callable[[AnyArray], AnyArray]:
-    """A filter for signals that are zero but at these `times`, and are given and wanted there."""
-    size = 2 * (gain.shape[1] - 1)
-    if isinstance(times, slice) or len(times) ** 2 > _PRODUCTS_PER_SAMPLE * size:
-        parts = for_parts(gain)
-        return lambda signal: take(filtered(parts, spread(signal, times, size)), times)
-    matrices = fft.irfft(gain).take(np.abs(times[:, None] - times), axis=1)
-    return lambda signal: (matrices @ signal[..., None])[..., 0]

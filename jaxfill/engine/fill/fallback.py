@@ -70,7 +70,7 @@ class ChunkFiller:
             unfilled &= left == 0
 
         def take(name: str, fill: Fill, where: Missing) -> None:
-            offered = np.asarray(fill.values)[rows]
+            offered = self._of_rows(fill.values)
             where = where & unfilled & np.isfinite(offered)
             np.copyto(values, offered, where=where)
             unfilled[where] = False
@@ -97,29 +97,45 @@ class ChunkFiller:
             partly[rows] = np.where(missing, values, signal[rows])
             take(in_time.name, in_time.fill(None, partly, np.isnan(partly)), missing)
 
-        std, terms, is_own = None, None, filled_by[model.method.name]
-        is_draw = request.estimate == "sample" and own.mean is None  # and its mean is unknown
-        if own.std is not None:
-            std = model.calibration.scaled(own.std[rows].astype(float, copy=False), damages, rows)
-            if is_draw:  # a draw and the truth each lie one std from the mean
-                std *= 2**0.5
-        if self.with_trust and std is None:
-            terms = trust.of_known_errors(self._checked_errors(damages))
-        elif self.with_trust and std is not None:
-            excess = None if heart is None or heart.excess is None else heart.excess[rows]
-            filled, pace = (
-                signal[rows],
-                model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1),
-            )
-            np.copyto(filled, values, where=missing)
-            if own.mean is not None:
-                np.copyto(filled, own.mean[rows], where=is_own)
-            each = (x.reshape(len(x) * request.epochs, -1) for x in (filled, std, missing))
-            terms = trust.of_error_bars(*each, pace, is_draw, excess).reshape(3, *missing.shape)
-        if std is not None and own.std is not None and own.mean is not None:
-            std[is_own] = np.sqrt(std[is_own] ** 2 + own.std[rows][is_own] ** 2)
+        std, terms = self._bars_and_trust(own, signal[rows], values, filled_by, damages, request)
         beats = heart.beats if heart else np.zeros((0, 3))
         return ChunkFill(values, std, filled_by, beats, left, terms)
+
+    def _bars_and_trust(
+        self,
+        own: Fill,
+        signal: Signal,
+        values: Signal,
+        filled_by: dict[str, Missing],
+        damages: dict[str, Missing],
+        request: Request,
+    ) -> tuple[Signal | None, trust.Terms | None]:
+        """The `signal` of the rows is overwritten."""
+        model, rows, terms = self.model, self.rows, None
+        if own.std is None:
+            errors = self._checked_errors(damages) if self.with_trust else None
+            return None, None if errors is None else trust.of_known_errors(errors)
+        std = model.calibration.scaled(own.std[rows].astype(float, copy=False), damages, rows)
+        drawn = np.flatnonzero(own.mean is not None and filled_by[model.method.name])
+        if is_draw := request.estimate == "sample" and own.mean is None:  # and its mean is unknown
+            std *= 2**0.5  # a draw and the truth each lie one std from the mean
+        if self.with_trust:
+            np.copyto(signal, values, where=(missing := np.isnan(signal)))
+            if own.mean is not None:
+                signal.put(drawn, self._of_rows(own.mean).take(drawn))
+            excess = (
+                own.excess[rows] if isinstance(own, HeartFill) and own.excess is not None else None
+            )
+            pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
+            each = (x.reshape(len(x) * request.epochs, -1) for x in (signal, std, missing))
+            terms = trust.of_error_bars(*each, pace, is_draw, excess).reshape(3, *missing.shape)
+        if own.mean is not None:
+            std.put(drawn, np.sqrt(std.take(drawn) ** 2 + self._of_rows(own.std).take(drawn) ** 2))
+        return std, terms
+
+    def _of_rows(self, array: np.ndarray) -> np.ndarray:
+        """Not to be written to, since it is no copy if all rows are damaged."""
+        return np.asarray(array) if len(self.rows) == len(array) else np.asarray(array)[self.rows]
 
     def _checked_errors(self, damages: dict[str, Missing]) -> Signal:
         errors = np.full(next(iter(damages.values())).shape, np.nan)

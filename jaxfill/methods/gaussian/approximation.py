@@ -91,13 +91,11 @@ def approximate_covariance(
     )
     within, own_power = in_blackout.astype(dtype), 1 / spectrum.whitening**2
     beside = (blackout - blackout_depth) * _interpolation_variance(own_power)
-    dark = possibly_true(in_any_epoch(blackout[..., 0, :]))
-    is_all = isinstance(at, slice) and isinstance(dark, slice)
-    smooth = fourier.filter_at(own_power, at if is_all else np.arange(size)[at][dark])
+    gain = fourier.for_parts(own_power)
 
     def for_blackouts(residual: AnyArray) -> AnyArray:
         rotated = spectrum.components.T @ (within * residual)
-        deep = spread(smooth(take(blackout_depth * rotated, dark)), dark, rotated.shape[-1])
+        deep = take(fourier.filtered(gain, spread(blackout_depth * rotated, at, size)), at)
         return within * (spectrum.components @ (blackout_depth * deep + beside * rotated))
 
     def for_both(residual: AnyArray) -> AnyArray:

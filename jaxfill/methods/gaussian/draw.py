@@ -20,6 +20,7 @@ from scipy import fft, ndimage
 from jaxfill.methods.base import Request
 from jaxfill.methods.gaussian import constraints, moment, regression, spectral
 from jaxfill.methods.gaussian import trend as trends
+from jaxfill.methods.gaussian.likelihood import diagonals
 from jaxfill.methods.gaussian.posterior import GaussianParams
 from jaxfill.methods.gaussian.spectrum import Spectrum, band_covariances
 from jaxfill.methods.gaussian.trend import Trend
@@ -139,8 +140,12 @@ class Noise:
         state, shares = np.full(shares.shape, np.nan), shares[..., read, :]
         edges = (*((bins.start - 0.5) / self._hop for bins in self._bands), 1.0)
         covariances = _covariances(model.spectrum, edges, tuple(read[measured].tolist()))
+        patterns, which = np.unique(
+            live[..., read].reshape(-1, read.sum()), axis=0, return_inverse=True
+        )
+        which = which.reshape(live.shape[:-1]) if len(patterns) > 1 else 0
         for band, (bins, *both) in enumerate(zip(self._bands, *covariances, strict=True)):
-            errors, power = _left_out(*both, live[..., read])
+            errors, power, shared = (each[which] for each in _left_out(*both, patterns))
             part = spectra[..., bins].copy()
             own = errors @ part.view(np.float32).reshape(*shares.shape[:-1], -1)
             own, usual = (
@@ -148,7 +153,7 @@ class Noise:
                 power[..., None] * self._hop * part.shape[-1],
             )
             # A predictor that was filled from this channel hides a part of its residual.
-            shown = (1 - (errors * errors.mT) @ (1 - shares) + (1 - shares)).clip(0.25)
+            shown = (1 - shared @ (1 - shares)).clip(0.25)
             power, usual = (
                 coarse.of_three(each * (shares > 0.5))
                 for each in (np.vecdot(own, own), usual * shown * shares)
@@ -208,21 +213,20 @@ def _covariances(
 def _left_out(
     covariance: Float[np.ndarray, "read read"],
     precision: Float[np.ndarray, "read read"],
-    live: Bool[np.ndarray, "*epoch read"],
-) -> tuple[Float[np.ndarray, "*#epoch read read"], Float[np.ndarray, "*#epoch read"]]:
-    """The weights that give the leave-one-out residuals of the `live` rows, and their power."""
-    if most := int((~live).sum(axis=-1).max()):
-        # The others are taken out by a Schur complement. Columns of zeros make their number equal.
-        first = np.argsort(live, stable=True)[..., :most]
-        is_out = ~np.take_along_axis(live, first, -1)[..., None]
-        block = precision[first[..., None], first[..., None, :]]
-        rows, block = precision[first] * is_out, np.where(is_out & is_out.mT, block, np.eye(most))
-        precision = precision - rows.mT @ (np.linalg.inv(block) @ rows)
-        np.einsum("...ii->...i", precision)[~live] = 1
+    live: Bool[np.ndarray, "pattern read"],
+) -> list[np.ndarray]:
+    """The weights of the `live` rows' leave-one-out residuals, their power and their overlap."""
+    # The others are taken out by a Schur complement. Rows of zeros make their number equal.
+    first = np.argsort(live, stable=True)[:, : (~live).sum(axis=1).max()]
+    is_out, eye = ~np.take_along_axis(live, first, 1)[..., None], np.eye(first.shape[1])
+    rows, block = precision[first] * is_out, precision[first[..., None], first[:, None]]
+    precision = precision - rows.mT @ (
+        np.linalg.inv(np.where(is_out & is_out.mT, block, eye)) @ rows
+    )
+    diagonals(precision)[~live] = 1
     errors = error_weights(precision).astype(np.float32)
-    # `errors @ covariance @ errors.T`, given that the precision is that of the ridged covariance
-    ridge = errors**2 @ (_RIDGE * covariance.diagonal())
-    return errors, error_variance(precision) - ridge
+    power = error_variance(precision) - errors**2 @ (_RIDGE * covariance.diagonal())
+    return [errors, power, errors * errors.mT - np.eye(live.shape[1], dtype=np.float32)]
 
 
 def _smoothed(values: np.ndarray, frames: float) -> np.ndarray:

@@ -17,6 +17,7 @@ from array_api_compat import is_lazy_array
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.methods.gaussian import packets
 from jaxfill.methods.gaussian.approximation import approximate_covariance, level_inflation
 from jaxfill.methods.gaussian.spectrum import Precision, Spectrum, at_resolution
 from jaxfill.methods.gaussian.windows import coarsen, end_taper
@@ -101,7 +102,7 @@ class Solver:
     ) -> None:
         self._precision, self._sfreq = Precision(at_resolution(spectrum, size)), sfreq
         self._solve = partial(solve_within, steps=max_steps, tolerance=tolerance, axis=(-2, -1))
-        self._draws, self._power = draws, None
+        self._spectrum, self._draws, self._power = spectrum, draws, None
         if size // 2 + 1 < spectrum.partial_power.shape[1]:
             self._power = coarsen(spectrum.partial_power, size)
 
@@ -113,10 +114,11 @@ class Solver:
             return batched(self._if_damaged)(signals, missing, blackouts)
         # Windows with equally many damaged rows are solved side by side, and in those rows alone.
         damaged = missing.any(axis=-1) | blackouts.any(axis=-1)
-        counts = damaged.sum(axis=-1)
+        # A negative count is that of a window in which only blackouts are missing.
+        counts = damaged.sum(axis=-1) * np.where((missing == blackouts).all(axis=(-2, -1)), -1, 1)
         solved = [np.zeros(signals.shape, signals.dtype) for _ in range(2 - self._draws)]
-        for count in np.unique(counts[counts > 0]).tolist():
-            alike = counts == count
+        for signed in np.unique(counts[counts != 0]).tolist():
+            alike, count = counts == signed, abs(signed)
             own, shape = damaged & alike[..., None], (-1, count, signals.shape[-1])
             rows = own.nonzero()[-1].reshape(shape[:2]) if count < damaged.shape[-1] else _ALL
             parts = self.periodic(
@@ -148,8 +150,11 @@ class Solver:
         precondition, variance = approximate_covariance(
             precision.spectrum, missing, blackout, rows, at, self._sfreq
         )
+        unknown, dark = take(missing, at), take(blackout, at)
+        if not is_lazy_array(signal) and (unknown == dark).all():
+            precondition = packets.preconditioner(self._spectrum, size, dark) or precondition
         operator = partial(precision.times, rows=rows, at=at)
-        solved = [self._solve(take(missing, at), operator, right, precondition)]
+        solved = [self._solve(unknown, operator, right, precondition)]
         if not self._draws:
             factor = 1 if self._power is None else level_inflation(self._power[rows], missing)
             solved.append(factor * variance())

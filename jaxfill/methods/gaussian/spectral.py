@@ -177,6 +177,13 @@ def _guess(
     """
     xp = namespace(signal)
     missing = xp.isnan(signal)
+    if signal.ndim > 2 and not (some := missing.any(axis=(1, 2))).all() and some.any():
+        level_std, ends = (
+            np.zeros((*signal.shape[:2], 1)),
+            None if anchors is None else anchors[some],
+        )
+        signal[some], level_std[some] = _guess(trend, precision, signal[some], ends, wanted)
+        return signal, level_std
     damaged = in_any_epoch(missing.any(axis=-2))
     # An instant's guess reads no other instant but those at the edges of its gap.
     times = possibly_true(with_edges(damaged if wanted is None else damaged & wanted))
