@@ -163,9 +163,9 @@ def _clear_shared_waves(odd: CellFlags, slow: np.ndarray, loudness: Cells) -> No
     To hide its peak and keep its flanks would teach a false relation between the channels.
     """
     for *epoch, row in np.argwhere(odd.any(axis=-1)).tolist():
-        own, cells = odd[*epoch, row], slow[*epoch]
+        own, loud, cells = odd[*epoch, row], loudness[*epoch, row], slow[*epoch]
         for first, last in spans.find(own).tolist():
-            if last - first > _BRIEF_CELLS or loudness[*epoch, row, first:last].max() > _HUGE:
+            if last - first > _BRIEF_CELLS or loud[first:last].max() > _HUGE:
                 continue
             waves = np.nan_to_num(cells[:, first:last].reshape(len(cells), -1))
             sizes = np.linalg.norm(waves, axis=1)

@@ -48,8 +48,9 @@ def ornstein_uhlenbeck_fill(signal: Samples, missing: Mask, memory: float | Arra
         filled[missing] = between(*_edges_of_each_missing(filled, missing))
         return filled
     edges, known = _nearest_observed(missing), xp.where(missing, 0.0, signal)
-    values = (xp.take_along_axis(known, at.clip(0, signal.shape[-1] - 1), -1) for at in edges)
-    return xp.where(missing, between(*values, *_distances(*edges, signal.dtype)), signal)
+    last = signal.shape[-1] - 1
+    x_before, x_after = (xp.take_along_axis(known, at.clip(0, last), -1) for at in edges)
+    return xp.where(missing, between(x_before, x_after, *_distances(*edges, signal.dtype)), signal)
 
 
 bridge = jax.jit(ornstein_uhlenbeck_fill)  # for windows whose shape recurs

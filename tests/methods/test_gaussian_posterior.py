@@ -1,5 +1,9 @@
 """The Gaussian fill given its parameters: against the exact answer, traced, and on new data."""
 
+import itertools
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +15,8 @@ import pytest
 
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Request, Sensors
-from jaxfill.methods.gaussian import Gaussian, gaussian_fill, solver
+from jaxfill.methods.gaussian import Gaussian, gaussian_fill, packets, solver
+from jaxfill.methods.gaussian.posterior import posterior
 from jaxfill.methods.gaussian.spectrum import at_resolution
 from jaxfill.numerics import batching
 
@@ -90,6 +95,41 @@ def test_conjugate_gradients_find_the_dense_conditional_mean(eeg, params):
         assert relative_error(values[missing], mean) < most_error
     # What the default tolerance leaves is small beside the error that no estimate can avoid.
     assert np.sqrt(np.mean(((values[missing] - mean) / std) ** 2)) < 0.5
+
+
+@pytest.mark.parametrize("length", [SHORT, 3000])
+def test_lost_packets_take_few_steps_to_the_mean_that_many_would_find(
+    eeg, params, length, monkeypatch
+):
+    signal, missing = eeg.data[:, -length:], np.zeros((32, length), bool)
+    for start, size in zip(range(7, length, 61), itertools.cycle([4, 1, 4, 13, 8])):
+        missing[:, start : start + size] = True
+    quick, std = posterior(params, signal, missing, max_steps=3)
+    monkeypatch.setattr(packets, "preconditioner", lambda *_: None)
+    exact, slow = (
+        posterior(params, signal, missing, tolerance=1e-5, max_steps=steps)[0] for steps in (500, 3)
+    )
+    assert np.sqrt(np.mean(((quick - exact)[missing] / std[missing]) ** 2)) < 0.02
+    assert relative_error(slow[missing], exact[missing]) > 3 * relative_error(
+        quick[missing], exact[missing]
+    )
+
+
+def test_a_repair_of_eeg_starts_no_backend():
+    script = """
+import numpy as np, jaxfill
+from jaxfill.data_pipelines.simulated import simulate_eeg
+eeg = simulate_eeg(20, 100.0, ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz"))
+eeg.data[1, 300:400] = eeg.data[:, 900:904] = np.nan
+for data in (eeg.data, eeg.data.reshape(8, 20, -1).swapaxes(0, 1)):
+    model = jaxfill.fit(data, 100, ch_names=eeg.ch_names)
+    for method in ("auto", model):
+        assert jaxfill.repair(data, 100, ch_names=eeg.ch_names, bads="Cz", method=method).std.any()
+"""
+    # JAX would fail at its first look for this platform.
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"JAX_PLATFORMS": "none"}, check=True
+    )
 
 
 def test_the_pure_function_is_the_methods_fill(awkward):

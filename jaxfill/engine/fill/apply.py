@@ -159,18 +159,20 @@ def _keep_beyond_the_rail(
 
     A fill that is nowhere near the rail stays, since the sample then was a glitch and no peak.
     """
-    stop, margin = start + len(values), round(_LEVEL_SECONDS * group.sensors.sfreq)
     clipped = spans.union(*(found[cause] for cause in ("railed", "clipped") if cause in found))
-    if not len(spans.within(clipped, start, stop)):
+    if not len(spans.within(clipped, start, start + len(values))):
         return
-    around = group.read(max(start - margin, 0), min(stop + margin, group.length), row)
-    if np.isfinite(around).any():
-        centre = np.nanmedian(around)
-        stored = group.recording.source.read([group.picks[row]], start, stop)[0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reach = (values - centre) / (stored - centre)
-        is_short = spans.to_mask(clipped, start, stop) & (reach > _NEAR_THE_RAIL) & (reach < 1)
-        np.copyto(values, stored, where=is_short)
+    margin = round(_LEVEL_SECONDS * group.sensors.sfreq)
+    parts = spans.within(group.segments, start, start + len(values))  # Each has its own centre.
+    for low, high in parts[spans.overlaps(clipped, parts) > 0].tolist():
+        around = group.read(max(low - margin, 0), min(high + margin, group.length), row)
+        if np.isfinite(around).any():
+            own, centre = values[low - start : high - start], np.nanmedian(around)
+            stored = group.recording.source.read([group.picks[row]], low, high)[0]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                reach = (own - centre) / (stored - centre)
+            is_short = spans.to_mask(clipped, low, high) & (reach > _NEAR_THE_RAIL) & (reach < 1)
+            np.copyto(own, stored, where=is_short)
 
 
 def _why_unrepairable(model: GroupModel, row: int) -> str:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfill.core import blocks, progress, spans, threads, workers
+from jaxfill.core.labels import HEART_KINDS
 from jaxfill.core.spans import Spans
 from jaxfill.engine.fill.fallback import ChunkFill, ChunkFiller
 from jaxfill.engine.fit.model import GroupModel
@@ -126,7 +127,10 @@ def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
 def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
     sfreq, (shortest, longest) = group.sensors.sfreq, method.chunk_seconds
     samples, asked = blocks.VALUES_AT_ONCE / len(group.picks), method.context_seconds * sfreq
-    affordable = np.clip(_USUAL_SECONDS * sfreq, samples, _MOST_EXCESS * samples)
+    # A draw of EEG holds several more arrays for each damaged row.
+    draws_eeg = method.can_sample and group.sensors.kind not in HEART_KINDS
+    is_heavy = draws_eeg and 2 * len(group.damaged) > len(group.picks)
+    affordable = np.clip(_USUAL_SECONDS * sfreq, samples / (1 + is_heavy), _MOST_EXCESS * samples)
     most = max(round(min(max(affordable, _LEAST_SECONDS * sfreq), longest * sfreq)), 1)
     least = min(round(shortest * sfreq), most)
     # The context shrinks with the chunk, or it would be most of what is read.
@@ -146,7 +150,7 @@ def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
 
 def _gathered(chunks: Sequence[_Chunk], group: Group) -> list[_Chunk]:
     """Joins the chunks that are whole, short segments of one length, as epochs are."""
-    edges, joined = group.segments[:, 0], list[_Chunk]()
+    edges, channels, joined = group.segments[:, 0], len(group.picks), list[_Chunk]()
     for chunk in chunks:
         size, last = chunk.high - chunk.low, joined[-1] if joined else chunk
         first, own = np.searchsorted(edges, [last.low, chunk.low]).tolist()
@@ -154,7 +158,8 @@ def _gathered(chunks: Sequence[_Chunk], group: Group) -> list[_Chunk]:
         if (
             all((each.low, each.high) == each.segment for each in (last, chunk))
             and 0 < count - last.epochs <= _INTACT_EPOCHS + 1
-            and size <= min(_EPOCH_SAMPLES, _VALUES_OF_EPOCHS / count / len(group.picks))
+            and size <= _EPOCH_SAMPLES
+            and count * channels * max(size, channels) <= _VALUES_OF_EPOCHS
             and np.all(spans.lengths(group.segments[first:own]) == size)
         ):
             ends = last.low, chunk.high

@@ -111,7 +111,7 @@ class ChunkFiller:
         request: Request,
     ) -> tuple[Signal | None, trust.Terms | None]:
         """The `signal` of the rows is overwritten."""
-        model, rows, terms = self.model, self.rows, None
+        model, rows, epochs, terms = self.model, self.rows, request.epochs, None
         if own.std is None:
             errors = self._checked_errors(damages) if self.with_trust else None
             return None, None if errors is None else trust.of_known_errors(errors)
@@ -123,12 +123,12 @@ class ChunkFiller:
             np.copyto(signal, values, where=(missing := np.isnan(signal)))
             if own.mean is not None:
                 signal.put(drawn, self._of_rows(own.mean).take(drawn))
-            excess = (
-                own.excess[rows] if isinstance(own, HeartFill) and own.excess is not None else None
-            )
+            excess = own.excess if isinstance(own, HeartFill) else None
             pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
-            each = (x.reshape(len(x) * request.epochs, -1) for x in (signal, std, missing))
-            terms = trust.of_error_bars(*each, pace, is_draw, excess).reshape(3, *missing.shape)
+            filled, bars, gaps = (x.reshape(len(x) * epochs, -1) for x in (signal, std, missing))
+            terms = trust.of_error_bars(
+                filled, bars, gaps, pace, is_draw, None if excess is None else excess[rows]
+            ).reshape(3, *missing.shape)
         if own.mean is not None:
             std.put(drawn, np.sqrt(std.take(drawn) ** 2 + self._of_rows(own.std).take(drawn) ** 2))
         return std, terms

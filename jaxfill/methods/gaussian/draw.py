@@ -49,14 +49,14 @@ class Noise:
     def __init__(
         self, params: GaussianParams, mean: Signals, missing: Masks, outliers: Masks | None
     ) -> None:
-        self._params, self._missing, self._rows = params, missing, missing.any(axis=-1)
+        self._params, self._mean, self._missing = params, mean, missing
+        self._rows = np.asarray(missing.any(axis=-1))
         self._sfreq = params.spectral.trend.sfreq
         self._hop = max(round(self._sfreq), _LEAST_FRAME) // 2
         octaves = 2 ** np.arange(1, int(np.log2(self._hop / 1.25)) + 1)
         self._bands = [slice(*pair) for pair in pairwise([0, *octaves.tolist(), self._hop + 1])]
         unread = missing if outliers is None else missing | outliers
         self._gains = np.exp(self._log_state(mean, unread) / 2).astype(np.float32)
-        self._mean = mean
 
     def __call__(self, request: Request) -> Rows:
         """It is zero where a sample was observed."""
@@ -81,9 +81,8 @@ class Noise:
         mean /= np.abs(mean).max(axis=1, keepdims=True).clip(1e-300)
         spectra = self._spectra(mean)
         for own, part in ((spectra[..., bins], noise[..., bins]) for bins in self._bands):
-            shared, power = _smoothed(
-                np.real([np.vecdot(own, x) for x in (part, own)]), _MATCHED_FRAMES
-            )
+            products = np.real([np.vecdot(own, x) for x in (part, own)])
+            shared, power = _smoothed(products, _MATCHED_FRAMES)
             part -= (shared / power.clip(1e-20))[..., None] * own
 
     def _stationary(self, request: Request, unit: float) -> Rows:
@@ -140,18 +139,15 @@ class Noise:
         state, shares = np.full(shares.shape, np.nan), shares[..., read, :]
         edges = (*((bins.start - 0.5) / self._hop for bins in self._bands), 1.0)
         covariances = _covariances(model.spectrum, edges, tuple(read[measured].tolist()))
-        patterns, which = np.unique(
-            live[..., read].reshape(-1, read.sum()), axis=0, return_inverse=True
-        )
-        which = which.reshape(live.shape[:-1]) if len(patterns) > 1 else 0
+        flat = live[..., read].reshape(-1, read.sum())
+        patterns, each_one = np.unique(flat, axis=0, return_inverse=True)
+        which = each_one.reshape(live.shape[:-1]) if len(patterns) > 1 else 0
         for band, (bins, *both) in enumerate(zip(self._bands, *covariances, strict=True)):
-            errors, power, shared = (each[which] for each in _left_out(*both, patterns))
+            errors, power, shared = (each[which] for each in _left_out(patterns, *both))
             part = spectra[..., bins].copy()
+            usual = power[..., None] * self._hop * part.shape[-1]
             own = errors @ part.view(np.float32).reshape(*shares.shape[:-1], -1)
-            own, usual = (
-                own.reshape(*shares.shape, -1),
-                power[..., None] * self._hop * part.shape[-1],
-            )
+            own = own.reshape(*shares.shape, -1)
             # A predictor that was filled from this channel hides a part of its residual.
             shown = (1 - shared @ (1 - shares)).clip(0.25)
             power, usual = (
@@ -211,9 +207,9 @@ def _covariances(
 
 
 def _left_out(
+    live: Bool[np.ndarray, "pattern read"],
     covariance: Float[np.ndarray, "read read"],
     precision: Float[np.ndarray, "read read"],
-    live: Bool[np.ndarray, "pattern read"],
 ) -> list[np.ndarray]:
     """The weights of the `live` rows' leave-one-out residuals, their power and their overlap."""
     # The others are taken out by a Schur complement. Rows of zeros make their number equal.

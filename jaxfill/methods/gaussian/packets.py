@@ -36,10 +36,9 @@ def preconditioner(
         given = residual.mT.reshape(-1, channels)
         found = np.zeros(given.shape, given.dtype)
         for places in alike:
-            own = root[: (count := places.shape[1] * channels), :count]
-            found[places] = (given[places].reshape(-1, count) @ own.T @ own).reshape(
-                *places.shape, -1
-            )
+            flat = given[places].reshape(len(places), -1)
+            own = root[: flat.shape[1], : flat.shape[1]]
+            found[places] = (flat @ own.T @ own).reshape(*places.shape, channels)
         return np.ascontiguousarray(found.reshape(residual.mT.shape).mT)
 
     return times

@@ -9,6 +9,7 @@ With `Q` the precision operator, `m` the missing samples and `o` the observed on
 draw (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import array_api_extra as xpx
@@ -46,6 +47,7 @@ Blackouts = Bool[AnyArray, "*window 1 time"]
 
 _STEP_DECAY_SECONDS = 0.05  # The correction of a step at a gap's edge fades with this constant.
 _INSTANTS_PER_PATTERN = 16  # So many that lack the same channels repay a factorisation.
+_PAIRS_OF_ROWS = 1 << 16  # in the windows that are solved at once, whose memory grows with them
 _ALL = slice(None)
 
 
@@ -112,18 +114,13 @@ class Solver:
             signals *= end_taper(signals.shape[-1]).astype(signals.dtype)
         if is_lazy_array(signals):
             return batched(self._if_damaged)(signals, missing, blackouts)
-        # Windows with equally many damaged rows are solved side by side, and in those rows alone.
         damaged = missing.any(axis=-1) | blackouts.any(axis=-1)
-        # A negative count is that of a window in which only blackouts are missing.
-        counts = damaged.sum(axis=-1) * np.where((missing == blackouts).all(axis=(-2, -1)), -1, 1)
         solved = [np.zeros(signals.shape, signals.dtype) for _ in range(2 - self._draws)]
-        for signed in np.unique(counts[counts != 0]).tolist():
-            alike, count = counts == signed, abs(signed)
+        for count, alike in _alike(damaged.sum(axis=-1), (missing == blackouts).all(axis=(-2, -1))):
             own, shape = damaged & alike[..., None], (-1, count, signals.shape[-1])
             rows = own.nonzero()[-1].reshape(shape[:2]) if count < damaged.shape[-1] else _ALL
-            parts = self.periodic(
-                signals[alike], missing[own].reshape(shape), blackouts[alike], rows
-            )
+            gaps = missing[own].reshape(shape)
+            parts = self.periodic(signals[alike], gaps, blackouts[alike], rows)
             for whole, part in zip(solved, parts, strict=True):
                 whole[own] = part.reshape(-1, shape[2])
         return solved
@@ -159,3 +156,14 @@ class Solver:
             factor = 1 if self._power is None else level_inflation(self._power[rows], missing)
             solved.append(factor * variance())
         return [spread(each, at, size) for each in solved]
+
+
+def _alike(counts: np.ndarray, is_plain: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Masks of the windows to solve side by side, each with their `count` of damaged rows.
+
+    A window that `is_plain` lacks nothing but its blackouts.
+    """
+    for count, plain in set(zip(counts[counts > 0].tolist(), is_plain[counts > 0], strict=True)):
+        alike = (counts == count) & (is_plain == plain)
+        batch = (alike.cumsum().reshape(alike.shape) - 1) // max(_PAIRS_OF_ROWS // count**2, 1)
+        yield from ((count, alike & (batch == each)) for each in range(batch.max() + 1))

@@ -98,7 +98,9 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
         filled = in_stacks(lambda x: _guess(trend, precision, x.copy())[0], excerpts)
         # More rounds would let the model learn its own fills, and they gain nothing.
         model = estimate(filled).model
-        filled = in_stacks(lambda *each: _solve(model, *each, None, *_IN_FIT)[0], filled, missing)
+        filled = in_stacks(
+            lambda x, gaps: _solve(model, x, gaps, None, *_IN_FIT)[0], filled, missing
+        )
     fitted = estimate(filled)
     return fitted._replace(model=replace(fitted.model, trend=trends.with_levels(trend, filled)))
 
@@ -108,7 +110,7 @@ def fill(
     signal: Samples,
     anchors: Anchors | None,
     wanted: Instants | None,
-    in_gaps: Bool[np.ndarray, "*epoch time"] | None,
+    in_gaps: Bool[AnyArray, "*epoch time"] | None,
     tolerance: float | Array,
     max_steps: int | Array,
 ) -> tuple[Samples, Samples]:
@@ -129,7 +131,7 @@ def fill(
     solved = missing
     if in_gaps is not None:
         near = in_any_epoch(in_gaps) & (True if near is None else near)
-        solved = missing & in_gaps.any(axis=-1)[..., None, None]
+        solved = missing & in_gaps.any(axis=-1, keepdims=True)[..., None]
     values, variance = _solve(model, guess, solved, near, tolerance, max_steps)
 
     def as_std(
@@ -178,10 +180,7 @@ def _guess(
     xp = namespace(signal)
     missing = xp.isnan(signal)
     if signal.ndim > 2 and not (some := missing.any(axis=(1, 2))).all() and some.any():
-        level_std, ends = (
-            np.zeros((*signal.shape[:2], 1)),
-            None if anchors is None else anchors[some],
-        )
+        level_std, ends = np.zeros_like(signal[..., :1]), None if anchors is None else anchors[some]
         signal[some], level_std[some] = _guess(trend, precision, signal[some], ends, wanted)
         return signal, level_std
     damaged = in_any_epoch(missing.any(axis=-2))

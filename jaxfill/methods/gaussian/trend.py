@@ -109,17 +109,15 @@ def split(
     knots, std = xp.where(unknown, usual, knots), unknown[..., :1] * std
     if trend.hum_hz:
         unit, lines = trend.scale.max(), 0  # Hum is fitted to all channels in one unit.
-        residual, factor = drift.subtract(signal, knots, unit, dtype), unit / trend.scale
+        residual = drift.subtract(signal, knots, unit, dtype)
+        factor = (unit / trend.scale).astype(dtype)
         for frequency, gains in zip(trend.hum_hz, trend.hum_gains, strict=True):
             line = hum.estimate(residual, trend.sfreq, frequency, gains)
             residual -= line
             lines += take(line, times)
-        return Split(
-            knots, *(x * factor.astype(dtype) for x in (take(residual, times), lines)), std
-        )
+        return Split(knots, take(residual, times) * factor, lines * factor, std)
     if isinstance(times, slice) or _SPARSE * len(times) >= length:
-        return Split(
-            knots, take(drift.subtract(signal, knots, trend.scale, dtype), times), None, std
-        )
+        residual = drift.subtract(signal, knots, trend.scale, dtype)
+        return Split(knots, take(residual, times), None, std)
     rest = take(signal, times) - drift.evaluate_at(knots, length, times)
     return Split(knots, (rest / trend.scale).astype(dtype), None, std)
