@@ -13,7 +13,7 @@ from jaxfill.methods import surprise
 from jaxfill.methods.base import Sensors
 from jaxfill.methods.surprise import Assessment, Expectation
 from jaxfill.numerics import geometry
-from jaxfill.numerics.arrays import in_any_epoch
+from jaxfill.numerics.arrays import in_any_epoch, possibly_true
 from jaxfill.numerics.coarse import Cells, quantile
 from jaxfill.numerics.leave_one_out import error_weights
 from jaxfill.numerics.pytrees import pytree
@@ -107,7 +107,7 @@ def local(
 
     Both are NaN where nothing was observed.
     """
-    is_read, some = np.isfinite(logs), in_any_epoch(rows)
+    is_read, some = np.isfinite(logs), possibly_true(in_any_epoch(rows))
     sums, shares = (
         (weights[..., some, :] @ each)[rows[..., some]]
         for each in (np.where(is_read, logs, 0), is_read.astype(float))
