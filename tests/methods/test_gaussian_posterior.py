@@ -1,5 +1,9 @@
 """The Gaussian fill given its parameters: against the exact answer, traced, and on new data."""
 
+import itertools
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +15,8 @@ import pytest
 
 from jaxfill.core.errors import InputError
 from jaxfill.methods.base import Evidence, Request, Sensors
-from jaxfill.methods.gaussian import Gaussian, gaussian_fill, solver, windows
+from jaxfill.methods.gaussian import Gaussian, gaussian_fill, packets, solver
+from jaxfill.methods.gaussian.posterior import posterior
 from jaxfill.methods.gaussian.spectrum import at_resolution
 from jaxfill.numerics import batching
 
@@ -85,12 +90,46 @@ def test_conjugate_gradients_find_the_dense_conditional_mean(eeg, params):
 
     known = np.where(missing, 0, truth.reshape(32, size)).astype(np.float32)
     for tolerance, most_error in [(1e-5, 1e-3), (2e-2, 0.1)]:
-        values, _ = solver.solve(
-            spectrum, eeg.sfreq, tolerance, 500, known, missing, 0 * known, missing.all(axis=0)
-        )
+        solve = solver.Solver(params.spectral.spectrum, size, eeg.sfreq, tolerance, 500).periodic
+        values, _ = solve(known, missing, missing.all(axis=0, keepdims=True))
         assert relative_error(values[missing], mean) < most_error
     # What the default tolerance leaves is small beside the error that no estimate can avoid.
     assert np.sqrt(np.mean(((values[missing] - mean) / std) ** 2)) < 0.5
+
+
+@pytest.mark.parametrize("length", [SHORT, 3000])
+def test_lost_packets_take_few_steps_to_the_mean_that_many_would_find(
+    eeg, params, length, monkeypatch
+):
+    signal, missing = eeg.data[:, -length:], np.zeros((32, length), bool)
+    for start, size in zip(range(7, length, 61), itertools.cycle([4, 1, 4, 13, 8])):
+        missing[:, start : start + size] = True
+    quick, std = posterior(params, signal, missing, max_steps=3)
+    monkeypatch.setattr(packets, "preconditioner", lambda *_: None)
+    exact, slow = (
+        posterior(params, signal, missing, tolerance=1e-5, max_steps=steps)[0] for steps in (500, 3)
+    )
+    assert np.sqrt(np.mean(((quick - exact)[missing] / std[missing]) ** 2)) < 0.02
+    assert relative_error(slow[missing], exact[missing]) > 3 * relative_error(
+        quick[missing], exact[missing]
+    )
+
+
+def test_a_repair_of_eeg_starts_no_backend():
+    script = """
+import numpy as np, jaxfill
+from jaxfill.data_pipelines.simulated import simulate_eeg
+eeg = simulate_eeg(20, 100.0, ("Fz", "F3", "F4", "Cz", "C3", "C4", "Pz", "Oz"))
+eeg.data[1, 300:400] = eeg.data[:, 900:904] = np.nan
+for data in (eeg.data, eeg.data.reshape(8, 20, -1).swapaxes(0, 1)):
+    model = jaxfill.fit(data, 100, ch_names=eeg.ch_names)
+    for method in ("auto", model):
+        assert jaxfill.repair(data, 100, ch_names=eeg.ch_names, bads="Cz", method=method).std.any()
+"""
+    # JAX would fail at its first look for this platform.
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"JAX_PLATFORMS": "none"}, check=True
+    )
 
 
 def test_the_pure_function_is_the_methods_fill(awkward):
@@ -147,20 +186,6 @@ def test_a_batch_under_vmap_as_on_an_accelerator_is_filled_like_its_members(
             values, _ = jax.vmap(partial(gaussian_fill, params))(signals, missing)
     for filled, signal, gaps in zip(values, signals, missing, strict=True):
         np.testing.assert_allclose(filled, on_host(params, signal, gaps)[0], atol=2e-8)
-
-
-@pytest.mark.slow
-def test_an_accelerator_gets_compiled_windows_and_gives_the_hosts_fill(awkward, monkeypatch):
-    params, signal, missing = awkward[0], awkward[1][:, -2500:], gaps_in(2500)
-    expected, expected_std = on_host(params, signal, missing)
-    kinds, solve = set(), solver.solve
-    monkeypatch.setattr(solver, "solve", lambda *given: kinds.add(type(given[-1])) or solve(*given))
-    for module in (batching, windows):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
-    values, std = on_host(params, signal, missing)
-    assert [issubclass(kind, jax.core.Tracer) for kind in kinds] == [True]
-    assert np.abs((values - expected)[missing] / expected_std[missing]).max() < 0.02
-    np.testing.assert_allclose(std[missing], expected_std[missing], rtol=0.01)
 
 
 def test_inputs_that_do_not_suit_the_parameters_are_refused(eeg, params):

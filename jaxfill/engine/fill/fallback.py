@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.engine.fit.model import GroupModel
 from jaxfill.methods import table, trust
-from jaxfill.methods.base import KRIGING, Fill, HeartFill, Missing, Request
+from jaxfill.methods.base import KRIGING, Boundary, Fill, HeartFill, Missing, Request
 from jaxfill.methods.calibration import damage_masks
 from jaxfill.numerics.signals import Signal
 
@@ -69,7 +70,7 @@ class ChunkFiller:
             unfilled &= left == 0
 
         def take(name: str, fill: Fill, where: Missing) -> None:
-            offered = np.asarray(fill.values)[rows]
+            offered = self._of_rows(fill.values)
             where = where & unfilled & np.isfinite(offered)
             np.copyto(values, offered, where=where)
             unfilled[where] = False
@@ -78,8 +79,9 @@ class ChunkFiller:
         def fall_back(name: str, where: Missing) -> None:
             if (wanted := (where & unfilled).any(axis=0)).any():
                 plain = replace(request, estimate="mean", wanted=wanted)
-                params = model.fallback_params[name]
-                take(name, table.METHODS[name]().fill(params, signal, everywhere, plain), where)
+                fill = partial(table.METHODS[name]().fill, model.fallback_params[name])
+                parts = [fill(*each).values for each in _each_epoch(signal, everywhere, plain)]
+                take(name, Fill(np.hstack(parts)), where)
 
         for check in model.checks:
             if check.used != model.method.name and left is None:  # a line would be an asystole
@@ -95,26 +97,61 @@ class ChunkFiller:
             partly[rows] = np.where(missing, values, signal[rows])
             take(in_time.name, in_time.fill(None, partly, np.isnan(partly)), missing)
 
-        std, terms, is_own = None, None, filled_by[model.method.name]
-        is_draw = request.estimate == "sample" and own.mean is None  # and its mean is unknown
-        if own.std is not None:
-            std = model.calibration.scaled(np.asarray(own.std, float)[rows], damages, rows)
-            std *= 2**0.5 if is_draw else 1  # a draw and the truth each lie one std from the mean
-        if self.with_trust and std is None:
-            terms = trust.of_known_errors(self._checked_errors(damages))
-        elif self.with_trust and std is not None:
-            excess = None if heart is None or heart.excess is None else heart.excess[rows]
-            means = values if own.mean is None else np.where(is_own, own.mean[rows], values)
-            filled, bars = np.where(missing, means, signal[rows]), np.where(missing, std, 0)
-            pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
-            terms = trust.of_error_bars(filled, bars, pace, is_draw, excess)
-        if std is not None and own.std is not None and own.mean is not None:
-            std = np.where(is_own, np.hypot(std, own.std[rows]), std)
+        std, terms = self._bars_and_trust(own, signal[rows], values, filled_by, damages, request)
         beats = heart.beats if heart else np.zeros((0, 3))
         return ChunkFill(values, std, filled_by, beats, left, terms)
+
+    def _bars_and_trust(
+        self,
+        own: Fill,
+        signal: Signal,
+        values: Signal,
+        filled_by: dict[str, Missing],
+        damages: dict[str, Missing],
+        request: Request,
+    ) -> tuple[Signal | None, trust.Terms | None]:
+        """The `signal` of the rows is overwritten."""
+        model, rows, epochs, terms = self.model, self.rows, request.epochs, None
+        if own.std is None:
+            errors = self._checked_errors(damages) if self.with_trust else None
+            return None, None if errors is None else trust.of_known_errors(errors)
+        std = model.calibration.scaled(own.std[rows].astype(float, copy=False), damages, rows)
+        drawn = np.flatnonzero(own.mean is not None and filled_by[model.method.name])
+        if is_draw := request.estimate == "sample" and own.mean is None:  # and its mean is unknown
+            std *= 2**0.5  # a draw and the truth each lie one std from the mean
+        if self.with_trust:
+            np.copyto(signal, values, where=(missing := np.isnan(signal)))
+            if own.mean is not None:
+                signal.put(drawn, self._of_rows(own.mean).take(drawn))
+            excess = own.excess if isinstance(own, HeartFill) else None
+            pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
+            filled, bars, gaps = (x.reshape(len(x) * epochs, -1) for x in (signal, std, missing))
+            terms = trust.of_error_bars(
+                filled, bars, gaps, pace, is_draw, None if excess is None else excess[rows]
+            ).reshape(3, *missing.shape)
+        if own.mean is not None:
+            std.put(drawn, np.sqrt(std.take(drawn) ** 2 + self._of_rows(own.std).take(drawn) ** 2))
+        return std, terms
+
+    def _of_rows(self, array: np.ndarray) -> np.ndarray:
+        """Not to be written to, since it is no copy if all rows are damaged."""
+        return np.asarray(array) if len(self.rows) == len(array) else np.asarray(array)[self.rows]
 
     def _checked_errors(self, damages: dict[str, Missing]) -> Signal:
         errors = np.full(next(iter(damages.values())).shape, np.nan)
         for check in self.model.checks:
             np.copyto(errors, check.errors_by_channel[self.rows, None], where=damages[check.damage])
         return errors
+
+
+def _each_epoch(
+    signal: Signal, missing: Missing, request: Request
+) -> Iterator[tuple[Signal, Missing, Request]]:
+    """For a method that takes no epochs."""
+    if request.epochs == 1:
+        yield signal, missing, request
+        return
+    assert request.boundary and request.wanted is not None
+    parts = (np.split(x, request.epochs, axis=-1) for x in (signal, missing, request.wanted))
+    for own, gaps, wanted, *ends in zip(*parts, *request.boundary, strict=True):
+        yield own, gaps, replace(request, epochs=1, wanted=wanted, boundary=Boundary(*ends))
