@@ -11,7 +11,7 @@ from array_api_compat import is_lazy_array
 from jaxtyping import Float
 from scipy import fft
 
-from jaxfill.numerics.arrays import AnyArray, namespace
+from jaxfill.numerics.arrays import AnyArray
 
 
 def transform(signal: Float[AnyArray, "*row time"]) -> Float[AnyArray, "*row part"]:
@@ -30,10 +30,14 @@ def inverse(parts: Float[AnyArray, "*row part"]) -> Float[AnyArray, "*row time"]
 
 def for_parts(gain: Float[AnyArray, "*row frequency"]) -> Float[AnyArray, "*row part"]:
     """A function of frequency, in the shape of a spectrum."""
-    return namespace(gain).stack([gain, gain], axis=-1).reshape(*gain.shape[:-1], -1)
+    if is_lazy_array(gain):
+        return jnp.repeat(gain, 2, axis=-1)
+    return np.multiply(gain, 1 + 1j, order="C").view(gain.dtype)  # many times as fast
 
 
 def filtered(
-    gain: Float[AnyArray, "row part"], signal: Float[AnyArray, "row time"]
-) -> Float[AnyArray, "row time"]:
-    return inverse(gain * transform(signal))
+    gain: Float[AnyArray, "*#row part"], signal: Float[AnyArray, "*row time"]
+) -> Float[AnyArray, "*row time"]:
+    parts = transform(signal)
+    parts *= gain
+    return inverse(parts)
