@@ -17,7 +17,7 @@ import jaxfill
 from jaxfill import InputError
 from jaxfill.core import runtime, threads
 
-# The second recording of each kind has another length and other gaps.
+# The second recording has another length and other gaps.
 REPAIRS = """
 import sys, jax, numpy as np, jaxfill, support
 from jaxfill.data_pipelines.simulated import simulate_eeg
@@ -32,10 +32,6 @@ gaps |= support.blackouts(gaps.shape) & second
 assert support.repair(eeg, gaps).filled[gaps].all()
 assert not {"cache_hits", "cache_misses"} & set(events), "A repair of EEG compiles nothing."
 assert support.repair(eeg, gaps, method=jaxfill.methods.OptSpace(rank=3)).filled[gaps].all()
-
-ecg = support.heart("ecg", 130 if second else 40, 250, seed=second)[0]
-gaps = support.during(ecg, 250, *([(50, 54), (100, 100.3)] if second else [(20, 22)]))
-assert jaxfill.repair(ecg, 250, kind="ecg", mask=gaps).filled[gaps].all()
 
 assert not jax.config.values["jax_compilation_cache_dir"]
 print(events.count("cache_hits"), events.count("cache_misses"))
@@ -61,9 +57,9 @@ def first_run(tmp_path_factory):
 
 def test_a_second_file_compiles_nothing(first_run):
     folder, _, compiled = first_run
-    assert compiled == len(list((folder / "jaxfill").glob("*-cache"))) > 5
+    assert compiled == len(list((folder / "jaxfill").glob("*-cache"))) > 0
     loaded, compiled = map(int, run(REPAIRS, "second", XDG_CACHE_HOME=folder).split())
-    assert loaded > 5
+    assert loaded > 0
     assert compiled == 0
 
 

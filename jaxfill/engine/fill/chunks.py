@@ -19,7 +19,6 @@ from jaxfill.engine.fill.fallback import ChunkFill, ChunkFiller
 from jaxfill.engine.fit.model import GroupModel
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Boundary, Method, Request
-from jaxfill.numerics.batching import on_accelerator
 from jaxfill.numerics.signals import Signal
 
 # With many channels or a high rate, a chunk may have so many times the usual number of values, to
@@ -121,7 +120,7 @@ def _filled(filler: ChunkFiller, task: _Task) -> list[ChunkFill]:
 def is_worth_workers(method: Method, lengths: Sequence[int]) -> bool:
     """Whether chunks of these lengths should go to processes, and not to threads."""
     is_long = sum(lengths) >= _SAMPLES_FOR_WORKERS and len(lengths) >= _CHUNKS_FOR_WORKERS
-    return is_long and method.is_gil_bound and not on_accelerator()
+    return is_long and method.is_gil_bound
 
 
 def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jaxfill.core import runtime, spans, threads
+from jaxfill.core import blocks, runtime, spans, threads
 from jaxfill.core.errors import InputError
 from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.core.notes import Note, coded
@@ -45,6 +45,13 @@ class _Part:
     group: Group
     plan: Plan
     model: GroupModel | None
+
+    @property
+    def draws_at_once(self) -> int:
+        """More where the chunks are small, as those of a few leads are."""
+        rate, longest = self.group.sensors.sfreq, self.plan.method.chunk_seconds[1]
+        room = blocks.VALUES_AT_ONCE / (max(len(self.group.picks), 1) * rate * longest)
+        return int(_DRAWS_AT_ONCE * np.clip(room, 1, 4))
 
     def for_draws(self) -> "_Part":
         """Without the rivals' fits, which cannot draw and hold on to the evidence."""
@@ -112,9 +119,10 @@ class Job:
             )
         rngs = (np.random.default_rng([self.settings["seed"], 4, at]) for at in range(count))
         seeds, results = [int(rng.integers(1 << 31)) for rng in rngs], []
+        at_once = min((part.draws_at_once for part in self._parts), default=count)
         with runtime.repairing, threads.limited(self.n_jobs):
-            for first in range(0, count, _DRAWS_AT_ONCE):
-                targets, checks = self._filled(self._parts, seeds[first : first + _DRAWS_AT_ONCE])
+            for first in range(0, count, at_once):
+                targets, checks = self._filled(self._parts, seeds[first : first + at_once])
                 results += [self._result(self._parts, target, checks) for target in targets]
         return results
 

@@ -7,8 +7,8 @@ import numpy as np
 from mne.io.ctf import RawCTF
 
 from jaxfill.core import spans
-from jaxfill.core.events import Event
 from jaxfill.core.recording import Recording, samples_of
+from jaxfill.io.marks import boundaries
 from jaxfill.io.mne import marks
 from jaxfill.io.mne.objects import MneSource
 
@@ -52,7 +52,7 @@ def marked(recording: Recording) -> Recording:
     """With MNE-Python's pair of marks at each, so that an output has them too."""
     assert isinstance(recording.source, MneSource)
     raw = recording.source.instance
-    events = [Event(at, 0, f"{kind} boundary") for at in of(recording) for kind in ("BAD", "EDGE")]
+    events = boundaries(of(recording))
     if not events or not isinstance(raw, mne.io.BaseRaw):
         return recording
     marks.annotate(raw, events, recording)

@@ -70,12 +70,11 @@ def example(
         *(sign * (candidates.means - first)),
         sign * (truth[0] - first),
         corrector.taper(candidates.depth),
-        candidates.std,
+        candidates.std(),
         1.0 * case.missing,
         weight * case.missing,
     ]
-    targets = np.array([candidates.on_grid(column) for column in columns]).T
-    return np.c_[corrector.features(candidates, sign), targets].astype(np.float32)
+    return np.c_[corrector.features(candidates, sign), candidates.on_grid(columns)]
 
 
 def _resting_ecg(records: Sequence[Signal], rng: np.random.Generator) -> _Case:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxfill.methods.beats import corrector
 from jaxfill.methods.beats.corrector import CANDIDATES, FEATURES, OUTPUTS, TAPS, Weights
+from jaxfill.numerics.linalg import full_precision
 from jaxfill.numerics.signals import Z90
 
 # All of these are empirical.
@@ -52,7 +53,7 @@ def losses(
     """The weighted Huber loss of the fill, and the pinball loss of its std."""
     inputs, candidates, rest = jnp.split(batch, [FEATURES, FEATURES + CANDIDATES], axis=-1)
     truth, taper, std, missing, weight = jnp.moveaxis(rest, -1, 0)
-    outputs = corrector.network(weights, inputs)
+    outputs = full_precision(corrector.network)(weights, inputs)
     logits, correction, log_scale = outputs[..., :CANDIDATES], outputs[..., -2], outputs[..., -1]
     error = jnp.sum(jax.nn.softmax(logits) * candidates, axis=-1) + taper * correction - truth
     ratio = jnp.abs(jax.lax.stop_gradient(error)) / (Z90 * std + 1e-9)
