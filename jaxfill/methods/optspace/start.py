@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxfill.numerics.linalg import full_precision, quotient, safe_norm
+from jaxfill.numerics.recursion import when_any
 
 Matrix = Float[Array, "row column"]
 Observed = Bool[Array, "row column"]
@@ -27,14 +28,12 @@ def trim(observed: Observed, key: Array) -> Observed:
         counts = observed.sum(axis=0)
         most = 2 * counts.sum() / jnp.maximum((counts > 0).sum(), 1)
 
-        def thinned() -> Array:
+        def thinned(observed: Array) -> Array:
             draws = jnp.where(observed, jax.random.uniform(key, observed.shape, jnp.float32), 2.0)
             place = jnp.argsort(jnp.argsort(draws, axis=0), axis=0)
             return observed & ((counts <= most) | (place < jnp.ceil(most) - 1))
 
-        # Under `vmap` a `cond` would always sort. A loop is skipped if no matrix needs it.
-        start = jnp.any(counts > most), observed
-        return jax.lax.while_loop(lambda x: x[0], lambda _: (False, thinned()), start)[1]
+        return when_any(counts > most, thinned, observed)
 
     first, second = jax.random.split(key)
     return thin_columns(thin_columns(observed, first).T, second).T
