@@ -24,9 +24,9 @@ def slow(signal: Signals, sfreq: float) -> Float[np.ndarray, "*epoch channel cel
     count = length // every
     cells = np.empty((*shape, -(-length // (every * size)) * size))
     cells[..., count:] = np.nan
-    for rows in row_blocks(signal) if count else ():
-        instants, own = signal[rows, ..., : count * every], cells[rows, ..., :count]
-        means = (instants.reshape(-1, every) @ np.full(every, 1 / every)).reshape(-1, count)
+    for rows in row_blocks(cells) if count else ():
+        instants = signal[rows, ..., : count * every].reshape(-1, count, every)
+        means, own = instants @ np.full(every, 1 / every), cells[rows, ..., :count]
         own[...] = without_drift(means, sfreq / every).reshape(own.shape)
     return cells.reshape(*shape, -1, size)
 
@@ -39,14 +39,15 @@ def without_drift(signal: Signal, sfreq: float) -> Signal:
         return np.asarray(ndimage.uniform_filter1d(values, width, mode="constant"))
 
     first = signal[np.arange(len(signal)), seen.argmax(axis=1)]
-    whole, shares = seen.all(axis=1), running_mean(np.ones(signal.shape[1]))
+    rows = np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1))
     with np.errstate(invalid="ignore", divide="ignore"):
         rest = signal - first[:, None]
-        if len(rows := np.flatnonzero(~whole & seen.any(axis=1))):
-            known = np.where(seen[rows], rest[rows], 0.0)
-            known -= running_mean(known) / running_mean(seen[rows].astype(float))
-            rest[rows] = np.where(seen[rows], known, np.nan)
-    rest[whole] -= running_mean(rest[whole]) / shares
+        rest[rows] = np.where(seen[rows], rest[rows], 0.0)
+        sums = running_mean(rest)
+        shares = running_mean(np.vstack([seen[rows], np.ones(signal.shape[1])]))
+        partial = np.where(seen[rows], rest[rows] - sums[rows] / shares[:-1], np.nan)
+        rest -= np.divide(sums, shares[-1], out=sums)
+    rest[rows] = partial
     return rest
 
 

@@ -10,6 +10,7 @@ _LONGEST, _FLANK, _AROUND = 5, 3, 20  # samples
 _LOCAL_STEPS = 12.0
 # A spike or a heartbeat has flanks, which reach more than this share of its height.
 _FLANK_SHARE = 0.15
+_FLANK_STEP = 2 * _FLANK_SHARE / (1 - _FLANK_SHARE)  # at most, over the step to the run
 _STEPS, _LEVELS = 5.0, 8.0  # the least height, in usual peaks and in the usual root mean square
 
 
@@ -34,10 +35,16 @@ def find(
     steep = steps > heights[:, None]
     if not steep.any():
         return flags
-    rows, times = np.divmod(np.flatnonzero(steep), steep.shape[1])
-    for size in range(1, _LONGEST + 1):
-        # A run may be seen from its end alone, if it begins a recording or follows a gap.
-        for starts in (times, times - size):
+    every, edges = np.divmod(np.flatnonzero(steep), steep.shape[1])
+    # A run may be seen from its end alone, if it begins a recording or follows a gap.
+    for side in (-1, 1):
+        # Most steep steps are ruled out by those of the flank beside them.
+        beside = edges[:, None] + side * np.arange(1, _FLANK)
+        rough = np.where(beside < length, steps[every[:, None], beside.clip(0, length - 1)], 0)
+        is_calm = ~(rough > _FLANK_STEP * steps[every, edges, None]).any(axis=1)
+        rows, times = every[is_calm], edges[is_calm]
+        for size in range(1, _LONGEST + 1) if len(rows) else ():
+            starts = times - size * (side > 0)
             at = starts[:, None] + np.arange(-_FLANK, size + _FLANK)
             values = signal[rows[:, None], at.clip(0, length - 1)]
             values = np.where((at >= 0) & (at < length), values, np.nan)

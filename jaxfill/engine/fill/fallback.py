@@ -116,13 +116,13 @@ class ChunkFiller:
             errors = self._checked_errors(damages) if self.with_trust else None
             return None, None if errors is None else trust.of_known_errors(errors)
         std = model.calibration.scaled(own.std[rows].astype(float, copy=False), damages, rows)
-        drawn = np.flatnonzero(own.mean is not None and filled_by[model.method.name])
+        drawn = filled_by[model.method.name]
         if is_draw := request.estimate == "sample" and own.mean is None:  # and its mean is unknown
             std *= 2**0.5  # a draw and the truth each lie one std from the mean
         if self.with_trust:
             np.copyto(signal, values, where=(missing := np.isnan(signal)))
             if own.mean is not None:
-                signal.put(drawn, self._of_rows(own.mean).take(drawn))
+                np.copyto(signal, self._of_rows(own.mean), where=drawn)
             excess = own.excess if isinstance(own, HeartFill) else None
             pace = model.sensors.sfreq * trust.SLOWER.get(model.sensors.kind, 1)
             filled, bars, gaps = (x.reshape(len(x) * epochs, -1) for x in (signal, std, missing))
@@ -130,7 +130,7 @@ class ChunkFiller:
                 filled, bars, gaps, pace, is_draw, None if excess is None else excess[rows]
             ).reshape(3, *missing.shape)
         if own.mean is not None:
-            std.put(drawn, np.sqrt(std.take(drawn) ** 2 + self._of_rows(own.std).take(drawn) ** 2))
+            std[drawn] = np.sqrt(std[drawn] ** 2 + self._of_rows(own.std)[drawn] ** 2)
         return std, terms
 
     def _of_rows(self, array: np.ndarray) -> np.ndarray:

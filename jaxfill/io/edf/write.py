@@ -117,11 +117,11 @@ def _write(path: Path, repaired: Repaired, width: int) -> list[str]:
             clipped.update(_insert_fills(records, at, source, signals, repaired))
             yield at, records
 
-    def stored(at: int, records: np.ndarray) -> bytes:
+    def stored(at: int, records: np.ndarray) -> memoryview:
         if layout is None:
-            return to_bytes(records, width).tobytes()
+            return np.ascontiguousarray(to_bytes(records, width)).data
         block = layout.block(_annotations(source, ours, at, at + len(records)), at)
-        return _spliced(to_bytes(records, width), block, source).tobytes()
+        return _spliced(to_bytes(records, width), block, source).data
 
     with path.open("wb") as file:
         file.write(header.to_bytes())

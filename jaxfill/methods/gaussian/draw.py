@@ -131,7 +131,10 @@ class Noise:
         logs = np.zeros((len(self._bands), self._rows.sum(), frames))
         if self._params.moment is None or not (read := in_any_epoch(live)).any():
             return logs
-        spectra = self._spectra(_steps(model.trend, mean, measured, read))
+        # With the frames last, a band is a matrix that needs no copy.
+        tapered = self._frames(_steps(model.trend, mean, measured, read)) * self._taper
+        spectra = fft.rfft(tapered.mT, axis=-2).view(np.float32)
+        del tapered
         weights = np.asarray(self._params.moment.nearness)
         weights = _NEAR_SHARE * weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
         weights = weights + (1 - _NEAR_SHARE) / live.sum(axis=-1).clip(1)[..., None, None]
@@ -144,15 +147,15 @@ class Noise:
         which = each_one.reshape(live.shape[:-1]) if len(patterns) > 1 else 0
         for band, (bins, *both) in enumerate(zip(self._bands, *covariances, strict=True)):
             errors, power, shared = (each[which] for each in _left_out(patterns, *both))
-            part = spectra[..., bins].copy()
-            usual = power[..., None] * self._hop * part.shape[-1]
-            own = errors @ part.view(np.float32).reshape(*shares.shape[:-1], -1)
-            own = own.reshape(*shares.shape, -1)
+            part = spectra[..., bins, :]
+            usual = power[..., None].astype(np.float32) * (self._hop * part.shape[-2])
+            own = (errors @ part.reshape(*shares.shape[:-1], -1)).reshape(part.shape)
+            own = np.einsum("...bp,...bp->...p", own, own)
             # A predictor that was filled from this channel hides a part of its residual.
             shown = (1 - shared @ (1 - shares)).clip(0.25)
             power, usual = (
                 coarse.of_three(each * (shares > 0.5))
-                for each in (np.vecdot(own, own), usual * shown * shares)
+                for each in (own[..., ::2] + own[..., 1::2], usual * shown * shares)
             )
             ratio = power / np.where(shares > 0.5, usual, np.nan)
             state[..., read, :] = np.log(ratio.clip(_LEAST_STATE, _MOST_STATE))
@@ -189,10 +192,10 @@ def _steps(
         residual = trends.split(trend, mean[..., measured, :], np.float32).residual
         steps[..., 1:] = np.diff(residual[..., read[measured], :])
         return steps
-    for at, (row, scale) in enumerate(
-        zip(np.flatnonzero(read), trend.scale[read[measured]], strict=True)
-    ):
-        np.multiply(np.diff(mean[..., row, :]), 1 / scale, out=steps[..., at, 1:])
+    rows, scale = np.flatnonzero(read), trend.scale[read[measured]]
+    for some in row_blocks(steps.swapaxes(0, -2)):
+        own = np.diff(mean[..., rows[some], :])
+        np.multiply(own, 1 / scale[some], out=steps[..., some, 1:])
     return steps
 
 

@@ -4,6 +4,7 @@ An FFT treats a window as periodic, which is wrong near its ends. So an eighth o
 margin whose result is dropped, and what remains is cross-faded with the next window.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -94,19 +95,25 @@ class Windows:
         return np.arange(-lead, max(length - self.size + 2 * lead, 0) + hop - lead, hop)
 
     def apply(
-        self, function: Callable[..., Any], signals: Sequence[AnyArray], *needed: AnyArray | None
+        self,
+        function: Callable[..., Any],
+        signals: Sequence[AnyArray],
+        *needed: AnyArray | None,
+        values_at_once: int = 0,
     ) -> Any:
         """Runs `function` on stacks of the signals' windows, and cross-fades what it gives.
 
         The result holds at the instants that are True in all `needed` masks. A mask that is None or
-        traced rules out nothing.
+        traced rules out nothing. On the host, a stack has one window, or `values_at_once`.
         """
         length, weight = signals[0].shape[-1], _plateau(self.size, self.margin, self._fade)
         starts = self._starts(length)
         if masks := [mask for mask in needed if not (mask is None or is_lazy_array(mask))]:
             kept = windows.touching(starts, weight, np.all(masks, axis=0))
             starts = kept if len(kept) else starts[:1]
-        return windows.apply(function, signals, starts, weight, at_once=1)
+        most = max(values_at_once * length // (signals[0].size * self.size), 1)
+        at_once = math.ceil(len(starts) / math.ceil(len(starts) / most))
+        return windows.apply(function, signals, starts, weight, at_once=at_once)
 
     def tapered(
         self, signals: Sequence[np.ndarray], weights: Sequence[np.ndarray]
