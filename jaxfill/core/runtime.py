@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxfill.core import settings
+from jaxfill.core import late, settings
 
 CACHE_MB, LIMIT_BLAS = "JAXFILL_CACHE_MB", "JAXFILL_LIMIT_BLAS"
 
@@ -32,12 +32,12 @@ def reuse_freed_memory() -> None:
 
     Beside an accelerator, one arena would only make the many threads of its host wait for a lock.
     """
-    if platform.libc_ver()[0] == "glibc" and not _may_use_an_accelerator():
+    if platform.libc_ver()[0] == "glibc" and not may_use_an_accelerator():
         for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def _may_use_an_accelerator() -> bool:
+def may_use_an_accelerator() -> bool:
     """Asking JAX would start its threads."""
     has_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
     return has_plugin and os.environ.get("JAX_PLATFORMS") != "cpu"
@@ -48,7 +48,7 @@ def release_freed_memory() -> None:
 
     After `reuse_freed_memory`, all threads share what is freed, and there is no need.
     """
-    is_shared = reuse_freed_memory.cache_info().currsize and not _may_use_an_accelerator()
+    is_shared = reuse_freed_memory.cache_info().currsize and not may_use_an_accelerator()
     if platform.libc_ver()[0] == "glibc" and not is_shared:
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -108,16 +108,29 @@ def _cache_folder(above: str | None) -> Path | None:
 
 
 class _Repairs:
-    """Holds the settings from the first repair's start to the last one's end, in any thread."""
+    """Holds the settings from the first repair's start to the last one's end, in any thread.
+
+    The cache is set only once JAX has been imported.
+    """
 
     def __init__(self) -> None:
         self._lock, self._running, self._stack = threading.Lock(), 0, contextlib.ExitStack()
+        self._has_jax = False
+        late.with_jax(self._on_import)
+
+    def _on_import(self, _: object) -> None:
+        with self._lock:
+            self._has_jax = True
+            if self._running:
+                self._stack.enter_context(cached_compilations())
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._running:
                 limits_blas = settings.number(LIMIT_BLAS, 1)
-                self._stack.enter_context(cached_compilations())
+                settings.megabytes(CACHE_MB, _DEFAULT_CACHE_BYTES)  # or it might fail an import
+                if self._has_jax:
+                    self._stack.enter_context(cached_compilations())
                 # Between small products, BLAS's idle threads would spin on the cores that we need.
                 if limits_blas:
                     self._stack.enter_context(_libraries().limit(limits=1, user_api="blas"))

@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
+from array_api_compat import is_jax_array, is_numpy_array
 
 from jaxfill.core.errors import InputError, listing
 from jaxfill.io import atomic, guards, versioned
@@ -89,14 +89,14 @@ def _encoded(value: Any, arrays: dict[int, Any]) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.ndarray | jax.Array) and not value.dtype.hasobject:
+    if (is_numpy_array(value) or is_jax_array(value)) and not value.dtype.hasobject:
         arrays.setdefault(id(value), value)  # an array that two parts share is stored once
         return {"array": list(arrays).index(id(value))}
     if type(value) in _SEQUENCES.values():
         return {type(value).__name__: [_encoded(item, arrays) for item in value]}
     if type(value) is dict and all(isinstance(key, str) for key in value):
         return {"dict": {key: _encoded(item, arrays) for key, item in value.items()}}
-    if tag := next((tag for tag, cls in STORABLE.items() if type(value) is cls), None):
+    if tag := next((tag for tag in list(STORABLE) if type(value) is STORABLE[tag]), None):
         fields = {name: _encoded(getattr(value, name), arrays) for name in _field_names(value)}
         return {"class": tag, "fields": fields}
     raise InputError(

@@ -1,34 +1,24 @@
 """Every method by name, and which to use for each kind of signal."""
 
 from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
+from jaxfill.core.late import Classes
 from jaxfill.methods.base import Method, Sensors
 from jaxfill.methods.beats import Beats
-from jaxfill.methods.classical import Factorization, Fourier, Knn
 from jaxfill.methods.gaussian import Gaussian
-from jaxfill.methods.optspace import OptSpace
 from jaxfill.methods.spatial import Neighbours, Regression, Spline
 from jaxfill.methods.temporal import Linear, Mean, Zero
-from jaxfill.numerics.pytrees import storable
+from jaxfill.numerics.pytrees import STORABLE
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Gaussian,
-        Beats,
-        OptSpace,
-        Spline,
-        Neighbours,
-        Regression,
-        Zero,
-        Mean,
-        Linear,
-        Fourier,
-        Knn,
-        Factorization,
-    )
-}
-for _name, _method in METHODS.items():
-    storable(f"method {_name}", _method)
+_ON_THE_HOST = Gaussian, Beats, Spline, Neighbours, Regression, Zero, Mean, Linear
+METHODS = Classes(
+    {method.name: method for method in _ON_THE_HOST},
+    # These import JAX.
+    optspace="jaxfill.methods.optspace:OptSpace",
+    fft="jaxfill.methods.classical:Fourier",
+    knn="jaxfill.methods.classical:Knn",
+    factorization="jaxfill.methods.classical:Factorization",
+)
+STORABLE.update({f"method {name}": method for name, method in METHODS.data.items()})
 AUTO = dict.fromkeys(NEURAL_KINDS, "gaussian") | dict.fromkeys(HEART_KINDS, "beats")
 IN_TIME = Linear()  # the last resort, which needs no fit
 

@@ -11,27 +11,23 @@ axis of epochs, each of which is treated as if it came alone.
 import math
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from array_api_compat import array_namespace, is_lazy_array
+from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float, Shaped
 
+from jaxfill.core.late import jax, jnp
 from jaxfill.numerics.linalg import solve_small
 
-if TYPE_CHECKING:
-    AnyArray: TypeAlias = Any  # A static checker cannot tell that a call's arrays are of one kind.
-else:
-    AnyArray = np.ndarray | jax.Array
+AnyArray: TypeAlias = Any  # A static checker cannot tell that a call's arrays are of one kind.
 
 _VALUES_AT_ONCE = 1 << 18
 
 
 def namespace(array: AnyArray) -> Any:
     """`numpy` or `jax.numpy`, whichever the array belongs to."""
-    return array_namespace(array, use_compat=False)  # NumPy 2 needs no wrappers.
+    return jnp if is_lazy_array(array) else np
 
 
 def may_have_any(mask: Bool[AnyArray, "..."]) -> bool:

@@ -6,11 +6,10 @@ one more solve and no stored iterations.
 
 from collections.abc import Callable
 
-import jax
 from array_api_compat import is_lazy_array
-from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import Array, jax
 from jaxfill.numerics.arrays import AnyArray, namespace
 
 Operator = Callable[[AnyArray], AnyArray]

@@ -12,13 +12,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 
-import jax.numpy as jnp
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from jaxfill.core.late import Array, ArrayLike, jnp
 from jaxfill.numerics.arrays import AnyArray, in_any_epoch, namespace, solve_each
 from jaxfill.numerics.signals import observed_mean
 
@@ -156,7 +154,7 @@ def _products(length: int, count: int) -> Float[np.ndarray, "interval 2 2"]:
 def _normal_equations_on_host(signal: np.ndarray, intervals: int) -> tuple[Gram, Knots]:
     """The same sums in one pass, which masks only the intervals that have a gap."""
     parts, shape = _intervals(signal.shape[-1], intervals), signal.shape[:-1]
-    sums = np.stack([signal[..., times] @ hats.T for times, hats in parts], axis=-2)
+    sums = np.stack([np.vecdot(signal[..., None, times], hats) for times, hats in parts], axis=-2)
     products = np.tile(_products(signal.shape[-1], intervals), (*shape, 1, 1, 1))
     has_gap = np.isnan(sums[..., 0])
     for knot in np.flatnonzero(in_any_epoch(has_gap)):

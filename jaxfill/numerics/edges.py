@@ -8,12 +8,11 @@ correlations with the samples at a gap's two edges, its conditional mean in the 
 
 from typing import Any
 
-import jax
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxfill.core.late import Array, jax, jit
 from jaxfill.numerics.arrays import AnyArray, namespace
 
 _NO_EDGE = 1e9  # samples; the distance to an edge that does not exist
@@ -53,7 +52,7 @@ def ornstein_uhlenbeck_fill(signal: Samples, missing: Mask, memory: float | Arra
     return xp.where(missing, between(x_before, x_after, *_distances(*edges, signal.dtype)), signal)
 
 
-bridge = jax.jit(ornstein_uhlenbeck_fill)  # for windows whose shape recurs
+bridge = jit(ornstein_uhlenbeck_fill)  # for windows whose shape recurs
 
 
 def _edges_of_each_missing(signal: np.ndarray, missing: np.ndarray) -> list[np.ndarray]:

@@ -4,13 +4,12 @@ A spectrum is a real array, with the real and the imaginary part of each frequen
 Real weights and gains then need no complex arithmetic, which is slow on a CPU.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from array_api_compat import is_lazy_array
 from jaxtyping import Float
 from scipy import fft
 
+from jaxfill.core.late import jax, jnp
 from jaxfill.numerics.arrays import AnyArray
 
 

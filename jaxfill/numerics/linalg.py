@@ -4,11 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
+
+from jaxfill.core.late import Array, jax, jnp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

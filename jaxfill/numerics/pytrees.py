@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
-import jax
+from jaxfill.core.late import Classes, with_jax
 
 Class = TypeVar("Class", bound=type)
 
 # Stored models hold these tags and their classes' field names, so a change needs a migration.
 # A new field needs none if its default is None.
-STORABLE: dict[str, type] = {}
+STORABLE = Classes()
 
 
 def static(stored: bool = True, **options: Any) -> Any:
@@ -30,6 +30,7 @@ def pytree(tag: str) -> Callable[[Class], Class]:
 
     def register(cls: Class) -> Class:
         frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
-        return storable(tag, jax.tree_util.register_dataclass(frozen))
+        with_jax(lambda jax: jax.tree_util.register_dataclass(frozen))
+        return storable(tag, frozen)
 
     return register

@@ -11,12 +11,10 @@ All but `interpolate` take NumPy arrays too, so the method `spline` has them in 
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import Array, jax, jnp
 from jaxfill.numerics import geometry
 from jaxfill.numerics.batching import batched
 

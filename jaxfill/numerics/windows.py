@@ -9,11 +9,10 @@ stay on the host, and JAX arrays may be traced. The starts and the weight are ne
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxfill.core.late import Array, jnp
 
 Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
 Weight = Float[np.ndarray, " size"]
@@ -117,7 +116,11 @@ def apply(
     for first in range(0, len(starts), at_once):
         some = starts[first : first + at_once]
         stacks = [_deepened(cut(signal, some, size, outside), at_once) for signal in signals]
-        outputs, structure = jax.tree.flatten(function(*stacks))
+        given = function(*stacks)
+        is_plain = isinstance(given, np.ndarray | list)  # and so needs no JAX
+        outputs = (
+            (given if isinstance(given, list) else [given]) if is_plain else jax.tree.leaves(given)
+        )
         for index, output in enumerate(outputs):
             windows = numpy.asarray(output)[: len(some)]
             if average:
@@ -125,7 +128,9 @@ def apply(
                 windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
             sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
     joined = [_quotient(*one) if average else one for one in sums.values()]
-    return jax.tree.unflatten(structure, joined)
+    if is_plain:
+        return joined if isinstance(given, list) else joined[0]
+    return jax.tree.unflatten(jax.tree.structure(given), joined)
 
 
 def blend(

@@ -12,12 +12,11 @@ from collections.abc import Callable
 from functools import partial
 
 import array_api_extra as xpx
-import jax
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import Array, jax
 from jaxfill.methods.gaussian.spectrum import Rows, Spectrum, Times
 from jaxfill.numerics import fourier
 from jaxfill.numerics.arrays import (

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy import ndimage
 
+from jaxfill.core.late import ArrayLike
 from jaxfill.methods.gaussian.hum import LOWEST_HZ
 from jaxfill.methods.gaussian.spectral import SpectralModel
 from jaxfill.methods.gaussian.spectrum_fit import gram, real_spectra
@@ -29,6 +29,7 @@ _LINE_PROMINENCE = 5.0  # a line's power over the median around it
 _LINE_SURROUNDINGS_HZ = 3.0  # on each side
 _LINE_BINS, _LINE_EDGE_BINS = 9, 5
 _DRIFT_HZ = 50.0  # The covariance of the drift needs no higher rate.
+_VALUES_AT_ONCE = 1 << 19  # Many small products would keep other threads waiting for the GIL.
 
 Weights = Float[AnyArray, "band out channel"]
 
@@ -113,7 +114,7 @@ def _filter(
     gains = fourier.for_parts(coarsen(gains, windows.size))
     passed = None if is_lazy_array(signal) else _pass_bands(gains)
     function = partial(_mix_windows, weights.astype(signal.dtype), gains, passed)
-    return windows.apply(function, [signal], wanted)
+    return windows.apply(function, [signal], wanted, values_at_once=_VALUES_AT_ONCE)
 
 
 def _mix_windows(

@@ -9,12 +9,12 @@ floors on the spectrum blur them. To keep a repaired recording at its true rank,
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from jaxfill.core.late import jax
 from jaxfill.methods.gaussian.electrodes import Electrodes
 from jaxfill.methods.spatial import times_by_pattern
 from jaxfill.numerics.arrays import (

@@ -13,9 +13,9 @@ the error bars.
 from collections.abc import Sequence
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxfill.core.late import ArrayLike
 from jaxfill.numerics.arrays import AnyArray, namespace
 from jaxfill.numerics.drift import Knots
 from jaxfill.numerics.pytrees import pytree

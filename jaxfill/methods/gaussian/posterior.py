@@ -8,14 +8,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxfill.core.errors import InputError
+from jaxfill.core.late import Array, ArrayLike, jax, jit, jnp
 from jaxfill.methods.calibration import Calibration, damage_masks
 from jaxfill.methods.gaussian import constraints, regression, spectral
 from jaxfill.methods.gaussian.constraints import Constraints
@@ -105,7 +102,7 @@ def gaussian_fill(
     return _traced(params, samples, gaps, tolerance, max_steps)
 
 
-@jax.jit
+@jit
 @full_precision
 def _traced(
     params: GaussianParams, signal: Array, missing: Array, tolerance: Array, max_steps: Array

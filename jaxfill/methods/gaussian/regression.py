@@ -6,9 +6,9 @@ Where a target has samples, they correct the prediction's drift, and its error n
 """
 
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import ArrayLike
 from jaxfill.methods.gaussian import bands as filter_bank
 from jaxfill.methods.gaussian.bands import Bands
 from jaxfill.methods.gaussian.windows import Instants, widen

@@ -15,9 +15,9 @@ from functools import partial
 import array_api_extra as xpx
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import Array
 from jaxfill.methods.gaussian import packets
 from jaxfill.methods.gaussian.approximation import approximate_covariance, level_inflation
 from jaxfill.methods.gaussian.spectrum import Precision, Spectrum, at_resolution

@@ -10,13 +10,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import array_api_extra as xpx
-import jax
 import numpy as np
 from array_api_compat import is_lazy_array
-from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxfill.core.late import Array, ArrayLike, jax
 from jaxfill.methods.gaussian import robust, solver, spectrum_fit
 from jaxfill.methods.gaussian import trend as trends
 from jaxfill.methods.gaussian.spectrum import Spectrum
@@ -131,7 +129,8 @@ def fill(
     solved = missing
     if in_gaps is not None:
         near = in_any_epoch(in_gaps) & (True if near is None else near)
-        solved = missing & in_gaps.any(axis=-1, keepdims=True)[..., None]
+        solved = missing.copy()
+        solved[~in_gaps.any(axis=-1)] = False
     values, variance = _solve(model, guess, solved, near, tolerance, max_steps)
 
     def as_std(
