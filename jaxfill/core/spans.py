@@ -27,7 +27,7 @@ def union(*parts: Spans) -> Spans:
         return rows
     rows = rows.compress(rows[:, 1] > rows[:, 0], axis=0)
     # Sorted apart, a start and the stop before it show whether any span still reaches that far.
-    rows.sort(axis=0)
+    rows.sort(axis=0, kind="stable")  # which merges sorted parts quickly
     is_edge = np.ones(rows.shape, bool)
     is_edge[1:, 0] = is_edge[:-1, 1] = rows[1:, 0] > rows[:-1, 1]
     return rows[is_edge].reshape(-1, 2)

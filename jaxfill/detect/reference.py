@@ -5,13 +5,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.spatial import distance
 
 from jaxfill.core import labels, spans
 from jaxfill.core.recording import Recording
 from jaxfill.detect.causes import Findings, faults
-from jaxfill.numerics import coarse
+from jaxfill.numerics import coarse, geometry
 from jaxfill.numerics.signals import Signal
 
 # EGI's nets number their vertex reference last.
@@ -106,7 +106,7 @@ def _fading(spectra: np.ndarray, places: np.ndarray, zeros: np.ndarray) -> np.nd
     seconds = spectra.swapaxes(0, 1)
     products = (seconds @ seconds.conj().mT).real
     own = np.einsum("sii->si", products)
-    apart = distance.cdist(places, places)
+    apart = geometry.distances(places)
     with np.errstate(divide="ignore", invalid="ignore"):
         between = np.median(own[:, None] + own[..., None] - 2 * products, axis=0)
         pairs = np.ma.log(np.ma.array([between, apart], mask=[(between <= 0) | (apart <= 0)] * 2))
@@ -114,7 +114,8 @@ def _fading(spectra: np.ndarray, places: np.ndarray, zeros: np.ndarray) -> np.nd
         power, far = centred - centred.mean(axis=2)[..., None]
         loudness = np.mean(pairs[0] - np.sum(power * far) / np.sum(far**2) * pairs[1], axis=1)
         levels = np.log(np.median(own, axis=0)) - loudness.filled(np.nan)
-        return np.corrcoef(levels, np.log(distance.cdist(zeros, places).clip(1e-6)))[0, 1:]
+        from_zeros = scipy.spatial.distance.cdist(zeros, places)
+        return np.corrcoef(levels, np.log(from_zeros.clip(1e-6)))[0, 1:]
 
 
 def spread_by_reference(recording: Recording, findings: Sequence[Findings]) -> list[int]:

@@ -54,7 +54,8 @@ def spread(
     if isinstance(times, slice):
         return values
     whole = np.zeros((*values.shape[:-1], length), values.dtype)
-    whole[..., times] = values
+    # An index of the last axis alone would walk through memory column by column.
+    whole.ravel()[np.arange(0, whole.size, length).reshape(*whole.shape[:-1], 1) + times] = values
     return whole
 
 

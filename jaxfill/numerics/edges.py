@@ -12,7 +12,7 @@ import numpy as np
 from array_api_compat import is_lazy_array
 from jaxtyping import Bool, Float, Int
 
-from jaxfill.core.late import Array, jax, jit
+from jaxfill.core.late import Array, jax, jit, jnp
 from jaxfill.numerics.arrays import AnyArray, namespace
 
 _NO_EDGE = 1e9  # samples; the distance to an edge that does not exist
@@ -30,7 +30,11 @@ def with_edges(damaged: Bool[AnyArray, " time"]) -> Bool[AnyArray, " time"]:
 
 def edge_distances(missing: Mask, dtype: Any) -> tuple[Samples, Samples]:
     """The number of samples back to the last observed one, and ahead to the next."""
-    return _distances(*_nearest_observed(missing), dtype)
+    if is_lazy_array(missing):
+        return _distances(*_nearest_observed(missing), dtype)
+    back, ahead = np.zeros((2, *missing.shape), dtype)
+    back[missing], ahead[missing] = _edges_of_each_missing(back, missing)[2:]
+    return back, ahead
 
 
 def ornstein_uhlenbeck_fill(signal: Samples, missing: Mask, memory: float | Array) -> Samples:
@@ -70,13 +74,10 @@ def _edges_of_each_missing(signal: np.ndarray, missing: np.ndarray) -> list[np.n
 
 def _nearest_observed(missing: Mask) -> tuple[Indices, Indices]:
     """The index of the last observed sample (or -1), and of the next one (or the length)."""
-    xp, length, axis = namespace(missing), missing.shape[-1], missing.ndim - 1
-    time = xp.arange(length, dtype=np.int32)
-    before, after = xp.where(missing, -1, time), xp.where(missing, length, time)
-    if is_lazy_array(missing):
-        return jax.lax.cummax(before, axis), jax.lax.cummin(after, axis, reverse=True)
-    backwards = np.minimum.accumulate(after[..., ::-1], axis)
-    return np.maximum.accumulate(before, axis), backwards[..., ::-1]
+    length, axis = missing.shape[-1], missing.ndim - 1
+    time = jnp.arange(length, dtype=np.int32)
+    before, after = jnp.where(missing, -1, time), jnp.where(missing, length, time)
+    return jax.lax.cummax(before, axis), jax.lax.cummin(after, axis, reverse=True)
 
 
 def _distances(before: Indices, after: Indices, dtype: Any) -> tuple[Samples, Samples]:

@@ -1,5 +1,6 @@
 """From groups of channels to calibrated models: gather evidence, fit, and check."""
 
+import operator
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from jaxfill.core.labels import ELECTRODE_KINDS
 from jaxfill.engine.fit import evidence, misfit
 from jaxfill.engine.fit.cohort import Cohort, person_of
 from jaxfill.engine.fit.evidence import History
-from jaxfill.engine.fit.model import GroupModel
+from jaxfill.engine.fit.model import Check, GroupModel
 from jaxfill.engine.fit.self_check import SelfCheck
 from jaxfill.engine.plan import Plan
 from jaxfill.engine.read.group import Group
@@ -84,25 +85,30 @@ def _checked(
     people = cohort.people(method, groups[0]) if method.needs_cohort(excerpts) else []
     known = Evidence(groups[0].sensors, excerpts, earlier, shapes[0], plan.seed, people)
     known = method.screen(known)
-    if check := SelfCheck.of(method, known, shapes, for_reuse):
+    check, checks = SelfCheck.of(method, known, shapes, for_reuse), tuple[Check, ...]()
+    if for_reuse:
         # A model for reuse is also checked on a later stretch, which its own fit must not lack.
-        fit = partial(Method.fit_with_held_out, method) if for_reuse else method.fit_with_held_out
-        params, held_out_params = fit(known, check.known)
+        is_cohort = method.uses_cohort and known.sensors.kind in ELECTRODE_KINDS
+        tasks: list[Any] = [partial(method.fit, known), lambda: check and method.fit(check.known)]
+        tasks += [partial(person_of, method, group) for group in groups if is_cohort]
+        params, held_out_params, *persons = threads.in_order(operator.call, tasks)
+    elif check:
+        params, held_out_params = method.fit_with_held_out(known, check.known)
+    else:
+        params = method.fit(known)
+    if check:
         held_out = _model(method, check.known, held_out_params)
         # A line in the place of beats would be an asystole to the next tool.
         may_fall_back = plan.may_fall_back and not (method.rates_beats and plan.min_confidence)
         checks = check.checks(held_out, companions, may_fall_back, plan.is_draw)
-    else:
-        params, checks = method.fit(known), ()
     model = replace(_model(method, known, params), checks=checks)
     if not for_reuse:
         return model
-    described = groups if method.uses_cohort and known.sensors.kind in ELECTRODE_KINDS else ()
     return replace(
         model,
         fallback_params=dict(model.fallback_params),
         correlations=misfit.measure(excerpts, known.sensors.sfreq),
-        people=tuple(filter(None, threads.in_order(partial(person_of, method), described))),
+        people=tuple(filter(None, persons)),
     )
 
 

@@ -55,8 +55,6 @@ class HeldOutErrors:
         self, damage: str, mask: Missing, may_fall_back: bool, prior: ScalePrior
     ) -> Check | None:
         """None if the method filled none of the hidden samples in `mask`."""
-        if not mask.any():
-            return None
         mask = mask & np.isfinite(self.misses[self.method]) & (self.variance > 0)[:, None]
         if not mask.any():
             return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from jaxtyping import Bool
@@ -85,17 +85,19 @@ class SelfCheck:
         missing = np.concatenate([np.isnan(x) for x in self._damaged], axis=1)
         lost, dark = (np.asarray(missing.all(axis=axis)) for axis in (1, 0))
         masks = damage_masks(missing, lost, model.dead, dark)
-        prior = partial(model.method.scale_prior, evidence=evidence)
-        checks = [held_out.check(k, mask, may_fall_back, prior(k)) for k, mask in masks.items()]
+        scored = [(damage, held_out, mask) for damage, mask in masks.items() if mask.any()]
         if self._cuts is not None:
             pairs = zip(truths, self._cuts, strict=True)
             later = [x[:, cut:] for x, cut in pairs if cut < x.shape[1]] or truths
             if known := _known_channels(model, later, variance, self._rng):
-                errors, mask = known
-                checks.append(
-                    errors.check(KNOWN_CHANNEL, mask, may_fall_back, prior(KNOWN_CHANNEL))
-                )
-        return tuple(check for check in checks if check)
+                scored.append((KNOWN_CHANNEL, *known))
+
+        def score(each: tuple[str, HeldOutErrors, Missing]) -> Check | None:
+            damage, errors, mask = each
+            prior = model.method.scale_prior(damage, evidence)
+            return errors.check(damage, mask, may_fall_back, prior)
+
+        return tuple(filter(None, threads.in_order(score, scored)))
 
 
 def _held_out_errors(

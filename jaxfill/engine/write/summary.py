@@ -1,6 +1,7 @@
 """The account of a repair as plain data, ready for JSON. `docs/api.md` lists the keys."""
 
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -89,7 +90,7 @@ def describe_checks(checks: Sequence[tuple[GroupModel, Check]]) -> list[dict[str
 
 def _timed(by_label: Mapping[str, Spans], key: str, sfreq: float) -> list[dict[str, Any]]:
     rows = sorted(
-        (start, stop, label) for label, some in by_label.items() for start, stop in some.tolist()
+        row for label, some in by_label.items() for row in zip(*some.T.tolist(), repeat(label))
     )
     return [{"onset": a / sfreq, "duration": (b - a) / sfreq, key: label} for a, b, label in rows]
 

@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import mne
 import numpy as np
+import scipy
 from jaxtyping import Float
-from mne.forward import _create_meg_coils
-from scipy.spatial import distance
 
 from jaxfill.core.recording import Recording
 from jaxfill.io.mne.objects import MneSource
@@ -49,7 +48,7 @@ def described(recording: Recording) -> Recording:
 def _magnetic(info: mne.Info, picks: list[int]) -> Fields:
     sensors = [info["chs"][pick] for pick in picks]
     with mne.use_log_level("error"):
-        coils = _create_meg_coils(sensors, "normal", mne.Transform("meg", "head"))
+        coils = mne.forward._create_meg_coils(sensors, "normal", mne.Transform("meg", "head"))
     places = np.array([sensor["loc"][:3] for sensor in sensors])
     centre, under = geometry.sphere_centre(places), _spread(places)
     under = under[np.argsort(np.arctan2(*(under - centre).T[:2]))]
@@ -84,10 +83,11 @@ def _optical(info: mne.Info, picks: list[int]) -> Fields:
     places, lights, detectors = np.stack(
         [info["chs"][p]["loc"][:9].reshape(3, 3) for p in picks], 1
     )
-    far = distance.cdist(places, _spread(places))
+    cdist = scipy.spatial.distance.cdist
+    far = cdist(places, _spread(places))
     families = [np.exp(-((far / width) ** 2)) for width in _PATCHES]
     optodes = _spread(np.nan_to_num(np.r_[lights, detectors]))
-    families.append(sum(distance.cdist(each, optodes) < 1e-6 for each in (lights, detectors)))
+    families.append(sum(cdist(each, optodes) < 1e-6 for each in (lights, detectors)))
     size = max(family.shape[1] for family in families)
     shared = np.stack([np.pad(f, ((0, 0), (0, size - f.shape[1]))) for f in families], axis=1)
     colours = np.array([info["ch_names"][pick].split()[-1] for pick in picks])

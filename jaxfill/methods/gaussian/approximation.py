@@ -85,17 +85,19 @@ def approximate_covariance(
     if not may_have_any(blackout):
         return for_gaps, variance
 
-    blackout_depth = blackout * xp.min(
-        depth, axis=-2, keepdims=True, where=in_blackout, initial=1.0
-    )
-    within, own_power = in_blackout.astype(dtype), 1 / spectrum.whitening**2
-    beside = (blackout - blackout_depth) * _interpolation_variance(own_power)
+    dark = possibly_true(in_any_epoch(blackout))
+    places = at if isinstance(dark, slice) else np.arange(size)[at][dark]
+    is_dark, lost = take(blackout, dark), take(in_blackout, dark)
+    least = xp.min(take(depth, dark), axis=-2, keepdims=True, where=lost, initial=1.0)
+    blackout_depth, within, own_power = is_dark * least, lost.astype(dtype), spectrum.whitening**-2
+    beside = (is_dark - blackout_depth) * _interpolation_variance(own_power)
     gain = fourier.for_parts(own_power)
 
     def for_blackouts(residual: AnyArray) -> AnyArray:
-        rotated = spectrum.components.T @ (within * residual)
-        deep = take(fourier.filtered(gain, spread(blackout_depth * rotated, at, size)), at)
-        return within * (spectrum.components @ (blackout_depth * deep + beside * rotated))
+        rotated = spectrum.components.T @ (within * take(residual, dark))
+        deep = take(fourier.filtered(gain, spread(blackout_depth * rotated, places, size)), places)
+        part = within * (spectrum.components @ (blackout_depth * deep + beside * rotated))
+        return spread(part, dark, residual.shape[-1])
 
     def for_both(residual: AnyArray) -> AnyArray:
         zeros = partial(xp.zeros_like, residual)

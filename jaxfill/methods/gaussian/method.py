@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxfill.core import threads
 from jaxfill.methods.base import Evidence, Fill, Method, Missing, Request, ScalePrior, Sensors
 from jaxfill.methods.calibration import CHANNEL, Calibration
 from jaxfill.methods.gaussian import (
@@ -19,6 +20,7 @@ from jaxfill.methods.gaussian import (
 from jaxfill.methods.gaussian.draw import Noise
 from jaxfill.methods.gaussian.moment import Moment
 from jaxfill.methods.gaussian.posterior import GaussianParams, posterior
+from jaxfill.methods.gaussian.regression import Regression
 from jaxfill.methods.gaussian.regression_fit import Moments
 from jaxfill.methods.gaussian.windows import Windows
 from jaxfill.methods.surprise import Expectation
@@ -61,9 +63,7 @@ class Gaussian(Method):
         measured = spectral.well_observed(evidence.excerpts)
         if hides_spans or measured.all() or not (measured & ~lost).any():
             return super().fit_with_held_out(evidence, held_out)
-        params, moments = _fit(evidence)
-        assert moments
-        regression = regression_fit.fit(held_out, moments, ~measured | stand_ins)
+        params, regression = _fit(evidence, (held_out, stand_ins))
         # A relation that was found with the stand-ins does not hold without them.
         unseen = tuple(stand_ins.tolist())
         return params, replace(params, constraints=None, regression=regression, stand_ins=unseen)
@@ -141,8 +141,10 @@ class Gaussian(Method):
         return f"The cohort has a weight of {share:.0%} in the fill of the lost channels."
 
 
-def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
-    """With the moments of the regression, if a channel needs one."""
+def _fit(
+    evidence: Evidence, *held_out: tuple[Evidence, np.ndarray]
+) -> tuple[GaussianParams, Regression | None]:
+    """With the regression of the `held_out` evidence, in which the given rows are targets too."""
     windows = Windows.suited_to(evidence.excerpts, evidence.sensors.sfreq)
     measured = spectral.well_observed(evidence.excerpts)
     parts = [excerpt[measured] for excerpt in evidence.excerpts]
@@ -150,14 +152,19 @@ def _fit(evidence: Evidence) -> tuple[GaussianParams, Moments | None]:
     moments = None if measured.all() else Moments.of(evidence, measured, fitted)
     scale, cap = fitted.model.trend.scale, electrodes.of(evidence.sensors)
     sound = np.ones(len(measured), bool)
+    regressions: list[Regression | None] = [None]
     if moments:
         sound &= ~prior.own_noise(moments.covariances, measured, cap).any(axis=0)
+        tasks = [
+            (own, moments, ~measured | more) for own, more in [(evidence, ~measured), *held_out]
+        ]
+        regressions = list(threads.in_order(lambda task: regression_fit.fit(*task), tasks))
     params = GaussianParams(
         tuple(measured.tolist()),
         fitted.model,
         constraints.find(parts, scale),
-        None if moments is None else regression_fit.fit(evidence, moments, ~measured),
+        regressions[0],
         constraints.of_chains(cap, evidence.excerpts, measured, sound, float(np.median(scale))),
         Moment.of(evidence.sensors, evidence.expectation),
     )
-    return params, moments
+    return params, regressions[-1]
