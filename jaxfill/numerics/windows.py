@@ -7,12 +7,13 @@ stay on the host, and JAX arrays may be traced. The starts and the weight are ne
 """
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxfill.core.late import Array, jnp
+from jaxfill.core.late import Array, jax, jnp
 
 Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
 Weight = Float[np.ndarray, " size"]
@@ -116,21 +117,14 @@ def apply(
     for first in range(0, len(starts), at_once):
         some = starts[first : first + at_once]
         stacks = [_deepened(cut(signal, some, size, outside), at_once) for signal in signals]
-        given = function(*stacks)
-        is_plain = isinstance(given, np.ndarray | list)  # and so needs no JAX
-        outputs = (
-            (given if isinstance(given, list) else [given]) if is_plain else jax.tree.leaves(given)
-        )
+        outputs, rebuilt = _flattened(function(*stacks))
         for index, output in enumerate(outputs):
             windows = numpy.asarray(output)[: len(some)]
             if average:
                 known = numpy.isfinite(windows)
                 windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
             sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
-    joined = [_quotient(*one) if average else one for one in sums.values()]
-    if is_plain:
-        return joined if isinstance(given, list) else joined[0]
-    return jax.tree.unflatten(jax.tree.structure(given), joined)
+    return rebuilt([_quotient(*one) if average else one for one in sums.values()])
 
 
 def blend(
@@ -159,6 +153,14 @@ def blend_each_channel(
     for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1)):
         values[row] = blend(function, signal[row, None], size, missing[row])[0]
     return values
+
+
+def _flattened(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """Its leaves, and the way back. An array of the host, or a list of arrays, needs no JAX."""
+    if isinstance(tree, np.ndarray | list):
+        return (tree, list) if isinstance(tree, list) else ([tree], itemgetter(0))
+    leaves, structure = jax.tree.flatten(tree)
+    return leaves, structure.unflatten
 
 
 def _support(weight: Weight) -> tuple[int, int]:

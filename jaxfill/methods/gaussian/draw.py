@@ -9,6 +9,7 @@ at the next. A lone draw has that part regressed out, as in moment matching (Gla
 Methods in Financial Engineering, 2003). Several draws keep it, since their spread is to show it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -132,9 +133,10 @@ class Noise:
         if self._params.moment is None or not (read := in_any_epoch(live)).any():
             return logs
         # With the frames last, a band is a matrix that needs no copy.
-        tapered = self._frames(_steps(model.trend, mean, measured, read)) * self._taper
-        spectra = fft.rfft(tapered.mT, axis=-2).view(np.float32)
-        del tapered
+        spectra = np.empty((*mean.shape[:-2], read.sum(), self._hop + 1, 2 * frames), np.float32)
+        for some, steps in _steps(model.trend, mean, measured, read):
+            tapered = (self._frames(steps) * self._taper).mT
+            spectra[..., some, :, :] = fft.rfft(tapered, axis=-2).view(np.float32)
         weights = np.asarray(self._params.moment.nearness)
         weights = _NEAR_SHARE * weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
         weights = weights + (1 - _NEAR_SHARE) / live.sum(axis=-1).clip(1)[..., None, None]
@@ -185,18 +187,20 @@ class Noise:
 
 def _steps(
     trend: Trend, mean: Signals, measured: np.ndarray, read: np.ndarray
-) -> Float[np.ndarray, "*epoch read time"]:
-    """They have no drift, and a flat spectrum, of which little leaks from one band to the next."""
-    steps = np.zeros((*mean.shape[:-2], read.sum(), mean.shape[-1]), np.float32)
-    if trend.hum_hz:
-        residual = trends.split(trend, mean[..., measured, :], np.float32).residual
-        steps[..., 1:] = np.diff(residual[..., read[measured], :])
-        return steps
+) -> Iterator[tuple[slice, Float[np.ndarray, "*epoch read time"]]]:
+    """Of a few of the `read` rows at a time.
+
+    They have no drift, and a flat spectrum, of which little leaks from one band to the next.
+    """
     rows, scale = np.flatnonzero(read), trend.scale[read[measured]]
-    for some in row_blocks(steps.swapaxes(0, -2)):
-        own = np.diff(mean[..., rows[some], :])
-        np.multiply(own, 1 / scale[some], out=steps[..., some, 1:])
-    return steps
+    if trend.hum_hz:
+        mean = trends.split(trend, mean[..., measured, :], np.float32).residual
+        rows, scale = np.flatnonzero(read[measured]), np.ones_like(scale)
+    for some in row_blocks(mean.swapaxes(0, -2)[: len(rows)]):
+        own = mean[..., rows[some], :]
+        steps = np.zeros(own.shape, np.float32)
+        np.multiply(np.diff(own), 1 / scale[some], out=steps[..., 1:])
+        yield some, steps
 
 
 @lru_cache(maxsize=4)  # Most chunks read the same channels.

@@ -93,7 +93,9 @@ def fit(excerpts: Sequence[np.ndarray], windows: Windows) -> Fitted:
     filled = list(excerpts)
     if any(gaps.any() for gaps in missing):
         precision = _precision_of_differences(trends.residuals(trend, excerpts))
-        filled = in_stacks(lambda x: _guess(trend, precision, x.copy())[0], excerpts)
+        filled = in_stacks(
+            lambda x, gaps: _guess(trend, precision, x.copy(), gaps)[0], excerpts, missing
+        )
         # More rounds would let the model learn its own fills, and they gain nothing.
         model = estimate(filled).model
         filled = in_stacks(
@@ -125,7 +127,7 @@ def fill(
     # a margin around it.
     near, far = widen(wanted, windows.margin), widen(wanted, windows.size)
     precision = model.spectrum.instant_precision
-    guess, level_std = _guess(model.trend, precision, signal, anchors, far)
+    guess, level_std = _guess(model.trend, precision, signal, missing, anchors, far)
     solved = missing
     if in_gaps is not None:
         near = in_any_epoch(in_gaps) & (True if near is None else near)
@@ -169,6 +171,7 @@ def _guess(
     trend: Trend,
     precision: Float[AnyArray, "padded padded"],
     signal: Samples,
+    missing: Mask,
     anchors: Anchors | None = None,
     wanted: Instants | None = None,
 ) -> tuple[Samples, Float[AnyArray, "*epoch channel 1"]]:
@@ -177,10 +180,11 @@ def _guess(
     On the host, the signal is overwritten.
     """
     xp = namespace(signal)
-    missing = xp.isnan(signal)
     if signal.ndim > 2 and not (some := missing.any(axis=(1, 2))).all() and some.any():
         level_std, ends = np.zeros_like(signal[..., :1]), None if anchors is None else anchors[some]
-        signal[some], level_std[some] = _guess(trend, precision, signal[some], ends, wanted)
+        signal[some], level_std[some] = _guess(
+            trend, precision, signal[some], missing[some], ends, wanted
+        )
         return signal, level_std
     damaged = in_any_epoch(missing.any(axis=-2))
     # An instant's guess reads no other instant but those at the edges of its gap.
