@@ -32,12 +32,12 @@ def reuse_freed_memory() -> None:
 
     Beside an accelerator, one arena would only make the many threads of its host wait for a lock.
     """
-    if platform.libc_ver()[0] == "glibc" and not may_use_an_accelerator():
+    if platform.libc_ver()[0] == "glibc" and not _may_use_an_accelerator():
         for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def may_use_an_accelerator() -> bool:
+def _may_use_an_accelerator() -> bool:
     """Asking JAX would start its threads."""
     has_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
     return has_plugin and os.environ.get("JAX_PLATFORMS") != "cpu"
@@ -48,7 +48,7 @@ def release_freed_memory() -> None:
 
     After `reuse_freed_memory`, all threads share what is freed, and there is no need.
     """
-    is_shared = reuse_freed_memory.cache_info().currsize and not may_use_an_accelerator()
+    is_shared = reuse_freed_memory.cache_info().currsize and not _may_use_an_accelerator()
     if platform.libc_ver()[0] == "glibc" and not is_shared:
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -108,8 +108,8 @@ def split_at(spans: Spans, edges: np.ndarray) -> Spans:
     return as_spans(np.sort(np.r_[spans.ravel(), inside, inside]))
 
 
-def sums(values: Float[np.ndarray, " time"], spans: Spans) -> Float[np.ndarray, " span"]:
+def sums(values: Float[np.ndarray, "*row time"], spans: Spans) -> Float[np.ndarray, "*row span"]:
     """Of the values in each span, as far as it has any."""
-    edges = spans.clip(0, len(values))
-    totals = np.add.reduceat(np.concatenate([values, [0]], dtype=float), edges.ravel())[::2]
+    edges, zeros = spans.clip(0, values.shape[-1]), np.zeros((*values.shape[:-1], 1))
+    totals = np.add.reduceat(np.concatenate([values, zeros], -1), edges.ravel(), -1)[..., ::2]
     return np.where(edges[:, 1] > edges[:, 0], totals, 0.0)

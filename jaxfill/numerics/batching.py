@@ -1,17 +1,13 @@
 """Many small problems of one shape, solved in the way that suits the device."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 from jaxfill.core.late import jax
-from jaxfill.core.runtime import may_use_an_accelerator
 
 
 def on_accelerator() -> bool:
     """Whether new arrays go to a GPU or a TPU. Compiled code keeps the answer of its tracing."""
-    if "jax" not in sys.modules and not may_use_an_accelerator():
-        return False
     device = jax.config.values["jax_default_device"] or jax.default_backend()
     return getattr(device, "platform", device) != "cpu"
 

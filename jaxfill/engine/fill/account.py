@@ -12,6 +12,7 @@ from jaxfill.core import spans
 from jaxfill.core.spans import Spans
 from jaxfill.detect import Findings
 from jaxfill.methods import trust
+from jaxfill.numerics.arrays import take
 
 _BESIDE_SECONDS = 0.1  # so near a gap, part of a beat may be lost
 
@@ -47,12 +48,11 @@ class Account:
         gaps = self._parts[0]
         low = np.searchsorted(gaps[:, 1], start, side="right")
         high = np.searchsorted(gaps[:, 0], start + len(known))
-        counted, places = terms.compress(known, axis=1), np.flatnonzero(known)
-        counted[:, ~np.isfinite(counted.sum(axis=0))] = 0
-        squares = np.zeros(len(places)) if std is None else std[known] ** 2
-        among = places.searchsorted(gaps[low:high] - start)
-        for total, term in zip(self._sums, [*counted, squares], strict=True):
-            total[low:high] += spans.sums(term, among)
+        places = np.flatnonzero(known)
+        counted, at = np.empty((4, len(places))), slice(None) if known.all() else places
+        counted[:3], counted[3] = take(terms, at), 0 if std is None else std[at] ** 2
+        counted[:3, np.flatnonzero(~np.isfinite(counted[:3].sum(axis=0)))] = 0
+        self._sums[:, low:high] += spans.sums(counted, places.searchsorted(gaps[low:high] - start))
 
     def record_beats(self, start: int, beats: np.ndarray, filled: np.ndarray, sfreq: float) -> None:
         """`beats` are those of a chunk, of which `filled` marks the part from `start` on."""

@@ -160,7 +160,8 @@ class Group:
         offsets = self.length * np.array(rows)
         first = np.searchsorted(self._edges, offsets + start, side="right")
         has_gap = (first % 2 == 1) | (np.searchsorted(self._edges, offsets + stop) > first)
-        for index in np.flatnonzero(has_gap).tolist():
+        signal[is_dead := self.dead[rows]] = np.nan
+        for index in np.flatnonzero(has_gap & ~is_dead).tolist():
             signal[index, spans.to_mask(self.gaps[rows[index]], start, stop)] = np.nan
         return signal
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -72,26 +73,27 @@ class EdfSource:
         size = count(self.header.signals[signals[0]], "samples per record")
         first, last = start // size, -(-stop // size)
         values = np.empty((len(signals), last - first, size))
+        # Signals that lie side by side go in one call, since many would keep other threads waiting.
+        edges = [0, *1 + np.flatnonzero(np.diff(signals) != 1), len(signals)]
         for at, records in self.batches(first, last):
-            for row, signal in zip(values, signals, strict=True):
-                part = row[at - first : at - first + len(records)]
-                part[...] = records[:, self.columns[signal]]  # quicker than a product that casts
-                self._scale(part, *self._scalings[signal])
-        return values.reshape(len(signals), -1)[:, start - first * size : stop - first * size]
+            for low, high in pairwise(edges):
+                words = records[:, self.columns[signals[low]].start :][:, : (high - low) * size]
+                part = values[low:high, at - first : at - first + len(records)]
+                part[...] = words.reshape(len(records), -1, size).swapaxes(0, 1)
+        values = values.reshape(len(signals), -1)
+        gains, offsets, has_codes = np.transpose([self._scalings[signal] for signal in signals])
+        values *= gains[:, None]
+        values += offsets[:, None]
+        values[has_codes > 0] = np.trunc(values[has_codes > 0]) % 2**TRIGGER_BITS
+        return values[:, start - first * size : stop - first * size]
 
     @cached_property
     def _scalings(self) -> dict[int, tuple[float, float, bool]]:
+        """Gain, offset, and whether it is a trigger, whose codes are those of MNE-Python."""
         fields = {index: self.header.signals[index] for index in self.signals}
         own = {i: (*scaling(f), is_trigger(text(f, "label"))) for i, f in fields.items()}
-        return own | dict.fromkeys(self.unscaled, (1.0, 0.0, False))
-
-    def _scale(self, words: np.ndarray, gain: float, offset: float, has_codes: bool) -> None:
-        """In place. A trigger channel gives the codes that MNE-Python gives."""
-        if not has_codes or self.header.width == 2:
-            words *= gain
-            words += offset
-        if has_codes:
-            words[...] = np.trunc(words) % 2**TRIGGER_BITS
+        as_stored = {i: (1.0, 0.0, True) for i in own if own[i][2] and self.header.width == 3}
+        return own | as_stored | dict.fromkeys(self.unscaled, (1.0, 0.0, False))
 
     def bytes_of(self, signal: int, first: int, last: int) -> Iterator[bytes]:
         """In each record."""

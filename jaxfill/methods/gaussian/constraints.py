@@ -48,12 +48,13 @@ class Constraints:
 
 def find(excerpts: Sequence[np.ndarray], scale: Float[AnyArray, "channel 1"]) -> Constraints | None:
     """The relations that hold wherever all channels were observed, if that is often enough."""
-    whole = np.concatenate([part[:, np.isfinite(part).all(axis=0)] for part in excerpts], axis=1)
+    whole = np.hstack([part.compress(np.isfinite(part).all(axis=0), axis=1) for part in excerpts])
     if whole.shape[1] < _LEAST_INSTANTS_PER_CHANNEL * len(whole):
         return None
     mean = whole.mean(axis=1, keepdims=True)
-    standard = (whole - mean) / scale
-    variances, axes = np.linalg.eigh(standard @ standard.T / standard.shape[1])
+    whole -= mean
+    whole /= scale
+    variances, axes = np.linalg.eigh(whole @ whole.T / whole.shape[1])
     exact = variances < _MOST_RELATION_VARIANCE
     if not exact.any():
         return None
