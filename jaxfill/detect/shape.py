@@ -59,7 +59,8 @@ def is_transient(wave: Wave, sfreq: float, background: float = 0.0) -> bool:
         return True
     rest = ndimage.median_filter(wave, round(_SHARP_SECONDS * sfreq) | 1, mode="nearest")
     sharp = wave - rest
-    skew = np.mean((sharp / max(sharp.std(), 1e-300)) ** 3)
+    standard = sharp / max(sharp.std(), 1e-300)
+    skew = standard**2 @ standard / len(wave)
     if abs(skew) < _ONE_SIDED:
         return False
     swings = ndimage.uniform_filter1d(wave, round(0.3 * sfreq) | 1, mode="constant")

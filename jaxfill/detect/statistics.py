@@ -177,7 +177,9 @@ def _shrunk(own: Expectation, prior: Expectation, limit: float) -> Expectation:
 
 def _offset(outside: np.ndarray, inside: np.ndarray) -> np.ndarray:
     level = coarse.quantile(outside if outside.size else inside, 0.5)
-    return np.where(np.isnan(level), coarse.quantile(inside, 0.5), level)
+    if (is_lost := np.isnan(level)).any():
+        level[is_lost] = coarse.quantile(inside[is_lost], 0.5)
+    return level
 
 
 def median(sizes: np.ndarray) -> float:

@@ -7,6 +7,7 @@ stay on the host, and JAX arrays may be traced. The starts and the weight are ne
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -160,7 +161,7 @@ def _flattened(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
     if isinstance(tree, np.ndarray | list):
         return (tree, list) if isinstance(tree, list) else ([tree], itemgetter(0))
     leaves, structure = jax.tree.flatten(tree)
-    return leaves, structure.unflatten
+    return leaves, partial(jax.tree.unflatten, structure)
 
 
 def _support(weight: Weight) -> tuple[int, int]:

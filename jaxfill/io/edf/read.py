@@ -72,15 +72,15 @@ class EdfSource:
         signals = [self.signals[pick] for pick in picks]
         size = count(self.header.signals[signals[0]], "samples per record")
         first, last = start // size, -(-stop // size)
-        values = np.empty((len(signals), last - first, size))
+        by_record = np.empty((len(signals), last - first, size))
         # Signals that lie side by side go in one call, since many would keep other threads waiting.
         edges = [0, *1 + np.flatnonzero(np.diff(signals) != 1), len(signals)]
         for at, records in self.batches(first, last):
             for low, high in pairwise(edges):
                 words = records[:, self.columns[signals[low]].start :][:, : (high - low) * size]
-                part = values[low:high, at - first : at - first + len(records)]
+                part = by_record[low:high, at - first : at - first + len(records)]
                 part[...] = words.reshape(len(records), -1, size).swapaxes(0, 1)
-        values = values.reshape(len(signals), -1)
+        values = by_record.reshape(len(signals), -1)
         gains, offsets, has_codes = np.transpose([self._scalings[signal] for signal in signals])
         values *= gains[:, None]
         values += offsets[:, None]
