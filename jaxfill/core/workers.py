@@ -24,7 +24,7 @@ from concurrent.futures import BrokenExecutor, Future
 from pathlib import Path
 from typing import Any
 
-from jaxfill.core import runtime, threads
+from jaxfill.core import late, runtime, threads
 from jaxfill.core.threads import Item, Output
 
 _QUEUED = 2  # items of a worker, so that it has work while this process is busy with its own
@@ -79,11 +79,11 @@ def in_order(function: Callable[[Item], Output], items: Iterable[Item]) -> Itera
 
 
 def _pool(function: Callable[[Any], Any], count: int, folder: Path) -> Any:
-    import jax
     from joblib.externals import loky
 
     (folder / "function").write_bytes(pickle.dumps(function))
-    settings = {name: jax.config.values[name] for name in _JAX_SETTINGS} | {
+    jax = sys.modules.get("jax")
+    settings = {name: jax.config.values[name] for name in _JAX_SETTINGS if jax} | {
         # A worker must add nothing to the cache while we may be reading that.
         "jax_persistent_cache_min_compile_time_secs": float("inf"),
         "jax_cpu_enable_async_dispatch": False,  # no core is free for another thread
@@ -109,10 +109,7 @@ def _set_up_worker(parent: int, folder: Path, settings: dict[str, Any]) -> None:
     runtime.reuse_freed_memory()
     if os.name == "posix":  # on Windows, a launcher may stand between the two
         threading.Thread(target=end_with_parent, daemon=True).start()
-    import jax
-
-    for name, value in settings.items():
-        jax.config.update(name, value)
+    late.with_jax(lambda jax: [jax.config.update(*each) for each in settings.items()])
     _function = pickle.loads((folder / "function").read_bytes())
     runtime.repairing.__enter__()
     gc.freeze()  # without psutil, loky collects garbage every second

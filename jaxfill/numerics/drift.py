@@ -15,6 +15,7 @@ from itertools import pairwise
 import numpy as np
 from array_api_compat import is_lazy_array
 from jaxtyping import Float, Int
+from numpy.lib.stride_tricks import as_strided
 
 from jaxfill.core.late import Array, ArrayLike, jnp
 from jaxfill.numerics.arrays import AnyArray, in_any_epoch, namespace, solve_each
@@ -147,15 +148,22 @@ def _intervals(length: int, count: int) -> list[Interval]:
 
 
 @lru_cache(maxsize=4)
-def _products(length: int, count: int) -> Float[np.ndarray, "interval 2 2"]:
-    return np.array([hats @ hats.T for _, hats in _intervals(length, count)])
+def _in_windows(length: int, count: int) -> tuple[int, Float[np.ndarray, "interval 2 sample"]]:
+    """The hop between windows of one size that each hold an interval, and its hats in there."""
+    hop = (length - 1) // count
+    padded = np.zeros((count, 2, length - (count - 1) * hop))
+    for knot, (times, hats) in enumerate(_intervals(length, count)):
+        padded[knot, :, times.start - knot * hop : times.stop - knot * hop] = hats
+    return hop, padded
 
 
 def _normal_equations_on_host(signal: np.ndarray, intervals: int) -> tuple[Gram, Knots]:
     """The same sums in one pass, which masks only the intervals that have a gap."""
     parts, shape = _intervals(signal.shape[-1], intervals), signal.shape[:-1]
-    sums = np.stack([np.vecdot(signal[..., None, times], hats) for times, hats in parts], axis=-2)
-    products = np.tile(_products(signal.shape[-1], intervals), (*shape, 1, 1, 1))
+    # A call for each interval would be too small to let other threads run.
+    (hop, padded), (*strides, step) = _in_windows(signal.shape[-1], intervals), signal.strides
+    windows = as_strided(signal, shape + padded.shape, (*strides, hop * step, 0, step))
+    sums, products = np.vecdot(windows, padded), np.tile(padded @ padded.mT, (*shape, 1, 1, 1))
     has_gap = np.isnan(sums[..., 0])
     for knot in np.flatnonzero(in_any_epoch(has_gap)):
         (times, hats), rows = parts[knot], has_gap[..., knot]

@@ -11,7 +11,7 @@ Methods in Financial Engineering, 2003). Several draws keep it, since their spre
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -165,7 +165,7 @@ class Noise:
         # As logarithms, so that a loud stretch does not spill into the calm beside it.
         return _smoothed(logs.clip(np.log(_LEAST_STATE), np.log(_MOST_STATE)), _STATE_FRAMES)
 
-    @property
+    @cached_property
     def _taper(self) -> Float[np.ndarray, " sample"]:
         """Its squares in two frames that overlap sum to one."""
         return np.sin(np.pi * (np.arange(2 * self._hop) + 0.5) / (2 * self._hop), dtype=np.float32)
