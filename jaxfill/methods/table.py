@@ -1,5 +1,7 @@
 """Every method by name, and which to use for each kind of signal."""
 
+from collections.abc import MutableMapping
+
 from jaxfill.core.labels import HEART_KINDS, NEURAL_KINDS
 from jaxfill.core.late import Classes
 from jaxfill.methods.base import Method, Sensors
@@ -10,7 +12,7 @@ from jaxfill.methods.temporal import Linear, Mean, Zero
 from jaxfill.numerics.pytrees import STORABLE
 
 _ON_THE_HOST = Gaussian, Beats, Spline, Neighbours, Regression, Zero, Mean, Linear
-METHODS = Classes(
+_CLASSES = Classes(
     {method.name: method for method in _ON_THE_HOST},
     # These import JAX.
     optspace="jaxfill.methods.optspace:OptSpace",
@@ -18,7 +20,8 @@ METHODS = Classes(
     knn="jaxfill.methods.classical:Knn",
     factorization="jaxfill.methods.classical:Factorization",
 )
-STORABLE.update({f"method {name}": method for name, method in METHODS.data.items()})
+STORABLE.update({f"method {name}": method for name, method in _CLASSES.data.items()})
+METHODS: MutableMapping[str, type[Method]] = _CLASSES
 AUTO = dict.fromkeys(NEURAL_KINDS, "gaussian") | dict.fromkeys(HEART_KINDS, "beats")
 IN_TIME = Linear()  # the last resort, which needs no fit
 
