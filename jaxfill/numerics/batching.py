@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from jaxfill.core.late import jax
 
 
 def on_accelerator() -> bool:

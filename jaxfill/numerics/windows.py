@@ -7,13 +7,14 @@ stay on the host, and JAX arrays may be traced. The starts and the weight are ne
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxfill.core.late import Array, jax, jnp
 
 Starts = Int[np.ndarray, " window"]  # may lie before the signal, and windows may run past its end
 Weight = Float[np.ndarray, " size"]
@@ -117,15 +118,14 @@ def apply(
     for first in range(0, len(starts), at_once):
         some = starts[first : first + at_once]
         stacks = [_deepened(cut(signal, some, size, outside), at_once) for signal in signals]
-        outputs, structure = jax.tree.flatten(function(*stacks))
+        outputs, rebuilt = _flattened(function(*stacks))
         for index, output in enumerate(outputs):
             windows = numpy.asarray(output)[: len(some)]
             if average:
                 known = numpy.isfinite(windows)
                 windows = numpy.stack([numpy.where(known, windows, 0), known], axis=1)
             sums[index] = overlap_add(windows, some, weight, length, sums.get(index))
-    joined = [_quotient(*one) if average else one for one in sums.values()]
-    return jax.tree.unflatten(structure, joined)
+    return rebuilt([_quotient(*one) if average else one for one in sums.values()])
 
 
 def blend(
@@ -154,6 +154,14 @@ def blend_each_channel(
     for row in np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1)):
         values[row] = blend(function, signal[row, None], size, missing[row])[0]
     return values
+
+
+def _flattened(tree: Any) -> tuple[list[Any], Callable[[list[Any]], Any]]:
+    """Its leaves, and the way back. An array of the host, or a list of arrays, needs no JAX."""
+    if isinstance(tree, np.ndarray | list):
+        return (tree, list) if isinstance(tree, list) else ([tree], itemgetter(0))
+    leaves, structure = jax.tree.flatten(tree)
+    return leaves, partial(jax.tree.unflatten, structure)
 
 
 def _support(weight: Weight) -> tuple[int, int]:

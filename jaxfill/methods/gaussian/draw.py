@@ -9,8 +9,9 @@ at the next. A lone draw has that part regressed out, as in moment matching (Gla
 Methods in Financial Engineering, 2003). Several draws keep it, since their spread is to show it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -131,7 +132,11 @@ class Noise:
         logs = np.zeros((len(self._bands), self._rows.sum(), frames))
         if self._params.moment is None or not (read := in_any_epoch(live)).any():
             return logs
-        spectra = self._spectra(_steps(model.trend, mean, measured, read))
+        # With the frames last, a band is a matrix that needs no copy.
+        spectra = np.empty((*mean.shape[:-2], read.sum(), self._hop + 1, 2 * frames), np.float32)
+        for some, steps in _steps(model.trend, mean, measured, read):
+            tapered = (self._frames(steps) * self._taper).mT
+            spectra[..., some, :, :] = fft.rfft(tapered, axis=-2).view(np.float32)
         weights = np.asarray(self._params.moment.nearness)
         weights = _NEAR_SHARE * weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
         weights = weights + (1 - _NEAR_SHARE) / live.sum(axis=-1).clip(1)[..., None, None]
@@ -144,15 +149,15 @@ class Noise:
         which = each_one.reshape(live.shape[:-1]) if len(patterns) > 1 else 0
         for band, (bins, *both) in enumerate(zip(self._bands, *covariances, strict=True)):
             errors, power, shared = (each[which] for each in _left_out(patterns, *both))
-            part = spectra[..., bins].copy()
-            usual = power[..., None] * self._hop * part.shape[-1]
-            own = errors @ part.view(np.float32).reshape(*shares.shape[:-1], -1)
-            own = own.reshape(*shares.shape, -1)
+            part = spectra[..., bins, :]
+            usual = power[..., None].astype(np.float32) * (self._hop * part.shape[-2])
+            own = (errors @ part.reshape(*shares.shape[:-1], -1)).reshape(part.shape)
+            own = np.einsum("...bp,...bp->...p", own, own)
             # A predictor that was filled from this channel hides a part of its residual.
             shown = (1 - shared @ (1 - shares)).clip(0.25)
             power, usual = (
                 coarse.of_three(each * (shares > 0.5))
-                for each in (np.vecdot(own, own), usual * shown * shares)
+                for each in (own[..., ::2] + own[..., 1::2], usual * shown * shares)
             )
             ratio = power / np.where(shares > 0.5, usual, np.nan)
             state[..., read, :] = np.log(ratio.clip(_LEAST_STATE, _MOST_STATE))
@@ -160,7 +165,7 @@ class Noise:
         # As logarithms, so that a loud stretch does not spill into the calm beside it.
         return _smoothed(logs.clip(np.log(_LEAST_STATE), np.log(_MOST_STATE)), _STATE_FRAMES)
 
-    @property
+    @cached_property
     def _taper(self) -> Float[np.ndarray, " sample"]:
         """Its squares in two frames that overlap sum to one."""
         return np.sin(np.pi * (np.arange(2 * self._hop) + 0.5) / (2 * self._hop), dtype=np.float32)
@@ -182,18 +187,20 @@ class Noise:
 
 def _steps(
     trend: Trend, mean: Signals, measured: np.ndarray, read: np.ndarray
-) -> Float[np.ndarray, "*epoch read time"]:
-    """They have no drift, and a flat spectrum, of which little leaks from one band to the next."""
-    steps = np.zeros((*mean.shape[:-2], read.sum(), mean.shape[-1]), np.float32)
+) -> Iterator[tuple[slice, Float[np.ndarray, "*epoch read time"]]]:
+    """Of a few of the `read` rows at a time.
+
+    They have no drift, and a flat spectrum, of which little leaks from one band to the next.
+    """
+    rows, scale = np.flatnonzero(read), trend.scale[read[measured]]
     if trend.hum_hz:
-        residual = trends.split(trend, mean[..., measured, :], np.float32).residual
-        steps[..., 1:] = np.diff(residual[..., read[measured], :])
-        return steps
-    for at, (row, scale) in enumerate(
-        zip(np.flatnonzero(read), trend.scale[read[measured]], strict=True)
-    ):
-        np.multiply(np.diff(mean[..., row, :]), 1 / scale, out=steps[..., at, 1:])
-    return steps
+        mean = trends.split(trend, mean[..., measured, :], np.float32).residual
+        rows, scale = np.flatnonzero(read[measured]), np.ones_like(scale)
+    for some in row_blocks(mean.swapaxes(0, -2)[: len(rows)]):
+        own = mean[..., rows[some], :]
+        steps = np.zeros(own.shape, np.float32)
+        np.multiply(np.diff(own), 1 / scale[some], out=steps[..., 1:])
+        yield some, steps
 
 
 @lru_cache(maxsize=4)  # Most chunks read the same channels.
