@@ -122,8 +122,8 @@ def test_a_plain_repair_loads_no_library_that_it_does_not_use(tmp_path):
     source, out = ROOT / "tests/stored/1/study/ann/1.edf", tmp_path / "fixed.edf"
     arguments = ["repair", str(source), "--bads=Cz", f"--out={out}"]
     loaded = libraries_after(f"from jaxfill import cli; assert cli.main({arguments}) == 0")
-    assert "jax" in loaded
-    assert not loaded & NOT_FOR_A_REPAIR
+    assert "scipy" in loaded
+    assert not loaded & {"jax", *NOT_FOR_A_REPAIR}
 
 
 def test_the_wheel_lists_every_package():

@@ -15,7 +15,7 @@ import jaxfill
 from jaxfill.numerics.signals import Z90
 
 _PEER_BLOCKS = {8: 40, 20: 10}  # by rank
-_IMPORTS = "import jax, mne.io, scipy.signal"
+_IMPORTS = "import mne.io, scipy.signal"
 # By the row's name: its words, the form that `ours.eeg` takes, and gaps beside the dead channels.
 _FORMS: dict[str, tuple[str, str, Callable[[int, int], np.ndarray] | None]] = {
     "raw": ("one `Raw`", "raw", None),
