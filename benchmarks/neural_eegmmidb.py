@@ -1,5 +1,5 @@
-"""Trains the paper-size CNNAE models on subsets of electrodes, and scores them: the table of
-`docs/papers.md`. That takes minutes on a GPU, and hours on a CPU. It resumes.
+"""Trains the small CNNAE models on subsets of electrodes, and scores them: the table of
+`docs/papers.md`. It resumes, so a second run only scores.
 
     python benchmarks/neural_eegmmidb.py EEGMMIDB_FOLDER OUT_FOLDER
 """
@@ -10,18 +10,11 @@ from pathlib import Path
 import runs
 
 UNSEEN = 3  # people whom the coordinate model is not trained on
-# The paper's epochs would be a few hundred steps on so little data.
-_STEPS_FOR_ONE, _STEPS_FOR_MANY = 3000, 8000
-_CHANGES = (
-    "data.electrodes=(40,64) data.window=400 data.flip=True optimiser.learning_rate=1e-3 "
-    "optimiser.schedule=cosine optimiser.warmup_steps=100 optimiser.clip=1 log_every=100"
-)
 
 
 def trained(out: Path, config: str, name: str, participants: list[str]) -> Path:
-    steps = _STEPS_FOR_MANY if participants[1:] else _STEPS_FOR_ONE
-    changes = f"data.participants={','.join(participants)}", f"steps={steps}", *_CHANGES.split()
-    return runs.trained(out, config, name, *(f"--config.{each}" for each in changes))
+    who = f"--config.data.participants={','.join(participants)}"
+    return runs.trained(out, config, name, "--config.data.electrodes=(40,64)", who)
 
 
 def main(source: Path, out: Path) -> None:
@@ -30,12 +23,12 @@ def main(source: Path, out: Path) -> None:
     )
     people = sorted(folder.name for folder in source.glob("S[0-9]*"))
     for name in people:
-        trained(out, "cnnae", f"cnnae_{name}", [name])
+        trained(out, "cnnae_small", f"cnnae_{name}", [name])
     methods = [
         "three_neighbours,linear_map",
         out / "models" / "cnnae_{participant}",
-        trained(out, "m_cnnae", "m_cnnae", people),
-        trained(out, "coordinate_cnnae", "coordinate_cnnae", people[:-UNSEEN]),
+        trained(out, "m_cnnae_small", "m_cnnae", people),
+        trained(out, "coordinate_cnnae_small", "coordinate_cnnae", people[:-UNSEEN]),
         "spline,regression,gaussian,gaussian_alone,gaussian_cohort",
     ]
     chosen = ",".join(map(str, methods))

@@ -24,7 +24,6 @@ def define(values: flags.FlagValues) -> None:
         "the one that the run has kept.",
         values,
     )
-    flags.DEFINE_boolean("half", False, "Store the weights as float16, in half the room.", values)
     flags.DEFINE_boolean("overwrite", False, "Replace an export that exists.", values)
 
 
@@ -36,7 +35,5 @@ def run(values: flags.FlagValues, arguments: list[str]) -> None:
 
     logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns of much that is in order
     recipe = loading.recipe(values.recipe) if values.recipe else None
-    step = export(
-        values.workdir, values.out, values.checkpoint, values.overwrite, recipe, values.half
-    )
+    step = export(values.workdir, values.out, values.checkpoint, values.overwrite, recipe)
     say(f"Wrote the model of step {step} to {values.out}.")

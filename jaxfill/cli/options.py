@@ -69,7 +69,7 @@ def define_fitting(values: flags.FlagValues) -> None:
         "method",
         "auto",
         "auto (default), gaussian, beats, optspace, spline, neighbours, regression, linear, mean, "
-        "zero, fft, knn, factorization, bdc, or the folder of a fitted or an exported model.",
+        "zero, fft, knn, factorization, or the folder of a fitted or an exported model.",
         values,
     )
     flags.DEFINE_string(

@@ -12,7 +12,7 @@ from jaxfill.core.labels import HEART_KINDS, REPAIRED_KINDS
 from jaxfill.detect import LEVELS
 from jaxfill.engine.fit.model import Model
 from jaxfill.engine.fit.storage import load
-from jaxfill.io import exported
+from jaxfill.io import buckets
 from jaxfill.methods import table, trust
 from jaxfill.methods.base import Method
 
@@ -43,7 +43,7 @@ def opened(method: Choice) -> str | Method | Model:
     """The method, or what its folder holds."""
     if not isinstance(method, str | os.PathLike) or method in ("auto", *table.METHODS):
         return method
-    path = exported.locate(method)
+    path = buckets.locate(method)
     is_misspelt_name = isinstance(method, str) and len(Path(method).parts) < 2 and not path.exists()
     return str(method) if is_misspelt_name else load(path)
 
@@ -100,5 +100,5 @@ def _method(kind: str, chosen: str | Method | Model) -> tuple[Method, bool]:
         return own, own.name == table.AUTO[kind]
     if isinstance(chosen, Method):
         return chosen, False
-    require_choice("method", chosen, ["auto", *table.METHODS, *exported.SHIPPED])
+    require_choice("method", chosen, ["auto", *table.METHODS])
     return (table.default(kind), True) if chosen == "auto" else (table.METHODS[chosen](), False)

@@ -11,14 +11,12 @@ import numpy as np
 from jaxfill.core import paths
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, listing
-from jaxfill.io import atomic, buckets, fitted, guards, versioned
+from jaxfill.io import atomic, buckets, guards, versioned
 from jaxfill.io.buckets import Place
 
 FORMAT_VERSION = 1
 DESCRIPTION, WEIGHTS, PROGRAM = "model.json", "weights.npz", "impute.stablehlo"
 _FILES = (DESCRIPTION, WEIGHTS, PROGRAM)
-# By name. `docs/methods.md` has the model card.
-SHIPPED = {"bdc": Path(__file__).resolve().parents[1] / "models" / "weights" / "bdc"}
 
 
 @dataclass(frozen=True)
@@ -31,15 +29,6 @@ class Export:
     program: bytes = b""  # read only for a user's own model, which jaxfill cannot build
 
 
-def locate(name: str | os.PathLike[str]) -> Place:
-    """The name of a network that ships stands for its folder, unless a model here has that name."""
-    place = buckets.locate(name)
-    is_shipped = isinstance(name, str) and name in SHIPPED
-    if is_shipped and not {DESCRIPTION, fitted.DESCRIPTION} & set(buckets.names_in(place)):
-        return SHIPPED[str(name)]
-    return place
-
-
 def files(folder: str | os.PathLike[str]) -> tuple[Path, ...]:
     """Those on this machine, which no output may replace."""
     return (
@@ -50,7 +39,7 @@ def files(folder: str | os.PathLike[str]) -> tuple[Path, ...]:
 
 
 def read(name: str | os.PathLike[str]) -> Export:
-    folder = locate(name)
+    folder = buckets.locate(name)
     if DESCRIPTION not in (names := buckets.names_in(folder)):
         hint = "Check the path."
         if "experiment.json" in names:
@@ -80,7 +69,7 @@ def _read_weights(path: Path) -> dict[str, Any]:
     for name, array in weights.items():
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
             raise InputError(f"{name} in {path.name} is no array of numbers")
-    return {k: x.astype(np.float32) if x.dtype == np.float16 else x for k, x in weights.items()}
+    return weights
 
 
 def check_target(folder: Place, overwrite: bool) -> None:

@@ -68,13 +68,12 @@ class Learned(Method):
     # A user's own model runs by the bytes of its program, unless she has given its recipe.
     program: UInt8[np.ndarray, " byte"] | None = field(default=None, repr=False)
     recipe: Recipe | None = static(default=None, repr=False, stored=False)
-    shipped: str = ""  # its name, if it is one of jaxfill's
     # Runs the network in place of `impute`, on any number of windows.
     batched: Callable[[Batch], Any] | None = static(default=None, repr=False, stored=False)
 
     def __post_init__(self) -> None:
         model = json.loads(self.config)
-        self.model: str = self.shipped or model["name"]
+        self.model: str = model["name"]
         self.serves, self.has_std, _ = traits_of(model)
         is_personal = self.serves == "each" and self.participant
         self.name = f"{self.model}:{self.participant}" if is_personal else self.model
@@ -87,7 +86,7 @@ class Learned(Method):
         participant: str | None = None,
         recipe: Recipe | None = None,
     ) -> "Learned":
-        export, place = exported.read(folder), exported.locate(folder)
+        export = exported.read(folder)
         if network_of(export, folder, recipe).traits.classifies:
             raise InputError(
                 f"{folder} holds a classifier, which repairs nothing. Name another model."
@@ -102,7 +101,6 @@ class Learned(Method):
             files=exported.files(folder),
             program=np.frombuffer(export.program, np.uint8) if export.program else None,
             recipe=recipe,
-            shipped=next((name for name, own in exported.SHIPPED.items() if own == place), ""),
         )
 
     @property

@@ -11,7 +11,6 @@ from jaxfill.models.batch import Batch, Mask, Scalar, Signals, Terms, hidden_mse
 
 CENTRES = ("mode", "mean")
 _BINS = 50
-_LOBES = 8
 
 
 class Normalisation(NamedTuple):
@@ -66,18 +65,12 @@ def masked_prediction_loss(
     kept: float = 0.1,
     perturbed: float = 0.1,
     block: int = 0,
-    stretch: float = 0.0,
 ) -> tuple[Scalar, Terms]:
     """The sum of squared, or `absolute`, errors over the hidden samples.
 
     In training they are zeroed or, with the chances `kept` and `perturbed`, shown as they are or
     with a ripple. That is drawn for each `block` of samples, or for the whole signal if it is 0.
-    The signal is first made faster or slower by up to the share `stretch`.
     """
-    if key is not None and stretch:
-        key, pace_key = jax.random.split(key)
-        truth = stretched(truth, (1 + stretch) ** jax.random.uniform(pace_key, minval=-1))
-        hidden &= ~truth.missing
     truth = normalised(truth, model.centre)
     shown = truth.without(hidden)
     norm = normalisation(shown, model.centre)
@@ -89,19 +82,6 @@ def masked_prediction_loss(
     error = jnp.where(hidden, estimate - truth.signal, 0.0)
     loss = jnp.sum(jnp.abs(error) if absolute else error**2)
     return loss, {"hidden_mse": hidden_mse(estimate, truth, hidden)}
-
-
-def stretched(batch: Batch, pace: Scalar) -> Batch:
-    """Played at this pace about its middle, by Lanczos's kernel. Beyond its ends it is missing."""
-    last = batch.signal.shape[2] - 1
-    time = last / 2 + pace * (jnp.arange(last + 1) - last / 2)
-    taps = jnp.floor(time)[:, None] + jnp.arange(1 - _LOBES, 1 + _LOBES)
-    weights = jnp.sinc(taps - time[:, None]) * jnp.sinc((taps - time[:, None]) / _LOBES)
-    signal, missing = (jnp.asarray(x)[..., taps.astype(int).clip(0, last)] for x in batch[:2])
-    return batch._replace(
-        signal=jnp.sum(signal * weights, axis=3) / weights.sum(axis=1),
-        missing=missing.any(axis=3) | (time < 0) | (time > last),
-    )
 
 
 def corrupt(

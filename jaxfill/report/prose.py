@@ -21,10 +21,6 @@ _METHODS = {
         "a model of the recording's own beats, with a corrector and a lead prior trained on "
         "PTB-XL (Wagner et al., 2020) and BIDMC (Pimentel et al., 2017)"
     ),
-    "bdc": (
-        "a bottleneck dilated convolutional transformer (Xu et al., 2022) trained on PTB-XL "
-        "(Wagner et al., 2020)"
-    ),
     "optspace": (
         "low-rank matrix completion with OptSpace (Keshavan et al., 2010; Naik et al., 2023)"
     ),
@@ -45,10 +41,6 @@ _REFERENCES = {
     "Pimentel et al.": (
         "Pimentel, M. A. F., et al. (2017). Toward a robust estimation of respiratory rate from "
         "pulse oximeters. IEEE Transactions on Biomedical Engineering, 64(8), 1914-1923."
-    ),
-    "Xu et al.": (
-        "Xu, M. A., et al. (2022). PulseImpute: a novel benchmark task for pulsative physiological "
-        "signal imputation. Advances in Neural Information Processing Systems, 35."
     ),
     "Keshavan et al.": (
         "Keshavan, R. H., Montanari, A., and Oh, S. (2010). Matrix completion from a few entries. "

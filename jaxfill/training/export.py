@@ -1,9 +1,6 @@
 """From a workdir's checkpoint to a folder that stands alone."""
 
 import os
-from typing import Any
-
-import numpy as np
 
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError, require_choice
@@ -23,7 +20,6 @@ def export(
     checkpoint: str = "best",
     overwrite: bool = False,
     recipe: Recipe | None = None,
-    half: bool = False,
 ) -> int:
     """Returns the step that was exported. A run without validation has only its latest.
 
@@ -42,20 +38,10 @@ def export(
     if not step:
         raise InputError(f"{folder} has no checkpoint yet. Let the training run for longer.")
     weights = checkpoints.weights(step, network.shapes if network else None)
-    if half:
-        weights = {name: _halved(name, array) for name, array in weights.items()}
     content = exported.Export(stored["config"], layout, step, checkpoints.losses[step], weights)
     written = _serialised(network)[0] if isinstance(network, Network) else _kept_program(folder)
     exported.write(target, content, written, overwrite)
     return step
-
-
-def _halved(name: str, array: Any) -> Any:
-    if array.dtype != np.float32:
-        return array
-    if np.abs(array).max(initial=0) > np.finfo(np.float16).max:
-        raise InputError(f"The weights {name} are too large for float16. Drop --half.")
-    return array.astype(np.float16)
 
 
 def keep_program(experiment: Experiment, folder: Place) -> str:

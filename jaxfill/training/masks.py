@@ -47,7 +47,8 @@ def electrodes(*, least: float = 0.05, most: float = 0.1, partial: float = 0.0) 
 def transient(*, share: float = 0.3, block: int = 5) -> Draw:
     """Lost packets: each aligned block of samples is hidden with the chance `share`."""
     _require_shares(share=share)
-    _require_block(block)
+    if block < 1:
+        raise InputError(f"masks.block must be at least 1, not {block}.")
 
     def draw(key: Array, missing: WindowMask) -> WindowMask:
         channels, length = missing.shape
@@ -66,28 +67,6 @@ def extended(*, share: float = 0.3) -> Draw:
         size, time = round(share * length), jnp.arange(length)
         start = jnp.floor(_by_channel(key, channels, 1) * (length - size + 1))
         return (start <= time) & (time < start + size) & ~missing
-
-    return Partial(draw)
-
-
-def mixed(*, most: float = 0.55, block: int = 5) -> Draw:
-    """Each channel loses up to `most` of the window, so that one model learns gaps of any length.
-
-    Half of them have one gap, a third lose packets of `block` samples, and the rest lose packets of
-    another size, between a sample and a tenth of the window.
-    """
-    _require_shares(most=most)
-    _require_block(block)
-
-    def draw(key: Array, missing: WindowMask) -> WindowMask:
-        (channels, length), (kind_key, loss_key) = missing.shape, jax.random.split(key)
-        kind, part, place = _by_channel(kind_key, channels, 3).T[..., None]
-        share, time = most * (0.1 + 0.9 * part), jnp.arange(length)
-        start = place * (1 - share) * length
-        size = jnp.where(kind < 5 / 6, block, (length / 10) ** place).astype(int).clip(1)
-        lots = jnp.take_along_axis(_by_channel(loss_key, channels, length), time // size, axis=1)
-        in_gap = (start <= time) & (time < start + share * length)
-        return jnp.where(kind < 1 / 2, in_gap, lots < share) & ~missing
 
     return Partial(draw)
 
@@ -120,7 +99,6 @@ MASKS: dict[str, Callable[..., Draw]] = {
     "electrodes": electrodes,
     "transient": transient,
     "extended": extended,
-    "mixed": mixed,
     "patterns": patterns,
 }
 
@@ -129,11 +107,6 @@ def _require_shares(**shares: float) -> None:
     for name, share in shares.items():
         if not 0 <= share <= 1:
             raise InputError(f"masks.{name} must lie between 0 and 1, not {share}.")
-
-
-def _require_block(block: int) -> None:
-    if block < 1:
-        raise InputError(f"masks.block must be at least 1, not {block}.")
 
 
 def _by_channel(key: Array, channels: int, draws: int) -> Array:

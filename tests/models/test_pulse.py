@@ -195,16 +195,3 @@ def test_naomi_is_taught_what_it_is_later_asked():
     assert float(model.taught(series, gaps, truth)[2, 8, 0]) == pytest.approx(
         float(filled), abs=1e-5
     )
-
-
-@pytest.mark.parametrize("pace", [0.87, 1.0, 1.15])
-def test_a_stretched_signal_keeps_its_shape_and_invents_nothing(pace):
-    time = np.arange(201.0)
-    signal = np.where(time == 60, np.nan, np.sin(1.5 * time))
-    batch = as_batch(signal[None, None])
-    found = pulse.stretched(batch.without(batch.missing), jnp.float32(pace))
-    source, missing = 100 + pace * (time - 100), np.asarray(found.missing[0, 0])
-    assert missing[(abs(source - 60) < 7) | (abs(source - 100) > 100)].all()
-    inner = (abs(source - 60) > 9) & (abs(source - 100) < 92)
-    assert not missing[inner].any()
-    np.testing.assert_allclose(found.signal[0, 0, inner], np.sin(1.5 * source[inner]), atol=0.01)

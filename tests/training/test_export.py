@@ -53,16 +53,6 @@ def model(home):
     return trained(home, "model", data__participants="ann,bob")
 
 
-def test_half_precision_halves_the_weights_and_keeps_the_model(home, model):
-    assert cli.main(["export", f"--workdir={home}/model-run", f"--out={home}/half", "--half"]) == 0
-    sizes = [(folder / "weights.npz").stat().st_size for folder in (home / "half", model)]
-    assert sizes[0] < 0.6 * sizes[1]
-    half, whole = exported.read(home / "half").weights, exported.read(model).weights
-    for name, array in whole.items():
-        assert half[name].dtype == array.dtype
-        np.testing.assert_allclose(half[name], array, rtol=2**-11, atol=2**-24)
-
-
 def later(people, who):
     return replace(people[who], data=people[who].data[:, 9600:])
 

@@ -39,17 +39,6 @@ def test_extended_loss_is_one_gap_anywhere():
     assert {tuple(spans.find(row).ravel()) for row in hidden} == {(s, s + 6) for s in range(15)}
 
 
-def test_mixed_loss_has_single_gaps_and_packets_of_many_sizes():
-    hidden = draws(masks.mixed(), np.zeros((1, 1000), bool), 600)[:, 0]
-    lengths = [np.diff(spans.find(row)).ravel() for row in hidden]
-    single = [own[0] for own in lengths if len(own) == 1]
-    assert len(single) / 600 == pytest.approx(0.5, abs=0.07)
-    assert min(single) < 100 and 500 < max(single) <= 551
-    shortest = [own.min() for own in lengths if len(own) > 1]
-    assert shortest.count(5) / 600 == pytest.approx(1 / 3, abs=0.07)
-    assert min(shortest) == 1 and max(shortest) > 50
-
-
 def test_patterns_are_drawn_whole_or_in_part(tmp_path):
     path = tmp_path / "gaps.csv"
     path.write_bytes(b'"(0.0, 2)","(1.0, 0)","(0.0, 1)","(1.0, 3)"\r\n"(1, 4)","(0, 2)"\r\n')

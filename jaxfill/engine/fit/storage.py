@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxfill.core.errors import InputError
 from jaxfill.engine.fit.model import Model
-from jaxfill.io import buckets, exported, fitted
+from jaxfill.io import buckets, fitted
 from jaxfill.methods import table  # noqa: F401 (its methods register the classes that are stored)
 from jaxfill.methods.base import Method
 from jaxfill.methods.migrations import MIGRATIONS
@@ -21,7 +21,7 @@ def load(
 
     Args:
         folder: What `Model.save`, `jaxfill fit` or `jaxfill export` wrote. It may lie at
-            `gs://` or `s3://`. "bdc" is the network that ships.
+            `gs://` or `s3://`.
         participant: Whose layers of an exported M-CNNAE to use. If None, each repair takes those
             that best predict the recording's good channels, and says which.
         recipe: The `jaxfill.Recipe` of your own model, to run it by its Python. If None, the
@@ -30,7 +30,7 @@ def load(
     Raises:
         InputError: If the folder holds neither, or is damaged.
     """
-    place = exported.locate(folder)
+    place = buckets.locate(folder)
     if fitted.DESCRIPTION not in buckets.names_in(place):
         # Flax takes a while to import, and only networks need it.
         from jaxfill.models.learned import Learned
