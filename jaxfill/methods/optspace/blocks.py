@@ -81,10 +81,7 @@ def complete_blocks(
 def complete_signal(
     signal: Signal, starts: windows.Starts, weight: windows.Weight, run: Callable[[Blocks], Blocks]
 ) -> Signal:
-    """As `windows.apply` averages them, but a block that overlaps no other is only copied.
-
-    To average all would take the host several times as long as a GPU takes to complete them.
-    """
+    """As `windows.apply` averages them, but a block that overlaps no other is only copied."""
     size, length = len(weight), signal.shape[1]
     apart = np.r_[True, np.diff(starts) >= size, True]
     is_alone = apart[:-1] & apart[1:] & (starts + size <= length)
