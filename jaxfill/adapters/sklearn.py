@@ -17,6 +17,8 @@ from jaxfill.engine.read import inputs
 from jaxfill.io.frames import is_frame
 
 _ONLY_FOR_TRANSFORM = ("estimate", "max_gap", "keep", "min_confidence")
+# A pipeline shows no summary, so these notes become warnings.
+_WARNED_OF = ("misfit", "refitted", "poor_fill", "poor_beats")
 
 
 class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -33,9 +35,6 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Attributes:
         model_: That model, or None.
     """
-
-    keep: str | Sequence[str] = ()  # for one that was pickled before it had these
-    min_confidence: float | None = None
 
     def __init__(
         self,
@@ -79,7 +78,7 @@ class Repairer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         for reason in dict.fromkeys(span["reason"] for c in channels for span in c["left"]):
             warnings.warn(f"A gap was not filled: {reason}.", stacklevel=3)
         for note in result.summary["coded_notes"]:
-            if note["code"] in ("misfit", "refitted"):
+            if note["code"] in _WARNED_OF:
                 warnings.warn(note["text"], stacklevel=3)
         return result.data.T if signals.ndim == 2 and not is_frame(signals) else result.data
 

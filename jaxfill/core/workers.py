@@ -24,11 +24,10 @@ from concurrent.futures import BrokenExecutor, Future
 from pathlib import Path
 from typing import Any
 
-from jaxfill.core import late, runtime, threads
+from jaxfill.core import runtime, threads
 from jaxfill.core.threads import Item, Output
 
 _QUEUED = 2  # items of a worker, so that it has work while this process is busy with its own
-_JAX_SETTINGS = ("jax_enable_x64", "jax_compilation_cache_dir", "jax_compilation_cache_max_size")
 
 _function: Callable[[Any], Any]  # set in a worker
 
@@ -82,21 +81,15 @@ def _pool(function: Callable[[Any], Any], count: int, folder: Path) -> Any:
     from joblib.externals import loky
 
     (folder / "function").write_bytes(pickle.dumps(function))
-    jax = sys.modules.get("jax")
-    settings = {name: jax.config.values[name] for name in _JAX_SETTINGS if jax} | {
-        # A worker must add nothing to the cache while we may be reading that.
-        "jax_persistent_cache_min_compile_time_secs": float("inf"),
-        "jax_cpu_enable_async_dispatch": False,  # no core is free for another thread
-    }
     return loky.ProcessPoolExecutor(
         count,
         initializer=_set_up_worker,
-        initargs=(os.getpid(), folder, settings),
-        env={"JAX_PLATFORMS": "cpu", "NPROC": "1"},  # XLA sizes its pool of threads by NPROC
+        initargs=(os.getpid(), folder),
+        env={"JAX_PLATFORMS": "cpu"},  # for `reuse_freed_memory`, on a host with an accelerator
     )
 
 
-def _set_up_worker(parent: int, folder: Path, settings: dict[str, Any]) -> None:
+def _set_up_worker(parent: int, folder: Path) -> None:
     def end_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
@@ -109,7 +102,6 @@ def _set_up_worker(parent: int, folder: Path, settings: dict[str, Any]) -> None:
     runtime.reuse_freed_memory()
     if os.name == "posix":  # on Windows, a launcher may stand between the two
         threading.Thread(target=end_with_parent, daemon=True).start()
-    late.with_jax(lambda jax: [jax.config.update(*each) for each in settings.items()])
     _function = pickle.loads((folder / "function").read_bytes())
     runtime.repairing.__enter__()
     gc.freeze()  # without psutil, loky collects garbage every second

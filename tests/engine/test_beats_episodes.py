@@ -113,13 +113,19 @@ def test_a_gap_without_beats_around_it_gets_no_line():
     assert result.beats.empty
 
 
+def test_an_interval_is_restored_if_either_of_its_beats_is():
+    table = repaired(ecg(sinus(0.4, 89.7)), (40.8, 42.4)).intervals
+    np.testing.assert_allclose(table.time[table.restored], [41.2, 42.0, 42.8], atol=0.05)
+    assert table.normal.all()
+
+
 @pytest.mark.parametrize("loudness", [0.005, 0.3])
 def test_no_normal_interval_spans_a_lead_off_or_a_gap_that_was_left(loudness):
     signal = ecg(sinus(0.4, 89.7))
     signal[2000:4000] = loudness * np.random.default_rng(1).normal(size=2000)
     result = repaired(signal, (60, 72))
     table = result.intervals
-    assert list(table.columns) == ["channel", "time", "seconds", "normal"]
+    assert list(table.columns) == ["channel", "time", "seconds", "normal", "restored"]
     assert table.normal.sum() > 65
     np.testing.assert_allclose(table.seconds[table.normal], 0.8, atol=0.02)
     [stretch] = result.summary["channels"][0]["without_beats"]

@@ -140,11 +140,12 @@ def test_the_floor_of_trust_gives_way_to_the_user(unrelated, options, expected):
     assert outcomes(by_default(*unrelated, **options)) == expected
 
 
-def test_a_fitted_model_has_the_floor_and_a_pipeline_has_none(unrelated):
+def test_a_fitted_model_has_the_floor_and_a_pipeline_warns_instead(unrelated):
     eeg, missing = unrelated
     step = jaxfill.Repairer(eeg.sfreq, ch_names=eeg.ch_names).fit(eeg.data.T)
     assert outcomes(by_default(eeg, missing, method=step.model_)) == "flff"
-    whole = step.transform(np.where(missing, np.nan, eeg.data).T).T
+    with pytest.warns(UserWarning, match="The fill of .*Cz.* explains little"):
+        whole = step.transform(np.where(missing, np.nan, eeg.data).T).T
     np.testing.assert_array_equal(whole, repair(eeg, missing, method=step.model_).data)
 
 

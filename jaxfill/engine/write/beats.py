@@ -131,9 +131,20 @@ def intervals(
             times, is_usual = own.time.to_numpy(), ~own.ectopic.to_numpy()
             unknown = _unknown(recording, pick, shown, accounts[pick])
             is_known = ~heartbeats.reach_into(times * channel.sfreq, unknown)
-            yield channel.name, times[1:], np.diff(times), is_usual[1:] & is_usual[:-1] & is_known
+            is_normal, is_restored = (
+                is_usual[1:] & is_usual[:-1] & is_known,
+                own.restored.to_numpy(),
+            )
+            yield (
+                channel.name,
+                times[1:],
+                np.diff(times),
+                is_normal,
+                is_restored[1:] | is_restored[:-1],
+            )
 
-    return _frame(by_channel(), {"channel": str, "time": float, "seconds": float, "normal": bool})
+    types = {"channel": str, "time": float, "seconds": float, "normal": bool, "restored": bool}
+    return _frame(by_channel(), types)
 
 
 def _frame(parts: Iterator[tuple[Any, ...]], types: dict[str, type]) -> "pd.DataFrame":

@@ -118,8 +118,9 @@ class Result:
     def intervals(self) -> Any:
         """A DataFrame with a row for each two beats in turn.
 
-        The columns are `channel`, the later beat's `time`, `seconds`, and `normal`: neither beat
-        is ectopic, and no gap that was left or stretch without beats lies between them.
+        The columns are `channel`, the later beat's `time`, `seconds`; `normal`: neither beat is
+        ectopic, and no gap that was left or stretch without beats lies between them; and
+        `restored`: either beat lies in a fill.
         """
         original = self._repaired.original
         return beats.intervals(original, self._observed, self._accounts, self.beats)
