@@ -19,6 +19,7 @@ from jaxfill.engine.fill.fallback import ChunkFill, ChunkFiller
 from jaxfill.engine.fit.model import GroupModel
 from jaxfill.engine.read.group import Group
 from jaxfill.methods.base import Boundary, Method, Request
+from jaxfill.numerics.arrays import in_epochs
 from jaxfill.numerics.signals import Signal
 
 # With many channels or a high rate, a chunk may have so many times the usual number of values, to
@@ -139,7 +140,7 @@ def _chunks(method: Method, group: Group, gaps: Spans) -> list[_Chunk]:
         for start, stop in _runs(spans.within(gaps, first, last).tolist(), least, most, context):
             size = min(max(stop - start + 2 * context, least), last - first)
             # Near an end of the segment, the room that is missing there is taken on the other side.
-            low = int(np.clip((start + stop - size) // 2, first, last - size))
+            low = min(max((start + stop - size) // 2, first), last - size)
             if stop - start + 2 * context >= least:
                 low = max(start - context, first)
                 size = min(stop + context, last) - low
@@ -191,9 +192,13 @@ def _fade_in(earlier: ChunkFill, later: ChunkFill) -> None:
 
 def _boundary(group: Group, chunk: _Chunk, signal: Signal) -> Boundary:
     size = signal.shape[1] // chunk.epochs
-    is_lost = np.isnan(signal.reshape(len(signal), -1, size)[..., [0, -1]]).swapaxes(0, 1)
+    epochs = in_epochs(signal, (chunk.epochs,))
+    is_lost = np.isnan(epochs[..., [0, -1]]) & ~group.dead[:, None]
+    if (chunk.low, chunk.high) == chunk.segment:  # A gap that fills it has no sample beside it.
+        at = is_lost.all(axis=-1)
+        is_lost[at] = ~np.isnan(epochs[at]).all(axis=-1, keepdims=True)
     both = np.full((2, *is_lost.shape), np.nan)
-    for epoch, row, side in np.argwhere(is_lost & ~group.dead[:, None]).tolist():
+    for epoch, row, side in np.argwhere(is_lost).tolist():
         low = chunk.low + epoch * size
         segment = (low, low + size) if chunk.epochs > 1 else chunk.segment
         both[:, epoch, row, side] = _across_gap(group, row, low + side * (size - 1), segment)
