@@ -53,12 +53,12 @@ def measures(ends: np.ndarray, intervals: np.ndarray) -> list[float]:
     return [60 / np.nanmean(intervals), 1e3 * rmssd, 1e3 * np.nanstd(intervals), np.log(low / high)]
 
 
-def by_window(result: jaxfill.Result, missing: np.ndarray | None = None) -> np.ndarray:
-    """(window, measure). No interval counts that spans a gap that was left, or `missing`."""
+def by_window(result: jaxfill.Result, with_restored: bool = True) -> np.ndarray:
+    """(window, measure). No interval counts that spans a gap that was left."""
     times, table = result.beats.time.to_numpy(), result.intervals
-    lost = np.cumsum(np.isnan(result.data) if missing is None else missing)
+    lost = np.cumsum(np.isnan(result.data))
     crosses = np.diff(lost[np.round(times * SFREQ).astype(int).clip(max=len(lost) - 1)]) > 0
-    every = np.where(crosses, np.nan, table.seconds)
+    every = np.where(crosses | (table.restored & (not with_restored)), np.nan, table.seconds)
     normal, ends = np.where(table.normal, every, np.nan), times[1:]
     windows = (ends // WINDOW_SECONDS == i for i in range(len(lost) // (WINDOW_SECONDS * SFREQ)))
     return np.array(
@@ -90,7 +90,7 @@ def of_record(path: Path, count: int) -> tuple[dict[str, np.ndarray], np.ndarray
     truth, draws = by_window(intact), result.draws(count)
     drawn = np.array([by_window(each) for each in draws])
     ways = {
-        "Skip the gaps": by_window(result, missing),
+        "Observed intervals": by_window(result, with_restored=False),
         "The default repair": by_window(result),
         "One draw": drawn[0],
         f"The mean of {count} draws": drawn.mean(axis=0),

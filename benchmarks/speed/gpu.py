@@ -1,6 +1,30 @@
 """Times jaxfill on one GPU, beside its peers on the same machine. `make bench-gpu` runs it.
 
-It needs no network. It exits with 1 if a row could not be measured.
+bdc
+    A step of 64 x 1,000 in bfloat16, without attention dropout. One peer is the same model in eager
+    float32 PyTorch, which stores its attention weights and drops some, as in the paper. The other
+    has bfloat16, fused attention without dropout, and `torch.compile`.
+bdc_mimic_ecg
+    The same for 4 x 30,000. The eager peer goes through the sliding window in blocks. The compiled
+    one uses `flex_attention`, or fused attention over blocks if that fails. Unlike our config,
+    neither recomputes its activations.
+m_cnnae
+    A step of twelve participants with 64 to 126 channels, beside a loop over them in eager PyTorch.
+    A second peer loops only over their own layers.
+input_eeg, input_ecg
+    The share of a step that the host waits for input, in steps 100 to 600 of `launch/train.sh`:
+    for `m_cnnae` on all of eegmmidb/, and for `bdc` on all of ptbxl/.
+optspace
+    `optspace_denoise` for each of 10,000 blocks of 128 x 120, from the host's memory and back.
+    Gemelli gets 40 of them at rank 8, and 10 at rank 20.
+repair_short, repair_long
+    All of `jaxfill repair` on two minutes and on ten hours of EDF, in turns with the same command
+    under `JAX_PLATFORMS=cpu`.
+
+The steps need no data, and OptSpace and the repairs need run 3 of the first two people. Each side
+runs in a process of its own. A PyTorch peer gets our weights, and must give our output in float32.
+A step's time is the median of five bursts of ten steps, and its memory is the GPU's. A row that
+fails says why, the others go on, and the script exits with 1.
 """
 
 import argparse
@@ -28,7 +52,9 @@ ROWS = {
 
 
 def parsed() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)} (all)")
     add("--data", default=os.getenv("JAXFILL_DATA", ""), help="holds eegmmidb/ and ptbxl/")
