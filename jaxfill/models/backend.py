@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
-from jax.sharding import Mesh
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxfill.core.errors import require_choice
 
@@ -45,6 +47,29 @@ def using(backend: Backend) -> Iterator[None]:
             yield
     finally:
         _CURRENT.reset(token)
+
+
+def on_each_device(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a kernel or a grouped convolution, which the compiler cannot split by windows.
+
+    It would have every device gather and compute the whole batch. The trainer's `vmap` adds the
+    axis that is split.
+    """
+    mesh, whole = current().mesh, PartitionSpec()
+    if mesh is None or mesh.size == 1:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def convolve(features: Array, kernel: Array, *arguments: Any, **options: Any) -> Array:
+    """`jax.lax.conv_general_dilated`, for groups too."""
+
+    def plain(features: Array, kernel: Array) -> Array:
+        return jax.lax.conv_general_dilated(features, kernel, *arguments, **options)
+
+    return (on_each_device(plain) if options["feature_group_count"] > 1 else plain)(
+        features, kernel
+    )
 
 
 def for_training(mesh: Mesh, precision: str, fuses: bool) -> Backend:

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
@@ -40,13 +39,7 @@ def obstacle(
 
 def attend(query: Heads, keys: Heads, values: Heads, reach: int, dilation: int) -> Heads:
     function = partial(_sliding, reach=reach, dilation=dilation) if reach else _kernel
-    mesh = backend.current().mesh
-    if mesh is None or mesh.size == 1:
-        return function(query, keys, values)
-    # The compiler cannot split a kernel over devices. The trainer's `vmap` adds the split axis.
-    whole = PartitionSpec()
-    on_each = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return on_each(query, keys, values)
+    return backend.on_each_device(function)(query, keys, values)
 
 
 def _half(length: int, dilation: int) -> int:

@@ -68,14 +68,16 @@ class Network:
         ]
         state = jax.tree.unflatten(self._structure, leaves)
         model = nnx.merge(self._graph, _seeded(self._streams, key), state)
-        if key is None:
-            model.eval()
-            return model
-        model.train()
+        (model.eval if key is None else model.train)()
         for _, layer in nnx.iter_graph(model):
             # A module is called on one window, and would take that window's statistics.
-            if isinstance(layer, nnx.BatchNorm):
+            if isinstance(layer, nnx.BatchNorm) and key is not None:
                 layer.axis_name = BATCH_AXIS
+            if (
+                isinstance(layer, nnx.Conv)
+                and layer.conv_general_dilated is jax.lax.conv_general_dilated
+            ):
+                layer.conv_general_dilated = backend.convolve
         return model
 
     def impute(self, weights: Weights, batch: Batch) -> dict[str, Array]:

@@ -80,7 +80,7 @@ class GroupedConv(nnx.Module):
             return self._by_products(features)
         groups, taps, size, _ = self.kernel.shape
         kernel = self.kernel[...].transpose(1, 2, 0, 3).reshape(taps, size, -1)
-        convolved = jax.lax.conv_general_dilated(
+        convolved = backend.convolve(
             features[:, 0],
             kernel.astype(features.dtype),
             (1,),

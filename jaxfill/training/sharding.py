@@ -1,6 +1,6 @@
 """Where every array lives. No other module decides that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -46,6 +46,13 @@ class Placement:
             return weights
         whole: Tree = jax.lax.with_sharding_constraint(weights, self.replicated)
         return whole
+
+    def by_rows(self, function: Callable[[Any, Any], Tree]) -> Callable[[Any, Any], Tree]:
+        """Each device runs `function(weights, batch)` on its own rows of the batch."""
+        whole, split = self.replicated.spec, self.rows.spec
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )
 
     def put_rows(self, local: Tree) -> Tree:
         """One batch over all devices, from this process's rows."""

@@ -181,10 +181,13 @@ class Steps:
         if network.traits.classifies:
             return {}
         hidden = jax.vmap(lambda data, missing: draw(_split(data)[0], missing))(keys, batch.missing)
-        # The fused kernel is split over devices only under `vmap`.
-        with backend.using(replace(self.backend, widest_head=0)):
-            estimate = network.recipe.impute(network.bind(weights, None), batch.without(hidden))
-        return figures.sums(estimate["mean"], batch, hidden, network.layout.kind)
+
+        def impute(weights: Weights, shown: Batch) -> Array:
+            with backend.using(replace(self.backend, mesh=None)):  # the windows are split already
+                return network.recipe.impute(network.bind(weights, None), shown)["mean"]
+
+        estimate = self._placement.by_rows(impute)(weights, batch.without(hidden))
+        return figures.sums(estimate, batch, hidden, network.layout.kind)
 
     def _sums(
         self,
@@ -225,7 +228,7 @@ class Steps:
     def _part_size(self, batch: Batch) -> int:
         size = len(batch.signal) // self._config.optimiser.accumulate
         devices = self._placement.rows.num_devices
-        if size % devices or not self.backend.is_cpu:
+        if not self.backend.is_cpu:
             return size
         return devices * cpu.windows_at_once(self._config, self._network, size // devices)
 

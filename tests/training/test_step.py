@@ -273,3 +273,45 @@ for options in ({}, {"shard_parameters": True, "optimiser__accumulate": 5}):
     assert "all-reduce" in {kind for _, kind in exchanges}
     shapes = [shape for result, _ in exchanges for shape in re.findall(r"\[([\d,]+)\]", result)]
     assert not [shape for shape in shapes if {"5", "25", "40", "200"} & set(shape.split(","))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("which", ["bdc", "own"])
+def test_a_grouped_convolution_is_split_over_the_devices_and_takes_the_step_of_one(which):
+    script = f"""
+import re, jax, numpy as np, jaxfill
+from flax import nnx
+from support import tiny_config
+from jaxfill.configs import base
+from jaxfill.training import preflight, synthetic
+from jaxfill.training.sharding import Placement
+from jaxfill.training.step import Steps
+
+class Grouped(nnx.Module):
+    def __init__(self, channels, *, rngs):
+        self.conv = nnx.Conv(channels, channels, 5, feature_group_count=3, rngs=rngs)
+        self.norm = nnx.BatchNorm(channels, rngs=rngs)
+
+    def __call__(self, signal, missing):
+        return self.norm(self.conv(signal.mT)).mT
+
+own = base.defaults(jaxfill.Recipe(Grouped), masks="transient")
+bdc = tiny_config("bdc_small", model__groups=2, model__dilations=(1, 2))
+{which}.batch_size, {which}.data.window = 8, 64
+run = synthetic.experiment({which})
+start, batch = preflight._awake(run.steps.init({{}})), synthetic.batch(run)
+for devices in (jax.devices(), jax.devices()[:1]):
+    steps = Steps(run.config, run.network, Placement(False, devices), 1)
+    calls = (steps.score, start.weights, 0), (steps.train, start, np.zeros(8, np.int8))
+    found = []
+    for function, first, third in calls:
+        program = function.lower(first, batch, third, steps.draw).compile()
+        assert not re.search("all-gather|all-to-all", program.as_text())
+        found.append(program(first, batch, third, steps.draw))
+    scores, (_, terms) = found
+    print(scores["loss"], scores["gap_mse"], terms["loss"], terms["gradient_norm"])
+"""
+    printed = in_a_process(script, JAX_NUM_CPU_DEVICES="4", JAXFILL_REHEARSE="gpu")
+    four, one = np.loadtxt(printed.splitlines())
+    assert (one > 0).all()
+    np.testing.assert_allclose(four, one, rtol=1e-4)
