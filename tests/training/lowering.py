@@ -1,4 +1,4 @@
-"""Lowers training steps for CUDA and TPU with their real kernels, on a machine that has neither.
+"""Lowers training and validation for CUDA and TPU with their real kernels, on a CPU.
 
     python tests/training/lowering.py DEVICES [CONFIG:PLATFORM:PRECISION ...]
 
@@ -44,6 +44,8 @@ def check(name, platform, precision):
     steps, batch = run.steps, synthetic.batch(run)
     steps.backend = replace(steps.backend, is_emulated=False)
     arguments = steps.abstract, batch, np.zeros(len(batch.signal), np.int8), steps.draw
+    scoring = steps.score.trace(steps.abstract.weights, batch, 0, steps.draw)
+    scoring.lower(lowering_platforms=(platform,))
     for function in {steps.train, steps.train_at(run.total)}:
         traced = function.trace(*arguments)
         text = traced.lower(lowering_platforms=(platform,)).as_text()

@@ -296,7 +296,8 @@ class Grouped(nnx.Module):
         return self.norm(self.conv(signal.mT)).mT
 
 own = base.defaults(jaxfill.Recipe(Grouped), masks="transient")
-bdc = tiny_config("bdc_small", model__groups=2, model__dilations=(1, 2))
+frugal = dict(remat=True, optimiser__accumulate=2)
+bdc = tiny_config("bdc_small", model__groups=2, model__dilations=(1, 2), **frugal)
 {which}.batch_size, {which}.data.window = 8, 64
 run = synthetic.experiment({which})
 start, batch = preflight._awake(run.steps.init({{}})), synthetic.batch(run)
