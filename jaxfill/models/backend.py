@@ -67,9 +67,8 @@ def convolve(features: Array, kernel: Array, *arguments: Any, **options: Any) ->
     def plain(features: Array, kernel: Array) -> Array:
         return jax.lax.conv_general_dilated(features, kernel, *arguments, **options)
 
-    return (on_each_device(plain) if options["feature_group_count"] > 1 else plain)(
-        features, kernel
-    )
+    function = on_each_device(plain) if options["feature_group_count"] > 1 else plain
+    return function(features, kernel)
 
 
 def for_training(mesh: Mesh, precision: str, fuses: bool) -> Backend:

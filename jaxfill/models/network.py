@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
+from jax.lax import conv_general_dilated
 
 from jaxfill.core.corpus import Layout
 from jaxfill.core.errors import InputError
@@ -73,10 +74,7 @@ class Network:
             # A module is called on one window, and would take that window's statistics.
             if isinstance(layer, nnx.BatchNorm) and key is not None:
                 layer.axis_name = BATCH_AXIS
-            if (
-                isinstance(layer, nnx.Conv)
-                and layer.conv_general_dilated is jax.lax.conv_general_dilated
-            ):
+            if isinstance(layer, nnx.Conv) and layer.conv_general_dilated is conv_general_dilated:
                 layer.conv_general_dilated = backend.convolve
         return model
 

@@ -131,17 +131,9 @@ def intervals(
             times, is_usual = own.time.to_numpy(), ~own.ectopic.to_numpy()
             unknown = _unknown(recording, pick, shown, accounts[pick])
             is_known = ~heartbeats.reach_into(times * channel.sfreq, unknown)
-            is_normal, is_restored = (
-                is_usual[1:] & is_usual[:-1] & is_known,
-                own.restored.to_numpy(),
-            )
-            yield (
-                channel.name,
-                times[1:],
-                np.diff(times),
-                is_normal,
-                is_restored[1:] | is_restored[:-1],
-            )
+            is_restored = own.restored.to_numpy()
+            flags = is_usual[1:] & is_usual[:-1] & is_known, is_restored[1:] | is_restored[:-1]
+            yield channel.name, times[1:], np.diff(times), *flags
 
     types = {"channel": str, "time": float, "seconds": float, "normal": bool, "restored": bool}
     return _frame(by_channel(), types)
