@@ -11,7 +11,7 @@ from support import during, heart
 
 import jaxfill
 from jaxfill.core import spans
-from jaxfill.methods.beats import beat_series, hsmm
+from jaxfill.methods.beats import beat_series, hsmm, smoothing
 from jaxfill.methods.beats.finding import find_beats
 
 GAPS = ((8.2, 10.4), (15.0, 15.3), (20.1, 23.0))
@@ -219,3 +219,19 @@ def test_breathing_is_carried_across_lost_beats():
     lost = np.abs(np.arange(60) - 30) < 4
     mean, _ = beat_series.smoothed(truth, np.where(lost, np.inf, 1e-3))
     np.testing.assert_allclose(mean[lost], truth[lost], atol=0.35)
+
+
+@pytest.mark.parametrize("length", [1000, 20_000, 60_000])
+def test_the_robust_std_of_a_periodic_signal_sees_all_of_its_phases(length):
+    hum = np.sin(2 * np.pi * np.arange(length) / 5)
+    assert smoothing.robust_std(hum) == pytest.approx(1.48 * np.sin(4 * np.pi / 5))
+
+
+def test_drawn_times_have_the_variance_of_the_posterior():
+    truth, _, missing, _ = usual("ecg")
+    posterior = find_beats(np.where(missing, np.nan, truth)[None], 100, "ecg", ()).posterior
+    sure = np.tile([0, 1, 0], (len(posterior.count_probabilities), 1))
+    posterior, rng = posterior._replace(count_probabilities=sure), np.random.default_rng(0)
+    variances = np.var([posterior.draw(rng) for _ in range(4000)], axis=0)
+    lost = np.delete(variances, posterior.anchors)
+    np.testing.assert_allclose(lost, posterior.covariance.diagonal(), rtol=0.15)

@@ -18,7 +18,6 @@ MAD_TO_STD = 1.48  # for a normal distribution
 
 _POINTS_PER_STD = 12  # a wider kernel is applied to sums of several samples, which is faster
 _MIN_WEIGHT = 1e-5
-_ENOUGH_VALUES = 4000  # for a robust std
 _MIN_PAIR_SHARE = 0.15  # of the best observed lag; a covariance from fewer pairs is shrunk
 _MIN_OBSERVED_SHARE = 0.3  # of the kernel's mass, for a baseline to be measured
 # A slope needs samples on both sides: their mean offset and their variance, in kernel stds.
@@ -94,5 +93,4 @@ def running_median(values: np.ndarray, count: int) -> np.ndarray:
 def robust_std(values: np.ndarray) -> float:
     """From the median absolute deviation of the finite values; zero if there are none."""
     known = values[np.isfinite(values)]
-    known = known[:: (len(known) // _ENOUGH_VALUES) | 1]
     return float(MAD_TO_STD * np.median(np.abs(known - np.median(known)))) if len(known) else 0.0

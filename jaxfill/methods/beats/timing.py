@@ -96,8 +96,8 @@ class BeatTimes(NamedTuple):
         """All beats. The observed ones keep their times."""
         times, index, anchors = self.times.copy(), np.arange(len(self.times)), self.anchors
         root = np.linalg.cholesky(self.covariance + 1e-4 * np.eye(len(self.covariance)))
-        noise = np.exp(rng.normal(0, _SIZE_STD)) * root @ rng.normal(size=len(root))
-        times[np.delete(index, anchors)] += noise
+        size = np.exp(rng.normal(-(_SIZE_STD**2), _SIZE_STD))  # whose mean square is one
+        times[np.delete(index, anchors)] += size * root @ rng.normal(size=len(root))
         passed = self.count_probabilities.cumsum(axis=1) < rng.random((len(anchors) - 1, 1))
         # A span with another count has its beats spread evenly along these.
         drawn = anchors + np.r_[0, np.cumsum(passed.sum(axis=1) - 1)]
